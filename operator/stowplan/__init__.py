@@ -1,0 +1,1 @@
+"""Plans and schedules Kubernetes clusters. The command line is the public interface."""

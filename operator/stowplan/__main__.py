@@ -1,0 +1,3 @@
+from stowplan.cli import main
+
+main()

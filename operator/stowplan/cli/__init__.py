@@ -1,0 +1,42 @@
+"""The command line: finds the commands, and turns errors into one line and an exit status."""
+
+import importlib
+import pkgutil
+from typing import Any
+
+import click
+
+from stowplan.cli import commands
+from stowplan_optimizer.errors import InputError, NoAnswerError
+
+BAD_INPUT = 2
+NO_ANSWER = 3
+
+
+def printable(text: str) -> str:
+    """Escape control characters, so that a name from a file cannot drive the terminal."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted(module.name for module in pkgutil.iter_modules(commands.__path__))
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self.list_commands(ctx):
+            return None
+        command: click.Command = importlib.import_module(f"{commands.__name__}.{cmd_name}").command
+        return command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (InputError, NoAnswerError) as error:
+            click.echo(f"stowplan: {printable(str(error))}", err=True)
+            ctx.exit(BAD_INPUT if isinstance(error, InputError) else NO_ANSWER)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="stowplan")
+def main() -> None:
+    """Pack a Kubernetes cluster's pods, and prove how close to the best the answer is."""

@@ -1,0 +1,1 @@
+"""Kubernetes objects as a compact snapshot, and the scheduling rules that hold between them."""

@@ -1,0 +1,1 @@
+"""From a snapshot to ordered steps, and the reasons why."""

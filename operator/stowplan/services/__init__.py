@@ -1,0 +1,1 @@
+"""Custom resources and sets of pods, and the optimisation problem that they make."""
