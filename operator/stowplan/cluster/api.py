@@ -1,0 +1,259 @@
+"""A small asynchronous client for the API server. Objects stay raw JSON, since models cost twenty times as much."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from http import HTTPStatus
+from typing import TYPE_CHECKING, Any, Self
+from urllib.parse import quote
+
+import aiohttp
+import orjson
+from aiohttp.abc import AbstractStreamWriter
+from yarl import URL
+
+from stowplan_optimizer.errors import InputError
+
+if TYPE_CHECKING:
+    from stowplan.cluster.credentials import Credentials
+
+Json = dict[str, Any]
+
+MERGE_PATCH = "application/merge-patch+json"
+STRATEGIC_PATCH = "application/strategic-merge-patch+json"
+NO_REPLY = 0
+PAGE_SIZE = 500
+
+_THROTTLED_TRIES = 4
+_WATCH_SECONDS = 60
+
+
+@dataclass(frozen=True, slots=True)
+class Kind:
+    """A kind of object, and where the API serves it."""
+
+    api_version: str
+    name: str
+    plural: str
+
+    def path(self, namespace: str | None = None, name: str | None = None, subresource: str | None = None) -> str:
+        parts = ["/apis" if "/" in self.api_version else "/api", self.api_version]
+        if namespace:
+            parts += ["namespaces", quote(namespace, safe="")]
+        parts.append(self.plural)
+        parts += [quote(part, safe="") for part in (name, subresource) if part]
+        return "/".join(parts)
+
+
+PODS = Kind("v1", "Pod", "pods")
+NODES = Kind("v1", "Node", "nodes")
+
+
+class ApiError(Exception):
+    """A refusal, or with status NO_REPLY a request that may or may not have taken effect."""
+
+    def __init__(self, status: int, message: str, details: Json | None = None, retry_after: float = 1.0) -> None:
+        super().__init__(f"{status}: {message}" if status else message)
+        self.status = status
+        self.message = message
+        self.causes = {cause.get("reason") for cause in (details or {}).get("causes") or ()}
+        self.retry_after = retry_after
+
+    @property
+    def transient(self) -> bool:
+        return self.status in (NO_REPLY, HTTPStatus.TOO_MANY_REQUESTS) or self.status >= 500
+
+
+class FencedError(Exception):
+    """A write was not sent, because this replica does not hold the Lease."""
+
+
+class _FencedBody(aiohttp.BytesPayload):
+    """Checks the fence once more as the bytes leave, since connecting can take any length of time."""
+
+    def __init__(self, value: bytes, content_type: str, may_write: Callable[[], bool]) -> None:
+        super().__init__(value, content_type=content_type)
+        self._may_write = may_write
+
+    async def write_with_length(self, writer: AbstractStreamWriter, content_length: int | None) -> None:
+        if not self._may_write():
+            raise FencedError
+        await super().write_with_length(writer, content_length)
+
+
+class Api:
+    """Use as `async with Api(credentials) as api`. Every failure is an ApiError or a FencedError."""
+
+    def __init__(
+        self,
+        credentials: "Credentials",
+        *,
+        may_write: Callable[[], bool] = lambda: True,
+        on_error: Callable[[str, int], None] = lambda method, status: None,
+        timeout: float = 30.0,
+    ) -> None:
+        self._credentials = credentials
+        self._may_write = may_write
+        self._on_error = on_error
+        self._timeout = aiohttp.ClientTimeout(total=timeout)
+
+    async def __aenter__(self) -> Self:
+        self._session = aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(ssl=self._credentials.tls(), limit=0, keepalive_timeout=60),
+            headers={"User-Agent": "stowplan", "Accept": "application/json"},
+            cookie_jar=aiohttp.DummyCookieJar(),
+            skip_auto_headers=["Accept-Encoding"],
+            read_bufsize=2**18,
+        )
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._session.close()
+
+    async def get(self, path: str, query: Mapping[str, str] | None = None) -> Json:
+        return await self._request("GET", path, query)
+
+    async def post(self, path: str, body: Json, query: Mapping[str, str] | None = None) -> Json:
+        return await self._request("POST", path, query, body)
+
+    async def put(self, path: str, body: Json) -> Json:
+        return await self._request("PUT", path, None, body)
+
+    async def patch(self, path: str, body: Json, content_type: str = MERGE_PATCH) -> Json:
+        return await self._request("PATCH", path, None, body, content_type)
+
+    async def delete(self, path: str, *, uid: str | None = None) -> Json:
+        return await self._request("DELETE", path, None, {"preconditions": {"uid": uid}} if uid else {})
+
+    async def pages(self, kind: Kind, query: Mapping[str, str] | None = None) -> AsyncIterator[tuple[list[Json], str]]:
+        """One consistent list: each page's objects, with the resource version to watch from."""
+        query = {**(query or {}), "limit": str(PAGE_SIZE)}
+        coming = asyncio.ensure_future(self.get(kind.path(), query))
+        try:
+            while True:
+                page = await coming
+                metadata, items = page.get("metadata") or {}, page.get("items") or []
+                if token := metadata.get("continue"):
+                    coming = asyncio.ensure_future(self.get(kind.path(), {**query, "continue": token}))
+                    await asyncio.sleep(0)  # Lets the request leave, so the server works while we do.
+                for item in items:
+                    item["apiVersion"], item["kind"] = kind.api_version, kind.name
+                yield items, metadata.get("resourceVersion", "")
+                if not token:
+                    return
+        finally:
+            if not coming.cancel() and not coming.cancelled():
+                coming.exception()
+
+    async def watch(
+        self, kind: Kind, version: str, query: Mapping[str, str] | None = None
+    ) -> AsyncIterator[list[Json]]:
+        """Events after `version`, as they arrive together, for about a minute. The first batch is empty."""
+        query = {
+            **(query or {}),
+            "watch": "true",
+            "resourceVersion": version,
+            "allowWatchBookmarks": "true",
+            "timeoutSeconds": str(_WATCH_SECONDS),
+        }
+        timeout = aiohttp.ClientTimeout(total=_WATCH_SECONDS + 15, sock_connect=10)
+        async with self._open("GET", kind.path(), query, None, timeout) as response:
+            yield []
+            rest = b""
+            async for chunk in response.content.iter_any():
+                *lines, rest = (rest + chunk).split(b"\n")
+                yield [orjson.loads(line) for line in lines if line]
+
+    async def _request(
+        self,
+        method: str,
+        path: str,
+        query: Mapping[str, str] | None,
+        body: Json | None = None,
+        content_type: str = "application/json",
+    ) -> Json:
+        tries = 0
+        while True:
+            payload = None
+            if body is not None:
+                if not self._may_write():
+                    raise FencedError
+                payload = _FencedBody(orjson.dumps(body), content_type, self._may_write)
+            try:
+                async with self._open(method, path, query, payload, self._timeout) as response:
+                    reply: Json = orjson.loads(await response.read())
+                    return reply
+            except ApiError as error:
+                tries += 1
+                throttled = error.status == HTTPStatus.TOO_MANY_REQUESTS and "DisruptionBudget" not in error.causes
+                if not throttled or tries == _THROTTLED_TRIES:
+                    raise
+                await asyncio.sleep(error.retry_after)
+
+    @asynccontextmanager
+    async def _open(
+        self,
+        method: str,
+        path: str,
+        query: Mapping[str, str] | None,
+        payload: aiohttp.Payload | None,
+        timeout: aiohttp.ClientTimeout,
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        credentials = self._credentials
+        authorization = credentials.authorization()
+        try:
+            async with self._session.request(
+                method,
+                URL(credentials.server + path, encoded=True),
+                params=query,
+                data=payload,
+                headers={"Authorization": authorization} if authorization else None,
+                timeout=timeout,
+                proxy=credentials.proxy,
+                server_hostname=credentials.server_name,
+                allow_redirects=False,
+            ) as response:
+                if response.status >= HTTPStatus.MULTIPLE_CHOICES:
+                    self._on_error(method, response.status)
+                    raise _refusal(response, await response.read())
+                yield response
+        except (aiohttp.ClientError, OSError, orjson.JSONDecodeError) as error:
+            self._on_error(method, NO_REPLY)
+            cause = str(error) or "timed out"
+            raise ApiError(NO_REPLY, f"no usable reply from {credentials.server}: {cause}") from error
+
+
+def _refusal(response: aiohttp.ClientResponse, body: bytes) -> ApiError:
+    delay = response.headers.get("Retry-After", "")
+    retry_after = min(float(delay), 32.0) if delay.isdecimal() else 1.0
+    try:
+        status = orjson.loads(body)
+        return ApiError(response.status, str(status["message"]), status.get("details"), retry_after)
+    except (orjson.JSONDecodeError, LookupError, TypeError, AttributeError):
+        return ApiError(response.status, " ".join(body[:200].decode(errors="replace").split()), None, retry_after)
+
+
+def list_objects(credentials: "Credentials", kinds: Iterable[Kind]) -> Iterator[Json]:
+    """Every object of these kinds, for code with no event loop. A kind that the cluster does not serve has none."""
+    with asyncio.Runner() as runner:
+        api = runner.run(Api(credentials).__aenter__())
+        try:
+            for kind in kinds:
+                yield from _list_kind(runner, api, kind)
+        finally:
+            runner.run(api.__aexit__())
+
+
+def _list_kind(runner: asyncio.Runner, api: Api, kind: Kind) -> Iterator[Json]:
+    pages = api.pages(kind)
+
+    async def next_page() -> tuple[list[Json], str] | None:
+        return await anext(pages, None)
+
+    try:
+        while page := runner.run(next_page()):
+            yield from page[0]
+    except ApiError as error:
+        if error.status != HTTPStatus.NOT_FOUND:
+            raise InputError(f"cannot list {kind.plural}: {error}") from error
