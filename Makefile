@@ -12,6 +12,8 @@ $(READY): pyproject.toml requirements.lock
 	$(BIN)/pip install --quiet --no-deps --editable .
 	touch $@
 
+-include cluster.mk
+
 test: $(READY)
 	$(BIN)/pytest --ignore tests/e2e
 

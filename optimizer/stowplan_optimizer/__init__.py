@@ -1,1 +1,22 @@
 """Places services on hosts, and proves how close to the best the answer is."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from stowplan_optimizer.errors import InputError, InvalidSolutionError, NoAnswerError
+
+if TYPE_CHECKING:
+    from stowplan_optimizer.checker import check
+    from stowplan_optimizer.problem import Problem
+    from stowplan_optimizer.solution import Solution
+
+__all__ = ["InputError", "InvalidSolutionError", "NoAnswerError", "Problem", "Solution", "check"]
+
+# Loaded on first use: numba and pydantic take most of a second to import.
+_HOMES = {"Problem": "problem", "Solution": "solution", "bound": "bounds", "check": "checker", "solve": "solver"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

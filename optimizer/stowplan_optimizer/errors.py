@@ -1,4 +1,4 @@
-"""The two ways a call can fail through no fault of ours."""
+"""The ways a call can fail."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class NoAnswerError(RuntimeError):
     """No valid answer was found. The message says whether one can exist."""
+
+
+class InvalidSolutionError(ValueError):
+    """A solution breaks a rule of its problem, or misstates its own worth."""

@@ -1,0 +1,248 @@
+"""The plain checker: what the model means, written without any of the solvers' code."""
+
+import cmath
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from stowplan_optimizer.errors import InvalidSolutionError
+from stowplan_optimizer.problem import Affinity, Host, Item, Limit, Problem, Rule, Spread
+from stowplan_optimizer.references import find_host
+from stowplan_optimizer.solution import Assignment, Solution
+
+
+def check(problem: Problem, solution: Solution) -> None:
+    """Raise `InvalidSolutionError` unless the solution keeps every rule and states its objective truly."""
+    objective = evaluate(problem, solution.assignment)
+    if not math.isclose(objective, solution.objective, rel_tol=1e-9, abs_tol=1e-6):
+        raise InvalidSolutionError(f"the objective is {objective}, not {solution.objective}")
+    if not solution.bound >= solution.objective:
+        raise InvalidSolutionError(f"the bound {solution.bound} is below the objective {solution.objective}")
+
+
+def evaluate(problem: Problem, assignment: Assignment) -> float:
+    """The objective of a valid assignment. Raises `InvalidSolutionError` for any other."""
+    checker = _Checker(problem, assignment)
+    fault = next(checker.faults(), None)
+    if fault:
+        raise InvalidSolutionError(fault)
+    return checker.objective()
+
+
+class _Copies(NamedTuple):
+    """The copies of one item on one host."""
+
+    key: str
+    item: Item
+    host: str
+    number: int
+
+
+class _Checker:
+    def __init__(self, problem: Problem, assignment: Assignment) -> None:
+        self.problem = problem
+        self.assignment = assignment
+        self.entries = {host.name: host for host in problem.hosts}
+        self.pools = {name: set(hosts) for name, hosts in problem.pools.items()}
+        self.on_host: dict[str, list[_Copies]] = defaultdict(list)
+        self.of_member: dict[str, list[_Copies]] = defaultdict(list)
+        for key, service, item in problem.items():
+            for host, number in Counter(assignment.get(key, ())).items():
+                copies = _Copies(key, item, host, number)
+                self.on_host[host].append(copies)
+                self.of_member[key].append(copies)
+                self.of_member[service.name].append(copies)
+
+    def faults(self) -> Iterator[str]:
+        yield from self._name_faults()
+        yield from self._count_faults()
+        yield from self._eligibility_faults()
+        slots = self.problem.slots()
+        for host, held in self.on_host.items():
+            for together in _coexisting(held):
+                yield from self._capacity_faults(host, together, slots)
+        for rule in self.problem.rules():
+            if isinstance(rule, Limit):
+                yield from self._limit_faults(rule)
+            elif isinstance(rule, Spread):
+                yield from self._spread_faults(rule)
+            elif isinstance(rule, Affinity):
+                yield from self._affinity_faults(rule)
+        if self.problem.max_moves is not None:
+            moves = sum(min(map(len, self._movers(key, item))) for key, _, item in self.problem.items())
+            if moves > self.problem.max_moves:
+                yield f"{moves} copies move, but maxMoves is {self.problem.max_moves}"
+
+    def objective(self) -> float:
+        terms = [-service.penalty for service in self.problem.services if not self.of_member[service.name]]
+        for host, held in self.on_host.items():
+            terms += [self._size_and_value(copies)[1] * copies.number for copies in held]
+            terms += [-self._entry(host).cost, -self.problem.fire_up_cost * _fire_ups(held)]
+        terms += [
+            -item.move_cost * self._distance_moved(key, item) for key, _, item in self.problem.items() if item.move_cost
+        ]
+        return math.fsum(terms) + 0.0  # never -0.0
+
+    def _entry(self, host: str) -> Host:
+        return self.entries[host.partition("#")[0]]
+
+    def _is_among(self, host: str, names: Iterable[str]) -> bool:
+        own = {host, self._entry(host).name}
+        return any(name in own or bool(own & self.pools.get(name, set())) for name in names)
+
+    def _size_and_value(self, copies: _Copies) -> tuple[dict[str, float | list[float]], float]:
+        item = copies.item
+        for name, special in reversed(item.per_host.items()):
+            if self._is_among(copies.host, [name]):
+                return item.size | special.size, item.value if special.value is None else special.value
+        return item.size, item.value
+
+    def _name_faults(self) -> Iterator[str]:
+        for key in self.assignment.keys() - {key for key, _, _ in self.problem.items()}:
+            yield f"there is no item {key!r}"
+        for host in self.on_host:
+            if not find_host(self.entries, host):
+                yield f"there is no host {host!r}"
+
+    def _count_faults(self) -> Iterator[str]:
+        for key, service, item in self.problem.items():
+            placed = len(self.assignment.get(key, ()))
+            left_out = service.optional and not self.of_member[service.name]
+            if not left_out and not item.minimum <= placed <= item.count:
+                wanted = item.count if item.minimum == item.count else f"{item.minimum} to {item.count}"
+                yield f"{key} has {placed} copies placed, not {wanted}"
+
+    def _eligibility_faults(self) -> Iterator[str]:
+        for key, _, item in self.problem.items():
+            if item.hosts is None:
+                continue
+            staying = Counter(item.current if item.may_stay else ())
+            for copies in self.of_member[key]:
+                if copies.number > staying[copies.host] and not self._is_among(copies.host, item.hosts):
+                    yield f"{key} may not run on {copies.host}"
+
+    def _capacity_faults(self, host: str, together: list[_Copies], slots: dict[str, int]) -> Iterator[str]:
+        level: dict[str, float] = defaultdict(float)
+        curves: dict[str, list[float]] = {}
+        waves: dict[str, complex] = defaultdict(complex)
+        for copies in together:
+            for resource, demand in self._size_and_value(copies)[0].items():
+                if isinstance(demand, list):
+                    repeat = slots[resource] // len(demand)
+                    curve = curves.get(resource) or [0.0] * slots[resource]
+                    curves[resource] = [load + demand[k // repeat] * copies.number for k, load in enumerate(curve)]
+                else:
+                    level[resource] += demand * copies.number
+            for resource, wave in copies.item.wave.items():
+                waves[resource] += cmath.rect(wave.amplitude * copies.number, wave.phase)
+        for resource in {**level, **curves}:
+            peak = level[resource] + _peak(curves.get(resource, [0.0]), waves[resource])
+            capacity = self._entry(host).capacity.get(resource, 0)
+            # Rounding is forgiven, but never a whole unit: whole numbers are compared exactly.
+            if peak - capacity > min(capacity * 1e-9, 0.25):
+                yield f"{host} holds {peak:.15g} of {resource}, but has only {capacity:.15g}"
+
+    def _by_domain(self, members: list[str], rule: Rule) -> dict[str, list[_Copies]]:
+        found = {(copies.key, copies.host): copies for member in members for copies in self.of_member[member]}
+        counted_hosts = rule.hosts if isinstance(rule, Spread) else None
+        domains = defaultdict(list)
+        for copies in found.values():
+            domain = copies.host if rule.over is None else self._entry(copies.host).labels.get(rule.over)
+            if domain is not None and (counted_hosts is None or self._is_among(copies.host, counted_hosts)):
+                domains[domain].append(copies)
+        return domains
+
+    def _limit_faults(self, rule: Limit) -> Iterator[str]:
+        counted = self._by_domain(rule.of, rule)
+        triggers = counted if rule.beside is None else self._by_domain(rule.beside, rule)
+        for domain, beside in triggers.items():
+            if domain in rule.exempt or _total(counted.get(domain, ())) <= rule.most:
+                continue
+            for moment in {copies.item.lifetime[0] for copies in (*beside, *counted[domain])}:
+                held = _total(_alive(counted[domain], moment))
+                if held > rule.most and _alive(beside, moment):
+                    condition = f" beside {', '.join(rule.beside)}" if rule.beside else ""
+                    yield f"{domain} holds {held} of {', '.join(rule.of)}, but the limit{condition} is {rule.most}"
+
+    def _spread_faults(self, rule: Spread) -> Iterator[str]:
+        counts = {domain: _total(held) for domain, held in self._by_domain(rule.of, rule).items()}
+        domains = self._number_of_domains(rule)
+        least = min(counts.values()) if len(counts) == domains >= rule.min_domains else 0
+        for domain in self._by_domain(rule.of if rule.applies_to is None else rule.applies_to, rule):
+            skew = counts.get(domain, 0) - least
+            if skew > rule.max_skew and domain not in rule.exempt:
+                yield f"{domain} has a skew of {skew} in {', '.join(rule.of)}, but maxSkew is {rule.max_skew}"
+
+    def _number_of_domains(self, rule: Spread) -> float:
+        names = set(self.entries)
+        if rule.hosts is not None:
+            names = {host for name in rule.hosts for host in self.pools.get(name, (name,))}
+        names = {name for name in names if self._entry(name).count != 0}
+        if rule.over is not None:
+            return len({self._entry(name).labels.get(rule.over) for name in names} - {None})
+        entries = [self.entries[name] for name in names if name in self.entries]
+        singles = sum(self._entry(name).name not in names for name in names)
+        return singles + sum(math.inf if entry.count == "unlimited" else entry.count for entry in entries)
+
+    def _affinity_faults(self, rule: Affinity) -> Iterator[str]:
+        partners = self._by_domain(rule.beside, rule)
+        for domain, held in self._by_domain(rule.of, rule).items():
+            own = {copies.key for copies in held}
+            anchored = any(copies.key not in own for copies in partners.get(domain, ()))
+            if not (anchored or partners.keys() == {domain} or domain in rule.exempt):
+                yield f"{domain} holds {held[0].key} without {', '.join(rule.beside)}"
+
+    def _movers(self, key: str, item: Item) -> tuple[list[str], list[str]]:
+        """The hosts that copies left, and those that copies came to. The shorter list counts the moves."""
+        before, after = Counter(item.current), Counter(self.assignment.get(key, ()))
+        return list((before - after).elements()), list((after - before).elements())
+
+    def _distance_moved(self, key: str, item: Item) -> float:
+        left, reached = self._movers(key, item)
+        if not (self.problem.move_distance and left and reached):
+            return min(len(left), len(reached))
+        from scipy.optimize import linear_sum_assignment
+
+        distances = [[self._distance(source, target) for target in reached] for source in left]
+        return math.fsum(distances[row][column] for row, column in zip(*linear_sum_assignment(distances), strict=True))
+
+    def _distance(self, source: str, target: str) -> float:
+        one, other = self._entry(source).labels, self._entry(target).labels
+        return 1 + sum(
+            weight for label, weight in self.problem.move_distance.items() if one.get(label) != other.get(label)
+        )
+
+
+def _total(held: Iterable[_Copies]) -> int:
+    return sum(copies.number for copies in held)
+
+
+def _alive(held: list[_Copies], moment: float) -> list[_Copies]:
+    return [copies for copies in held if copies.item.lifetime[0] <= moment < copies.item.lifetime[1]]
+
+
+def _coexisting(held: list[_Copies]) -> Iterator[list[_Copies]]:
+    """Load only rises when something starts, so those are the moments to look at."""
+    for moment in {copies.item.lifetime[0] for copies in held}:
+        yield _alive(held, moment)
+
+
+def _fire_ups(held: list[_Copies]) -> int:
+    (_, busy_until), *later = sorted(copies.item.lifetime for copies in held)
+    fire_ups = 1
+    for start, end in later:
+        fire_ups += start > busy_until
+        busy_until = max(busy_until, end)
+    return fire_ups
+
+
+def _peak(curve: list[float], wave: complex) -> float:
+    """The greatest value of a step curve plus `|wave| * sin(angle + arg wave)` over one period."""
+    if not wave:
+        return max(curve)
+    amplitude, phase = cmath.polar(wave)
+    width = math.tau / len(curve)
+    crest_slot = int((math.pi / 2 - phase) % math.tau / width) % len(curve)
+    edges = [math.sin(phase + k * width) for k in range(len(curve) + 1)]
+    return max(load + amplitude * (1 if k == crest_slot else max(edges[k : k + 2])) for k, load in enumerate(curve))
