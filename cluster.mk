@@ -1,0 +1,17 @@
+# A real control plane on loopback. It is built once, with Go, into ~/.cache/stowplan.
+
+.PHONY: control-plane cluster e2e manifests
+
+control-plane: $(READY)
+	$(BIN)/python -m tests.e2e.harness.binaries
+
+cluster: control-plane
+	$(BIN)/python -m tests.e2e.harness
+
+e2e: control-plane
+	$(BIN)/pytest tests/e2e
+
+# The CRDs from the models, and manifests/ from the chart.
+manifests: control-plane
+	$(BIN)/python -m tools.crds
+	$(BIN)/python -m tools.manifests
