@@ -12,7 +12,8 @@ $(READY): pyproject.toml requirements.lock
 	$(BIN)/pip install --quiet --no-deps --editable .
 	touch $@
 
--include cluster.mk
+demo: $(READY)
+	$(BIN)/python examples/shop_cluster.py | $(BIN)/stowplan plan - --time-limit 5
 
 test: $(READY)
 	$(BIN)/pytest --ignore tests/e2e
@@ -27,3 +28,5 @@ lint: $(READY)
 lock:
 	uv pip compile --quiet --universal --python-version 3.11 --all-extras --group dev --no-header --no-annotate \
 		pyproject.toml --output-file requirements.lock
+
+-include cluster.mk
