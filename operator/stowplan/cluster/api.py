@@ -1,7 +1,7 @@
 """A small asynchronous client for the API server. Objects stay raw JSON, since models cost twenty times as much."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable, Iterator, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from http import HTTPStatus
@@ -126,7 +126,9 @@ class Api:
     async def delete(self, path: str, *, uid: str | None = None) -> Json:
         return await self._request("DELETE", path, None, {"preconditions": {"uid": uid}} if uid else {})
 
-    async def pages(self, kind: Kind, query: Mapping[str, str] | None = None) -> AsyncIterator[tuple[list[Json], str]]:
+    async def pages(
+        self, kind: Kind, query: Mapping[str, str] | None = None
+    ) -> AsyncGenerator[tuple[list[Json], str], None]:
         """One consistent list: each page's objects, with the resource version to watch from."""
         query = {**(query or {}), "limit": str(PAGE_SIZE)}
         coming = asyncio.ensure_future(self.get(kind.path(), query))
@@ -148,7 +150,7 @@ class Api:
 
     async def watch(
         self, kind: Kind, version: str, query: Mapping[str, str] | None = None
-    ) -> AsyncIterator[list[Json]]:
+    ) -> AsyncGenerator[list[Json], None]:
         """Events after `version`, as they arrive together, for about a minute. The first batch is empty."""
         query = {
             **(query or {}),

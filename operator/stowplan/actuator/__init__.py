@@ -1,0 +1,1 @@
+"""Carries decisions out: the ledger of promises, bindings, and what pods are told."""

@@ -1,0 +1,1 @@
+"""The webhook that kube-scheduler calls."""

@@ -1,0 +1,1 @@
+"""The running operator: watches, the Lease, the loops and the servers."""

@@ -1,0 +1,128 @@
+"""Elects one replica the leader, through a Lease.
+
+Kubernetes does not fence a former leader, so we do: `held` turns false by the local clock alone, well before another
+replica may take the Lease. A process that was frozen therefore knows, on waking, before it has asked anyone.
+"""
+
+import asyncio
+import logging
+import secrets
+import socket
+import time
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from http import HTTPStatus
+
+from stowplan.cluster.api import Api, ApiError, Json, Kind
+
+log = logging.getLogger(__name__)
+
+LEASES = Kind("coordination.k8s.io/v1", "Lease", "leases")
+_ADDRESS = "stowplan.dev/leader-address"
+_TOKEN = "stowplan.dev/leader-token"
+
+
+def _now() -> float:
+    """A clock that also runs while the machine is suspended, where there is one."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME) if hasattr(time, "CLOCK_BOOTTIME") else time.monotonic()
+
+
+@dataclass(frozen=True, slots=True)
+class Leader:
+    """Where the leader takes calls from other replicas, and the token that they must show."""
+
+    address: str
+    token: str
+
+
+class Lease:
+    def __init__(self, api: Api, *, namespace: str, name: str, address: str, duration: int) -> None:
+        self.identity = f"{socket.gethostname()}_{secrets.token_hex(4)}"
+        self.own = Leader(address, secrets.token_urlsafe(24))
+        self.other: Leader | None = None
+        self.won = asyncio.Event()
+        self._api = api
+        self._namespace, self._name = namespace, name
+        self._path = LEASES.path(namespace, name)
+        self._duration = duration
+        self._period = duration / 15
+        self._good_until = 0.0
+        self._record: Json = {}
+        self._record_seen_at = 0.0
+
+    def held(self) -> bool:
+        return self.won.is_set() and _now() < self._good_until
+
+    async def lost(self) -> None:
+        while self.held():
+            await asyncio.sleep(self._period / 4)
+
+    def stand_down(self) -> None:
+        """End this term. What was promised in it is void even if we win the next one."""
+        self.won.clear()
+
+    async def run(self) -> None:
+        while True:
+            try:
+                async with asyncio.timeout(self._duration / 3):
+                    await self._contend()
+            except (ApiError, TimeoutError) as error:
+                if getattr(error, "status", None) != HTTPStatus.CONFLICT:
+                    log.warning("Cannot reach the Lease", extra={"error": str(error) or "timed out"})
+            await asyncio.sleep(self._period)
+
+    async def release(self) -> None:
+        """Let a standby take over now. Call this once `run` and all writing have stopped."""
+        self.stand_down()
+        try:
+            async with asyncio.timeout(3):
+                record = await self._api.get(self._path)
+                if record.get("spec", {}).get("holderIdentity") == self.identity:
+                    record["spec"] |= {"holderIdentity": "", "leaseDurationSeconds": 1}
+                    await self._api.put(self._path, record)
+        except (ApiError, TimeoutError) as error:
+            log.warning("Cannot release the Lease", extra={"error": str(error) or "timed out"})
+
+    async def _contend(self) -> None:
+        asked_at = _now()
+        record = await self._read()
+        spec = record.get("spec") or {}
+        holder = spec.get("holderIdentity")
+        if holder and holder != self.identity:
+            self._good_until = 0.0
+            notes = record["metadata"].get("annotations") or {}
+            self.other = Leader(notes[_ADDRESS], notes.get(_TOKEN, "")) if _ADDRESS in notes else None
+            if _now() - self._record_seen_at < (spec.get("leaseDurationSeconds") or self._duration):
+                return
+        self.other = None
+        await self._write(record)
+        # After a lapse, the old term has to end before a new one may begin.
+        if self.held() or not self.won.is_set():
+            self._good_until = asked_at + self._duration * 2 / 3
+            self.won.set()
+
+    async def _read(self) -> Json:
+        try:
+            record = await self._api.get(self._path)
+        except ApiError as error:
+            if error.status != HTTPStatus.NOT_FOUND:
+                raise
+            # If someone deleted the Lease, its holder may still be at work: wait it out as if it had not changed.
+            return {"metadata": {"name": self._name}, "spec": self._record.get("spec")}
+        if record.get("spec") != self._record.get("spec"):
+            self._record, self._record_seen_at = record, _now()
+        return record
+
+    async def _write(self, record: Json) -> None:
+        stamp = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+        spec = dict(record.get("spec") or {})
+        if spec.get("holderIdentity") != self.identity:
+            spec |= {"acquireTime": stamp, "leaseTransitions": spec.get("leaseTransitions", -1) + 1}
+        spec |= {"holderIdentity": self.identity, "leaseDurationSeconds": self._duration, "renewTime": stamp}
+        notes = (record["metadata"].get("annotations") or {}) | {_ADDRESS: self.own.address, _TOKEN: self.own.token}
+        metadata = record["metadata"] | {"annotations": notes}
+        body = {"apiVersion": LEASES.api_version, "kind": LEASES.name, "metadata": metadata, "spec": spec}
+        if "resourceVersion" in metadata:
+            await self._api.put(self._path, body)
+        else:
+            await self._api.post(LEASES.path(self._namespace), body)
