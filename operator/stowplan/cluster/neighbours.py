@@ -1,0 +1,112 @@
+"""The rules between pods: affinity, anti-affinity in both directions, and spread."""
+
+from stowplan.cluster.census import Census, Count, Question
+from stowplan.cluster.constraints import HOSTNAME, Needs, PodTerm, Spread
+from stowplan.cluster.indexes import SelectorIndex, bump
+from stowplan.cluster.layout import Layout, scope_of
+from stowplan.cluster.objects import Node, Pod
+from stowplan.cluster.refusals import Refusal, Rule
+
+
+def _domain_word(key: str) -> str:
+    return {HOSTNAME: "node", "topology.kubernetes.io/zone": "zone"}.get(key, key)
+
+
+def _avoids(term: PodTerm, other: str = "") -> Refusal:
+    text = f"anti-affinity keeps it out of a {_domain_word(term.topology_key)} that has pods with {term.selector}"
+    return Refusal(Rule.ANTI_AFFINITY, text, other)
+
+
+def _is_avoided(key: str, other: str = "") -> Refusal:
+    return Refusal(Rule.ANTI_AFFINITY, f"another pod's anti-affinity keeps it out of the {_domain_word(key)}", other)
+
+
+class Neighbours:
+    """Anti-affinity by host name, by far the commonest rule, reads the node's few pods and so needs no upkeep.
+
+    Wider domains are counted.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self.census = Census(layout)
+        self._guarded: dict[PodTerm, dict[str, int]] = {}
+        self._guards: SelectorIndex[PodTerm] = SelectorIndex()
+
+    def record(self, pod: Pod, node: Node, change: int) -> None:
+        """Note that a pod came to a node (1) or left it (-1)."""
+        self.census.record(pod, node, change)
+        for term in pod.needs.anti_affinity:
+            if term.topology_key == HOSTNAME or term.topology_key not in node.labels:
+                continue
+            if term not in self._guarded:
+                self._guarded[term] = {}
+                self._guards.add(term, term.selector, scope_of(term))
+            bump(self._guarded[term], node.labels[term.topology_key], change)
+            if not self._guarded[term]:
+                del self._guarded[term]
+                self._guards.discard(term)
+
+    def refusal(self, pod: Pod, node: Node) -> Refusal | None:
+        return (
+            (self._affinity(pod, node) if pod.needs.affinity else None)
+            or self._on_host(pod, node)
+            or self._in_wider_domains(pod, node)
+            or (self._spread(pod, node) if pod.needs.spread else None)
+        )
+
+    def spread_count(self, spread: Spread, asker: Needs) -> Count:
+        return self.census.count(Question((spread.term,), spread.term.topology_key, spread.scope), asker)
+
+    def _affinity(self, pod: Pod, node: Node) -> Refusal | None:
+        """A neighbour counts only if it matches all of the terms. The first pod of a group may start anywhere."""
+        terms = pod.needs.affinity
+        counts = [self.census.count(Question(terms, term.topology_key), pod.needs).in_domain for term in terms]
+        first = not any(counts) and all(self._layout.matches(term, pod.namespace, pod.labels, False) for term in terms)
+        for term, count in zip(terms, counts, strict=True):
+            domain = node.labels.get(term.topology_key)
+            if domain is None:
+                return Refusal(Rule.NODE_AFFINITY, f"the node lacks the label {term.topology_key}, for pod affinity")
+            if domain not in count and not first:
+                text = f"affinity asks for a {_domain_word(term.topology_key)} that has pods with {term.selector}"
+                return Refusal(Rule.POD_AFFINITY, text)
+        return None
+
+    def _on_host(self, pod: Pod, node: Node) -> Refusal | None:
+        layout = self._layout
+        own = [term for term in pod.needs.anti_affinity if term.topology_key == HOSTNAME]
+        host = node.labels.get(HOSTNAME)
+        for name in () if host is None else layout.node_index.labelled.at((HOSTNAME, host)):
+            for other in layout.pods_on[name].values() if name in layout.pods_on else ():
+                for term in own:
+                    if layout.matches(term, other.namespace, other.labels, True):
+                        return _avoids(term, other.key)
+                for term in other.needs.anti_affinity:
+                    if term.topology_key == HOSTNAME and layout.matches(term, pod.namespace, pod.labels, True):
+                        return _is_avoided(HOSTNAME, other.key)
+        return None
+
+    def _in_wider_domains(self, pod: Pod, node: Node) -> Refusal | None:
+        for term in pod.needs.anti_affinity:
+            if term.topology_key != HOSTNAME:
+                count = self.census.count(Question((term,), term.topology_key, if_unknown=True), pod.needs)
+                if node.labels.get(term.topology_key) in count.in_domain:
+                    return _avoids(term)
+        for term in self._guards.candidates(pod):
+            guarded = node.labels.get(term.topology_key) in self._guarded[term]
+            if guarded and self._layout.matches(term, pod.namespace, pod.labels, True):
+                return _is_avoided(term.topology_key)
+        return None
+
+    def _spread(self, pod: Pod, node: Node) -> Refusal | None:
+        for spread in pod.needs.spread:
+            key = spread.term.topology_key
+            if key not in node.labels:
+                return Refusal(Rule.NODE_AFFINITY, f"the node lacks the label {key}, for topology spread")
+            count = self.spread_count(spread, pod.needs)
+            domains = len(self._layout.node_index.domains(spread.scope, key))
+            fewest = min(count.domains_with) if len(count.in_domain) >= max(domains, spread.min_domains) else 0
+            here = count.in_domain.get(node.labels[key], 0) + spread.term.selector.matches(pod.labels)
+            if here - fewest > spread.max_skew:
+                return Refusal(Rule.SPREAD, f"spread by {_domain_word(key)} would exceed maxSkew {spread.max_skew}")
+        return None

@@ -1,0 +1,141 @@
+"""Turns the API's JSON into trimmed objects. Dumps, lists and watches all come through `parse_object`."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, cast
+
+import msgspec
+
+from stowplan.cluster import objects
+from stowplan.cluster.parse import nodes, pods, storage, wire, workloads
+from stowplan_optimizer.errors import InputError
+
+Source = bytes | msgspec.Raw | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class _Reader:
+    groups: tuple[str, ...]
+    decode: Callable[[bytes | msgspec.Raw], Any]
+    build: Callable[[Any], objects.Record]
+
+
+def _reader(schema: type, build: Callable[[Any], objects.Record], *groups: str) -> _Reader:
+    return _Reader(groups, msgspec.json.Decoder(schema).decode, build)
+
+
+_READERS = {
+    "Pod": _reader(wire.Pod, pods.pod, ""),
+    "Node": _reader(nodes.Node, nodes.node, ""),
+    "Namespace": _reader(nodes.Namespace, nodes.namespace, ""),
+    "PriorityClass": _reader(nodes.PriorityClass, nodes.priority_class, "scheduling.k8s.io"),
+    "PersistentVolume": _reader(storage.Volume, storage.volume, ""),
+    "PersistentVolumeClaim": _reader(storage.Claim, storage.claim, ""),
+    "StorageClass": _reader(storage.StorageClass, storage.storage_class, "storage.k8s.io"),
+    "CSINode": _reader(storage.CsiNode, storage.csi_node, "storage.k8s.io"),
+    "PodDisruptionBudget": _reader(workloads.Budget, workloads.budget, "policy"),
+    **{
+        kind: _reader(workloads.Workload, partial(workloads.workload, kind), "", "apps", "batch", "extensions")
+        for kind in ("Deployment", "ReplicaSet", "ReplicationController", "StatefulSet", "DaemonSet", "Job")
+    },
+}
+_KEPT_RAW = {
+    "ElasticService": ("stowplan.dev",),
+    "PlacementPolicy": ("stowplan.dev",),
+    "MigrationPlan": ("stowplan.dev",),
+    "PodGroup": ("scheduling.x-k8s.io", "scheduling.volcano.sh", "scheduling.k8s.io", "scheduling.sigs.k8s.io"),
+    "CronJob": ("batch",),
+}
+_CLUSTER_WIDE = {"Node", "Namespace", "PriorityClass", "PersistentVolume", "StorageClass", "CSINode"}
+_CLUSTER_WIDE |= {"PlacementPolicy", "MigrationPlan"}
+_CONTAINER_FIELDS = ("name", "resources", "ports", "restartPolicy")
+
+
+class _Head(wire.Wire):
+    kind: str | None = None
+    api_version: str | None = None
+
+
+_head = msgspec.json.Decoder(_Head).decode
+_with_metadata = msgspec.json.Decoder(nodes.Namespace).decode
+
+
+def parse_object(source: Source, kind: str | None = None, api_version: str | None = None) -> objects.Record | None:
+    """Read one object, given as JSON or as a dict; None if we have no use for its kind.
+
+    Items of a list do not say what they are, so `kind` and `api_version` can say it for them.
+    Raises InputError, which names the object and the field.
+    """
+    text = source if isinstance(source, bytes | msgspec.Raw) else msgspec.json.encode(source)
+    try:
+        if kind is None or (api_version is None and kind in _KEPT_RAW):
+            head = _head(text)
+            kind, api_version = kind or head.kind, head.api_version or api_version
+        if not kind:
+            raise InputError("kind: is missing, so this is not a Kubernetes object")
+        group = None if api_version is None else api_version.rpartition("/")[0]
+        reader = _READERS.get(kind)
+        if reader and (group is None or group in reader.groups):
+            return reader.build(reader.decode(text))
+        if kind in _KEPT_RAW and (group is None or group in _KEPT_RAW[kind]):
+            return _resource(text, kind, api_version or f"{_KEPT_RAW[kind][0]}/")
+    except (InputError, msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise InputError(f"{_describe(text, kind)}: {explain(error)}") from None
+    return None
+
+
+def parse_pod(source: Source) -> objects.Pod:
+    return cast(objects.Pod, parse_object(source, "Pod"))
+
+
+def parse_node(source: Source) -> objects.Node:
+    return cast(objects.Node, parse_object(source, "Node"))
+
+
+def _resource(text: bytes | msgspec.Raw, kind: str, api_version: str) -> objects.Resource:
+    meta = _with_metadata(text).metadata
+    raw = msgspec.json.decode(text) | {"kind": kind}
+    raw.setdefault("apiVersion", api_version)
+    raw["metadata"].pop("managedFields", None)
+    (raw["metadata"].get("annotations") or {}).pop("kubectl.kubernetes.io/last-applied-configuration", None)
+    if kind == "CronJob":
+        _trim_containers(raw)
+    group, namespace = api_version.rpartition("/")[0], "" if kind in _CLUSTER_WIDE else meta.namespace or "default"
+    return objects.Resource(f"{group}/{kind}/{namespace}/{meta.name}", group, kind, raw)
+
+
+def _trim_containers(value: Any) -> None:
+    """Drop environments, commands and all else of a container that placement does not need."""
+    if not isinstance(value, dict):
+        return
+    for name, inner in value.items():
+        if name in ("containers", "initContainers") and isinstance(inner, list):
+            containers = [each for each in inner if isinstance(each, dict)]
+            value[name] = [{field: each[field] for field in _CONTAINER_FIELDS if field in each} for each in containers]
+        else:
+            _trim_containers(inner)
+
+
+def _describe(text: bytes | msgspec.Raw, kind: str | None) -> str:
+    try:
+        meta = msgspec.json.decode(text)["metadata"]
+        name = meta["name"] if kind in _CLUSTER_WIDE else f"{meta.get('namespace') or 'default'}/{meta['name']}"
+    except (ValueError, msgspec.DecodeError, LookupError, TypeError, AttributeError, RecursionError):
+        return f"a {kind} with no name" if kind else "an object"
+    return f"{kind or 'object'} {str(name)[:320]}"
+
+
+def explain(error: Exception) -> str:
+    """The decoder's complaint with the field first, as in `spec.priority: expected int, got str`."""
+    if isinstance(error, RecursionError):
+        return "it is nested too deeply"
+    if isinstance(error, InputError):
+        return str(error)
+    problem, _, path = str(error).replace(" | null", "").replace("`", "").partition(" - at $")
+    path = path.lstrip(".")
+    if missing := re.fullmatch(r"Object missing required field (\w+)", problem):
+        return f"{path}.{missing[1]}: is missing".lstrip(".")
+    problem = problem[:1].lower() + problem[1:200]
+    return f"{path}: {problem}" if path else problem
