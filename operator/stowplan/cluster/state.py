@@ -52,7 +52,7 @@ class ClusterState:
             self._replace_other(type(record), record.key, record)
 
     def remove(self, record: Record) -> None:
-        """Forget the object with this one's kind and key, if there is one. A node's pods stay until they are removed."""
+        """Forget the object with this one's kind and key, if there is one. A node's pods outlast it."""
         if isinstance(record, Pod):
             self._remove_pod(record.key)
         elif isinstance(record, Node):
@@ -161,7 +161,7 @@ class ClusterState:
         return frozenset() if self.why_nowhere(pod) else self._layout.node_index.passing(self.reach(pod))
 
     def matches(self, term: PodTerm, pod: Pod, *, if_unknown: bool = True) -> bool:
-        """`if_unknown` answers for a namespace with unknown labels: True is safe for anti-affinity, False for affinity."""
+        """`if_unknown` is for a namespace with unknown labels: True is safe for anti-affinity, False for affinity."""
         return self._layout.matches(term, pod.namespace, pod.labels, if_unknown)
 
     def pods_matching(self, term: PodTerm, *, if_unknown: bool = True) -> list[Pod]:
