@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Mapping
+from datetime import UTC, datetime
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 from pydantic.alias_generators import to_camel
 
 from stowplan_optimizer.errors import InputError
@@ -23,7 +24,25 @@ LabelValue = Annotated[str, Field(pattern=f"^({_LABEL_WORD})?$", max_length=63)]
 Price = Annotated[float, Field(ge=0, le=1_000_000, strict=True)]
 Count = Annotated[int, Field(ge=0, le=1_000_000, strict=True)]
 PositiveCount = Annotated[int, Field(ge=1, le=1_000_000, strict=True)]
-Timestamp = Annotated[str, Field(json_schema_extra={"format": "date-time"})]
+
+
+def timestamp(seconds_since_epoch: float) -> str:
+    moment = datetime.fromtimestamp(seconds_since_epoch, UTC)
+    return moment.isoformat(timespec="milliseconds").replace(".000", "").replace("+00:00", "Z")
+
+
+def epoch(time: str) -> float:
+    moment = datetime.fromisoformat(time)
+    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+
+
+def _checked_time(value: object) -> object:
+    if isinstance(value, str):
+        epoch(value)
+    return value.isoformat() if isinstance(value, datetime) else value
+
+
+Timestamp = Annotated[str, BeforeValidator(_checked_time), Field(json_schema_extra={"format": "date-time"})]
 
 
 def seconds(duration: str) -> int:
