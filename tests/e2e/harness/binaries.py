@@ -15,9 +15,12 @@ MODULE = Path(__file__).parent / "go"
 SEPARATE = ["helm.sh/helm/v4/cmd/helm@v4.3.2", "sigs.k8s.io/kwok/cmd/kwok@v0.8.0"]
 
 
+def kubernetes_version():
+    return re.search(r"k8s\.io/kubernetes (v\S+)", (MODULE / "go.mod").read_text())[1]
+
+
 def _commands(folder):
-    version = re.search(r"k8s\.io/kubernetes (v\S+)", (MODULE / "go.mod").read_text())[1]
-    stamp = f"-ldflags=-s -w -X k8s.io/component-base/version.gitVersion={version}"
+    stamp = f"-ldflags=-s -w -X k8s.io/component-base/version.gitVersion={kubernetes_version()}"
     return [["go", "build", stamp, "-o", f"{folder}/", "tool"], *(["go", "install", tool] for tool in SEPARATE)]
 
 

@@ -77,3 +77,7 @@ def elastic_service(name, *components, **spec):
 
 def policy(**spec):
     return _object("stowplan.dev/v1alpha1", "PlacementPolicy", "default", spec=spec)
+
+
+def migration_plan(name, steps, **spec):
+    return _object("stowplan.dev/v1alpha1", "MigrationPlan", name, spec={"steps": steps, **spec})

@@ -1,0 +1,7 @@
+apiVersion: v2
+name: stowplan
+description: Places a cluster's pods as one optimisation problem, and starts services whole or not at all.
+type: application
+version: 0.1.0
+appVersion: "0.1.0"
+keywords: [scheduler, bin-packing, gang-scheduling, consolidation]

@@ -1,0 +1,45 @@
+# How pods are bound. `extender`: a kube-scheduler checks each placement, and sets up volumes and devices.
+# `direct`: the operator binds by itself, which is faster, and pods that need such a set-up stay pending.
+binding: extender
+# Stowplan places the pods whose spec.schedulerName is this.
+schedulerName: stowplan
+# One replica leads, and the others stand by.
+replicas: 2
+logLevel: info
+
+image:
+  # Build the Dockerfile, push the image to your registry, and name it here.
+  repository: stowplan
+  # The chart's appVersion if empty.
+  tag: ""
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+resources:
+  requests: {cpu: 500m, memory: 1Gi}
+
+scheduler:
+  # With `binding: extender`, run a kube-scheduler in the operator's pod. Turn this off to attach the extender to a
+  # scheduler that you already run, which then reaches it through a Service.
+  enabled: true
+  image:
+    repository: registry.k8s.io/kube-scheduler
+    # The cluster's own version if empty.
+    tag: ""
+    pullPolicy: IfNotPresent
+  resources:
+    requests: {cpu: 200m, memory: 256Mi}
+
+serviceMonitor:
+  # Needs the Prometheus Operator's CRDs.
+  enabled: false
+  interval: 30s
+  labels: {}
+
+# A scheduler that is evicted for want of room cannot be replaced by the pods that it would have placed.
+priorityClassName: system-cluster-critical
+podAnnotations: {}
+nodeSelector: {}
+tolerations: []
+# If empty, the replicas prefer different nodes.
+affinity: {}

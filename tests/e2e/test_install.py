@@ -1,0 +1,129 @@
+"""The CRDs, the chart and the manifests, against the real API server and Helm."""
+
+import json
+
+import pytest
+import yaml
+
+from stowplan.services.resources import ElasticService, MigrationPlan, PlacementPolicy
+from stowplan_optimizer.errors import InputError
+from tests.e2e.harness.client import RefusedError
+from tests.e2e.harness.objects import component, elastic_service, migration_plan, policy
+from tests.e2e.harness.release import CHART, NAMESPACE
+from tools import manifests
+
+MODELS = {model.__name__: model for model in (ElasticService, MigrationPlan, PlacementPolicy)}
+MOVE = {"action": "move", "pod": "shop/web-1", "from": "n1", "to": "n2"}
+
+
+def selecting(**expression):
+    return elastic_service("web", {"name": "web", "selector": {"matchExpressions": [{"key": "app", **expression}]}})
+
+
+INVALID = [
+    elastic_service("web", components=[]),
+    elastic_service("web", component("web"), component("web")),
+    elastic_service("web", component("web", minReplicas=3, maxReplicas=2)),
+    elastic_service("web", component("web", minReplicas=-1)),
+    elastic_service("web", component("web", minReplicas="2")),
+    elastic_service("web", {"name": "web"}),
+    elastic_service("web", setPolicy="Most"),
+    elastic_service("web", antiCollocation={"maxPerDomain": 0}),
+    elastic_service("web", antiCollocation={"topologyKey": "not a label"}),
+    elastic_service("web", teir="Gold"),
+    selecting(operator="In"),
+    selecting(operator="Exists", values=["web"]),
+    policy(moveCost=-1),
+    policy(tiers=[{"name": "Free", "price": 0}]),
+    policy(tiers=[{"name": "Gold", "price": 1}, {"name": "Gold", "price": 2}]),
+    policy(tiers=[{"name": "Gold", "price": 1, "availability": 101}]),
+    policy(migration={"interval": "0s"}),
+    policy(migration={"mode": "Sometimes"}),
+    policy(migration={"hours": [{"start": "24:00", "end": "06:00"}]}),
+    migration_plan("plan", [{"action": "move", "pod": "shop/web-1", "from": "n1"}]),
+    migration_plan("plan", [{"action": "release"}]),
+]
+VALID = [
+    elastic_service("web", antiCollocation={}, tier="Gold"),
+    selecting(operator="NotIn", values=["web", ""]),
+    policy(),
+    policy(tiers=[{"name": "Gold", "price": 2.5}], migration={"hours": [{"start": "22:00", "end": "06:00"}]}),
+    migration_plan("plan", [MOVE, {"action": "release", "node": "n1"}]),
+]
+
+
+def dry_run(cluster, item):
+    return cluster.request("POST", cluster.path(item["kind"]), item, dryRun="All", fieldValidation="Strict")
+
+
+def test_the_api_server_and_the_models_refuse_the_same_resources(cluster):
+    for item in INVALID:
+        with pytest.raises(RefusedError, match=r"^(400|422)"):
+            dry_run(cluster, item)
+        with pytest.raises(InputError):
+            MODELS[item["kind"]].parse(item)
+
+
+def test_the_api_server_and_the_models_agree_on_defaults(cluster):
+    for item in VALID:
+        model = MODELS[item["kind"]]
+        assert model.parse(dry_run(cluster, item)).spec == model.parse(item).spec
+
+
+def test_what_was_approved_cannot_be_swapped_for_other_steps(cluster):
+    cluster.create(migration_plan("plan", [MOVE]))
+    with pytest.raises(RefusedError, match="cannot be changed"):
+        cluster.patch("MigrationPlan", "plan", {"spec": {"steps": [MOVE | {"to": "n3"}]}})
+
+
+def test_kubectl_explains_and_lists_the_resources(cluster):
+    assert "surge of a rolling update" in " ".join(cluster.kubectl("explain", "elasticservice.spec.components").split())
+    cluster.create(elastic_service("web"), policy(migration={"mode": "Disabled"}))
+    listing = cluster.kubectl("get", "stowplan")
+    assert all(word in listing for word in ("TIER", "DESIRED", "elasticservice.stowplan.dev/web", "Disabled"))
+
+
+def test_the_manifests_are_those_of_the_chart_and_the_api_server_takes_them(cluster):
+    for path, text in manifests.files().items():
+        assert path.read_text() == text, "run `make manifests`"
+        if path.name == "stowplan.yaml":
+            cluster.kubectl("apply", "--dry-run=server", "-n", NAMESPACE, "-f", path)
+
+
+def render(cluster, **values):
+    text = cluster.run("helm", "template", "stowplan", CHART, "--values=-", stdin=json.dumps(values))
+    return {(item["kind"], item["metadata"]["name"]): item for item in yaml.safe_load_all(text) if item}
+
+
+def test_the_pod_meets_the_restricted_security_standard(cluster):
+    labels = {"pod-security.kubernetes.io/enforce": "restricted"}
+    cluster.patch("Namespace", cluster.namespace, {"metadata": {"labels": labels}})
+    spec = render(cluster)["Deployment", "stowplan"]["spec"]["template"]["spec"]
+    admitted = dry_run(cluster, {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "stowplan"}, "spec": spec})
+    containers = admitted["spec"]["containers"]
+    assert [each["securityContext"]["readOnlyRootFilesystem"] for each in containers] == [True, True]
+
+
+@pytest.mark.parametrize("values", [{"binding": "both"}, {"replica": 2}, {"serviceMonitor": {"interval": "often"}}])
+def test_the_values_schema_refuses_mistakes(cluster, values):
+    with pytest.raises(RuntimeError, match="schema"):
+        render(cluster, **values)
+
+
+def test_the_service_monitor_selects_the_metrics_port(cluster):
+    items = render(cluster, serviceMonitor={"enabled": True})
+    monitor, service = items["ServiceMonitor", "stowplan"]["spec"], items["Service", "stowplan-metrics"]
+    assert monitor["selector"]["matchLabels"].items() <= service["metadata"]["labels"].items()
+    assert monitor["endpoints"][0]["port"] == service["spec"]["ports"][0]["name"]
+    assert ("ServiceMonitor", "stowplan") not in render(cluster)
+
+
+def test_the_operator_alone_may_not_read_secrets_or_create_or_delete_pods(cluster, release):
+    release.install(binding="direct")
+    for verb, resource in [("list", "secrets"), ("list", "configmaps"), ("create", "pods"), ("delete", "pods")]:
+        spec = {
+            "user": f"system:serviceaccount:{NAMESPACE}:stowplan",
+            "resourceAttributes": {"verb": verb, "resource": resource, "namespace": cluster.namespace},
+        }
+        review = cluster.request("POST", "/apis/authorization.k8s.io/v1/subjectaccessreviews", {"spec": spec})
+        assert not review["status"]["allowed"]
