@@ -86,12 +86,11 @@ class _Reader:
     def read_folder(self, folder: Path) -> None:
         skipped = []
         for path in _files(folder):
+            if _suffix(path) in _TEXT_SUFFIXES and not _looks_like_objects(path):
+                continue
             with documents.naming(path):
-                data = documents.read_utf8(path)
-                if _suffix(path) in _TEXT_SUFFIXES and not _LOOKS_LIKE_OBJECTS.match(data):
-                    continue
                 try:
-                    self.read(path, data)
+                    self.read(path, documents.read_utf8(path))
                 except _ForeignError:
                     skipped.append(path)
         if skipped:
@@ -124,9 +123,9 @@ class _Reader:
             if len(found.items) and (kind is None or kind.endswith("List")):
                 return self._visit_list(found, place)
         except (msgspec.DecodeError, RecursionError) as error:
-            if not place:
+            if "items" not in place and b'"spec"' not in bytes(text):
                 raise _ForeignError(f"holds no Kubernetes objects; save them with `{_SAVE_COMMAND}`") from None
-            raise InputError(f"{place}: {explain(error)}") from None
+            raise InputError(f"{place}: {explain(error)}".lstrip(": ")) from None
         if kind in (None, "Status", "Table"):
             raise _not_an_object(text, kind, place)
         try:
@@ -179,8 +178,15 @@ def _not_an_object(text: msgspec.Raw, kind: str | None, place: str) -> InputErro
     if kind == "Table":
         return InputError(f"holds a table, not objects; save them with `{_SAVE_COMMAND}`")
     # Something with a spec may be a pod, and a pod that is skipped makes its node look emptier than it is.
-    error = InputError if re.search(rb'"spec"\s*:', bytes(text)) else _ForeignError
+    error = InputError if "items" in place or re.search(rb'"spec"\s*:', bytes(text)) else _ForeignError
     return error(f"{place}.kind: is missing, so this is not a Kubernetes object".lstrip("."))
+
+
+def _looks_like_objects(path: Path) -> bool:
+    try:
+        return bool(_LOOKS_LIKE_OBJECTS.match(_without_chatter(documents.read_utf8(path)[:4096])))
+    except InputError:
+        return False
 
 
 def _suffix(path: Path) -> str:

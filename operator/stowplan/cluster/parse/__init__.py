@@ -50,6 +50,7 @@ _KEPT_RAW = {
 }
 _CLUSTER_WIDE = {"Node", "Namespace", "PriorityClass", "PersistentVolume", "StorageClass", "CSINode"}
 _CLUSTER_WIDE |= {"PlacementPolicy", "MigrationPlan"}
+_JSON_TYPES = {dict: "object", list: "array", str: "str", int: "int", float: "float", bool: "bool", type(None): "null"}
 _CONTAINER_FIELDS = ("name", "resources", "ports", "restartPolicy")
 
 
@@ -82,7 +83,7 @@ def parse_object(source: Source, kind: str | None = None, api_version: str | Non
         if kind in _KEPT_RAW and (group is None or group in _KEPT_RAW[kind]):
             return _resource(text, kind, api_version or f"{_KEPT_RAW[kind][0]}/")
     except (InputError, msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise InputError(f"{_describe(text, kind)}: {explain(error)}") from None
+        raise InputError(f"{_describe(text, kind)}: {explain(error, text)}") from None
     return None
 
 
@@ -98,24 +99,23 @@ def _resource(text: bytes | msgspec.Raw, kind: str, api_version: str) -> objects
     meta = _with_metadata(text).metadata
     raw = msgspec.json.decode(text) | {"kind": kind}
     raw.setdefault("apiVersion", api_version)
-    raw["metadata"].pop("managedFields", None)
-    (raw["metadata"].get("annotations") or {}).pop("kubectl.kubernetes.io/last-applied-configuration", None)
-    if kind == "CronJob":
-        _trim_containers(raw)
+    _trim(raw)
     group, namespace = api_version.rpartition("/")[0], "" if kind in _CLUSTER_WIDE else meta.namespace or "default"
     return objects.Resource(f"{group}/{kind}/{namespace}/{meta.name}", group, kind, raw)
 
 
-def _trim_containers(value: Any) -> None:
-    """Drop environments, commands and all else of a container that placement does not need."""
+def _trim(value: Any) -> None:
+    """Drop what is bulky or may be secret: environments, commands, and the copies of them that kubectl keeps."""
     if not isinstance(value, dict):
         return
+    value.pop("managedFields", None)
+    value.pop("kubectl.kubernetes.io/last-applied-configuration", None)
     for name, inner in value.items():
         if name in ("containers", "initContainers") and isinstance(inner, list):
             containers = [each for each in inner if isinstance(each, dict)]
             value[name] = [{field: each[field] for field in _CONTAINER_FIELDS if field in each} for each in containers]
         else:
-            _trim_containers(inner)
+            _trim(inner)
 
 
 def _describe(text: bytes | msgspec.Raw, kind: str | None) -> str:
@@ -127,15 +127,29 @@ def _describe(text: bytes | msgspec.Raw, kind: str | None) -> str:
     return f"{kind or 'object'} {str(name)[:320]}"
 
 
-def explain(error: Exception) -> str:
+def explain(error: Exception, text: bytes | msgspec.Raw = b"") -> str:
     """The decoder's complaint with the field first, as in `spec.priority: expected int, got str`."""
     if isinstance(error, RecursionError):
         return "it is nested too deeply"
     if isinstance(error, InputError):
         return str(error)
     problem, _, path = str(error).replace(" | null", "").replace("`", "").partition(" - at $")
-    path = path.lstrip(".")
+    path = _with_key(path, problem.rpartition("got ")[2], text).lstrip(".")
     if missing := re.fullmatch(r"Object missing required field (\w+)", problem):
         return f"{path}.{missing[1]}: is missing".lstrip(".")
     problem = problem[:1].lower() + problem[1:200]
     return f"{path}: {problem}" if path else problem
+
+
+def _with_key(path: str, found_type: str, text: bytes | msgspec.Raw) -> str:
+    """The decoder writes `labels[...]` for a bad entry of a mapping. Find it by the type that it complains of."""
+    if not path.endswith("[...]"):
+        return path
+    parent = path.removesuffix("[...]")
+    try:
+        value = msgspec.json.decode(text)
+        for name, index in re.findall(r"\.(\w+)|\[(\d+)\]", parent):
+            value = value[name or int(index)]
+        return next(f"{parent}.{key[:320]}" for key, entry in value.items() if _JSON_TYPES[type(entry)] == found_type)
+    except (ValueError, msgspec.DecodeError, LookupError, TypeError, AttributeError, RecursionError, StopIteration):
+        return path
