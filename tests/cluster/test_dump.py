@@ -145,7 +145,7 @@ def test_a_note_says_what_the_dump_lacks(read, data, note):
         ({"kind": "Status", "message": "pods is forbidden"}, "holds an error from the API server: pods is forbidden"),
         (
             b"NAME   STATUS   ROLES\nn1     Ready    <none>\n",
-            "holds no Kubernetes objects; save them with `kubectl get",
+            "is not Kubernetes objects in JSON or YAML; save them with `kubectl get",
         ),
         (JSON[:500].encode(), "the file is cut short"),
     ],

@@ -113,6 +113,7 @@ def test_nothing_is_kept_of_an_environment():
 def test_a_kind_of_another_group_is_not_mistaken_for_ours():
     assert parse_object(b.resource("longhorn.io/v1beta2", "Node", "n")) is None
     assert parse_object(b.resource("batch.volcano.sh/v1alpha1", "Job", "j")) is None
+    assert parse_object(b.pdb("web") | {"apiVersion": "v1"}).key == "default/web"
     groups = [b.resource(f"{group}/v1", "PodGroup", "g") for group in ("scheduling.x-k8s.io", "scheduling.volcano.sh")]
     assert len(b.snapshot(groups).resources_of("PodGroup")) == 2
 
@@ -153,6 +154,7 @@ def test_a_job_asks_for_the_pods_that_should_run_now(spec, status, replicas):
         (b.pdb("web", minAvailable="half"), "PodDisruptionBudget default/web: spec.minAvailable: expected"),
         (b.pod("p", affinity=b.on_nodes("k", "Near")), "matchExpressions[0].operator: invalid enum value 'Near'"),
         (b.workload("w", template=b.pod("p", cpu="x")), "Deployment default/w: spec.template.spec.containers[0]."),
+        (b.pod("p") | {"kind": "pods"}, "kind: should be Pod"),
         ({"kind": "Pod", "metadata": {}}, "a Pod with no name: metadata.name: is missing"),
     ],
 )

@@ -124,7 +124,9 @@ class _Reader:
                 return self._visit_list(found, place)
         except (msgspec.DecodeError, RecursionError) as error:
             if "items" not in place and b'"spec"' not in bytes(text):
-                raise _ForeignError(f"holds no Kubernetes objects; save them with `{_SAVE_COMMAND}`") from None
+                raise _ForeignError(
+                    f"is not Kubernetes objects in JSON or YAML; save them with `{_SAVE_COMMAND}`"
+                ) from None
             raise InputError(f"{place}: {explain(error)}".lstrip(": ")) from None
         if kind in (None, "Status", "Table"):
             raise _not_an_object(text, kind, place)
@@ -213,7 +215,8 @@ def _files(folder: Path) -> Iterator[Path]:
 
 def _without_logs(data: bytes) -> tuple[bytes, bool]:
     """Blank the containers' logs in a `cluster-info dump`, keeping the line numbers. Also says if it is cut short."""
-    parts, position = [], 0
+    parts: list[bytes] = []
+    position = 0
     while (start := data.find(_LOGS_START, position)) >= 0:
         title = data[start + 1 : start + 1000].partition(b"\n")[0].strip()
         closing = title.replace(b"START", b"END", 1)

@@ -31,9 +31,10 @@ class Layout:
         self.pods_on: dict[str, dict[str, Pod]] = {}
 
     def matches(self, term: PodTerm, namespace: str, labels: Labels, if_unknown: bool) -> bool:
+        return term.selector.matches(labels) and self.covers(term, namespace, if_unknown)
+
+    def covers(self, term: PodTerm, namespace: str, if_unknown: bool) -> bool:
         """`if_unknown` answers for a namespace whose labels the term asks about, and which we were not given."""
-        if not term.selector.matches(labels):
-            return False
         if namespace in term.namespaces:
             return True
         if term.namespace_selector is None:
@@ -44,7 +45,7 @@ class Layout:
 
     def groups(self, term: PodTerm, if_unknown: bool) -> list[Group]:
         groups = self.pod_index.groups(term.selector, scope_of(term))
-        return groups if term.namespace_selector is None else [g for g in groups if self.matches(term, *g, if_unknown)]
+        return [group for group in groups if self.covers(term, group[0], if_unknown)]
 
     def pods(self, term: PodTerm, if_unknown: bool) -> Iterator[Pod]:
         for group in self.groups(term, if_unknown):

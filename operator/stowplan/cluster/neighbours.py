@@ -2,6 +2,7 @@
 
 from stowplan.cluster.census import Census, Count, Question
 from stowplan.cluster.constraints import HOSTNAME, Needs, PodTerm, Spread
+from stowplan.cluster.frozen import EMPTY
 from stowplan.cluster.indexes import SelectorIndex, bump
 from stowplan.cluster.layout import Layout, scope_of
 from stowplan.cluster.objects import Node, Pod
@@ -73,16 +74,19 @@ class Neighbours:
         return None
 
     def _on_host(self, pod: Pod, node: Node) -> Refusal | None:
-        layout = self._layout
-        own = [term for term in pod.needs.anti_affinity if term.topology_key == HOSTNAME]
         host = node.labels.get(HOSTNAME)
-        for name in () if host is None else layout.node_index.labelled.at((HOSTNAME, host)):
-            for other in layout.pods_on[name].values() if name in layout.pods_on else ():
+        if host is None:
+            return None
+        layout, labels = self._layout, pod.labels
+        own = [term for term in pod.needs.anti_affinity if term.topology_key == HOSTNAME]
+        for name in layout.node_index.labelled[HOSTNAME, host]:
+            for other in layout.pods_on.get(name, EMPTY).values():
                 for term in own:
-                    if layout.matches(term, other.namespace, other.labels, True):
+                    if term.selector.matches(other.labels) and layout.covers(term, other.namespace, True):
                         return _avoids(term, other.key)
                 for term in other.needs.anti_affinity:
-                    if term.topology_key == HOSTNAME and layout.matches(term, pod.namespace, pod.labels, True):
+                    selected = term.topology_key == HOSTNAME and term.selector.matches(labels)
+                    if selected and layout.covers(term, pod.namespace, True):
                         return _is_avoided(HOSTNAME, other.key)
         return None
 

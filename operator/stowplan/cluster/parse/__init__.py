@@ -1,6 +1,7 @@
 """Turns the API's JSON into trimmed objects. Dumps, lists and watches all come through `parse_object`."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -17,27 +18,31 @@ Source = bytes | msgspec.Raw | Mapping[str, Any]
 
 @dataclass(frozen=True)
 class _Reader:
-    groups: tuple[str, ...]
+    group: str
     decode: Callable[[bytes | msgspec.Raw], Any]
     build: Callable[[Any], objects.Record]
 
 
-def _reader(schema: type, build: Callable[[Any], objects.Record], *groups: str) -> _Reader:
-    return _Reader(groups, msgspec.json.Decoder(schema).decode, build)
+def _reader(schema: type, build: Callable[[Any], objects.Record], group: str = "") -> _Reader:
+    return _Reader(group, msgspec.json.Decoder(schema).decode, build)
+
+
+def _letters(kind: str) -> str:
+    return re.sub("[^a-z]", "", unicodedata.normalize("NFKC", kind).lower()).removesuffix("s")
 
 
 _READERS = {
-    "Pod": _reader(wire.Pod, pods.pod, ""),
-    "Node": _reader(nodes.Node, nodes.node, ""),
-    "Namespace": _reader(nodes.Namespace, nodes.namespace, ""),
+    "Pod": _reader(wire.Pod, pods.pod),
+    "Node": _reader(nodes.Node, nodes.node),
+    "Namespace": _reader(nodes.Namespace, nodes.namespace),
     "PriorityClass": _reader(nodes.PriorityClass, nodes.priority_class, "scheduling.k8s.io"),
-    "PersistentVolume": _reader(storage.Volume, storage.volume, ""),
-    "PersistentVolumeClaim": _reader(storage.Claim, storage.claim, ""),
+    "PersistentVolume": _reader(storage.Volume, storage.volume),
+    "PersistentVolumeClaim": _reader(storage.Claim, storage.claim),
     "StorageClass": _reader(storage.StorageClass, storage.storage_class, "storage.k8s.io"),
     "CSINode": _reader(storage.CsiNode, storage.csi_node, "storage.k8s.io"),
-    "PodDisruptionBudget": _reader(workloads.Budget, workloads.budget, "policy"),
+    "PodDisruptionBudget": _reader(workloads.Budget, workloads.budget),
     **{
-        kind: _reader(workloads.Workload, partial(workloads.workload, kind), "", "apps", "batch", "extensions")
+        kind: _reader(workloads.Workload, partial(workloads.workload, kind))
         for kind in ("Deployment", "ReplicaSet", "ReplicationController", "StatefulSet", "DaemonSet", "Job")
     },
 }
@@ -48,6 +53,7 @@ _KEPT_RAW = {
     "PodGroup": ("scheduling.x-k8s.io", "scheduling.volcano.sh", "scheduling.k8s.io", "scheduling.sigs.k8s.io"),
     "CronJob": ("batch",),
 }
+_MISSPELT = {_letters(kind): kind for kind in (*_READERS, *_KEPT_RAW)}
 _CLUSTER_WIDE = {"Node", "Namespace", "PriorityClass", "PersistentVolume", "StorageClass", "CSINode"}
 _CLUSTER_WIDE |= {"PlacementPolicy", "MigrationPlan"}
 _JSON_TYPES = {dict: "object", list: "array", str: "str", int: "int", float: "float", bool: "bool", type(None): "null"}
@@ -76,12 +82,14 @@ def parse_object(source: Source, kind: str | None = None, api_version: str | Non
             kind, api_version = kind or head.kind, head.api_version or api_version
         if not kind:
             raise InputError("kind: is missing, so this is not a Kubernetes object")
-        group = None if api_version is None else api_version.rpartition("/")[0]
-        reader = _READERS.get(kind)
-        if reader and (group is None or group in reader.groups):
+        # A dot marks a group of someone else's, whose Node or Job is not ours. Any other odd group is a typo.
+        group = (api_version or "").rpartition("/")[0]
+        if (reader := _READERS.get(kind)) and (group == reader.group or "." not in group):
             return reader.build(reader.decode(text))
-        if kind in _KEPT_RAW and (group is None or group in _KEPT_RAW[kind]):
-            return _resource(text, kind, api_version or f"{_KEPT_RAW[kind][0]}/")
+        if kind in _KEPT_RAW and (group in _KEPT_RAW[kind] or "." not in group):
+            return _resource(text, kind, group or _KEPT_RAW[kind][0], api_version)
+        if "." not in group and (meant := _MISSPELT.get(_letters(kind))):
+            raise InputError(f"kind: should be {meant}")
     except (InputError, msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise InputError(f"{_describe(text, kind)}: {explain(error, text)}") from None
     return None
@@ -95,12 +103,11 @@ def parse_node(source: Source) -> objects.Node:
     return cast(objects.Node, parse_object(source, "Node"))
 
 
-def _resource(text: bytes | msgspec.Raw, kind: str, api_version: str) -> objects.Resource:
+def _resource(text: bytes | msgspec.Raw, kind: str, group: str, api_version: str | None) -> objects.Resource:
     meta = _with_metadata(text).metadata
-    raw = msgspec.json.decode(text) | {"kind": kind}
-    raw.setdefault("apiVersion", api_version)
+    raw = msgspec.json.decode(text) | {"kind": kind} | ({"apiVersion": api_version} if api_version else {})
     _trim(raw)
-    group, namespace = api_version.rpartition("/")[0], "" if kind in _CLUSTER_WIDE else meta.namespace or "default"
+    namespace = "" if kind in _CLUSTER_WIDE else meta.namespace or "default"
     return objects.Resource(f"{group}/{kind}/{namespace}/{meta.name}", group, kind, raw)
 
 
@@ -121,10 +128,12 @@ def _trim(value: Any) -> None:
 def _describe(text: bytes | msgspec.Raw, kind: str | None) -> str:
     try:
         meta = msgspec.json.decode(text)["metadata"]
-        name = meta["name"] if kind in _CLUSTER_WIDE else f"{meta.get('namespace') or 'default'}/{meta['name']}"
+        name, namespace = meta["name"], meta.get("namespace") or "default"
     except (ValueError, msgspec.DecodeError, LookupError, TypeError, AttributeError, RecursionError):
-        return f"a {kind} with no name" if kind else "an object"
-    return f"{kind or 'object'} {str(name)[:320]}"
+        name = namespace = None
+    if name in (None, ""):
+        return f"a {kind[:60]} with no name" if kind else "an object"
+    return f"{(kind or 'object')[:60]} " + (f"{name}" if kind in _CLUSTER_WIDE else f"{namespace}/{name}")[:320]
 
 
 def explain(error: Exception, text: bytes | msgspec.Raw = b"") -> str:
@@ -137,6 +146,8 @@ def explain(error: Exception, text: bytes | msgspec.Raw = b"") -> str:
     path = _with_key(path, problem.rpartition("got ")[2], text).lstrip(".")
     if missing := re.fullmatch(r"Object missing required field (\w+)", problem):
         return f"{path}.{missing[1]}: is missing".lstrip(".")
+    if "matching regex" in problem:
+        problem = "expected a count or a percentage"
     problem = problem[:1].lower() + problem[1:200]
     return f"{path}: {problem}" if path else problem
 
