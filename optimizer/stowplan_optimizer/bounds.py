@@ -1,0 +1,40 @@
+"""Proofs of how good an answer can be. A bound is never below the objective of a valid answer."""
+
+import math
+
+import numpy as np
+
+from stowplan_optimizer.budget import Budget
+from stowplan_optimizer.instance import Bools, Instance, build_instance
+from stowplan_optimizer.problem import Problem
+from stowplan_optimizer.relaxation.facts import Facts
+from stowplan_optimizer.relaxation.material import material_bound
+
+_QUICK_NODES = 15
+
+
+def bound(problem: Problem, *, time_limit: float = 2.0, reached: float | None = None) -> float:
+    """A number that no valid answer's objective exceeds; `-inf` proves that there is no valid answer.
+
+    Given `reached`, the objective of a valid answer, the work ends as soon as that is proved to be the best.
+    """
+    budget = Budget(time_limit)
+    if reached is not None:
+        budget.incumbent.objective = reached
+    material_bound(Facts(build_instance(problem)), budget, 300)
+    proved = budget.incumbent.bound
+    # The two may differ by rounding.
+    return reached if reached is not None and math.isclose(proved, reached, rel_tol=1e-11) else proved
+
+
+def quick_bound(instance: Instance) -> float:
+    """The material bound, with little branching."""
+    budget = Budget()
+    material_bound(Facts(instance), budget, _QUICK_NODES)
+    return budget.incumbent.bound
+
+
+def cheapest_hosts(instance: Instance) -> Bools:
+    """[H] the hosts that the material bound opens."""
+    material = material_bound(Facts(instance), Budget(), _QUICK_NODES)
+    return material.open_hosts() if material else np.zeros(len(instance.host_type), np.bool_)

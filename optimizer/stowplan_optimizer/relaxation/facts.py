@@ -1,0 +1,128 @@
+"""What holds in every valid placement, read off the instance once for all relaxations."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stowplan_optimizer.instance import NOWHERE, Bools, Floats, Instance, Ints, RuleKind
+from stowplan_optimizer.instance.arrays import owners
+from stowplan_optimizer.relaxation.lattice import Lattice
+
+
+def distinct(*tables: NDArray[Any]) -> tuple[Ints, Ints]:
+    """Group the positions on which all tables agree. Returns the first of each group, and each position's group."""
+    size = len(tables[0])
+    if not size:
+        return np.empty(0, np.int32), np.empty(0, np.int32)
+    flat = [table.reshape(size, -1) for table in tables]
+    keys = [key for table in flat for key in table.T[(table != table[0]).any(axis=0)]]
+    order = np.lexsort(keys) if keys else np.arange(size)
+    fresh = np.zeros(size, np.bool_)
+    fresh[0] = True
+    for key in keys:
+        ordered = key[order]
+        fresh[1:] |= ordered[1:] != ordered[:-1]
+    group = np.empty(size, np.int32)
+    group[order] = np.cumsum(fresh) - 1
+    return order[fresh].astype(np.int32), group
+
+
+def totals(group: NDArray[np.integer], amounts: NDArray[Any], groups: int) -> Floats:
+    return np.bincount(group, amounts, groups).astype(np.float64, copy=False)
+
+
+class Ceiling(NamedTuple):
+    """An enforced domain of `scope` that holds one of `subjects` holds at most `most` of `counted` at a time."""
+
+    subjects: Ints
+    counted: Ints
+    most: int
+    scope: int
+
+
+class Facts:
+    def __init__(self, instance: Instance) -> None:
+        self.instance = instance
+        self.items, self.hosts = len(instance.count), len(instance.host_type)
+        self.lattice = Lattice.of(instance)
+        self.required: Ints = np.where(instance.optional[instance.item_service], 0, instance.minimum)
+        at_home = instance.home != NOWHERE
+        self.resident_item, self.resident_host = instance.copy_item[at_home], instance.home[at_home]
+        self.residents = totals(self.resident_item, np.ones(len(self.resident_item)), self.items)
+        self.resident_is_allowed = instance.allowed[instance.allowed_row[self.resident_item], self.resident_host]
+        self.resident_may_stay = self.resident_is_allowed | instance.may_stay[self.resident_item]
+        self.host_cost: Floats = instance.cost[instance.host_type] + instance.fire_up_cost
+
+    @cached_property
+    def room(self) -> Floats:
+        """[T, D] the greatest load that the checker lets pass."""
+        instance = self.instance
+        waved = np.repeat(instance.wave.any(axis=(0, 2)), np.diff(instance.resource_start))
+        whole = (instance.size == np.floor(instance.size)).all(axis=0) & ~waved
+        room = instance.capacity + np.minimum(instance.capacity * 1e-9, 0.25)
+        return np.where(whole, np.floor(room), room * (1 + 1e-15))
+
+    @cached_property
+    def least_size(self) -> Floats:
+        return self._over_variants(np.minimum, self.instance.size)
+
+    @cached_property
+    def best_value(self) -> Floats:
+        return self._over_variants(np.maximum, self.instance.value)
+
+    @cached_property
+    def pin(self) -> Ints:
+        """[C] the host of each copy that has no choice, or NOWHERE. An item is pinned whole or not at all."""
+        instance = self.instance
+        choices = np.count_nonzero(instance.allowed, axis=1)[instance.allowed_row]
+        strays = totals(self.resident_item, ~self.resident_is_allowed, self.items) * instance.may_stay
+        sure = self.required == instance.count
+        stays = sure & (choices == 0) & (strays == instance.count)
+        bound = sure & (choices == 1) & (strays == 0)
+        pin = np.where(stays[instance.copy_item], instance.home, NOWHERE).astype(np.int32)
+        if bound.any():
+            copies = bound[instance.copy_item]
+            pin[copies] = instance.allowed.argmax(axis=1)[instance.allowed_row[instance.copy_item[copies]]]
+        return pin
+
+    def alive(self, period: int) -> Bools:
+        return (self.instance.first_period <= period) & (period < self.instance.end_period)
+
+    def busiest_periods(self, most: int) -> list[int]:
+        """Periods with the greatest load on some resource, of those whose items are not all alive in another too."""
+        instance = self.instance
+        if not instance.has_lifetimes:
+            return [0]
+        peaks = np.intersect1d(instance.first_period, instance.end_period - 1)
+        shares = self.least_size / np.maximum(self.room.max(axis=0, initial=0), 1e-300)
+        load = np.zeros(len(peaks))
+        for share in np.maximum.reduceat(shares, instance.resource_start[:-1], axis=1).T if shares.size else ():
+            amounts, length = np.minimum(share, 1) * instance.count, instance.period_count + 1
+            change = totals(instance.first_period, amounts, length) - totals(instance.end_period, amounts, length)
+            load = np.maximum(load, np.cumsum(change)[peaks])
+        return [int(period) for period in peaks[np.argsort(-load, kind="stable")[:most]]]
+
+    def ceilings(self, most: int | None = None) -> Iterator[Ceiling]:
+        """The limits that can bind, and those that spreads imply; those that need the most domains first."""
+        instance, rules = self.instance, self.instance.rules
+        if not len(rules.kind):
+            return
+        copies = totals(owners(rules.counted.start), instance.count[rules.counted.values], len(rules.kind))
+        # The fullest domain is at most the skew above every other.
+        domains = np.maximum(rules.domain_count[rules.scope], 1)
+        even = np.where(rules.least_is_zero, 0, np.maximum(copies - rules.amount, 0) // domains)
+        amount = rules.amount + np.where(rules.kind == RuleKind.SPREAD, even, 0)
+        binding = np.flatnonzero((rules.kind != RuleKind.AFFINITY) & (copies > amount))
+        need = np.where(amount > 0, copies / np.maximum(amount, 1), 0)
+        for rule in binding[np.argsort(-need[binding], kind="stable")][:most].tolist():
+            yield Ceiling(rules.subjects.row(rule), rules.counted.row(rule), int(amount[rule]), int(rules.scope[rule]))
+
+    def _over_variants(self, best: np.ufunc, table: Floats) -> Floats:
+        instance = self.instance
+        result = table[: self.items].copy()
+        for item in np.flatnonzero(instance.variant_row != NOWHERE) if self.hosts else ():
+            result[item] = best.reduce(table[np.unique(instance.variant[instance.variant_row[item]])])
+        return result

@@ -1,0 +1,77 @@
+"""Best-first branching on the choices. It may stop at any node: the best open node bounds them all."""
+
+import heapq
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stowplan_optimizer.budget import Budget
+from stowplan_optimizer.instance import Floats
+from stowplan_optimizer.relaxation.choices import Choices
+from stowplan_optimizer.relaxation.lattice import Lattice
+
+# Given limits on the choices: a proved bound, and the relaxation's values of the choices if it was solved.
+Relax = Callable[[Floats, Floats], tuple[float, Floats | None]]
+
+
+@dataclass(order=True)
+class Node:
+    rank: tuple[float, int]  # the best bound first, and of equal ones the newest
+    limits: tuple[tuple[int, float, float], ...] = field(compare=False)
+    split: tuple[int, float] | None = field(compare=False)
+    values: Floats | None = field(compare=False)
+
+    @property
+    def bound(self) -> float:
+        return -self.rank[0]
+
+
+class Tree:
+    def __init__(self, choices: Choices, lattice: Lattice, relax: Relax, *, whole: float) -> None:
+        """A value within `whole` of a whole number is not branched on."""
+        self._choices, self._lattice, self._relax, self._whole = choices, lattice, relax, whole
+        self._open: list[Node] = []
+        self.nodes = 0
+        self._visit((), math.inf)
+
+    @property
+    def best(self) -> Node:
+        return self._open[0]
+
+    def grow(self, budget: Budget, nodes: int) -> None:
+        """Branch until the tree has this many nodes or its best cannot be split, and report each better bound."""
+        incumbent = budget.incumbent
+        incumbent.tighten(self.best.bound)
+        while self.nodes < nodes and self.best.split and not budget.spent():
+            parent = heapq.heappop(self._open)
+            assert parent.split
+            variable, value = parent.split
+            for limit in ((variable, -math.inf, math.floor(value)), (variable, math.ceil(value), math.inf)):
+                self._visit((*parent.limits, limit), parent.bound)
+            incumbent.tighten(self.best.bound)
+
+    def _visit(self, limits: tuple[tuple[int, float, float], ...], inherited: float) -> None:
+        lower, upper = self._choices.lower.copy(), self._choices.upper.copy()
+        for variable, least, most in limits:
+            lower[variable], upper[variable] = max(lower[variable], least), min(upper[variable], most)
+        bound, values = self._relax(lower, upper)
+        self.nodes += 1
+        split = None
+        if values is not None:
+            values = np.clip(values, lower, upper)
+            split = self._split(values)
+        rank = -min(self._lattice.floor(bound), inherited), -self.nodes
+        heapq.heappush(self._open, Node(rank, limits, split, values))
+
+    def _split(self, values: Floats) -> tuple[int, float] | None:
+        apart = np.abs(values - np.rint(values))
+        apart[apart <= self._whole * np.maximum(values, 1)] = 0
+        stake = np.abs(self._choices.columns.profit)
+        stake = stake + (stake.max(initial=0) or 1) * 1e-9
+        stake[self._choices.prices] = stake.max(initial=0) * 1e3
+        if not apart.any():
+            return None
+        variable = int(np.argmax(apart * stake))
+        return variable, float(values[variable])
