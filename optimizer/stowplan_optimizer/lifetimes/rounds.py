@@ -1,0 +1,168 @@
+"""The search over time: rounds of growing effort, each of which tries cheaper pools of hosts and then anneals.
+
+Effort is counted in the kernels' units of work, which follow the time taken but repeat exactly.
+"""
+
+import numpy as np
+
+from stowplan_optimizer.budget import Budget, tolerance
+from stowplan_optimizer.instance import Instance, Ints
+from stowplan_optimizer.lifetimes import kernels
+from stowplan_optimizer.lifetimes.arrays import FAULTS, KEPT_COST, NONE, WORK, new_plan, new_sweep
+from stowplan_optimizer.lifetimes.layout import build_jobs, start_order, typical_gains
+from stowplan_optimizer.lifetimes.pools import Exchange, Pools
+
+_ITERATION = 20_000  # work that counts as one iteration of the budget
+_CHUNK = 500_000  # work between two looks at the budget
+_BOOKKEEPING = 5_000  # the work that Python does around a kernel call
+_FIRST_EFFORT = 500  # for each job
+_THOROUGH_EFFORT = 50_000  # for each job: with less, the annealing has no time to recover from its full heat
+_GROWTH = 1.5
+_POOL_SHARE = 0.6  # of a round's effort, that failed exchanges may take on top of it
+_HOT, _COLD = 0.17, 0.08
+
+
+def improve(instance: Instance, budget: Budget, seed: int) -> None:
+    """Improve the budget's incumbent, or find a first one, until the budget is spent."""
+    _Search(instance, budget, seed).run()
+
+
+class _Search:
+    def __init__(self, instance: Instance, budget: Budget, seed: int) -> None:
+        self._instance, self._budget = instance, budget
+        self._began = budget.elapsed()
+        self._rng = np.random.default_rng(abs(seed))
+        self._order = start_order(instance)
+        finest, unit = typical_gains(instance)
+        self._cold = _COLD * max(finest / unit, 1e-6)
+        self._jobs = build_jobs(instance, self._order, unit)
+        self._plan = new_plan(self._jobs, int(self._rng.integers(2**62)))
+        self._sweep = new_sweep(self._jobs)
+        self._pools = Pools(self._jobs, self._rng)
+        self._hosts = np.full(len(self._order), NONE, np.int32)
+        self._objective = -np.inf
+
+    def run(self) -> None:
+        effort = _FIRST_EFFORT * len(self._order)
+        if not self._follow() and not self._start():
+            return
+        while not self._spent():
+            self._try_pools(int(effort * _POOL_SHARE))
+            self._follow()
+            used = np.unique(self._hosts)
+            if self._pools.place_matters or (self._jobs.fire_up_cost and self._fire_ups() > len(used)):
+                self._restore(self._hosts)
+                self._anneal(used, effort)
+            effort = min(int(effort * _GROWTH), 100 * _THOROUGH_EFFORT * len(self._order))
+
+    def _start(self) -> bool:
+        """Find a first answer, with every host at hand."""
+        pool = self._pools.everything()
+        self._restore(self._hosts)
+        if not self._insert(pool, 0, np.arange(len(self._order), dtype=np.int32)):
+            return False
+        while True:
+            self._repair(pool, _CHUNK)
+            if self._offer() or self._follow():
+                return True
+            if self._spent():
+                return False
+
+    def _try_pools(self, allowance: int) -> None:
+        left = allowance
+        while left > 0 and not self._spent():
+            self._follow()
+            began, objective = self._work(), self._objective
+            self._plan.tally[WORK] += _BOOKKEEPING
+            if exchange := self._pools.propose(self._hosts):
+                # Many short tries find the easy savings, and a few long ones the hard.
+                self._try(exchange, max(allowance >> int(self._rng.integers(7)), 500 * len(exchange.pool)))
+            else:
+                left -= allowance // 4
+            if self._objective <= objective + tolerance(objective):
+                left -= self._work() - began
+
+    def _try(self, exchange: Exchange, patience: int) -> None:
+        evicted = np.isin(self._hosts, exchange.closed)
+        self._restore(np.where(evicted, NONE, self._hosts).astype(np.int32))
+        if self._insert(exchange.pool, len(exchange.opened), np.flatnonzero(evicted).astype(np.int32)):
+            self._repair(exchange.pool, patience)
+            if not self._plan.tally[FAULTS] and not self._offer():
+                self._anneal(exchange.pool, patience)
+
+    def _anneal(self, pool: Ints, effort: int) -> None:
+        effort = self._affordable(effort)
+        thoroughness = min(1.0, effort / (_THOROUGH_EFFORT * len(self._order)))
+        hot = _COLD + (_HOT - _COLD) * thoroughness**0.5
+        heats = np.geomspace(hot, self._cold, effort // _CHUNK + 4).tolist()
+        for heat in heats:
+            if self._spent():
+                break
+            kernels.anneal(self._jobs, self._plan, self._sweep, pool, effort // len(heats) + 1, heat, False)
+        self._repair(pool, effort // 4)
+        self._offer()
+
+    def _repair(self, pool: Ints, effort: int) -> None:
+        until = self._work() + effort
+        while True:
+            work = min(_CHUNK, until - self._work())
+            kernels.anneal(self._jobs, self._plan, self._sweep, pool, work, self._cold, True)
+            if not self._plan.tally[FAULTS] or self._work() >= until or self._spent():
+                return
+
+    def _insert(self, pool: Ints, opened: int, waiting: Ints) -> bool:
+        for first in range(0, len(waiting), 256):
+            if first and self._spent():
+                return False
+            if not kernels.insert(self._jobs, self._plan, self._sweep, pool, opened, waiting[first : first + 256]):
+                return False
+        return True
+
+    def _restore(self, hosts: Ints) -> None:
+        self._plan.tally[WORK] += _BOOKKEEPING
+        kernels.restore(self._jobs, self._plan, self._sweep, hosts)
+
+    def _offer(self) -> bool:
+        """Go on from the best answer since the last restore, if it is no worse than ours."""
+        if self._plan.costs[KEPT_COST] == np.inf:
+            return False
+        placement = np.empty_like(self._hosts)
+        placement[self._order] = self._plan.kept
+        objective = self._instance.objective(placement)
+        if objective < self._objective - tolerance(objective):
+            return False
+        has_homes = (self._jobs.home != NONE).any()
+        self._budget.incumbent.offer(placement, objective, self._instance.moves(placement) if has_homes else 0)
+        self._adopt(placement, objective)
+        return True
+
+    def _follow(self) -> bool:
+        """Go on from the incumbent if somebody else has found a better one."""
+        incumbent = self._budget.incumbent
+        placement = incumbent.placement
+        if placement is None or incumbent.objective <= self._objective + tolerance(incumbent.objective):
+            return False
+        self._adopt(placement, self._instance.objective(placement))
+        return True
+
+    def _adopt(self, placement: Ints, objective: float) -> None:
+        has_homes = (self._jobs.home != NONE).any()
+        self._hosts = (self._instance.aligned(placement) if has_homes else placement)[self._order]
+        self._objective = objective
+
+    def _fire_ups(self) -> int:
+        return self._instance._fire_ups(self._jobs.item, self._hosts)
+
+    def _affordable(self, effort: int) -> int:
+        """The effort, cut so that an annealing cools down before the budget ends."""
+        budget = self._budget
+        if budget.iterations is not None:
+            return max(1, min(effort, budget.iterations * _ITERATION - self._work()))
+        speed = self._work() / max(budget.elapsed() - self._began, 1e-3)
+        return max(_BOOKKEEPING, int(min(effort, 0.9 * speed * budget.remaining())))
+
+    def _work(self) -> int:
+        return int(self._plan.tally[WORK])
+
+    def _spent(self) -> bool:
+        return self._budget.spent(self._work() // _ITERATION)

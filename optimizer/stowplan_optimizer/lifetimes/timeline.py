@@ -1,0 +1,147 @@
+"""Compiled: one host's jobs over time, what they cost, and which of them are faulty."""
+
+import numpy as np
+
+from stowplan_optimizer.jit import inline, inner
+from stowplan_optimizer.lifetimes.arrays import (
+    COST,
+    COUNTED,
+    FAULTS,
+    NONE,
+    RANDOM,
+    ROLES,
+    SUBJECT,
+    WORK,
+    Jobs,
+    Plan,
+    Sweep,
+)
+
+FAULT_PENALTY = 0.5  # for any fault, on top of its size
+PENALTY_PER_COPY = 0.5  # for each copy beyond a limit
+
+
+@inline
+def below(plan: Plan, end: int) -> int:
+    """A random number from 0 up to `end`."""
+    # Unsigned, since only then is the overflow defined.
+    plan.tally[RANDOM] = np.uint64(plan.tally[RANDOM]) * np.uint64(6364136223846793005) + np.uint64(1)
+    drawn: int = (plan.tally[RANDOM] >> 33) & 0x7FFFFFFF
+    return (drawn * end) >> 31
+
+
+@inline
+def size_row(jobs: Jobs, job: int, host: int) -> int:
+    item: int = jobs.item[job]
+    return item if jobs.variant_row[item] == NONE else jobs.variant[jobs.variant_row[item], host]
+
+
+@inline
+def own_cost(jobs: Jobs, job: int, host: int) -> float:
+    """What a job costs on a host, whatever else is there. Infinite where it may not run."""
+    item, at_home = jobs.item[job], jobs.home[job] == host
+    if not (jobs.allowed[jobs.allowed_row[item], host] or (at_home and jobs.may_stay[item])):
+        return np.inf
+    cost: float = 0.0 if at_home or jobs.home[job] == NONE else jobs.move_cost[item]
+    if jobs.variant_row[item] != NONE:
+        cost += jobs.value[item] - jobs.value[size_row(jobs, job, host)]
+    return cost
+
+
+@inline
+def role_in(jobs: Jobs, job: int, limit: int) -> int:
+    for at in range(jobs.roles.start[jobs.item[job]], jobs.roles.start[jobs.item[job] + 1]):
+        if jobs.roles.values[at] // ROLES == limit:
+            role: int = jobs.roles.values[at] % ROLES
+            return role
+    return 0
+
+
+@inline
+def _violation(jobs: Jobs, sweep: Sweep, host: int, alive: int) -> float:
+    """How far capacities and limits are broken once the last of the living jobs has started."""
+    violation = 0.0
+    for dimension in range(jobs.size.shape[1]):
+        load = 0.0  # summed afresh: this decides validity, so no rounding may build up
+        for at in range(alive):
+            load += jobs.size[sweep.alive_row[at], dimension]
+        violation += max(0.0, load - jobs.room[jobs.host_type[host], dimension]) * jobs.steepness[dimension]
+    item = jobs.item[sweep.alive[alive - 1]]
+    for entry in range(jobs.roles.start[item], jobs.roles.start[item + 1]):
+        limit, counted, subjects = jobs.roles.values[entry] // ROLES, 0, 0
+        for at in range(alive):
+            role = role_in(jobs, sweep.alive[at], limit)
+            counted += role & COUNTED
+            subjects |= role & SUBJECT
+        if subjects and jobs.enforced[jobs.limit_scope[limit], host]:
+            violation += PENALTY_PER_COPY * max(0, counted - jobs.limit_most[limit])
+    return violation
+
+
+@inline
+def _mark(plan: Plan, job: int, faulty: bool) -> None:
+    at = plan.fault_at[job]
+    if faulty and at == NONE:
+        plan.faulty[plan.tally[FAULTS]] = job
+        plan.fault_at[job] = plan.tally[FAULTS]
+        plan.tally[FAULTS] += 1
+    elif at != NONE and not faulty:
+        plan.tally[FAULTS] -= 1
+        last = plan.faulty[plan.tally[FAULTS]]
+        plan.faulty[at], plan.fault_at[last] = last, at
+        plan.fault_at[job] = NONE
+
+
+@inner
+def settle(jobs: Jobs, plan: Plan, sweep: Sweep, host: int) -> float:
+    """Bring a host's cost and faults up to date with its list. Returns its cost with the penalties."""
+    job, alive, busy_until, penalty, work = plan.first[host], 0, NONE, 0.0, 0
+    cost: float = 0.0 if job == NONE else jobs.price[jobs.host_type[host]]
+    while job != NONE:
+        start, staying = jobs.start[job], 0
+        for at in range(alive):
+            sweep.alive[staying], sweep.alive_row[staying] = sweep.alive[at], sweep.alive_row[at]
+            staying += jobs.end[sweep.alive[at]] > start
+        sweep.alive[staying], sweep.alive_row[staying] = job, size_row(jobs, job, host)
+        alive = staying + 1
+        violation = _violation(jobs, sweep, host, alive)
+        _mark(plan, job, violation > 0)
+        if violation > 0:
+            penalty += plan.weight[job] * (FAULT_PENALTY + violation)
+        cost += own_cost(jobs, job, host) + jobs.fire_up_cost * (start > busy_until)
+        busy_until = max(busy_until, jobs.end[job])
+        work += 1 + alive * (1 + jobs.size.shape[1]) // 12
+        job = plan.next[job]
+    plan.tally[WORK] += work
+    plan.costs[COST] += cost - plan.host_cost[host]
+    plan.host_cost[host] = cost
+    return cost + penalty
+
+
+@inline
+def _before(plan: Plan, job: int, host: int) -> int:
+    previous, other = NONE, plan.first[host]
+    while other != NONE and other < job:
+        previous, other = other, plan.next[other]
+    return previous
+
+
+@inline
+def link(plan: Plan, job: int, host: int) -> None:
+    previous = _before(plan, job, host)
+    plan.host[job] = host
+    if previous == NONE:
+        plan.next[job], plan.first[host] = plan.first[host], job
+    else:
+        plan.next[job], plan.next[previous] = plan.next[previous], job
+
+
+@inline
+def unlink(plan: Plan, job: int) -> None:
+    previous = _before(plan, job, plan.host[job])
+    if previous == NONE:
+        plan.first[plan.host[job]] = plan.next[job]
+    else:
+        plan.next[previous] = plan.next[job]
+    plan.host[job] = NONE
+    _mark(plan, job, False)
