@@ -198,6 +198,12 @@ spec:
                       - Replacing
                       - Starting
                       type: string
+                    present:
+                      description: The UIDs of that controller's pods that were already
+                        on the target, and so are not the replacement.
+                      items:
+                        type: string
+                      type: array
                     replacement:
                       maxLength: 317
                       pattern: ^[-a-z0-9]+/[-a-z0-9.]+$
@@ -227,6 +233,10 @@ spec:
                       type: integer
                     pod:
                       description: The pod that it was about.
+                      type: string
+                    owner:
+                      description: That pod's controller, as Kind/name. Its pods are
+                        left alone for a while.
                       type: string
                     message:
                       description: What went wrong.

@@ -237,7 +237,7 @@ spec:
                     pattern: ^[1-9][0-9]{0,5}[smhd]([0-9]{1,6}[smhd]){0,3}$
                     type: string
                   surge:
-                    default: false
+                    default: true
                     description: Move the pod of a Deployment with one replica by
                       starting its replacement first. Two copies then run for a moment,
                       as in a rolling update; a Deployment with the Recreate strategy

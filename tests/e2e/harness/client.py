@@ -1,6 +1,7 @@
 """A plain, blocking client for tests. It shares no code with the operator's, which it is there to check."""
 
 import requests
+from requests.adapters import HTTPAdapter, Retry
 
 # kind: (API version, plural, whether it is namespaced)
 KINDS = {
@@ -21,6 +22,7 @@ KINDS = {
     "PriorityClass": ("scheduling.k8s.io/v1", "priorityclasses", False),
     "PodGroup": ("scheduling.k8s.io/v1beta1", "podgroups", True),
     "StorageClass": ("storage.k8s.io/v1", "storageclasses", False),
+    "CSINode": ("storage.k8s.io/v1", "csinodes", False),
     "Lease": ("coordination.k8s.io/v1", "leases", True),
     "CustomResourceDefinition": ("apiextensions.k8s.io/v1", "customresourcedefinitions", False),
     "ElasticService": ("stowplan.dev/v1alpha1", "elasticservices", True),
@@ -44,6 +46,9 @@ class Client:
         self.namespace = "default"
         self.session = requests.Session()
         self.session.trust_env = False
+        # A kind that has just been defined answers 429 until its cache is filled.
+        retry = Retry(total=None, connect=0, read=0, status=10, status_forcelist=[429], raise_on_status=False)
+        self.session.mount(server, HTTPAdapter(max_retries=retry))
         self.session.verify = str(authority)
         self.session.headers["Authorization"] = f"Bearer {token}"
 

@@ -26,7 +26,7 @@ _AUDIT_POLICY = {
 _WIPED_KINDS = [
     *("MigrationPlan", "PlacementPolicy", "CronJob", "Deployment", "ReplicaSet", "StatefulSet", "DaemonSet", "Job"),
     *("Pod", "ElasticService", "PodGroup", "PodDisruptionBudget", "PersistentVolumeClaim", "PersistentVolume"),
-    *("StorageClass", "PriorityClass", "Node"),
+    *("StorageClass", "CSINode", "PriorityClass", "Node"),
 ]
 
 

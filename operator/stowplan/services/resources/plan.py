@@ -15,6 +15,8 @@ from stowplan.services.resources.base import (
 )
 
 MOST_STEPS = 5000
+# On a pod that was taken from its ReplicaSet so that its replacement starts first: that ReplicaSet's name.
+DETACHED_FROM = "stowplan.dev/detached-from"
 
 PodKey = Annotated[str, Field(pattern=r"^[-a-z0-9]+/[-a-z0-9.]+$", max_length=317)]
 NodeName = Annotated[str, Field(pattern=r"^[-a-z0-9.]+$", max_length=253)]
@@ -95,6 +97,8 @@ class MoveRecord(Model):
     """Whether the replacement starts before the pod is evicted."""
     stage: Literal["Reserved", "Replacing", "Starting"] = "Reserved"
     """Reserved: room is kept on the target. Replacing: a replacement is awaited. Starting: it is not yet Ready."""
+    present: list[str] = Field(default=[])
+    """The UIDs of that controller's pods that were already on the target, and so are not the replacement."""
     replacement: PodKey | None = None
     """The pod that takes its place."""
     started: Timestamp
@@ -108,6 +112,8 @@ class Failure(Model):
     """Its position in spec.steps, from 0."""
     pod: str
     """The pod that it was about."""
+    owner: str = ""
+    """That pod's controller, as Kind/name. Its pods are left alone for a while."""
     message: str
     """What went wrong."""
 

@@ -97,7 +97,7 @@ class MigrationPolicy(Model):
     """The IANA time zone of the hours, such as Europe/Paris."""
     move_timeout: Duration = "10m"
     """How long a move may take, from its first try to a Ready replacement."""
-    surge: bool = Field(default=False, strict=True)
+    surge: bool = Field(default=True, strict=True)
     """Move the pod of a Deployment with one replica by starting its replacement first. Two copies then run for a
     moment, as in a rolling update; a Deployment with the Recreate strategy is never moved so."""
     deletion_cost: bool = Field(default=False, strict=True)

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 from stowplan.cluster.objects import Pod, Workload, workload_key
+from stowplan.services.resources.plan import DETACHED_FROM
 from stowplan.services.sets import demand
 from stowplan.services.sets.definitions import Definition
 from stowplan.services.sets.forming import Members
@@ -81,7 +82,8 @@ class Census:
         if owner := self._owner(pod):
             key = (self._owner(owner) or owner).key
             return key if key in outermost else None
-        if pod.owner and pod.owner.kind == "ReplicaSet":  # A dump may hold Deployments without their ReplicaSets.
+        # A dump may hold Deployments without their ReplicaSets.
+        if (pod.owner and pod.owner.kind == "ReplicaSet") or DETACHED_FROM in pod.annotations:
             deployments = (each for each in outermost.values() if each.kind == "Deployment")
             return next((each.key for each in deployments if each.selector.matches(pod.labels)), None)
         return None
@@ -102,4 +104,6 @@ class Census:
                 revision = each.annotations.get(_REVISION, "")
                 ages[each.name] = (int(revision) if revision.isdecimal() else 0, each.created or 0.0)
         newest = max(ages, key=lambda name: (ages[name], name), default=None)
-        return frozenset(pod.key for pod in pods if pod.owner and pod.owner.name != newest)
+        return frozenset(
+            pod.key for pod in pods if not pod.owner or pod.owner.name != newest or DETACHED_FROM in pod.annotations
+        )
