@@ -239,6 +239,16 @@ class Workload(Record, frozen=True):
     deleted: float | None = None
 
 
+class DayCurves(Record, frozen=True):
+    """The CPU demand of a service's pods, in millicores for each hour from midnight UTC.
+
+    A pod follows the first part that selects it; one with no curve counts its request.
+    """
+
+    namespace: str
+    parts: tuple[tuple[Selector, tuple[int, ...] | None], ...]
+
+
 class Resource(Record, frozen=True):
     """An object that a later stage reads for itself, as plain JSON. It is keyed `group/Kind/namespace/name`."""
 

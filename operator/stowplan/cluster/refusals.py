@@ -19,6 +19,7 @@ class Rule(StrEnum):
     NODE_AFFINITY = "node-affinity"
     VOLUME_REACH = "volume-reach"
     RESOURCES = "resources"
+    DAY_CURVE = "day-curve"
     HOST_PORT = "host-port"
     VOLUME_IN_USE = "volume-in-use"
     ATTACH_LIMIT = "attach-limit"
@@ -29,6 +30,7 @@ class Rule(StrEnum):
 
 _EASED_BY_EVICTION = {
     Rule.RESOURCES,
+    Rule.DAY_CURVE,
     Rule.HOST_PORT,
     Rule.VOLUME_IN_USE,
     Rule.ATTACH_LIMIT,

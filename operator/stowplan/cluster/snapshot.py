@@ -8,6 +8,7 @@ from stowplan.cluster import objects
 
 _TABLES: dict[type[objects.Record], str] = {
     objects.Node: "nodes",
+    objects.DayCurves: "day_curves",
     objects.Pod: "pods",
     objects.Budget: "budgets",
     objects.Volume: "volumes",
@@ -36,6 +37,7 @@ class Snapshot:
     priority_classes: dict[str, objects.PriorityClass] = field(default_factory=dict)
     workloads: dict[str, objects.Workload] = field(default_factory=dict)
     resources: dict[str, objects.Resource] = field(default_factory=dict)
+    day_curves: dict[str, objects.DayCurves] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     @classmethod

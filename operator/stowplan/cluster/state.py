@@ -5,12 +5,13 @@ from contextlib import contextmanager
 
 from stowplan.cluster import preferences
 from stowplan.cluster.constraints import PodTerm, Spread
+from stowplan.cluster.curves import Curves
 from stowplan.cluster.eligibility import Reach, alike
 from stowplan.cluster.frozen import EMPTY
 from stowplan.cluster.indexes import SelectorIndex, bump
 from stowplan.cluster.layout import Layout
 from stowplan.cluster.neighbours import Neighbours
-from stowplan.cluster.objects import Budget, Claim, Namespace, Node, Pod, Record, Volume
+from stowplan.cluster.objects import Budget, Claim, DayCurves, Namespace, Node, Pod, Record, Volume
 from stowplan.cluster.refusals import Refusal, Rule, summarise
 from stowplan.cluster.selectors import Selector
 from stowplan.cluster.snapshot import Snapshot
@@ -34,6 +35,7 @@ class ClusterState:
         self._budgets: SelectorIndex[str] = SelectorIndex()
         self._used: dict[str, dict[str, int]] = {}
         self.volumes = Volumes(self._layout)
+        self.curves = Curves(self._layout)
         self.objects = self._layout.objects  # to read; change it only through `add` and `remove`
         self.nodes: Mapping[str, Node] = self.objects.nodes
         self.pods: Mapping[str, Pod] = self.objects.pods
@@ -191,6 +193,8 @@ class ClusterState:
         for name, amount in pod.needs.requests.items():
             if amount > node.allocatable.get(name, 0) - used.get(name, 0):
                 return Refusal(Rule.RESOURCES, "no pod slot is free" if name == "pods" else f"not enough {name}", name)
+        if self.objects.day_curves and not self.curves.fits(pod, node, used.get("cpu", 0)):
+            return Refusal(Rule.DAY_CURVE, "not enough cpu at the busiest hour of the day", "cpu")
         for port in pod.needs.ports:
             for other in self.pods_on(node.key):
                 if any(port.clashes(taken) for taken in other.needs.ports):
@@ -210,6 +214,8 @@ class ClusterState:
         if not layout.pods_on[node]:
             del layout.pods_on[node], self._used[node]
         self.volumes.record(pod, change)
+        if self.objects.day_curves:
+            self.curves.record(pod, node, change)
         if node in self.nodes:
             self._neighbours.record(pod, self.nodes[node], change)
 
@@ -243,6 +249,9 @@ class ClusterState:
                 self._neighbours.record(pod, new, 1)
 
     def _replace_other(self, kind: type[Record], key: str, new: Record | None) -> None:
+        if kind is DayCurves:
+            self.curves.replace(key, new if isinstance(new, DayCurves) else None)
+            return
         old = self.objects.table(kind).pop(key, None)
         if new is not None:
             self.objects.add(new)
