@@ -68,6 +68,12 @@ def test_anti_affinity_holds_in_both_directions_and_within_its_namespaces():
     assert open_nodes(b.pod("p", namespace="other", affinity=avoiding), ZONED, WEB_ON_A1) == "a1 a2 b1 bare"
 
 
+def test_barred_domains_come_from_both_directions():
+    state = ClusterState(b.snapshot(ZONED, WEB_ON_A1, b.pod("old", "b1", affinity=b.away_from("db", b.ZONE))))
+    pod = parse_pod(b.pod("p", app="db", affinity=b.away_from("web", b.ZONE)))
+    assert state.barred_domains(pod) == {(b.ZONE, "a"), (b.ZONE, "b")}
+
+
 def test_a_namespace_with_unknown_labels_is_assumed_to_be_in_the_way():
     gold = {"namespaceSelector": {"matchLabels": {"tier": "gold"}}}
     away, near = b.pod("p", affinity=b.away_from("web", **gold)), b.pod("p", affinity=b.near("web", **gold))

@@ -59,6 +59,20 @@ class Neighbours:
     def spread_count(self, spread: Spread, asker: Needs) -> Count:
         return self.census.count(Question((spread.term,), spread.term.topology_key, spread.scope), asker)
 
+    def barred_domains(self, pod: Pod) -> set[tuple[str, str]]:
+        own = [term for term in pod.needs.anti_affinity if term.topology_key != HOSTNAME]
+        guards = self._guards.candidates(pod)
+        found = [(term, self._avoided(term, pod)) for term in own]
+        found += [
+            (term, self._guarded[term])
+            for term in guards
+            if self._layout.matches(term, pod.namespace, pod.labels, True)
+        ]
+        return {(term.topology_key, domain) for term, domains in found for domain in domains}
+
+    def _avoided(self, term: PodTerm, pod: Pod) -> dict[str, int]:
+        return self.census.count(Question((term,), term.topology_key, if_unknown=True), pod.needs).in_domain
+
     def _affinity(self, pod: Pod, node: Node) -> Refusal | None:
         """A neighbour counts only if it matches all of the terms. The first pod of a group may start anywhere."""
         terms = pod.needs.affinity
@@ -92,10 +106,8 @@ class Neighbours:
 
     def _in_wider_domains(self, pod: Pod, node: Node) -> Refusal | None:
         for term in pod.needs.anti_affinity:
-            if term.topology_key != HOSTNAME:
-                count = self.census.count(Question((term,), term.topology_key, if_unknown=True), pod.needs)
-                if node.labels.get(term.topology_key) in count.in_domain:
-                    return _avoids(term)
+            if term.topology_key != HOSTNAME and node.labels.get(term.topology_key) in self._avoided(term, pod):
+                return _avoids(term)
         for term in self._guards.candidates(pod):
             guarded = node.labels.get(term.topology_key) in self._guarded[term]
             if guarded and self._layout.matches(term, pod.namespace, pod.labels, True):

@@ -173,6 +173,11 @@ class ClusterState:
     def pods_selected(self, namespace: str, selector: Selector) -> list[Pod]:
         return self.pods_matching(PodTerm(selector, "", frozenset([namespace])))
 
+    def barred_domains(self, pod: Pod) -> set[tuple[str, str]]:
+        """The node labels, other than host names, that anti-affinity in either direction closes to the pod now."""
+        with self.without(pod):
+            return self._neighbours.barred_domains(pod)
+
     def spread_nodes(self, spread: Spread) -> frozenset[str]:
         """The nodes whose pods a spread constraint counts."""
         return self._layout.node_index.passing(spread.scope)
