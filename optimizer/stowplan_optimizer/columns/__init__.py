@@ -1,10 +1,5 @@
-"""Column generation: one loop, with a pricer for each kind of column."""
+"""Column generation: one loop, with a pricer for each kind of column. See docs/bounds.md."""
 
-from stowplan_optimizer.budget import Budget
-from stowplan_optimizer.instance import Instance
-from stowplan_optimizer.relaxation.facts import Facts
-from stowplan_optimizer.relaxation.material import material_bound
+from stowplan_optimizer.columns.driver import improve
 
-
-def improve(instance: Instance, budget: Budget, seed: int) -> None:
-    material_bound(Facts(instance), budget, 300)
+__all__ = ["improve"]

@@ -1,0 +1,83 @@
+"""The column generation loop."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+from stowplan_optimizer.budget import Budget
+from stowplan_optimizer.columns.master import Master
+from stowplan_optimizer.instance import Floats
+from stowplan_optimizer.relaxation.program import Columns, Outcome
+
+_FEWEST_KEPT = 600
+_KEPT_PER_ROW = 6
+
+
+class Priced(NamedTuple):
+    columns: Columns
+    bound: float  # proved, or infinite
+    exact: bool  # no better column exists
+
+
+class Pricer(Protocol):
+    def __call__(self, prices: Floats, /, *, thorough: bool) -> Priced:
+        """Columns that pay at these prices. Only a thorough call need try hard to prove a bound."""
+
+
+@dataclass
+class Progress:
+    values: list[float] = field(default_factory=list)  # of the restricted master, round by round: no proof
+    bound: float = math.inf
+    solved: bool = False  # the master is at an optimum over the columns that it has
+
+    @property
+    def value(self) -> float:
+        return self.values[-1] if self.values else -math.inf
+
+    def tails_off(self, rounds: int, gain: float) -> bool:
+        """Whether so many rounds in a row have together gained no more than `gain`."""
+        return len(self.values) > rounds and self.value - self.values[-1 - rounds] <= gain
+
+
+def generate(
+    master: Master,
+    pricer: Pricer,
+    budget: Budget,
+    enough: Callable[[Progress], bool] = lambda _: False,
+    *,
+    smoothing: float = 0.0,
+    centre: Floats | None = None,
+    thorough: bool = True,
+    prune: bool = True,
+) -> Progress:
+    """Add columns until none pays, the budget is spent, or the progress is `enough`.
+
+    The master's prices swing widely, so with `smoothing` the pricer first sees a running mean that starts at `centre`.
+    """
+    progress = Progress()
+    while True:
+        progress.solved = master.solve(budget) is Outcome.OPTIMAL
+        if not progress.solved:
+            return progress
+        progress.values.append(master.value)
+        if enough(progress) or budget.spent(master.rounds):
+            return progress
+        master.rounds += 1
+        prices = master.prices
+        attempts = [(prices, False), (prices, True)][: 1 + thorough]
+        if smoothing and centre is not None:
+            centre = smoothing * centre + (1 - smoothing) * prices
+            attempts.insert(0, (centre, False))
+        for centre, hard in attempts:
+            priced = pricer(centre, thorough=hard)
+            progress.bound = min(progress.bound, priced.bound)
+            paying = priced.columns.where(priced.columns.reduced(prices) > 5e-7 * master.unit)
+            if paying.width or (priced.exact and centre is prices):
+                break
+        if not paying.width:
+            return progress
+        # Pruning only after a gain rules out cycles.
+        if prune and not progress.tails_off(1, 0.0):
+            master.prune(max(_FEWEST_KEPT, _KEPT_PER_ROW * len(prices)))
+        master.add(paying)

@@ -1,0 +1,74 @@
+"""The restricted master: a program whose columns come and go."""
+
+import math
+
+import highspy
+import numpy as np
+
+from stowplan_optimizer.instance import Bools, Floats, Ints
+from stowplan_optimizer.relaxation.program import Columns, Program
+
+
+class Master(Program):
+    """Its variables are the boxed ones, a costly stand-in for each row that columns must fill, and the columns."""
+
+    def __init__(
+        self, constant: float, boxed: Columns, lower: Floats, upper: Floats, need: Floats, equal: Bools
+    ) -> None:
+        super().__init__(constant, boxed, lower, upper, need, equal)
+        self.columns = Columns.joined([])
+        self.usable = np.empty(0, np.bool_)
+        self.rounds = 0
+        self._first = boxed.width
+
+    def add_stand_ins(self, rows: Ints, cost: float) -> None:
+        """Keep the program feasible. Stand-ins are no part of the problem, so proofs ignore them."""
+        stand_ins = Columns.of(np.full(len(rows), -cost), (np.arange(len(rows)), rows, 1.0))
+        self._append(stand_ins, np.zeros(len(rows)), np.full(len(rows), math.inf))
+        self._first += len(rows)
+
+    def add(self, columns: Columns) -> None:
+        self._append(columns, np.zeros(columns.width), np.full(columns.width, math.inf))
+        self.columns = Columns.joined([self.columns, columns])
+        self.usable = np.concatenate([self.usable, np.ones(columns.width, np.bool_)])
+
+    def forbid(self, unwanted: Bools) -> None:
+        """Take columns out of use. Those in the basis stay in the solver, at 0, so that it keeps its warm start."""
+        basic = np.zeros(self._first + self.columns.width, np.bool_)
+        if self.highs.getBasis().valid:
+            status, variables = self.highs.getBasicVariables()
+            if status == highspy.HighsStatus.kOk:
+                basic[variables[variables >= 0]] = True
+        basic = basic[self._first :]
+        held = self._variables(unwanted & self.usable & basic)
+        self.highs.changeColsBounds(len(held), held, np.zeros(len(held)), np.zeros(len(held)))
+        self.usable = self.usable & ~unwanted
+        keep = self.usable | basic
+        gone = self._variables(~keep)
+        self.highs.deleteCols(len(gone), gone)
+        self.columns, self.usable = self.columns.where(keep), self.usable[keep]
+
+    def replace(self, columns: Columns) -> None:
+        """Use these columns alone, and start cold."""
+        gone = self._variables(np.ones(self.columns.width, np.bool_))
+        self.highs.deleteCols(len(gone), gone)
+        self.highs.clearSolver()
+        self.columns, self.usable = Columns.joined([]), np.empty(0, np.bool_)
+        self.add(columns)
+
+    def prune(self, most: int) -> None:
+        """Keep about this many columns: the best at the last prices."""
+        if self.columns.width > most:
+            reduced = self.columns.reduced(self.prices)
+            self.forbid(reduced < min(np.sort(reduced)[-most * 2 // 3], -1e-7 * self.unit))
+
+    def in_use(self) -> tuple[Columns, Floats]:
+        """The columns with a positive value at the last optimum, and their values. Add no column in between."""
+        values = self.values()[self._first :]
+        return self.columns.where(values > 1e-7), values[values > 1e-7]
+
+    def leans_on_stand_ins(self) -> bool:
+        return bool(self.values()[self.boxed.width : self._first].sum() > 1e-6)
+
+    def _variables(self, columns: Bools) -> Ints:
+        return (np.flatnonzero(columns) + self._first).astype(np.int32)
