@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from stowplan_optimizer.budget import Budget
+from stowplan_optimizer.columns import improve
 from stowplan_optimizer.instance import Bools, Instance, build_instance
 from stowplan_optimizer.problem import Problem
 from stowplan_optimizer.relaxation.facts import Facts
@@ -21,7 +22,7 @@ def bound(problem: Problem, *, time_limit: float = 2.0, reached: float | None = 
     budget = Budget(time_limit)
     if reached is not None:
         budget.incumbent.objective = reached
-    material_bound(Facts(build_instance(problem)), budget, 300)
+    improve(build_instance(problem), budget, seed=0, place=False)
     proved = budget.incumbent.bound
     # The two may differ by rounding.
     return reached if reached is not None and math.isclose(proved, reached, rel_tol=1e-11) else proved

@@ -1,4 +1,4 @@
-"""The best schedule for one server, by labelling (Aydın, Muter and Birbil, 2020).
+"""The best schedule for one server, by labelling (Aydin, Muter and Birbil, 2020).
 
 A label is a schedule that ends with some job. Labels are extended job by job in order of start, and of those that end
 with the same job only the ones that no other dominates are kept.
