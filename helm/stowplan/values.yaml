@@ -30,6 +30,14 @@ scheduler:
   resources:
     requests: {cpu: 200m, memory: 256Mi}
 
+# Where day curves are learned from.
+prometheus:
+  url: ""
+  # A Secret whose key `token` is the bearer token.
+  tokenSecret: ""
+  # A Secret whose key `ca.crt` is the certificate authority.
+  caSecret: ""
+
 serviceMonitor:
   # Needs the Prometheus Operator's CRDs.
   enabled: false

@@ -138,6 +138,46 @@ spec:
                       type: integer
                       description: The most pods that are placed, not counting the
                         surge of a rolling update. No limit by default.
+                    demand:
+                      description: The CPU that one pod uses over a day. By default
+                        its request.
+                      properties:
+                        mean:
+                          pattern: ^[0-9]{1,6}(\.[0-9]{1,3})?m?$
+                          x-kubernetes-int-or-string: true
+                          description: The mean of a daily sine wave, such as 500m.
+                        amplitude:
+                          pattern: ^[0-9]{1,6}(\.[0-9]{1,3})?m?$
+                          x-kubernetes-int-or-string: true
+                          description: How far the wave's peak is above its mean.
+                        peakHour:
+                          maximum: 24
+                          minimum: 0
+                          type: number
+                          description: When the wave peaks, in hours after midnight
+                            UTC.
+                        curve:
+                          items:
+                            pattern: ^[0-9]{1,6}(\.[0-9]{1,3})?m?$
+                            x-kubernetes-int-or-string: true
+                          maxItems: 288
+                          minItems: 1
+                          type: array
+                          description: 'In place of a wave: the demand in equal parts
+                            of the day, from midnight UTC.'
+                        learned:
+                          default: false
+                          description: 'In place of either: learn the demand from
+                            Prometheus. The status says what came of it.'
+                          type: boolean
+                      type: object
+                      x-kubernetes-validations:
+                      - message: give one of mean, curve and learned
+                        rule: '[has(self.mean), has(self.curve), has(self.learned)
+                          && self.learned].exists_one(x, x)'
+                      - message: amplitude and peakHour come together, with a mean
+                        rule: has(self.amplitude) == has(self.peakHour) && (has(self.mean)
+                          || !has(self.amplitude))
                   required:
                   - name
                   - selector
@@ -252,6 +292,55 @@ spec:
                 type: array
                 x-kubernetes-list-map-keys:
                 - type
+                x-kubernetes-list-type: map
+              demand:
+                description: The demand by which each component that states one is
+                  placed.
+                items:
+                  description: The demand by which one component is placed.
+                  properties:
+                    name:
+                      description: The component.
+                      maxLength: 63
+                      pattern: ^[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$
+                      type: string
+                    source:
+                      description: Declared in the spec; learned, as a Sinusoid or
+                        as an Hourly curve; or, failing that, the pods' Request.
+                      enum:
+                      - Declared
+                      - Sinusoid
+                      - Hourly
+                      - Request
+                      type: string
+                    reason:
+                      type: string
+                      description: 'Why the request is used: NoPrometheus, PrometheusFailed,
+                        NoPods, TooLittleHistory, Gaps, CounterResets or NoDailyPattern.'
+                    message:
+                      type: string
+                      description: The same for people.
+                    millicores:
+                      items:
+                        maximum: 1000000000
+                        minimum: 0
+                        type: integer
+                      maxItems: 24
+                      minItems: 24
+                      type: array
+                      description: One pod's demand in each hour from midnight UTC,
+                        with the safety margin.
+                    learnedAt:
+                      format: date-time
+                      type: string
+                      description: The end of the history that it was learned from.
+                  required:
+                  - name
+                  - source
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
                 x-kubernetes-list-type: map
               sla:
                 description: Availability in the current billing period, counted from

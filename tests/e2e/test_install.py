@@ -31,6 +31,7 @@ INVALID = [
     elastic_service("web", antiCollocation={"maxPerDomain": 0}),
     elastic_service("web", antiCollocation={"topologyKey": "not a label"}),
     elastic_service("web", teir="Gold"),
+    elastic_service("web", component("web", demand={"mean": "1", "learned": True})),
     selecting(operator="In"),
     selecting(operator="Exists", values=["web"]),
     policy(moveCost=-1),
@@ -46,6 +47,7 @@ INVALID = [
 VALID = [
     elastic_service("web", antiCollocation={}, tier="Gold"),
     selecting(operator="NotIn", values=["web", ""]),
+    elastic_service("web", component("web", demand={"mean": "500m", "amplitude": 1, "peakHour": 14})),
     policy(),
     policy(tiers=[{"name": "Gold", "price": 2.5}], migration={"hours": [{"start": "22:00", "end": "06:00"}]}),
     migration_plan("plan", [MOVE, {"action": "release", "node": "n1"}]),
@@ -98,7 +100,8 @@ def render(cluster, **values):
 def test_the_pod_meets_the_restricted_security_standard(cluster):
     labels = {"pod-security.kubernetes.io/enforce": "restricted"}
     cluster.patch("Namespace", cluster.namespace, {"metadata": {"labels": labels}})
-    spec = render(cluster)["Deployment", "stowplan"]["spec"]["template"]["spec"]
+    prometheus = {"url": "https://prometheus.example", "tokenSecret": "token", "caSecret": "ca"}
+    spec = render(cluster, prometheus=prometheus)["Deployment", "stowplan"]["spec"]["template"]["spec"]
     admitted = dry_run(cluster, {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "stowplan"}, "spec": spec})
     containers = admitted["spec"]["containers"]
     assert [each["securityContext"]["readOnlyRootFilesystem"] for each in containers] == [True, True]

@@ -145,6 +145,34 @@ spec:
                 maximum: 1000000
                 minimum: 0
                 type: number
+              bootCost:
+                default: 0.05
+                description: What starting an empty node costs, in the unit of the
+                  prices.
+                maximum: 1000000
+                minimum: 0
+                type: number
+              demand:
+                description: How day curves are learned from Prometheus.
+                properties:
+                  margin:
+                    default: 2
+                    description: The safety margin on a learned curve, in standard
+                      deviations of its errors on days it was not fitted to.
+                    maximum: 100
+                    minimum: 0
+                    type: number
+                  history:
+                    default: 14d
+                    description: How far back to look, up to 90d.
+                    pattern: ^[1-9][0-9]{0,5}[smhd]([0-9]{1,6}[smhd]){0,3}$
+                    type: string
+                  interval:
+                    default: 6h
+                    description: How often a curve is learned again.
+                    pattern: ^[1-9][0-9]{0,5}[smhd]([0-9]{1,6}[smhd]){0,3}$
+                    type: string
+                type: object
               migration:
                 description: Whether, when and how fast running pods are moved.
                 properties:

@@ -1,5 +1,6 @@
 {{- $name := include "stowplan.name" . }}
 {{- $ownScheduler := include "stowplan.ownScheduler" . }}
+{{- $secrets := dict "token" .Values.prometheus.tokenSecret "ca" .Values.prometheus.caSecret }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -42,6 +43,15 @@ spec:
             - --metrics-address=0.0.0.0:9090
             - --advertise-host=$(POD_IP)
             - --log-level={{ .Values.logLevel }}
+            {{- with .Values.prometheus.url }}
+            - {{ printf "--prometheus-url=%s" . | quote }}
+            {{- end }}
+            {{- if $secrets.token }}
+            - --prometheus-token-file=/etc/prometheus-token/token
+            {{- end }}
+            {{- if $secrets.ca }}
+            - --prometheus-ca-file=/etc/prometheus-ca/ca.crt
+            {{- end }}
           env:
             - name: POD_IP
               valueFrom: {fieldRef: {fieldPath: status.podIP}}
@@ -68,6 +78,9 @@ spec:
           securityContext: {{- include "stowplan.containerSecurity" . | nindent 12 }}
           volumeMounts:
             - {name: tmp, mountPath: /tmp}
+            {{- range $role, $secret := $secrets }}{{ if $secret }}
+            - {name: prometheus-{{ $role }}, mountPath: /etc/prometheus-{{ $role }}, readOnly: true}
+            {{- end }}{{ end }}
         {{- if $ownScheduler }}
         - name: scheduler
           image: "{{ .Values.scheduler.image.repository }}:{{ include "stowplan.schedulerTag" . }}"
@@ -90,6 +103,10 @@ spec:
         {{- end }}
       volumes:
         - {name: tmp, emptyDir: {}}
+        {{- range $role, $secret := $secrets }}{{ if $secret }}
+        - name: prometheus-{{ $role }}
+          secret: {secretName: {{ $secret | quote }}}
+        {{- end }}{{ end }}
         {{- if $ownScheduler }}
         - name: scheduler-config
           configMap: {name: {{ $name }}-scheduler}

@@ -48,10 +48,14 @@ def account(record: SlaRecord | None, tier: Tier, *, available: bool, now: float
     )
 
 
+def downtime_to_spare(tier: Tier, record: SlaRecord) -> float:
+    """How much longer the service can be down before it is at risk."""
+    return (1 - _AT_RISK) * allowed_downtime(tier) - record.downtime_seconds
+
+
 def credit_at_stake(tier: Tier, record: SlaRecord | None) -> float:
     """The credit, in hours of the service's fee, that more downtime would soon forfeit. A breach has forfeited it."""
-    allowed = allowed_downtime(tier)
-    if record is None or record.breached or allowed - record.downtime_seconds > _AT_RISK * allowed:
+    if record is None or record.breached or downtime_to_spare(tier, record) > 0:
         return 0.0
     hours_billed = (epoch(record.accounted_until) - epoch(record.period_start)) / _HOUR
     return tier.service_credit / 100 * max(1.0, hours_billed)

@@ -227,7 +227,7 @@ class ControlPlane(Client):
             "kube-api-qps": 1000,
             "kube-api-burst": 2000,
         }
-        self._spawn_with_flags("kube-controller-manager", manager)
+        self.controller_manager = self._spawn_with_flags("kube-controller-manager", manager)
         kubelets = {
             "kubeconfig": self.kubeconfig,
             "manage-all-nodes": "true",

@@ -17,6 +17,7 @@ from stowplan.services.resources.base import (
     keyed_by,
     require_unique,
 )
+from stowplan.services.resources.demand import DemandPolicy
 
 POLICY_NAME = "default"
 
@@ -124,6 +125,10 @@ class PlacementPolicySpec(Model):
     """What nodes cost an hour. A node's annotation stowplan.dev/hourly-price comes first."""
     move_cost: Price = 0.01
     """The hourly saving that makes one move worth while."""
+    boot_cost: Price = 0.05
+    """What starting an empty node costs, in the unit of the prices."""
+    demand: DemandPolicy = Field(default_factory=DemandPolicy)
+    """How day curves are learned from Prometheus."""
     migration: MigrationPolicy = Field(default_factory=MigrationPolicy)
     """Whether, when and how fast running pods are moved."""
     preemption: Literal["Never", "Allowed"] = "Never"

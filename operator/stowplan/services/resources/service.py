@@ -18,6 +18,7 @@ from stowplan.services.resources.base import (
     require_unique,
     server_rule,
 )
+from stowplan.services.resources.demand import Demand, DemandStatus
 
 
 class Component(Model):
@@ -37,6 +38,8 @@ class Component(Model):
     """The fewest pods with which the service starts. It is lowered to what the component's workloads ask for."""
     max_replicas: PositiveCount | None = None
     """The most pods that are placed, not counting the surge of a rolling update. No limit by default."""
+    demand: Demand | None = None
+    """The CPU that one pod uses over a day. By default its request."""
 
     @model_validator(mode="after")
     def _range_is_ordered(self) -> Self:
@@ -112,6 +115,8 @@ class ElasticServiceStatus(Model):
     """The pods that wait for a node."""
     conditions: list[Condition] = Field(default=[], json_schema_extra=keyed_by("type"))
     """Valid: the tier is granted and no other service selects the same pods. Placed: the whole set has nodes."""
+    demand: list[DemandStatus] = Field(default=[], json_schema_extra=keyed_by("name"))
+    """The demand by which each component that states one is placed."""
     sla: SlaRecord | None = None
     """Availability in the current billing period, counted from when the service was first available."""
 

@@ -41,7 +41,7 @@ class Definition:
 
 def of_service(service: ElasticService) -> Definition:
     parts = tuple(
-        Part(component.name, _selector(component.selector), component.min_replicas, component.max_replicas)
+        Part(component.name, selector_from(component.selector), component.min_replicas, component.max_replicas)
         for component in service.spec.components
     )
     return Definition(f"ElasticService/{service.key}", parts, service.spec.set_policy == "Whole", service)
@@ -71,7 +71,7 @@ def pod_group_key(pod: Pod) -> str | None:
     return f"PodGroup/{pod.namespace}/{name}" if name else None
 
 
-def _selector(source: LabelSelector) -> Selector:
+def selector_from(source: LabelSelector) -> Selector:
     expressions = tuple(
         Requirement(each.key, each.operator, frozenset(each.values)) for each in source.match_expressions
     )
