@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stowplan_optimizer import jit
+from stowplan_optimizer.solution import relative_gap
 
 # Objectives are sums of floats: two that differ by less than this, relative to their size, are equal.
 _ROUNDING = 1e-12
@@ -16,14 +17,6 @@ _ROUNDING = 1e-12
 
 def tolerance(objective: float) -> float:
     return 1e-9 + _ROUNDING * abs(objective)
-
-
-def relative_gap(objective: float, bound: float) -> float:
-    if math.isinf(objective) or math.isinf(bound):
-        return math.inf
-    if bound - objective <= tolerance(objective):
-        return 0.0
-    return (bound - objective) / max(abs(objective), abs(bound))
 
 
 @dataclass(frozen=True)
@@ -39,6 +32,7 @@ class Incumbent:
 
     def __init__(self, progress: Callable[[Progress], None] | None = None) -> None:
         self.placement: NDArray[np.int32] | None = None
+        self.hint: NDArray[np.int32] | None = None  # a placement to start from, which may be invalid
         self.objective = -math.inf
         self.moves = 0
         self.bound = math.inf
@@ -48,7 +42,10 @@ class Incumbent:
 
     @property
     def gap(self) -> float:
-        return relative_gap(self.objective, self.bound)
+        objective, bound = self.objective, self.bound
+        if math.isinf(objective) or math.isinf(bound):
+            return math.inf
+        return 0.0 if bound - objective <= tolerance(objective) else relative_gap(objective, bound)
 
     def offer(self, placement: NDArray[np.int32], objective: float, moves: int = 0) -> bool:
         """Keep a copy of a valid placement if it is better, or as good with fewer moves."""
@@ -88,7 +85,9 @@ class Budget:
         iterations: int | None = None,
         stop: threading.Event | None = None,
         incumbent: Incumbent | None = None,
+        threads: int = 2,
     ) -> None:
+        self.threads = threads
         self.time_limit = time_limit
         self.gap = gap
         self.iterations = iterations
@@ -124,4 +123,5 @@ class Budget:
         limit = self.remaining() * (share if self.iterations is None else 1.0)
         part = Budget(limit, gap=self.gap, iterations=iterations or self.iterations, incumbent=self.incumbent)
         part._stops += self._stops
+        part.threads = self.threads
         return part

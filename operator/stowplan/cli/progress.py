@@ -1,0 +1,48 @@
+"""One line on standard error that follows a solver, if that is a terminal."""
+
+import contextlib
+import math
+import shutil
+import sys
+import threading
+from collections.abc import Callable, Iterator
+
+from stowplan_optimizer import jit
+from stowplan_optimizer.budget import Progress
+
+_REFRESH_SECONDS = 0.2
+_ERASE = "\r\x1b[K"
+
+
+@contextlib.contextmanager
+def progress_line() -> Iterator[Callable[[Progress], None] | None]:
+    if not sys.stderr.isatty():
+        yield None
+        return
+    latest, done, began = Progress(0.0, -math.inf, math.inf, math.inf), threading.Event(), jit.clock()
+
+    def note(progress: Progress) -> None:
+        nonlocal latest
+        latest = progress
+
+    def draw() -> None:
+        while not done.wait(_REFRESH_SECONDS):
+            line = f"{jit.clock() - began:.0f} s  {_describe(latest)}  (Ctrl-C keeps the best so far)"
+            # The cursor rests at the start, so that a message from elsewhere overwrites the line.
+            print(_ERASE + line[: shutil.get_terminal_size().columns - 1], end="\r", file=sys.stderr, flush=True)
+
+    drawer = threading.Thread(target=draw, daemon=True)
+    drawer.start()
+    try:
+        yield note
+    finally:
+        done.set()
+        drawer.join()
+        print(_ERASE, end="", file=sys.stderr, flush=True)
+
+
+def _describe(progress: Progress) -> str:
+    if math.isinf(progress.objective):
+        return "no answer yet"
+    proof = "" if math.isinf(progress.bound) else f"  bound {progress.bound:.8g}  gap {progress.gap:.2%}"
+    return f"objective {progress.objective:.8g}{proof}"

@@ -1,0 +1,174 @@
+"""Changes that would improve a placement if all still fitted afterwards, judged by summed room alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stowplan_optimizer.instance import NOWHERE, Bools, Floats, Ints
+from stowplan_optimizer.search.start import Services
+from stowplan_optimizer.search.state import State
+
+MOST_EXCHANGED = 12  # hosts that may close to pay for a larger one, or open to replace one
+EFFORT_WEIGHT = 0.15  # of what there is to move, against the price, in choosing a host to close
+
+_NONE = np.empty(0, np.int32)
+
+
+class Proposal(NamedTuple):
+    hosts: Bools  # the hosts to use
+    arriving: Ints  # copies that need a host among them
+    dropped: Ints = _NONE
+    service: int = NOWHERE  # the one that it admits
+
+
+class Proposer:
+    def __init__(self, state: State, services: Services, random: np.random.Generator) -> None:
+        self._state, self._services, self._random = state, services, random
+        self._choices = state.allowed.sum(axis=1)[state.allowed_row]
+        self._host_failures = np.zeros(len(state.held))
+        self._service_failures = np.zeros(len(state.penalty))
+
+    def blame(self, proposal: Proposal, reachable: Bools) -> None:
+        """Make a proposal that failed, and was undone, less likely."""
+        if proposal.service != NOWHERE:
+            self._service_failures[proposal.service] += 1
+        else:
+            self._host_failures[reachable & (proposal.hosts != (self._state.held > 0))] += 1
+
+    def complete(self, reachable: Bools) -> Proposal:
+        """Place the copies that required services lack, on any host."""
+        state = self._state
+        items = np.flatnonzero((state.placed < state.minimum) & ~state.optional[state.item_service])
+        return Proposal(reachable, self._lacking(items))
+
+    def admit(self, reachable: Bools) -> Proposal | None:
+        """Place a service that is left out, if need be instead of others that are worth less together."""
+        state, services = self._state, self._services
+        hosts = reachable & ((state.held > 0) | (state.host_cost == 0))
+        left_out = np.flatnonzero((state.service_placed == 0) & (services.worth > 0))
+        if not len(left_out) or not hosts.any():
+            return None
+        appeal = np.log(services.density[left_out]) - 0.2 * self._service_failures[left_out]
+        service = int(left_out[np.argmax(appeal + 0.1 * self._random.random(len(left_out)))])
+        self._service_failures[service] += 0.25
+        lack, gain = services.demand[service] - self._slack(hosts), services.worth[service]
+        rivals = np.flatnonzero(state.optional & (state.service_placed > 0) & (services.worth < gain))
+        dropped = np.zeros(len(state.penalty), np.bool_)
+        while (lack > 0).any():
+            rivals = rivals[(services.worth[rivals] < gain) & ~dropped[rivals]]
+            if not len(rivals):
+                return None
+            relief = np.minimum(services.demand[rivals], np.maximum(lack, 0)) @ state.price
+            noise = 1 + 0.3 * self._random.random(len(rivals))
+            rival = rivals[np.argmax(relief * noise / (np.maximum(services.worth[rivals], 0) + 1e-12))]
+            dropped[rival], lack, gain = True, lack - services.demand[rival], gain - services.worth[rival]
+        items = np.arange(*state.service_start[service : service + 2])
+        leaving = np.flatnonzero(dropped[state.item_service[state.copy_item]]).astype(np.int32)
+        return Proposal(hosts, self._lacking(items), leaving, service)
+
+    def economise(self, reachable: Bools, batch: int, reserve: float) -> Proposal | None:
+        """Close about `batch` badly priced hosts, opening better ones so that the share `reserve` stays free."""
+        state = self._state
+        in_use = reachable & (state.held > 0)
+        supply = np.bincount(state.host_type[in_use], minlength=len(state.room)) @ state.room + 1e-300
+        slack = self._slack(in_use)
+        prices = 1 / (np.maximum(slack / supply, 0) + 0.02) ** 2 / np.maximum(supply, 1 / state.scale)
+        saving = self._savings(in_use)
+        victims = self._worst_first(np.flatnonzero(saving > 0), saving, prices)
+        slack = slack - reserve * (supply - slack)
+        plans = [self._exchange, self._close]
+        for plan in plans if self._random.random() < 0.8 else plans[::-1]:
+            if changed := plan(victims, saving, slack, prices, batch, reachable & ~in_use):
+                hosts = in_use.copy()
+                hosts[changed] ^= True
+                closed = np.append(in_use & ~hosts, False)
+                return Proposal(hosts, np.flatnonzero(closed[state.where]).astype(np.int32))
+        return None
+
+    def _lacking(self, items: np.typing.NDArray[np.intp]) -> Ints:
+        state, lacking = self._state, [_NONE]
+        for item in items:
+            copies = np.arange(*state.copy_start[item : item + 2], dtype=np.int32)
+            lacking.append(copies[state.where[copies] == NOWHERE][: state.minimum[item] - state.placed[item]])
+        return np.concatenate(lacking)
+
+    def _slack(self, hosts: Bools) -> Floats:
+        state = self._state
+        slack: Floats = state.free[hosts].sum(axis=0)
+        if state.has_waves and len(slack) * 2 == state.swing.shape[1]:
+            slack -= np.hypot(*state.swing[hosts].sum(axis=0).reshape(-1, 2).T)
+        return slack
+
+    def _savings(self, in_use: Bools) -> Floats:
+        """What closing each host saves after its moves; nothing if it holds a copy that can go nowhere else."""
+        state = self._state
+        saving = state.host_cost * in_use
+        if state.move_cost.any():
+            at_home = np.flatnonzero(state.copy_berth != NOWHERE)
+            saving -= np.bincount(state.where[at_home], state.move_cost[state.copy_item[at_home]], len(saving))
+        if len(state.allowed) > 1:
+            copies = np.flatnonzero((self._choices[state.copy_item] <= 1) & (state.where != NOWHERE))
+            items, hosts = state.copy_item[copies], state.where[copies]
+            saving[hosts[self._choices[items] == state.allowed[state.allowed_row[items], hosts]]] = 0
+        return saving
+
+    def _worst_first(self, hosts: np.typing.NDArray[np.intp], saving: Floats, prices: Floats) -> Ints:
+        """By price for the room, and among the like by how little there is to move."""
+        state = self._state
+        if not len(hosts):
+            return _NONE
+        room = (state.room @ prices)[state.host_type[hosts]] + 1e-300
+        at_home = np.bincount(state.where[state.copy_berth != NOWHERE], minlength=len(saving))[hosts]
+        effort = (at_home if at_home.any() else state.filled[hosts]) / saving[hosts]
+        failures = self._host_failures[hosts]
+        appeal = np.log(saving[hosts] / room) - EFFORT_WEIGHT * effort / (effort.mean() + 1e-300) - 0.1 * failures
+        appeal += (0.002 + 0.02 * min(failures.sum(), 10)) * self._random.random(len(hosts))
+        return hosts[np.argsort(-appeal)].astype(np.int32)
+
+    def _close(self, victims: Ints, saving: Floats, slack: Floats, _: Floats, batch: int, spare: Bools) -> list[int]:
+        state, closed = self._state, []
+        for _attempt in range(batch):
+            victims = victims[(state.room <= np.maximum(slack, 0)).all(axis=1)[state.host_type[victims]]]
+            if not len(victims):
+                break
+            closed.append(int(victims[0]))
+            slack, victims = slack - state.room[state.host_type[victims[0]]], victims[1:]
+        return closed
+
+    def _exchange(
+        self, victims: Ints, saving: Floats, slack: Floats, prices: Floats, batch: int, spare: Bools
+    ) -> list[int]:
+        state, changed, total = self._state, [], 0.0
+        best: tuple[float, int] = (1e-9, 0)
+        slack = np.maximum(slack, 0)
+        # An exact cover of the last gap is cheapest now; the best price for the room may be after the next victim.
+        looks_ahead = self._random.random() < 0.7
+        spare = spare.copy()
+        for closed, victim in enumerate(victims[: batch + MOST_EXCHANGED].tolist(), 1):
+            changed.append(victim)
+            total, slack = total + saving[victim], slack - state.room[state.host_type[victim]]
+            for _ in range(MOST_EXCHANGED):
+                if (slack >= 0).all() or (host := self._relief(victim, spare, slack, prices, looks_ahead)) == NOWHERE:
+                    break
+                changed.append(host)
+                spare[host] = False
+                total, slack = total - state.host_cost[host], slack + state.room[state.host_type[host]]
+            if (slack < 0).any():
+                break
+            if total > best[0] + 1e-9:
+                best = (total, len(changed))
+            if closed >= batch and best[1]:
+                break
+        return changed[: best[1]]
+
+    def _relief(self, victim: int, spare: Bools, slack: Floats, prices: Floats, looks_ahead: bool) -> int:
+        """The spare host that best makes up for the lacking room, and that a copy on the victim may use."""
+        state = self._state
+        lack = np.maximum(-slack, 0)
+        useful = state.room @ (prices * (lack > 0)) if looks_ahead else np.minimum(state.room, lack) @ prices
+        hosts = np.flatnonzero(spare & state.allowed[state.allowed_row[state.copy_item[state.head[victim]]]])
+        hosts = hosts[useful[state.host_type[hosts]] > 0]
+        if not len(hosts):
+            return NOWHERE
+        price = (state.host_cost[hosts] + 1e-12) / useful[state.host_type[hosts]]
+        return int(hosts[np.argmin(price * (1 + 0.05 * self._host_failures[hosts]))])

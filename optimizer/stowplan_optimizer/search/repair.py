@@ -1,0 +1,225 @@
+"""Removes overload by moving and swapping copies between the active hosts.
+
+Where no trade lowers the weighted overload, the weights of the overloaded dimensions rise (Morris's breakout method),
+until passing the overload on to another host pays.
+"""
+
+import math
+
+from stowplan_optimizer.instance import NOWHERE, Ints
+from stowplan_optimizer.jit import inline, inner, lean_kernel
+from stowplan_optimizer.search.basics import below, chance, unlist
+from stowplan_optimizer.search.capacity import fits_alone, overload, size_row, strain_after
+from stowplan_optimizer.search.insertion import best_host
+from stowplan_optimizer.search.ledger import is_legal, relocate
+from stowplan_optimizer.search.moves import is_eligible, is_staying, would_stay
+from stowplan_optimizer.search.rules import discord, faults, keeps_domain_limits, keeps_local_limits
+from stowplan_optimizer.search.state import State
+
+HEAVIEST = 1e9  # a weight's greatest multiple of its scale
+
+
+@lean_kernel
+def cram(s: State, leaving: Ints, arriving: Ints) -> bool:
+    """Take some copies off their hosts, then put others on active ones, overloading them if need be."""
+    while s.strained_count:
+        s.strained_count -= 1
+        s.strained_at[s.strained[s.strained_count]] = NOWHERE
+    for k in range(s.active_count):
+        s.strain[s.active[k]] = 0.0
+        for d in range(s.dimensions):
+            s.weight[s.active[k], d] = s.scale[d]
+    s.work += s.active_count * (2 + s.dimensions)
+    s.lenient, s.blink, s.thrift = False, 0.0, 0.0
+    for copy in leaving:
+        relocate(s, copy, NOWHERE)
+    for copy in arriving:
+        host = best_host(s, s.copy_item[copy])
+        if host == NOWHERE:
+            host = _least_strained(s, s.copy_item[copy])
+        if host == NOWHERE:
+            return False
+        relocate(s, copy, host)
+        _reckon(s, host)
+    return faults(s) <= s.best_faults
+
+
+@lean_kernel
+def repair(s: State, work: int) -> bool:
+    """Whether all overload is gone within this much work. If not, another call goes on from there."""
+    end = s.work + work
+    while s.strained_count and s.work < end:
+        host = s.strained[below(s, s.strained_count)]
+        _find_trade(s, host)
+        if s.going == NOWHERE:
+            _raise_weights(s, host)
+        else:
+            relocate(s, s.going, s.partner)
+            if s.coming != NOWHERE:
+                relocate(s, s.coming, host)
+            _reckon(s, s.partner)
+        _reckon(s, host)
+    return s.strained_count == 0
+
+
+@inner
+def _reckon(s: State, host: int) -> None:
+    s.strain[host] = strain_after(s, host, NOWHERE, NOWHERE)
+    if s.strain[host] > 0 and s.strained_at[host] == NOWHERE:
+        s.strained[s.strained_count], s.strained_at[host] = host, s.strained_count
+        s.strained_count += 1
+    elif s.strain[host] == 0 and s.strained_at[host] != NOWHERE:
+        s.strained_count -= 1
+        unlist(s.strained, s.strained_at, host, s.strained_count)
+
+
+@inline
+def _least_strained(s: State, item: int) -> int:
+    best, least, offset, began = NOWHERE, math.inf, below(s, s.active_count), s.work
+    for k in range(s.active_count):
+        host = s.active[(offset + k) % s.active_count]
+        s.work += 10 + s.dimensions // 2
+        added = strain_after(s, host, item, NOWHERE) - s.strain[host]
+        if added >= least or not (is_eligible(s, item, host) and fits_alone(s, item, host)):
+            continue
+        if discord(s, item, host) <= 0 and is_legal(s, item, host):
+            best, least = host, added
+        if best != NOWHERE and s.work > began + s.reach:
+            break
+    return best
+
+
+@inline
+def _raise_weights(s: State, host: int) -> None:
+    growth = 1 + s.growth * (0.5 + chance(s))
+    for d in range(s.dimensions):
+        if overload(s, host, d) > 0:
+            s.weight[host, d] = min(s.weight[host, d] * growth, HEAVIEST * s.scale[d])
+    s.setbacks += 1
+    if s.setbacks >= s.active_count:
+        s.setbacks = 0
+        for k in range(s.active_count):
+            other = s.active[k]
+            for d in range(s.dimensions):
+                s.weight[other, d] += s.decay * (s.scale[d] - s.weight[other, d])
+            if s.strain[other] > 0:
+                s.strain[other] = strain_after(s, other, NOWHERE, NOWHERE)
+        s.work += s.active_count * (2 + s.dimensions)
+
+
+@inline
+def _worst_dimension(s: State, host: int, row: int) -> int:
+    worst, most = 0, -math.inf
+    for d in range(s.dimensions):
+        excess = (s.size[row, d] - s.free[host, d]) * s.weight[host, d]
+        if excess > most:
+            worst, most = d, excess
+    return worst
+
+
+@inline
+def _find_trade(s: State, host: int) -> None:
+    """Scan other hosts for the best trade. The longer it has looked, the less it is content with."""
+    s.going, s.gain = NOWHERE, 1e-9 * s.strain[host]
+    count, copy = 0, s.head[host]
+    while copy != NOWHERE:
+        rest = strain_after(s, host, NOWHERE, s.copy_item[copy])
+        if rest < s.strain[host]:
+            at = below(s, count + 1)
+            s.ours[count], s.our_rest[count] = s.ours[at], s.our_rest[at]
+            s.ours[at], s.our_rest[at] = copy, rest
+            count += 1
+        copy = s.after[copy]
+    s.work += 100 + s.held[host] * (10 + s.dimensions // 2)
+    worst, began = _worst_dimension(s, host, NOWHERE), s.work
+    s.cursor = below(s, s.active_count)
+    for _ in range(s.active_count):
+        s.cursor = s.cursor + 1 if s.cursor + 1 < s.active_count else 0
+        if s.active[s.cursor] != host:
+            _try_partner(s, host, s.active[s.cursor], min(count, s.breadth), worst)
+        spent = (s.work - began) / s.reach
+        if spent > 1 or (s.going != NOWHERE and s.gain >= s.strain[host] * (1 - 1e-9) * (1 - 4 * spent)):
+            break
+
+
+@inner
+def _try_partner(s: State, host: int, partner: int, count: int, worst: int) -> None:
+    theirs = _list_offers(s, host, partner, worst)
+    both = s.strain[host] + s.strain[partner]
+    for k in range(count):
+        going = s.ours[k]
+        item = s.copy_item[going]
+        most = both
+        if s.toll and s.running[item]:
+            most -= s.toll * (int(is_staying(s, going)) - would_stay(s, item, partner))
+        if most - s.our_rest[k] <= s.gain or not is_eligible(s, item, partner):
+            continue
+        row = size_row(s, item, partner)
+        d = _worst_dimension(s, partner, row)
+        # Two dimensions, one for each host, bound the gain of a swap and dismiss nearly all.
+        lack, weight = s.size[row, d] - s.free[partner, d], s.weight[partner, d]
+        left = -s.free[host, worst] - s.size[size_row(s, item, host), worst]
+        our_weight = s.weight[host, worst]
+        s.work += 15 + s.dimensions + 2 * theirs
+        for j in range(theirs):
+            ceiling = most - s.their_tolls[j] - weight * max(lack - s.size[s.their_rows[j], d], 0.0)
+            if ceiling - max(our_weight * (left + s.their_strain[j]), s.our_rest[k]) <= s.gain:
+                continue
+            coming = s.theirs[j]
+            other = s.copy_item[coming] if coming != NOWHERE else NOWHERE
+            s.work += 10 + s.dimensions // 2
+            gain = most - s.their_tolls[j] - strain_after(s, partner, item, other)
+            if other == item or gain - s.our_rest[k] <= s.gain:
+                continue
+            gain -= strain_after(s, host, other, item)
+            s.work += 5 + s.dimensions // 2
+            if gain > s.gain and _may_trade(s, going, coming, partner):
+                s.gain, s.going, s.coming, s.partner = gain, going, coming, partner
+
+
+@inline
+def _list_offers(s: State, host: int, partner: int, worst: int) -> int:
+    """What the partner could give in return: first nothing, then each of its copies."""
+    s.theirs[0], s.their_rows[0], s.their_tolls[0], s.their_strain[0] = NOWHERE, NOWHERE, 0.0, 0.0
+    count, copy = 1, s.head[partner]
+    while copy != NOWHERE:
+        item = s.copy_item[copy]
+        s.theirs[count], s.their_rows[count], s.their_tolls[count] = copy, size_row(s, item, partner), 0.0
+        s.their_strain[count] = s.size[size_row(s, item, host), worst]
+        if s.toll and s.running[item]:
+            s.their_tolls[count] = s.toll if is_staying(s, copy) else -s.toll * would_stay(s, item, host)
+        count, copy = count + 1, s.after[copy]
+    s.work += 10 + 8 * count
+    return count
+
+
+@inner
+def _may_trade(s: State, going: int, coming: int, partner: int) -> bool:
+    host, item = s.where[going], s.copy_item[going]
+    if not (fits_alone(s, item, partner) and keeps_local_limits(s, item, partner, coming)):
+        return False
+    tallies = s.tallied_start[item + 1] - s.tallied_start[item]
+    other = s.copy_item[coming] if coming != NOWHERE else NOWHERE
+    if other != NOWHERE:
+        if not (is_eligible(s, other, host) and fits_alone(s, other, host)):
+            return False
+        if not keeps_local_limits(s, other, host, going):
+            return False
+        tallies += s.tallied_start[other + 1] - s.tallied_start[other]
+    if not tallies and s.moves + 2 <= s.max_moves:
+        return True
+    # Rules over domains, and the cap on moves, are easiest to judge by trying.
+    old_faults = faults(s)
+    relocate(s, going, NOWHERE)
+    allowed = True
+    if coming != NOWHERE:
+        relocate(s, coming, NOWHERE)
+        allowed = keeps_domain_limits(s, other, host)
+        relocate(s, coming, host)
+    allowed = allowed and keeps_domain_limits(s, item, partner)
+    relocate(s, going, partner)
+    allowed = allowed and faults(s) <= old_faults
+    relocate(s, going, host)
+    if coming != NOWHERE:
+        relocate(s, coming, partner)
+    return allowed

@@ -1,0 +1,80 @@
+"""Greedy starts. Copies that run stay where they are, if they can, and the others are placed largest first."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stowplan_optimizer.instance import NOWHERE, Bools, Floats, Ints
+from stowplan_optimizer.search import insertion, ledger
+from stowplan_optimizer.search.model import Model
+from stowplan_optimizer.search.state import State
+
+SCAN_WORK = 2e8  # for comparing hosts, over all copies
+HEADROOM = 1.04  # the hosts that a roomy start spreads over hold this much more than the demand
+
+
+class Services(NamedTuple):
+    """Each service at its minimum."""
+
+    demand: Floats  # [S, D]
+    worth: Floats  # its value, and the penalty that it saves
+    density: Floats  # worth for its bulk
+
+    @classmethod
+    def of(cls, model: Model) -> "Services":
+        items, firsts = len(model.minimum), model.service_start[:-1]
+        demand = np.add.reduceat(model.size[:items] * model.minimum[:, None], firsts)
+        worth = np.add.reduceat(model.value[:items] * model.minimum, firsts) + model.penalty
+        return cls(demand, worth, worth / (demand @ model.price + 1e-12))
+
+
+def construct(state: State, services: Services, home: Ints, *, roomy: bool) -> None:
+    """Build a placement; it may have faults.
+
+    A tight start takes the fullest host for each copy, and optional services one by one. A roomy start chooses
+    services and hosts beforehand, and takes the host whose free room is most like the copy.
+    """
+    running = np.bincount(state.item_service[state.copy_item[home != NOWHERE]], minlength=len(state.penalty)) > 0
+    ranking = np.lexsort((~running, -services.density.astype(np.float32), state.optional)).astype(np.int32)
+    chosen = _affordable(state, services, ranking) if roomy else ~state.optional
+    kept = chosen if roomy else chosen | running
+    ledger.adopt(state, np.where(kept[state.item_service[state.copy_item]], home, NOWHERE).astype(np.int32))
+    everywhere = np.ones(len(state.held), np.bool_)
+    ledger.confine(state, everywhere, _planned_hosts(state, chosen @ services.demand) if roomy else ~everywhere)
+
+    state.roomy, state.lenient, state.blink, state.thrift = roomy, False, 0.0, 1.0
+    state.patience = int(max(24, SCAN_WORK / (state.waiting_count + 1) / (20 + state.dimensions // 2)))
+    copies = np.flatnonzero(chosen[state.item_service[state.copy_item]] & (state.where == NOWHERE))
+    insertion.populate(state, largest_first(state, copies), ranking[:0])
+    for _ in range(2):  # A service that had to be dropped leaves room for those before it.
+        waiting = np.zeros(len(ranking), np.bool_)
+        waiting[state.item_service[state.copy_item[state.waiting[: state.waiting_count]]]] = True
+        insertion.populate(state, ranking[:0], ranking[waiting[ranking]])
+    state.best_faults = 2**62
+    ledger.settle(state, True)
+
+
+def largest_first(model: Model, copies: np.typing.NDArray[np.integer]) -> Ints:
+    return copies[np.argsort(-model.bulk[model.copy_item[copies]], kind="stable")].astype(np.int32)
+
+
+def _affordable(model: Model, services: Services, ranking: Ints) -> Bools:
+    """The required services, and the densest others while they pay for their room and all hosts could hold them."""
+    supply = np.bincount(model.host_type, minlength=len(model.room)) @ model.room
+    chosen = np.empty(len(ranking), np.bool_)
+    chosen[ranking] = (np.cumsum(services.demand[ranking], axis=0) <= supply).all(axis=1)
+    cheapest = (model.host_cost / model.volume).min(initial=np.inf)
+    return ~model.optional | (chosen & (services.density > cheapest))
+
+
+def _planned_hosts(state: State, demand: Floats) -> Bools:
+    """The hosts in use, and the best priced others until there is room for the demand."""
+    order = np.lexsort((state.host_cost / state.volume, state.held == 0))
+    planned = np.zeros(len(order), np.bool_)
+    if not state.timed:
+        needed = 0
+        for d in np.flatnonzero(demand):
+            supply = np.cumsum(state.room[state.host_type[order], d])
+            needed = max(needed, int(np.searchsorted(supply, min(demand[d] * HEADROOM, supply[-1:].sum()))) + 1)
+        planned[order[:needed]] = True
+    return planned

@@ -1,0 +1,161 @@
+"""One thread's share of a round. Effort is counted, not timed, so the clock only ever cuts a round short."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from stowplan_optimizer.budget import Budget
+from stowplan_optimizer.instance import Bools, Instance, Ints
+from stowplan_optimizer.search import ledger
+from stowplan_optimizer.search.model import Model, build_model
+from stowplan_optimizer.search.proposals import Proposal, Proposer
+from stowplan_optimizer.search.rebuild import rebuild
+from stowplan_optimizer.search.repair import cram, repair
+from stowplan_optimizer.search.start import Services, construct, largest_first
+from stowplan_optimizer.search.state import empty_state
+
+SLICE = 20_000_000  # work between looks at the clock
+FIRST_RESERVE = 0.06
+MOVE_TOLL = 0.1  # a move is worth this share of a typical copy's bulk in overload
+WEIGHT_GROWTH = 0.5
+WEIGHT_DECAY = 0.1
+SCAN_REACH = 400_000
+SCAN_BREADTH = 8
+PATIENCE = 64
+
+
+class Outcome(NamedTuple):
+    placement: Ints
+    faults: int
+    objective: float
+    moves: int
+
+    def gain_over(self, other: "Outcome") -> float:
+        """Infinite if they differ in their faults; 0 if only by rounding."""
+        if self.faults != other.faults:
+            return math.inf if self.faults < other.faults else -math.inf
+        gain = self.objective - other.objective
+        return gain if abs(gain) > 1e-9 + 1e-15 * abs(self.objective) else 0.0
+
+    def beats(self, other: "Outcome") -> bool:
+        return (self.gain_over(other), other.moves) > (0, self.moves)
+
+
+class Worker:
+    def __init__(self, model: Model, services: Services, seed: tuple[int, int]) -> None:
+        self._random = np.random.default_rng(seed)
+        self._services = services
+        self.state = state = empty_state(model, int(self._random.integers(2**62)))
+        self.everywhere = np.ones(len(model.host_type), np.bool_)
+        amounts = (model.host_cost, abs(model.value), model.penalty, model.move_cost, np.array([model.fire_up_cost]))
+        self._amounts = [kind[kind > 0] for kind in amounts if kind.any()] or [np.ones(1)]
+        state.nudge = max(1e-4 * min(kind.min() for kind in self._amounts), 1e-13 * abs(model.value).max())
+        state.growth, state.decay, state.reach, state.breadth = WEIGHT_GROWTH, WEIGHT_DECAY, SCAN_REACH, SCAN_BREADTH
+        self._batch, self._reserve, self._persistence = 1, FIRST_RESERVE, 1.0
+
+    @cached_property
+    def _proposer(self) -> Proposer:
+        return Proposer(self.state, self._services, self._random)
+
+    def outcome(self) -> Outcome:
+        state = self.state
+        return Outcome(
+            state.best.copy(), state.best_faults, state.best_objective + state.best_rounding, state.best_moves
+        )
+
+    def adopt(self, placement: Ints) -> Outcome:
+        ledger.adopt(self.state, placement)
+        return self.outcome()
+
+    def construct(self, home: Ints, roomy: bool) -> Outcome:
+        construct(self.state, self._services, home, roomy=roomy)
+        return self.outcome()
+
+    def rebuild(self, start: Outcome, effort: int, budget: Budget) -> Outcome:
+        """One annealing run, at a temperature drawn from the problem's own costs."""
+        state, random = self.state, self._random
+        ledger.adopt(state, start.placement)
+        ledger.confine(state, self.everywhere, ~self.everywhere)
+        kind = self._amounts[random.integers(len(self._amounts))]
+        unit = kind[random.integers(len(kind))]
+        # Heat must be paid back by cooling, which takes many steps for each copy.
+        can_anneal = effort > 20_000 * len(state.where)
+        state.temperature = unit * random.choice([0, 0.003, 0.03, 0.1, 0.3, 1]) * can_anneal
+        is_frugal = bool(state.running.any()) and not (can_anneal and random.random() < 0.5)
+        state.move_aversion = max(state.nudge, state.temperature / 2 * (random.random() < 0.5)) * is_frugal
+        state.shaping = 0.0 if is_frugal else 0.5 * state.host_cost.sum() / state.volume.sum()
+        state.patience = 64
+        slices = math.ceil(effort / SLICE)
+        for _ in range(slices):
+            rebuild(state, effort // slices, 4.0 / slices)
+            if self._is_over(budget):
+                break
+        return self.outcome()
+
+    def squeeze(self, start: Outcome, effort: int, budget: Budget, reachable: Bools) -> Outcome:
+        """Try proposals on the reachable hosts, and keep those whose overload can be repaired."""
+        state = self.state
+        ledger.adopt(state, start.placement)
+        state.roomy, state.patience = False, PATIENCE
+        state.toll = MOVE_TOLL * state.bulk[state.copy_item].mean() * state.running.any()
+        end, idle = state.work + effort, 0
+        while state.work < end and idle < 12 and not self._is_over(budget):
+            state.work += 200_000 + 5 * len(state.where)
+            proposal = self._propose(reachable)
+            if proposal is None:
+                idle += 1
+                self._reserve = self._reserve / 2 if self._reserve > 0.001 else 0.0
+                continue
+            allowance = int(
+                self._persistence * (1e6 + len(proposal.arriving) * 10 * min(state.reach, 1000 * len(state.where)))
+            )
+            succeeded = self._attempt(proposal, min(allowance, effort), budget)
+            self._learn(proposal, succeeded, reachable)
+        return self.outcome()
+
+    def _is_over(self, budget: Budget) -> bool:
+        state = self.state
+        return budget.spent() or (
+            not state.best_faults
+            and state.best_objective + state.best_rounding >= budget.incumbent.bound - 1e-9
+            and budget.iterations is None
+        )
+
+    def _propose(self, reachable: Bools) -> Proposal | None:
+        state = self.state
+        if state.missing:
+            return self._proposer.complete(reachable)
+        may_admit = state.waiting_count and reachable is self.everywhere and self._random.random() < 0.5
+        if may_admit or not state.host_cost.any():
+            return self._proposer.admit(reachable)
+        return self._proposer.economise(reachable, self._batch, self._reserve)
+
+    def _attempt(self, proposal: Proposal, allowance: int, budget: Budget) -> bool:
+        state = self.state
+        ledger.confine(state, proposal.hosts, proposal.hosts)
+        leaving = np.concatenate([proposal.dropped, proposal.arriving])
+        is_placed, is_repaired = cram(state, leaving, largest_first(state, proposal.arriving)), False
+        end = state.work + allowance
+        while is_placed and not is_repaired and state.work < end and not budget.spent():
+            is_repaired = repair(state, min(SLICE, allowance))
+        return ledger.settle(state, is_repaired)
+
+    def _learn(self, proposal: Proposal, succeeded: bool, reachable: Bools) -> None:
+        if succeeded:
+            self._batch = min(2 * self._batch, 1 + self.state.active_count // 50)
+        elif self._batch > 1:
+            self._batch //= 2
+        else:
+            self._proposer.blame(proposal, reachable)
+            self._persistence = min(1.2 * self._persistence, 1e4)
+
+
+def warm_up_search(instance: Instance) -> None:
+    """Call every kernel once. Their signatures are the same for all problems."""
+    model = build_model(instance)
+    worker = Worker(model, Services.of(model), (0, 0))
+    worker.rebuild(worker.construct(instance.home, roomy=False), 1, Budget())
+    cram(worker.state, instance.home[:0], instance.home[:0])
+    repair(worker.state, 1)
