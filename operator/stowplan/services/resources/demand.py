@@ -68,7 +68,7 @@ class DemandStatus(Model):
     source: Literal["Declared", "Sinusoid", "Hourly", "Request"]
     """Declared in the spec; learned, as a Sinusoid or as an Hourly curve; or, failing that, the pods' Request."""
     reason: str | None = None
-    """Why the request is used: NoPrometheus, PrometheusFailed, NoPods, TooLittleHistory, Gaps, CounterResets or
+    """Why no curve was learned last time: NoPrometheus, PrometheusFailed, NoPods, TooLittleHistory, Gaps, CounterResets or
     NoDailyPattern."""
     message: str | None = None
     """The same for people."""
