@@ -74,8 +74,8 @@ def main(data, cores, seconds, seeds, write):
         f"The CPU use of {len(fits)} VMs, every five minutes, from the Grid Workloads Archive's trace of Bitbrains IT "
         "Services (Shen, van Beek and Iosup, CCGrid 2015). Curves are learned on the first week: "
         f"{models['Hourly']} by the hour and {models['Sinusoid']} as sinusoids. The other {models[None]} VMs show no "
-        "daily pattern and count their request, taken to be their peak in that week. The second week is replayed on the "
-        f"packing. Each row is the mean of {seeds} packings of {seconds:g} s."
+        "daily pattern and count their request, taken to be their peak in that week. The second week is replayed on "
+        f"the packing. Each row is the mean of {seeds} packings of {seconds:g} s."
     )
     header = ["Cores a node", "Packed by", "Nodes", "Nodes saved", "Node time overloaded", "In the worst packing"]
     command = "python -m benchmarks.learned_curves --data DATA/cpu-series"

@@ -1,0 +1,118 @@
+"""Curves learned from history in a real Prometheus."""
+
+import asyncio
+import json
+import math
+import subprocess
+import time
+
+import pytest
+
+from stowplan.cluster.parse import parse_pod
+from stowplan.cluster.prometheus import MOST_POINTS, Prometheus, PrometheusError
+from stowplan.services.forecast import learning, queries
+from stowplan.services.resources import ElasticService
+from stowplan.services.resources.demand import DemandPolicy
+from tests import builders as b
+from tests.e2e.harness.processes import Process, free_port, http_get
+
+DAY = 86_400
+NOW = int(time.time())
+NAMESPACE = "curves"
+PEAKS = {"day": 12, "noon": 12, "night": 0}
+
+
+def cores(app, now):
+    """Two pods of 3 cores at their peak overload a 4-core node, unless one rests while the other peaks."""
+    return 1.75 + 1.25 * math.cos(2 * math.pi * (now / 3600 - PEAKS.get(app, 12)) / 24) if app != "flat" else 1
+
+
+def samples(app):
+    """Each app has had a rollout halfway, and cAdvisor also reports the pod as a whole."""
+    start = NOW - (DAY if app == "young" else 4 * DAY)
+    middle = (start + NOW) // 2
+    for name, first, last in ((f"{app}-77d8f889b7-8dsgw", start, middle), (f"{app}-5d757b9fdd-gzn4f", middle, NOW)):
+        for container in ("app", ""):
+            total, labels = 0, f'namespace="{NAMESPACE}",pod="{name}",container="{container}"'
+            for now in range(first, last, 100):
+                total = 0 if app == "reset" and 0 <= now - first - DAY < 100 else total + 100 * cores(app, now)
+                yield f"container_cpu_usage_seconds_total{{{labels}}} {total} {now}\n"
+
+
+@pytest.fixture(scope="module")
+def prometheus(tmp_path_factory):
+    """Its address, and the authority of its certificate."""
+    folder, address = tmp_path_factory.mktemp("prometheus"), f"127.0.0.1:{free_port()}"
+    lines = [line for app in [*PEAKS, "flat", "young", "reset"] for line in samples(app)]
+    (folder / "history").write_text("".join([*lines, "# EOF\n"]))
+    (folder / "config").write_text("{}")
+    (folder / "web").write_text(json.dumps({"tls_server_config": {"cert_file": "cert", "key_file": "key"}}))
+    for command in (
+        "promtool tsdb create-blocks-from openmetrics --max-block-duration=1000h history data",
+        "openssl req -x509 -newkey rsa:2048 -nodes -keyout key -out cert -subj /CN=test -addext subjectAltName=IP:127.0.0.1",
+    ):
+        subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
+    files = {"config.file": "config", "web.config.file": "web", "storage.tsdb.path": "data"}
+    flags = [f"--{flag}={folder / name}" for flag, name in files.items()]
+    server = Process(["prometheus", *flags, f"--web.listen-address={address}"], folder / "prometheus.log")
+    try:
+        server.wait_until(lambda: http_get(f"https://{address}/-/ready", verify=str(folder / "cert")))
+        yield f"https://{address}", folder / "cert"
+    finally:
+        server.kill()
+
+
+def service(app):
+    spec = {"components": [{"name": "main", "selector": b.selector(app), "demand": {"learned": True}}]}
+    return b.resource("stowplan.dev/v1alpha1", "ElasticService", app, NAMESPACE, spec=spec)
+
+
+def pod(app, node=None, cpu="500m", **spec):
+    labels = {"app": app, "pod-template-hash": "5d757b9fdd"}
+    return b.pod(
+        f"{app}-5d757b9fdd-gzn4f", node, cpu, namespace=NAMESPACE, app=f"{app}-5d757b9fdd", labels=labels, **spec
+    )
+
+
+def using(url, authority, question):
+    async def run():
+        async with Prometheus(url, ca_file=authority) as client:
+            return await question(client.query_range)
+
+    return asyncio.run(run())
+
+
+def learned(prometheus, app):
+    subject, pods = ElasticService.parse(service(app)), [parse_pod(pod(app))]
+    return using(*prometheus, lambda query_range: learning.learn(subject, pods, query_range, DemandPolicy(), NOW))[0]
+
+
+def test_a_curve_is_learned_across_a_rollout(prometheus):
+    curve = learned(prometheus, "day").millicores
+    assert curve == pytest.approx([1000 * cores("day", 3600 * (hour + 0.5)) for hour in range(24)], abs=500)
+
+
+@pytest.mark.parametrize(
+    ("app", "reason"), [("flat", "NoDailyPattern"), ("young", "TooLittleHistory"), ("reset", "CounterResets")]
+)
+def test_poor_history_means_the_request(prometheus, app, reason):
+    status = learned(prometheus, app)
+    assert (status.source, status.reason) == ("Request", reason)
+
+
+def test_a_range_longer_than_prometheus_allows_is_read_whole(prometheus):
+    count = 2 * MOST_POINTS + 1
+    values = using(*prometheus, lambda query_range: query_range("time()", NOW - count + 1, NOW, 1))
+    assert values == {now: now for now in range(NOW - count + 1, NOW + 1)}
+
+
+def test_names_stay_text_in_a_query(prometheus):
+    pods = [parse_pod(b.pod(name, owner=None)) for name in (".*", '"} or vector(1) #', "\\(\n")]
+    for namespace in (NAMESPACE, '"} or vector(1) #'):
+        query = queries.use_query(namespace, pods, 300)
+        assert using(*prometheus, lambda query_range, query=query: query_range(query, NOW - DAY, NOW, 300)) == {}
+
+
+def test_a_certificate_from_an_unknown_authority_is_refused(prometheus):
+    with pytest.raises(PrometheusError, match="certificate"):
+        using(prometheus[0], None, lambda query_range: query_range("up", NOW, NOW, 1))
