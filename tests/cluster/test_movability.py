@@ -33,6 +33,7 @@ def bans(pod, *others, now=0):
         ({"annotations": {"descheduler.alpha.kubernetes.io/prefer-no-eviction": ""}}, ["marked"]),
         ({"annotations": {"kubernetes.io/config.mirror": "hash"} | ALLOWED}, ["daemon"]),
         ({"owner": "DaemonSet"}, ["daemon"]),
+        ({"owner": "Node"}, ["daemon"]),
         ({"owner": None}, ["no-controller"]),
         ({"namespace": "kube-system"}, ["kube-system"]),
         ({"volumes": SCRATCH}, ["local-storage"]),

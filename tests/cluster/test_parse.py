@@ -118,6 +118,12 @@ def test_a_kind_of_another_group_is_not_mistaken_for_ours():
     assert len(b.snapshot(groups).resources_of("PodGroup")) == 2
 
 
+def test_an_ephemeral_volume_is_a_claim_of_a_pod_but_not_yet_of_its_template():
+    pod = b.pod("p", volumes=[{"name": "scratch", "ephemeral": {}}], claims=["data"])
+    assert parse_pod(pod).claims == ("default/p-scratch", "default/data")
+    assert parse_object(b.workload("w", template=pod)).template.claims == ("default/data",)
+
+
 def test_a_node_that_an_autoscaler_drains_is_not_open():
     assert parse_node(b.node("n")).open
     assert not parse_node(

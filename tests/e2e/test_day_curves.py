@@ -49,7 +49,8 @@ def prometheus(tmp_path_factory):
     (folder / "web").write_text(json.dumps({"tls_server_config": {"cert_file": "cert", "key_file": "key"}}))
     for command in (
         "promtool tsdb create-blocks-from openmetrics --max-block-duration=1000h history data",
-        "openssl req -x509 -newkey rsa:2048 -nodes -keyout key -out cert -subj /CN=test -addext subjectAltName=IP:127.0.0.1",
+        "openssl req -x509 -newkey rsa:2048 -nodes -keyout key -out cert -subj /CN=test "
+        "-addext subjectAltName=IP:127.0.0.1",
     ):
         subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
     files = {"config.file": "config", "web.config.file": "web", "storage.tsdb.path": "data"}

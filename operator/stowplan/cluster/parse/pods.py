@@ -30,24 +30,26 @@ _known_needs: WeakValueDictionary[bytes, Needs] = WeakValueDictionary()
 def pod(source: wire.Pod) -> Pod:
     meta, spec, status = source.metadata, source.spec, source.status or _NO_STATUS
     namespace, labels = metadata.namespace(meta), metadata.labels(meta)
-    claims, local_volumes, disks = _volumes(spec.volumes, namespace, meta.name) if spec.volumes else ((), (), ())
+    claims, local_volumes, unmodelled = _volumes(spec.volumes, namespace, meta.name) if spec.volumes else ((), (), ())
     if spec.resource_claims or status.extended_resource_claim_status:
-        disks += ("device claims (spec.resourceClaims)",)
+        unmodelled += ("device claims (spec.resourceClaims)",)
+    owner = metadata.controller(meta)
     grace = spec.termination_grace_period_seconds
     return Pod(
         key=f"{namespace}/{meta.name}",
         namespace=namespace,
         name=meta.name,
-        needs=_needs(spec, status, namespace, labels, disks),
+        needs=_needs(spec, status, namespace, labels, unmodelled),
         labels=labels,
         annotations=metadata.annotations(meta),
         claims=claims,
         local_volumes=local_volumes,
-        owner=metadata.controller(meta),
+        owner=owner,
         node_name=sys.intern(spec.node_name) if spec.node_name else None,
         phase=sys.intern(status.phase or ("Running" if spec.node_name else "Pending")),
         ready=metadata.is_true(metadata.condition(status.conditions, "Ready")),
-        mirror="kubernetes.io/config.mirror" in (meta.annotations or ()),
+        mirror="kubernetes.io/config.mirror" in (meta.annotations or ())
+        or (owner is not None and owner.kind == "Node"),
         priority=spec.priority or 0,
         priority_class=sys.intern(spec.priority_class_name or ""),
         preemption_policy=sys.intern(spec.preemption_policy or "PreemptLowerPriority"),

@@ -83,8 +83,10 @@ def _template(kind: str, of: wire.Metadata, template: _Template) -> objects.Pod:
     own = template.metadata or wire.TemplateMetadata()
     owner = wire.OwnerReference(kind, of.name, of.uid, controller=True)
     meta = wire.Metadata(own.labels, own.annotations, name=of.name, namespace=of.namespace, owner_references=[owner])
+    spec = template.spec or wire.PodSpec()
+    spec.volumes = [each for each in spec.volumes or () if not each.ephemeral]  # their claims come only with a pod
     try:
-        return pods.pod(wire.Pod(meta, template.spec or wire.PodSpec()))
+        return pods.pod(wire.Pod(meta, spec))
     except InputError as error:
         raise InputError(f"spec.template.{error}") from None
 
