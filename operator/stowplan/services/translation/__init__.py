@@ -1,0 +1,10 @@
+"""States a question about a cluster as the optimizer's Problem, and reads its answer back as nodes for pods.
+
+The work grows with the pods to place and the nodes offered, not with the rest of the cluster. The Problem keeps all
+but a few rules of volumes, and knows nothing of the order of steps, so an answer must still be tried on the state.
+"""
+
+from stowplan.services.translation.task import Offer, Task, arrivals_task, members_of, offers_of
+from stowplan.services.translation.translator import Translation, translate
+
+__all__ = ["Offer", "Task", "Translation", "arrivals_task", "members_of", "offers_of", "translate"]

@@ -1,0 +1,173 @@
+"""What the parts of a translation share: the nodes by domain, the pods that stay, and the others sorted into kinds."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from stowplan.cluster.constraints import HOSTNAME, PodTerm
+from stowplan.cluster.indexes import PodIndex
+from stowplan.cluster.layout import scope_of
+from stowplan.cluster.objects import Pod
+from stowplan.cluster.state import ClusterState
+from stowplan.services.translation.task import Task, members_of
+
+NODE = ""  # the topology key under which each node is a domain, whatever its labels
+
+
+class Role(NamedTuple):
+    """How pods count in the objective. Required pods have the default role."""
+
+    offer: int | None = None  # an index into the task's offers; None also for an offer of a single pod
+    optional: bool = False
+    extra: bool = False
+    value: float = 0.0
+
+
+@dataclass(eq=False, slots=True)
+class Kind:
+    """Pods that every rule treats alike. Without pods, it stands for pods that stay, on the hosts `fixed_on`."""
+
+    pods: list[Pod]
+    role: Role = field(default_factory=Role)
+    running: bool = False
+    placed: bool = False
+    fixed_on: list[str] = field(default_factory=list)
+    closed: set[tuple[str, str]] = field(default_factory=set)  # domains that it may not come to
+    only: set[tuple[str, frozenset[str] | None]] = field(default_factory=set)  # keys that it needs, and with what value
+    marks: list[tuple[int, str]] = field(default_factory=list)  # its parts in the rules
+    counts: dict[str, Counter[str]] = field(default_factory=dict)
+    item: str = ""
+
+    @property
+    def sample(self) -> Pod:
+        return self.pods[0]
+
+
+class Rule(NamedTuple):
+    section: str  # of the Problem
+    members: dict[str, Collection[Kind]]
+    fields: dict[str, Any]
+
+
+class Scene:
+    def __init__(self, state: ClusterState, task: Task) -> None:
+        self.state, self.task = state, task
+        self.nodes = {name: state.nodes[name] for name in task.nodes}
+        self.host_of = {name: f"n{number}" for number, name in enumerate(self.nodes)}
+        self.kind_of: dict[str, Kind] = {}
+        self.kinds = self._sort_into_kinds()
+        self.fixed = {name: [pod for pod in state.pods_on(name) if pod.key not in self.kind_of] for name in self.nodes}
+        self.rules: list[Rule] = []
+        self.stand_ins: list[Kind] = []
+        self.ghosts: dict[tuple[str, str], str] = {}  # hosts with no room, on which stand-ins are counted in a domain
+        self.label_keys: set[str] = set()
+        self._domains: dict[str, dict[str, list[str]]] = {}
+
+    def _sort_into_kinds(self) -> list[Kind]:
+        task = self.task
+        roles = [(pod, role) for role in [Role()] for pod in task.required]
+        for number, offer in enumerate(task.offers):
+            group = number if len(offer.pods) > 1 or offer.penalty else None
+            roles += [(pod, Role(group, True, False, offer.values[pod.key])) for pod in offer.core]
+            roles += [(pod, Role(group, True, True, offer.values[pod.key])) for pod in offer.extras]
+        set_of = {pod.key: each.key for each in task.sets if each.anti_collocation for pod in members_of(each)}
+        kinds: dict[Hashable, Kind] = {}
+        for pod, role in roles:
+            running, placed = pod.key in task.homes, self.state.node_of(pod) is not None
+            alike = (pod.namespace, pod.labels, pod.needs, pod.claims, role, running, placed, set_of.get(pod.key))
+            if (kind := kinds.get(alike)) is None:
+                kind = kinds[alike] = Kind([], role, running, placed)
+            kind.pods.append(pod)
+            self.kind_of[pod.key] = kind
+        return list(kinds.values())
+
+    @cached_property
+    def _samples(self) -> PodIndex:
+        index = PodIndex()
+        for kind in self.kinds:
+            index.add(kind.sample)
+        return index
+
+    def matching(self, term: PodTerm, *, if_unknown: bool) -> list[Kind]:
+        groups = self._samples.groups(term.selector, scope_of(term))
+        kinds = [self.kind_of[key] for group in groups for key in self._samples.members(group)]
+        if term.namespace_selector is None:
+            return kinds
+        return [kind for kind in kinds if self.state.matches(term, kind.sample, if_unknown=if_unknown)]
+
+    def domain(self, node: str | None, key: str) -> str | None:
+        """The domain of any node of the cluster."""
+        found = self.state.nodes.get(node or "")
+        return None if found is None else node if key == NODE else found.labels.get(key)
+
+    def domains(self, key: str) -> Mapping[str, list[str]]:
+        """The offered nodes in each domain."""
+        if key not in self._domains:
+            domains = defaultdict(list)
+            for name in self.nodes:
+                if (domain := self.domain(name, key)) is not None:
+                    domains[domain].append(name)
+            self._domains[key] = dict(domains)
+        return self._domains[key]
+
+    def is_paid_anyway(self, node: str) -> bool:
+        return any(not pod.daemon for pod in self.fixed[node])
+
+    def is_per_node(self, key: str) -> bool:
+        return key in (NODE, HOSTNAME) and len(self.domains(key)) == len(self.nodes)
+
+    def count(self, pods: Iterable[Pod], key: str) -> Counter[str]:
+        domains = (self.domain(self.state.node_of(pod), key) for pod in pods)
+        return Counter(domain for domain in domains if domain is not None)
+
+    def count_kind(self, kind: Kind, key: str) -> Counter[str]:
+        if key not in kind.counts:
+            kind.counts[key] = self.count(kind.pods, key)
+        return kind.counts[key]
+
+    def count_kinds(self, kinds: Iterable[Kind], key: str) -> Counter[str]:
+        total: Counter[str] = Counter()
+        for kind in kinds:
+            total.update(self.count_kind(kind, key))
+        return total
+
+    def staying(self, pods: Iterable[Pod]) -> list[Pod]:
+        return [pod for pod in pods if pod.key not in self.kind_of]
+
+    def host_in(self, key: str, domain: str) -> str:
+        """A host on which to count pods that stay in a domain."""
+        if self.is_per_node(key) and domain in self.domains(key):
+            return self.host_of[self.domains(key)[domain][0]]
+        return self.ghosts.setdefault((key, domain), f"g{len(self.ghosts)}")
+
+    def stand_in(self, key: str, counts: Mapping[str, int]) -> list[Kind]:
+        """A kind, or none, that counts in a rule as these pods do."""
+        hosts = [self.host_in(key, domain) for domain, count in sorted(counts.items()) for _ in range(count)]
+        if not hosts:
+            return []
+        self.stand_ins.append(Kind([], fixed_on=hosts))
+        return self.stand_ins[-1:]
+
+    def close(self, kinds: Iterable[Kind], key: str, domains: Collection[str]) -> None:
+        if domains:
+            closed = [(key, domain) for domain in domains]
+            for kind in kinds:
+                kind.closed.update(closed)
+
+    def add_rule(
+        self, section: str, key: str, members: dict[str, Collection[Kind]], exempt: Iterable[str] = (), **fields: Any
+    ) -> None:
+        domains = self.domains(key)
+        if not domains:
+            return
+        if self.is_per_node(key):
+            fields["exempt"] = sorted(self.host_in(key, domain) for domain in exempt if domain in domains)
+        else:
+            self.label_keys.add(key)
+            fields |= {"over": key, "exempt": sorted(exempt)}
+        for part, kinds in members.items():
+            for kind in kinds:
+                kind.marks.append((len(self.rules), part))
+        self.rules.append(Rule(section, members, fields))
