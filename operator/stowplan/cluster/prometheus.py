@@ -65,7 +65,7 @@ class Prometheus:
 
     async def query_range(self, query: str, start: int, end: int, step: int) -> dict[int, float]:
         """The finite values, by time, of a query that gives one series. A long range is asked for in parts."""
-        values = {}
+        values: dict[int, float] = {}
         for first in range(start, end + 1, step * MOST_POINTS):
             last = min(end, first + step * (MOST_POINTS - 1))
             form = {"query": query, "start": first, "end": last, "step": step, "timeout": self._timeout}

@@ -33,7 +33,7 @@ def declared(demand: Demand) -> tuple[int, ...] | None:
 
 def _curve(service: ElasticService, component: Component) -> tuple[int, ...] | None:
     if component.demand is None or not component.demand.learned:
-        return component.demand and declared(component.demand)
+        return declared(component.demand) if component.demand else None
     entries = (each for each in service.status.demand if each.name == component.name and each.source != "Declared")
     return next((tuple(each.millicores) for each in entries if each.millicores), None)
 

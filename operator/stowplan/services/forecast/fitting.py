@@ -12,8 +12,10 @@ STEP = 300
 DAY = 86_400
 FEWEST_DAYS = 3
 _LEAST_COVERAGE = 0.9
-# A pattern counts if it removes this share of the squared error that a flat line makes on unseen days.
+# A pattern counts if it removes this share of the squared error that a flat line makes on unseen days,
+# and swings by this share of its mean.
 _LEAST_GAIN = 0.1
+_LEAST_SWING = 0.1
 
 Floats = NDArray[np.float64]
 _ANGLES = 2 * np.pi * (np.arange(24) + 0.5) / 24
@@ -53,10 +55,12 @@ def fit(millicores: Mapping[int, float], end: int) -> Fit:
     errors = {name: _errors_on_unseen_days(days, model) for name, model in _MODELS.items()}
     best = min(errors, key=lambda name: _hourly_loss(errors[name]))
     flat = _errors_on_unseen_days(days, lambda means: np.full(24, means.mean()))
-    if _hourly_loss(errors[best]) >= (1 - _LEAST_GAIN) * _hourly_loss(flat) - 1e-9:
+    expected = _MODELS[best](np.nanmean(days, axis=(0, 2)))
+    predicts = _hourly_loss(errors[best]) < (1 - _LEAST_GAIN) * _hourly_loss(flat)
+    if not predicts or np.ptp(expected) <= _LEAST_SWING * expected.mean():
         raise NoCurveError("NoDailyPattern", "its use does not follow the time of day")
     deviation = np.sqrt(np.nanmean(errors[best] ** 2, axis=(0, 2)))
-    return Fit(best, _MODELS[best](np.nanmean(days, axis=(0, 2))), deviation, float(np.nanmax(days)))
+    return Fit(best, expected, deviation, float(np.nanmax(days)))
 
 
 def _by_day(millicores: Mapping[int, float], end: int) -> Floats:

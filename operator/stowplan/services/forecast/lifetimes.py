@@ -114,7 +114,7 @@ class Lifetimes:
             and _KUEUE_LIMIT not in pod.labels
         ):
             return math.inf
-        return self._end(pod, job, job and _cron_job_key(job), now if pod.started is None else pod.started)
+        return self._end(pod, job, _cron_job_key(job) if job else None, now if pod.started is None else pod.started)
 
     def busy_until(self, pods: Iterable[Pod], now: float) -> float:
         """When a node with these pods will have drained by itself; minus infinity if it is empty already."""
