@@ -77,7 +77,7 @@ class Proposer:
         victims = self._worst_first(np.flatnonzero(saving > 0), saving, prices)
         slack = slack - reserve * (supply - slack)
         plans = [self._exchange, self._close]
-        for plan in plans if self._random.random() < 0.8 else plans[::-1]:
+        for plan in plans if self._random.random() > 0.02 * min(self._host_failures.sum(), 15) else plans[::-1]:
             if changed := plan(victims, saving, slack, prices, batch, reachable & ~in_use):
                 hosts = in_use.copy()
                 hosts[changed] ^= True

@@ -6,42 +6,16 @@ until passing the overload on to another host pays.
 
 import math
 
-from stowplan_optimizer.instance import NOWHERE, Ints
+from stowplan_optimizer.instance import NOWHERE
 from stowplan_optimizer.jit import inline, inner, lean_kernel
 from stowplan_optimizer.search.basics import below, chance, unlist
 from stowplan_optimizer.search.capacity import fits_alone, overload, size_row, strain_after
-from stowplan_optimizer.search.insertion import best_host
-from stowplan_optimizer.search.ledger import is_legal, relocate
+from stowplan_optimizer.search.ledger import relocate
 from stowplan_optimizer.search.moves import is_eligible, is_staying, would_stay
-from stowplan_optimizer.search.rules import discord, faults, keeps_domain_limits, keeps_local_limits
+from stowplan_optimizer.search.rules import faults, keeps_domain_limits, keeps_local_limits
 from stowplan_optimizer.search.state import State
 
 HEAVIEST = 1e9  # a weight's greatest multiple of its scale
-
-
-@lean_kernel
-def cram(s: State, leaving: Ints, arriving: Ints) -> bool:
-    """Take some copies off their hosts, then put others on active ones, overloading them if need be."""
-    while s.strained_count:
-        s.strained_count -= 1
-        s.strained_at[s.strained[s.strained_count]] = NOWHERE
-    for k in range(s.active_count):
-        s.strain[s.active[k]] = 0.0
-        for d in range(s.dimensions):
-            s.weight[s.active[k], d] = s.scale[d]
-    s.work += s.active_count * (2 + s.dimensions)
-    s.lenient, s.blink, s.thrift = False, 0.0, 0.0
-    for copy in leaving:
-        relocate(s, copy, NOWHERE)
-    for copy in arriving:
-        host = best_host(s, s.copy_item[copy])
-        if host == NOWHERE:
-            host = _least_strained(s, s.copy_item[copy])
-        if host == NOWHERE:
-            return False
-        relocate(s, copy, host)
-        _reckon(s, host)
-    return faults(s) <= s.best_faults
 
 
 @lean_kernel
@@ -57,13 +31,13 @@ def repair(s: State, work: int) -> bool:
             relocate(s, s.going, s.partner)
             if s.coming != NOWHERE:
                 relocate(s, s.coming, host)
-            _reckon(s, s.partner)
-        _reckon(s, host)
+            reckon(s, s.partner)
+        reckon(s, host)
     return s.strained_count == 0
 
 
 @inner
-def _reckon(s: State, host: int) -> None:
+def reckon(s: State, host: int) -> None:
     s.strain[host] = strain_after(s, host, NOWHERE, NOWHERE)
     if s.strain[host] > 0 and s.strained_at[host] == NOWHERE:
         s.strained[s.strained_count], s.strained_at[host] = host, s.strained_count
@@ -71,22 +45,6 @@ def _reckon(s: State, host: int) -> None:
     elif s.strain[host] == 0 and s.strained_at[host] != NOWHERE:
         s.strained_count -= 1
         unlist(s.strained, s.strained_at, host, s.strained_count)
-
-
-@inline
-def _least_strained(s: State, item: int) -> int:
-    best, least, offset, began = NOWHERE, math.inf, below(s, s.active_count), s.work
-    for k in range(s.active_count):
-        host = s.active[(offset + k) % s.active_count]
-        s.work += 10 + s.dimensions // 2
-        added = strain_after(s, host, item, NOWHERE) - s.strain[host]
-        if added >= least or not (is_eligible(s, item, host) and fits_alone(s, item, host)):
-            continue
-        if discord(s, item, host) <= 0 and is_legal(s, item, host):
-            best, least = host, added
-        if best != NOWHERE and s.work > began + s.reach:
-            break
-    return best
 
 
 @inline
@@ -132,11 +90,11 @@ def _find_trade(s: State, host: int) -> None:
         copy = s.after[copy]
     s.work += 100 + s.held[host] * (10 + s.dimensions // 2)
     worst, began = _worst_dimension(s, host, NOWHERE), s.work
-    s.cursor = below(s, s.active_count)
+    cursor = below(s, s.active_count)
     for _ in range(s.active_count):
-        s.cursor = s.cursor + 1 if s.cursor + 1 < s.active_count else 0
-        if s.active[s.cursor] != host:
-            _try_partner(s, host, s.active[s.cursor], min(count, s.breadth), worst)
+        cursor = cursor + 1 if cursor + 1 < s.active_count else 0
+        if s.active[cursor] != host:
+            _try_partner(s, host, s.active[cursor], min(count, s.breadth), worst)
         spent = (s.work - began) / s.reach
         if spent > 1 or (s.going != NOWHERE and s.gain >= s.strain[host] * (1 - 1e-9) * (1 - 4 * spent)):
             break

@@ -30,10 +30,19 @@ def keeps_local_limits(s: State, item: int, host: int, leaving: int) -> bool:
         counted = _count_present(s, s.counted_start, s.counted_items, rule, host) + (roles >> 1)
         exceeded = counted > s.rule_amount[rule] and s.enforced[s.rule_scope[rule], host]
         if exceeded and not (s.timed and _keeps_limit_over_time(s, rule, roles, item, host)):
-            kept = False
+            kept, s.refusal = False, s.local_parts[k]
             break
     _mark_present(s, host, leaving, -1)
     return kept
+
+
+@inline
+def obstructs(s: State, copy: int) -> bool:
+    """Whether taking a copy away helps against the limit that `keeps_local_limits` last found in the way."""
+    rule, item = s.refusal >> 2, s.copy_item[copy]
+    if s.refusal & SUBJECT:
+        return find(s.counted_items, s.counted_start[rule], s.counted_start[rule + 1], item) != NOWHERE
+    return find(s.subject_items, s.subject_start[rule], s.subject_start[rule + 1], item) != NOWHERE
 
 
 @inner

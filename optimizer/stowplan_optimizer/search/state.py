@@ -82,6 +82,7 @@ class State(Model):
     thrift: float  # 0: a new host counts with its whole cost; 1: with the share that the copy takes
     lenient: bool  # spreads and affinities may be broken
     quote: float  # what the host last picked adds to the objective
+    refusal: int  # the part in a limit that last kept a copy out
     refusing: int  # the dimension that last had no room
 
     # For `rebuild`.
@@ -105,7 +106,7 @@ class State(Model):
     setbacks: int
     reach: int  # work after which a scan gives up
     breadth: int  # how many of a host's copies a scan tries
-    cursor: int
+    awkwardness: Floats  # [I] how often a copy found every host barred by limits
     gain: float  # the best trade of a scan: copy `going` goes to `partner`, and `coming` comes from there
     going: int
     coming: int
@@ -140,7 +141,7 @@ def empty_state(model: Model, seed: int) -> State:
         (2 * copies, np.float64, "rank our_rest their_tolls their_strain"),
         (copies, np.bool_, "is_touched has_drifted"),
         (items, np.int32, "placed stays present"),
-        (items, np.float64, "move_bill"),
+        (items, np.float64, "move_bill awkwardness"),
         (len(model.penalty), np.int32, "service_placed"),
         (len(model.berth_host), np.int32, "berth_now"),
         (len(model.rule_kind), np.int32, "rule_total rule_least rule_broken stale"),

@@ -9,10 +9,11 @@ import numpy as np
 from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import Bools, Instance, Ints
 from stowplan_optimizer.search import ledger
+from stowplan_optimizer.search.cram import cram
 from stowplan_optimizer.search.model import Model, build_model
 from stowplan_optimizer.search.proposals import Proposal, Proposer
 from stowplan_optimizer.search.rebuild import rebuild
-from stowplan_optimizer.search.repair import cram, repair
+from stowplan_optimizer.search.repair import repair
 from stowplan_optimizer.search.start import Services, construct, largest_first
 from stowplan_optimizer.search.state import empty_state
 
