@@ -182,7 +182,7 @@ class Instance:
         rows[varies] = self.variant[self.variant_row[items[varies]], hosts[varies]]
         left_out = np.bincount(self.item_service[items], minlength=len(self.penalty)) == 0
         used = np.unique(hosts)
-        fire_ups = self._fire_ups(items, hosts) if self.has_lifetimes else len(used)
+        fire_ups = self.fire_ups(items, hosts) if self.has_lifetimes else len(used)
         costs = self.penalty[left_out].sum() + self.cost[self.host_type[used]].sum() + self.fire_up_cost * fire_ups
         return float(self.value[rows].sum() - costs - self._move_costs(placement))
 
@@ -201,7 +201,8 @@ class Instance:
         tickets = (self.copy_start[self.copy_item] + rank) * (len(self.host_type) + 1) + placement + 1
         return tickets.astype(np.int64)
 
-    def _fire_ups(self, items: Ints, hosts: Ints) -> int:
+    def fire_ups(self, items: Ints, hosts: Ints) -> int:
+        """How often hosts go from empty to busy when these copies are on them."""
         # Each host gets a stretch of time of its own, so that one running maximum serves all.
         shift = hosts.astype(np.int64) * (self.period_count + 1)
         starts, ends = self.first_period[items] + shift, self.end_period[items] + shift

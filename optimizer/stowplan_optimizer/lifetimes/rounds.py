@@ -50,7 +50,7 @@ class _Search:
             self._try_pools(int(effort * _POOL_SHARE))
             self._follow()
             used = np.unique(self._hosts)
-            if self._pools.place_matters or (self._jobs.fire_up_cost and self._fire_ups() > len(used)):
+            if self._pools.place_matters or (self._jobs.fire_up_cost and self.fire_ups() > len(used)):
                 self._restore(self._hosts)
                 self._anneal(used, effort)
             effort = min(int(effort * _GROWTH), 100 * _THOROUGH_EFFORT * len(self._order))
@@ -151,7 +151,7 @@ class _Search:
         self._objective = objective
 
     def _fire_ups(self) -> int:
-        return self._instance._fire_ups(self._jobs.item, self._hosts)
+        return self._instance.fire_ups(self._jobs.item, self._hosts)
 
     def _affordable(self, effort: int) -> int:
         """The effort, cut so that an annealing cools down before the budget ends."""
