@@ -38,12 +38,13 @@ class Path(NamedTuple):
     packed: Ints  # by good
     subjects: Ints  # by limit
     counted: Ints
+    depth: Ints  # one number: where a search that ran out of work goes on, or 0
 
 
 def empty_path(goods: int, dimensions: int, limits: int) -> Path:
     depths = goods + 2
     floats = (np.empty(shape) for shape in ((depths, dimensions), (depths, dimensions, 2), depths, depths))
-    ints = (np.empty(shape, np.int32) for shape in ((depths, goods), depths, depths, depths, goods, limits, limits))
+    ints = (np.empty(shape, np.int32) for shape in ((depths, goods), depths, depths, depths, goods, limits, limits, 1))
     return Path(*floats, *ints)  # type: ignore[arg-type]
 
 
@@ -153,12 +154,13 @@ def _start(goods: Goods, path: Path, seed: Ints, floor: float) -> None:
             path.options[0, path.length[0]] = good
             path.length[0] += 1
     _narrow(goods, path, 1, floor)
+    path.depth[0] = 1
 
 
 @inner
-def _descend(goods: Goods, path: Path, best: Ints, floor: float, margin: float, work: int) -> tuple[float, float]:
-    gain, depth = -math.inf, 1
-    while depth:
+def _descend(goods: Goods, path: Path, best: Ints, floor: float, margin: float, work: int) -> float:
+    gain, depth = -math.inf, int(path.depth[0])
+    while depth and work > 0:
         if path.gain[depth] > floor and path.gain[depth] > gain:
             gain = path.gain[depth]
             for good in range(len(best)):
@@ -171,26 +173,27 @@ def _descend(goods: Goods, path: Path, best: Ints, floor: float, margin: float, 
         if path.position[depth] == path.length[depth] or _hope(goods, path, depth) <= level:
             depth -= 1
             continue
-        if work < 0:
-            return gain, math.inf
         good = path.options[depth, path.position[depth]]
         if not path.copies[depth]:
             path.copies[depth] = _most_that_fit(goods, path, depth, good)
         _pack(goods, path, depth, depth + 1, good, path.copies[depth])
         depth += 1
         work -= 10 + _narrow(goods, path, depth, level)
-    return gain, (gain if gain > floor else floor) + margin
+    path.depth[0] = depth
+    return gain
 
 
 @kernel
-def complete(goods: Goods, path: Path, seeds: Ints, floor: float, margin: float, work: int, results: Floats) -> None:
+def complete(goods: Goods, path: Path, seeds: Ints, floor: float, margin: float, work: int, gains: Floats) -> float:
     """Turn each row of `seeds`, which must fit, into its best completion worth more than `floor`, if there is one.
 
-    Gains of less than `margin` are not looked for. `results[row]` gets the profit found (-inf for none) and a profit
-    that no completion exceeds.
+    `gains` gets the profits, or -inf. Gains of less than `margin` are not looked for. If `path.depth` is not 0, the
+    first row goes on with the search that ran out of work. Returns a rough limit on the profit of the last new search.
     """
+    hope = math.inf
     for row in range(len(seeds)):
-        _start(goods, path, seeds[row], floor)
-        hope = _hope(goods, path, 1)
-        results[row, 0], most = _descend(goods, path, seeds[row], floor, margin, work)
-        results[row, 1] = most if most < hope else hope if hope > floor else floor
+        if row or not path.depth[0]:
+            _start(goods, path, seeds[row], floor)
+            hope = _hope(goods, path, 1)
+        gains[row] = _descend(goods, path, seeds[row], floor, margin, work)
+    return hope if hope > floor else floor

@@ -6,6 +6,7 @@ import numpy as np
 
 from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.columns.loop import Progress, generate
+from stowplan_optimizer.columns.master import Saved
 from stowplan_optimizer.columns.patterns import Patterns
 from stowplan_optimizer.columns.placing import offer_if_valid, place
 from stowplan_optimizer.instance import Floats, Ints
@@ -13,7 +14,7 @@ from stowplan_optimizer.relaxation.facts import totals
 from stowplan_optimizer.relaxation.program import Columns
 
 _DOUBT = 1e-5  # of the master's value, in steps of the objective
-_ROUNDS_ON_COURSE = 2
+_ROUNDS_ON_COURSE = 1
 _SHARE_AT_ONCE = 0.05
 _MOST_INVALID = 3
 
@@ -24,7 +25,7 @@ class _Level(NamedTuple):
     fixed: Columns
     times: Ints
     value: float
-    columns: Columns
+    master: Saved
     in_use: Columns
     shares: Floats
 
@@ -49,22 +50,19 @@ class Dive:
     def run(self, patience: int) -> None:
         """Dive until so many dead ends in a row have brought nothing. The master is as before when this returns."""
         master, patterns, incumbent = self._master, self._patterns, self._budget.incumbent
-        columns = master.columns.where(master.usable)
+        saved = master.save()
         master.restrict(*self._limits)
-        if not self._levels:
-            self._settle(Columns.joined([]), np.empty(0, np.int32), incumbent.bound)
-        elif self._promises(self._levels[0].value):
-            master.replace(self._levels[-1].columns)
+        self._settle(Columns.joined([]), np.empty(0, np.int32), incumbent.bound)
         left, best = patience, incumbent.objective
-        while left and self.is_promising() and not self._budget.spent(master.rounds):
+        while left and self._is_promising() and not self._budget.spent(master.rounds):
             if not (self._promises(self._levels[-1].value) and self._step()):
                 self._back_up()
                 left, best = patience if incumbent.objective > best else left - 1, incumbent.objective
         master.require(self._need)
-        master.replace(columns)
+        master.restore(saved)
         patterns.left = patterns.groups.count
 
-    def is_promising(self) -> bool:
+    def _is_promising(self) -> bool:
         return bool(self._levels) and self._promises(self._levels[0].value) and self._invalid < _MOST_INVALID
 
     def _promises(self, value: float) -> bool:
@@ -84,7 +82,7 @@ class Dive:
         self._dead_ends += 1
         far = self._dead_ends & -self._dead_ends
         del self._levels[max(len(self._levels) - far, 1) :]
-        self._master.replace(self._levels[-1].columns)
+        self._master.restore(self._levels[-1].master)
 
     def _choose(self, level: _Level) -> Ints:
         """The whole parts of the shares, and if those are few, the patterns that are nearest to one more use."""
@@ -134,5 +132,5 @@ class Dive:
         value = progress.value + earned
         if not progress.solved or not self._promises(value) or master.leans_on_stand_ins():
             return False
-        self._levels.append(_Level(fixed, times, value, master.columns.where(master.usable), *master.in_use()))
+        self._levels.append(_Level(fixed, times, value, master.save(), *master.in_use()))
         return True

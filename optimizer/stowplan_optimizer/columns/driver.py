@@ -7,7 +7,7 @@ from stowplan_optimizer.columns.dive import Dive
 from stowplan_optimizer.columns.groups import Groups, group
 from stowplan_optimizer.columns.loop import Progress, generate
 from stowplan_optimizer.columns.patterns import Patterns
-from stowplan_optimizer.instance import Floats, Instance
+from stowplan_optimizer.instance import Floats, Instance, Ints
 from stowplan_optimizer.relaxation.facts import Facts
 from stowplan_optimizer.relaxation.material import material_bound
 from stowplan_optimizer.relaxation.tree import Tree
@@ -18,6 +18,7 @@ _MOST_PAIRS = 30_000
 _MOST_SCHEDULED_COPIES = 60
 _PERIODS = 6
 _SMOOTHING = 0.7
+_ROUGH_GAIN = 3e-4
 _MOST_NODES = 400
 
 
@@ -31,6 +32,7 @@ def improve(instance: Instance, budget: Budget, seed: int, *, place: bool = True
             _work_on(facts, budget, seed, period, place=False)
         if len(instance.home) > _MOST_SCHEDULED_COPIES:
             return
+        place = False  # the search over time does that better
     _work_on(facts, budget, seed, None, place=place)
 
 
@@ -39,17 +41,15 @@ def _work_on(facts: Facts, budget: Budget, seed: int, period: int | None, *, pla
     if groups is None or not _converges_soon(groups, budget):
         return
     patterns = Patterns(groups, budget, seed)
-    patterns.master.add(patterns.singles(full=True))
-    if period is None and (placement := budget.incumbent.placement) is not None:
-        patterns.master.add(patterns.of_placement(placement))
     relaxation = _Relaxation(patterns, budget, share=0.5 if place else 1.0)
+    first = relaxation.rough(budget.incumbent.placement if period is None else None)
+    if place and first is not None and not budget.spent():
+        Dive(patterns, budget, first).run(patience=3)
+    if first is None or budget.spent():
+        return
     tree = Tree(groups.choices, facts.lattice, relaxation, whole=1e-6)
-    budget.incumbent.tighten(tree.best.bound)
-    if place and tree.best.values is not None and not budget.spent():
-        Dive(patterns, budget, tree.best.values).run(patience=2)
-    # With one class and no choice of services, rounding the bound says all that branching would.
-    if len(groups.choices.lower) > 1 and relaxation.proves:
-        tree.grow(budget.part(0.5 if place else 1.0), _MOST_NODES * 20 // (20 + groups.kinds))
+    nodes = _MOST_NODES * 20 // (20 + groups.kinds) if relaxation.is_worth_branching else 0
+    tree.grow(budget.part(0.5 if place else 1.0), min(nodes, 3) if groups.timed else nodes)
     if place and tree.best.values is not None and not budget.spent():
         hosts = int(tree.best.values[groups.choices.hosts].sum())
         Dive(patterns, budget, tree.best.values).run(patience=min(2 + hosts * hosts // 2, 2_000))
@@ -69,32 +69,50 @@ class _Relaxation:
 
     def __init__(self, patterns: Patterns, budget: Budget, share: float) -> None:
         self._patterns, self._budget, self._share = patterns, budget, share
-        self._centre: Floats | None = patterns.fair_prices()
-        self.proves = False  # pricing was exact enough for the bound to follow the master
+        facts, choices = patterns.groups.facts, patterns.groups.choices
+        self._lattice, self._at_root = facts.lattice, True
+        # Then rounding the bound says all that branching would.
+        self._counts_hosts = len(choices.lower) == 1 and facts.lattice.step == -choices.columns.profit[0]
+        self.is_worth_branching = False
 
-    def __call__(self, lower: Floats, upper: Floats) -> tuple[float, Floats | None]:
-        patterns, master, incumbent = self._patterns, self._patterns.master, self._budget.incumbent
-        lattice, root = patterns.groups.facts.lattice, self._centre is not None
-        one_number = len(lower) == 1
-
-        def is_settled(progress: Progress) -> bool:
-            if root:
-                incumbent.tighten(lattice.floor(progress.bound))
-            bound = min(progress.bound, incumbent.bound) if one_number else progress.bound
-            reached = lattice.floor(progress.value, 1e-5) >= lattice.floor(bound) - 1e-6 * master.unit
-            return reached or not lattice.beats(progress.bound, incumbent.objective)
+    def rough(self, placement: Ints | None) -> Floats | None:
+        """Bring the root near its optimum, and return its choices."""
+        patterns, master = self._patterns, self._patterns.master
+        master.add(patterns.singles(full=True))
+        if placement is not None:
+            master.add(patterns.of_placement(placement))
 
         def enough(progress: Progress) -> bool:
-            return is_settled(progress) or progress.tails_off(30, 1e-5 * max(abs(progress.value), master.unit))
+            gain = max(_ROUGH_GAIN * abs(progress.value), 0.03 * self._lattice.step)
+            return self._is_settled(progress) or (len(progress.values) > 20 and progress.tails_off(4, gain))
+
+        part, centre = self._budget.part(self._share), patterns.fair_prices()
+        progress = generate(master, patterns, part, enough, smoothing=_SMOOTHING, centre=centre, thorough=False)
+        self._is_settled(progress)
+        return master.values()[: master.boxed.width] if progress.solved else None
+
+    def __call__(self, lower: Floats, upper: Floats) -> tuple[float, Floats | None]:
+        patterns, master = self._patterns, self._patterns.master
+
+        def enough(progress: Progress) -> bool:
+            return self._is_settled(progress) or progress.tails_off(20, 1e-5 * max(abs(progress.value), master.unit))
 
         master.restrict(lower, upper)
-        part = self._budget.part(self._share)
-        progress = generate(master, patterns, part, enough, smoothing=_SMOOTHING, centre=self._centre)
+        progress = generate(master, patterns, self._budget.part(self._share), enough)
         if not progress.solved:
             return progress.bound, None
-        if not is_settled(progress) and progress.bound > progress.value + 1e-6 * master.unit:
+        if not self._is_settled(progress) and enough(progress):
             progress.bound = min(progress.bound, patterns(master.prices, thorough=True).bound)
-        if root:
-            self.proves = progress.bound - progress.value <= max(lattice.step, 1e-3 * abs(progress.value), 1e-6)
-        self._centre = None
+        if self._at_root:
+            follows = progress.bound - progress.value <= max(self._lattice.step, 1e-3 * abs(progress.value), 1e-6)
+            self.is_worth_branching, self._at_root = follows and not self._counts_hosts, False
         return progress.bound, None if progress.bound == -math.inf else master.values()[: len(lower)]
+
+    def _is_settled(self, progress: Progress) -> bool:
+        """Whether more columns cannot change the rounded bound, or the node cannot beat the incumbent."""
+        lattice, incumbent = self._lattice, self._budget.incumbent
+        if self._at_root:
+            incumbent.tighten(lattice.floor(progress.bound))
+        bound = min(progress.bound, incumbent.bound) if self._counts_hosts else progress.bound
+        reached = lattice.floor(progress.value, 1e-5) >= lattice.floor(bound) - 1e-6 * self._patterns.master.unit
+        return reached or not lattice.beats(progress.bound, incumbent.objective)

@@ -1,12 +1,19 @@
 """The restricted master: a program whose columns come and go."""
 
 import math
+from typing import NamedTuple
 
 import highspy
 import numpy as np
 
 from stowplan_optimizer.instance import Bools, Floats, Ints
 from stowplan_optimizer.relaxation.program import Columns, Program
+
+
+class Saved(NamedTuple):
+    columns: Columns
+    usable: Bools
+    basis: highspy.HighsBasis
 
 
 class Master(Program):
@@ -48,13 +55,16 @@ class Master(Program):
         self.highs.deleteCols(len(gone), gone)
         self.columns, self.usable = self.columns.where(keep), self.usable[keep]
 
-    def replace(self, columns: Columns) -> None:
-        """Use these columns alone, and start cold."""
+    def save(self) -> Saved:
+        return Saved(self.columns, self.usable, self.highs.getBasis())
+
+    def restore(self, saved: Saved) -> None:
+        """Go back to the columns and the basis of an earlier moment."""
         gone = self._variables(np.ones(self.columns.width, np.bool_))
         self.highs.deleteCols(len(gone), gone)
-        self.highs.clearSolver()
-        self.columns, self.usable = Columns.joined([]), np.empty(0, np.bool_)
-        self.add(columns)
+        self._append(saved.columns, np.zeros(len(saved.usable)), np.where(saved.usable, math.inf, 0))
+        self.columns, self.usable = saved.columns, saved.usable
+        self.highs.setBasis(saved.basis)
 
     def prune(self, most: int) -> None:
         """Keep about this many columns: the best at the last prices."""

@@ -14,8 +14,9 @@ _QUICK_CELLS = 3_000_000
 _MOST_CELLS = 60_000_000
 _QUICK_WORK = 30_000
 _SEED_WORK = 3_000
-_THOROUGH_WORK = 20_000_000
-_MARGINS = (0.0, 0.01, 0.003, 0.001)
+_WORK_BETWEEN_CHECKS = 10_000_000
+_THOROUGH_WORK = 100_000_000
+_MARGINS = (0.01, 0.003, 0.001)
 _MOST_FITTED_DIMENSIONS = 32
 
 
@@ -51,9 +52,10 @@ class KnapsackPacker:
         self._groups, self._path, self._budget = groups, path, budget
         self._ceiling = np.ascontiguousarray(groups.ceiling[host_class])
         self._room, self._size = groups.room[host_class], groups.size[groups.size_row[host_class]]
+        self._work = _THOROUGH_WORK // groups.classes
         self._unit = 0.0
         if len(self._room) == 1 and not groups.wave.size and not len(groups.limits.values):
-            self._unit = common_unit(self._size[groups.most[host_class] > 0]) or 0.0
+            self._unit = common_unit(self._size[groups.most[host_class] > 0])
 
     def __call__(self, request: Request, seeds: Seeds, *, thorough: bool) -> Packed:
         units = self._room[0] / self._unit * (1 + 1e-13) if self._unit else np.inf
@@ -62,14 +64,14 @@ class KnapsackPacker:
         ):
             return self._by_table(request, int(units))
         order, goods = self._goods(request)
-        packed = self._prove(goods, request.floor) if thorough else self._search(goods, request.floor, 0, _QUICK_WORK)
+        packed = self._prove(goods, request.floor) if thorough else self._search(goods, request.floor, 0.0, _QUICK_WORK)
         found = packed.contents
         if (len(found) or not packed.exact) and request.sets > 1:
             starts = np.ascontiguousarray(seeds()[:, order])
-            results = np.empty((len(starts), 2))
-            work = _SEED_WORK * (20 if thorough else 1)
-            branching.complete(goods, self._path, starts, request.floor, 0.0, work, results)
-            found = np.vstack([found, starts[results[:, 0] > request.floor]])
+            gains, self._path.depth[0] = np.empty(len(starts)), 0
+            work = _SEED_WORK * (10 if thorough else 1)
+            branching.complete(goods, self._path, starts, request.floor, 0.0, work, gains)
+            found = np.vstack([found, starts[gains > request.floor]])
         return packed._replace(contents=found[:, np.argsort(order)])
 
     def _by_table(self, request: Request, room: int) -> Packed:
@@ -83,24 +85,26 @@ class KnapsackPacker:
 
     def _prove(self, goods: branching.Goods, floor: float) -> Packed:
         """Search in full; if that is too much work, at least prove that nothing is much better than the best found."""
-        packed = self._search(goods, floor, 0.0, _THOROUGH_WORK // 4)
-        for margin in () if packed.exact else _MARGINS[1:]:
+        packed = self._search(goods, floor, 0.0, self._work)
+        for margin in () if packed.exact else _MARGINS:
             best = float((packed.contents @ goods.profit).max(initial=floor))
-            if best * (1 + margin) >= packed.most:
-                continue
-            if self._budget.spent():
-                break
-            rough = self._search(goods, best, best * margin, _THOROUGH_WORK)
-            packed = Packed(np.vstack([packed.contents, rough.contents]), min(packed.most, rough.most), exact=False)
-            if rough.most > float((packed.contents @ goods.profit).max(initial=floor)) + best * margin * 1.01:
-                break
+            if best * (1 + margin) < packed.most:
+                rough = self._search(goods, best, best * margin, self._work)
+                packed = Packed(np.vstack([packed.contents, rough.contents]), min(packed.most, rough.most), exact=False)
+                if self._path.depth[0]:
+                    break
         return packed
 
     def _search(self, goods: branching.Goods, floor: float, margin: float, work: int) -> Packed:
-        contents, results = np.zeros((1, len(goods.profit)), np.int32), np.empty((1, 2))
-        branching.complete(goods, self._path, contents, floor, float(margin), work, results)
-        gain, most = results[0].tolist()
-        return Packed(contents[: int(gain > floor)], most, exact=most <= max(gain, floor))
+        contents, gains = np.zeros((1, len(goods.profit)), np.int32), np.empty(1)
+        best, most, self._path.depth[0] = floor, np.inf, 0
+        for _ in range(0, work, _WORK_BETWEEN_CHECKS):
+            hope = branching.complete(goods, self._path, contents, best, margin, min(work, _WORK_BETWEEN_CHECKS), gains)
+            best = max(best, float(gains[0]))
+            most = min(most, hope, np.inf if self._path.depth[0] else best + margin)
+            if most <= best + margin or self._budget.spent():
+                break
+        return Packed(contents[: int(best > floor)], max(most, best), exact=most <= best)
 
     def _goods(self, request: Request) -> tuple[Ints, branching.Goods]:
         size, wave, limits = self._size[request.kind], self._groups.wave[request.kind], self._groups.limits
