@@ -11,7 +11,7 @@ from stowplan_optimizer.instance import Floats
 from stowplan_optimizer.relaxation.program import Columns, Outcome
 
 _FEWEST_KEPT = 600
-_KEPT_PER_ROW = 6
+_KEPT_PER_ROW = 3
 
 
 class Priced(NamedTuple):
