@@ -1,0 +1,1 @@
+"""Consolidates Alibaba's production cluster with `stowplan plan`, beside two other ways to do it."""

@@ -1,0 +1,127 @@
+"""`stowplan plan`: where a cluster's waiting pods go, and which nodes can be given back."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    import threading
+
+    from stowplan.cluster.snapshot import Snapshot
+    from stowplan.planner.plan import Plan
+
+
+class _Amount(click.FloatRange):
+    """Unlike click's own range, it refuses `nan`."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        amount = float(super().convert(value, param, ctx))
+        if math.isnan(amount):
+            self.fail(f"{value!r} is not a number.", param, ctx)
+        return amount
+
+
+_COUNT = click.IntRange(0, 2**31 - 1)
+
+
+@click.command()
+@click.argument("sources", nargs=-1, metavar="[FILE|DIR|-]...")
+@click.option(
+    "--time-limit",
+    type=_Amount(0, 1e9),
+    metavar="S",
+    help="Seconds to plan for: by default 10, or 1 for each 1,000 pods if that is more.",
+)
+@click.option("--gap", type=_Amount(0, 1), metavar="G", help="Stop once proved this close; by default 0.001 (0.1%).")
+@click.option("--seed", type=_COUNT, metavar="N", help="Seed of the random choices.")
+@click.option("--iterations", type=_COUNT, metavar="N", help="End each search after this many; a seed then repeats.")
+@click.option(
+    "--move-cost",
+    type=_Amount(0, 1e9),
+    metavar="PRICE",
+    help="The hourly saving that makes one move worth while: by default the PlacementPolicy's, or 0.01.",
+)
+@click.option("--max-moves", type=_COUNT, metavar="N", help="The most moves; a pod that moves twice counts twice.")
+@click.option("--kubeconfig", metavar="FILE", help="With no dump: the cluster to read. Nothing is written to it.")
+@click.option("--context", metavar="NAME", help="With no dump: the kubeconfig's context.")
+@click.option("-o", "--output", type=click.Choice(["text", "json", "yaml"]), default="text", show_default=True)
+@click.option("--all", "everything", is_flag=True, help="In text, list every step and reason.")
+def command(
+    sources: tuple[str, ...], kubeconfig: str | None, context: str | None, output: str, everything: bool, **choices: Any
+) -> None:
+    """Plan where waiting pods go and which nodes can be given back, and prove how good that is.
+
+    Save a cluster with `kubectl get nodes,pods,pdb,pv,pvc -A -o json`, or give no file to read the current one.
+    Ctrl-C ends the search and prints the best plan so far.
+    """
+    if sources and (kubeconfig or context):
+        raise click.UsageError("give a dump, or --kubeconfig and --context, but not both")
+    snapshot = _read(sources, kubeconfig, context)
+    found = _plan(snapshot, {name: value for name, value in choices.items() if value is not None})
+    click.echo(_render(found, output, everything))
+
+
+def _read(sources: tuple[str, ...], kubeconfig: str | None, context: str | None) -> Snapshot:
+    if sources:
+        from stowplan.cluster.dump import read_dump
+
+        return read_dump(sources)
+    from stowplan.cluster.live import read_cluster
+
+    return read_cluster(kubeconfig, context)
+
+
+def _plan(snapshot: Snapshot, choices: dict[str, Any]) -> Plan:
+    import time
+
+    from stowplan.planner.cycle import plan
+    from stowplan.planner.effort import Progress
+    from stowplan.planner.settings import Settings
+    from stowplan_optimizer import jit
+
+    latest = ["starting"]
+
+    def note(progress: Progress) -> None:
+        latest[0] = progress.activity + ("" if progress.cost is None else f": {progress.cost:,.2f} with the moves")
+
+    with _interruptible() as stop:
+        return plan(snapshot, Settings(**choices), now=time.time(), clock=jit.clock, stop=stop, progress=note)
+
+
+@contextlib.contextmanager
+def _interruptible() -> Iterator[threading.Event]:
+    """The first Ctrl-C sets the event, and a second one ends the program."""
+    import signal
+    import threading
+
+    stop = threading.Event()
+
+    def interrupt(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        stop.set()
+
+    before = signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield stop
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def _render(plan: Plan, output: str, everything: bool) -> str:
+    if output == "json":
+        import json
+
+        return json.dumps(plan.to_dict())
+    if output == "yaml":
+        import yaml
+
+        return yaml.dump(plan.to_dict(), Dumper=getattr(yaml, "CSafeDumper", yaml.SafeDumper), sort_keys=False).rstrip()
+    from stowplan.cli import printable
+    from stowplan.planner import text
+
+    return "\n".join(map(printable, text.lines(plan, everything=everything)))

@@ -1,0 +1,183 @@
+"""The cluster while a plan is tried on it: the exact rules, with prices, homes and a quick way to find room."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stowplan.cluster.constraints import HOSTNAME
+from stowplan.cluster.frozen import Resources
+from stowplan.cluster.objects import Pod
+from stowplan.cluster.refusals import Refusal, Rule
+from stowplan.cluster.state import ClusterState
+from stowplan.services.sets import PodSet
+from stowplan.services.translation import members_of
+from stowplan_optimizer.instance import Bools, Floats
+
+Layout = dict[str, str | None]  # where each pod is that is not at home
+_MOST_MASKS = 4096
+
+
+class Hop(NamedTuple):
+    """A bind has no source, and an eviction no target."""
+
+    pod: Pod
+    source: str | None
+    target: str | None
+
+    @property
+    def is_move(self) -> bool:
+        return self.source is not None and self.target is not None
+
+
+class Board:
+    """A pod's home is where it was when the board was last settled. Arrays have an entry for each of `nodes`."""
+
+    def __init__(self, state: ClusterState, prices: Mapping[str, float], sets: Sequence[PodSet]) -> None:
+        self.state, self.prices = state, prices
+        self.nodes = sorted(state.nodes)
+        self.position = {name: number for number, name in enumerate(self.nodes)}
+        self.homes = {pod.key: name for name in self.nodes for pod in state.pods_on(name)}
+        self.away: Layout = {}
+        self.set_of = {pod.key: each for each in sets for pod in members_of(each)}
+        self.resources = sorted({name for needs in {pod.requests for pod in state.pods.values()} for name in needs})
+        self.price = np.array([prices[name] for name in self.nodes], np.float64)
+        self.open = np.array([state.nodes[name].open for name in self.nodes], np.bool_)
+        self.tenants = np.array([len(self.tenants_of(name)) for name in self.nodes], np.int64)
+        self.room = self._table([state.nodes[name].allocatable for name in self.nodes])
+        self.free = self.room - self._table([state.used(name) for name in self.nodes])
+        self._weight = 1 / np.maximum(self.room.max(axis=1, initial=0), 1)
+        self._sizes: dict[Resources, Floats] = {}
+        self._masks: dict[frozenset[str], Bools] = {}
+        self._crowds: dict[str, Counter[str | None]] = {}
+        for each in sets:
+            if each.anti_collocation:
+                self._crowds[each.key] = each.crowding(state.nodes)
+
+    def _table(self, amounts: list[Mapping[str, int]]) -> Floats:
+        rows = [[each.get(resource, 0) for each in amounts] for resource in self.resources]
+        return np.array(rows, np.float64).reshape(len(self.resources), len(amounts))
+
+    # Changes
+
+    def put(self, pod: Pod, node: str | None) -> Hop:
+        """Put a pod on a node or on none, whatever the rules say."""
+        source = self.state.unplace(pod)
+        if source is not None:
+            self._record(pod, source, -1)
+        if node is not None:
+            self.state.place(pod, node)
+            self._record(pod, node, 1)
+        if node == self.homes.get(pod.key):
+            self.away.pop(pod.key, None)
+        else:
+            self.away[pod.key] = node
+        return Hop(pod, source, node)
+
+    def _record(self, pod: Pod, node: str, change: int) -> None:
+        position = self.position[node]
+        self.free[:, position] -= change * self.size(pod)
+        if not pod.daemon:
+            self.tenants[position] += change
+        if (pod_set := self.set_of.get(pod.key)) and pod_set.anti_collocation:
+            self._crowds[pod_set.key][pod_set.domain_of(self.state.nodes[node])] += change
+
+    def undo(self, hops: Sequence[Hop]) -> None:
+        for hop in reversed(hops):
+            self.put(hop.pod, hop.source)
+
+    def show(self, layout: Mapping[str, str | None]) -> None:
+        """Put these pods there, and all others at home."""
+        wanted = {key: self.homes.get(key) for key in self.away} | dict(layout)
+        for key, node in wanted.items():
+            if self.state.node_of(pod := self.state.pods[key]) != node:
+                self.put(pod, node)
+
+    def settle(self) -> None:
+        """Make every pod's place its home."""
+        self.homes = {key: node for key, node in (self.homes | self.away).items() if node is not None}
+        self.away = {}
+
+    # Questions
+
+    def where(self, pod: Pod) -> str | None:
+        return self.state.node_of(pod)
+
+    def tenants_of(self, node: str) -> list[Pod]:
+        """The pods that make a node paid."""
+        return [pod for pod in self.state.pods_on(node) if not pod.daemon]
+
+    @property
+    def paid(self) -> Bools:
+        return self.tenants > 0
+
+    def cost(self) -> float:
+        return math.fsum(self.price[self.paid].tolist())
+
+    def moves(self) -> int:
+        return sum(node is not None and key in self.homes for key, node in self.away.items())
+
+    def size(self, pod: Pod) -> Floats:
+        if (size := self._sizes.get(pod.requests)) is None:
+            size = self._sizes[pod.requests] = self._table([pod.requests])[:, 0]
+        return size
+
+    def bulk(self, pod: Pod) -> float:
+        """Its size as one number."""
+        return float(self.size(pod) @ self._weight)
+
+    def why_not(self, pod: Pod, node: str, *, surge: bool = True) -> Refusal | None:
+        """With `surge`, the new pod of a rolling update does not count the pods that it will replace."""
+        refusal = self.state.why_not(pod, node)
+        pod_set = self.set_of.get(pod.key)
+        if refusal or not pod_set or not (rule := pod_set.anti_collocation):
+            return refusal
+        domain = pod_set.domain_of(self.state.nodes[node])
+        if domain is None:
+            return Refusal(Rule.NODE_AFFINITY, f"the node lacks the label {rule.topology_key}, for anti-collocation")
+        surging = surge and pod_set.outgoing and pod.key not in self.homes and pod in pod_set.extras
+        places = (self.where(other) for other in (pod, *(pod_set.outgoing if surging else ())))
+        uncounted = sum(
+            pod_set.domain_of(self.state.nodes[place]) == domain for place in places if place in self.position
+        )
+        if self._crowds[pod_set.key][domain] - uncounted < rule.max_per_domain:
+            return None
+        word = "node" if rule.topology_key == HOSTNAME else rule.topology_key
+        return Refusal(Rule.ANTI_AFFINITY, f"{pod_set.title} allows {rule.max_per_domain} of its pods for each {word}")
+
+    def eligible(self, pod: Pod) -> Bools:
+        names = self.state.eligible_nodes(pod)
+        if (mask := self._masks.get(names)) is None:
+            if len(self._masks) >= _MOST_MASKS:
+                self._masks.clear()
+            mask = self._masks[names] = np.zeros(len(self.nodes), np.bool_)
+            mask[[self.position[name] for name in names]] = True
+        return mask
+
+    def roomy(self, pod: Pod, free: Floats | None = None) -> Bools:
+        """The nodes that the pod may use and that have room for it, whoever its neighbours would be."""
+        mask = self.eligible(pod).copy()
+        for row, amount in zip(self.free if free is None else free, self.size(pod).tolist(), strict=True):
+            if amount:
+                mask &= row >= amount
+        return mask
+
+    def fitting(self, pod: Pod, among: Bools, rank: Floats | None = None, *, surge: bool = True) -> Iterator[str]:
+        """The other nodes that accept the pod now: the lowest `rank` first, or else the fullest."""
+        found = np.flatnonzero(self.roomy(pod) & among)
+        if not len(found):
+            return
+        scores = self._weight @ self.free[:, found] if rank is None else rank[found]
+        here = self.where(pod)
+        for number in _ascending(scores):
+            node = self.nodes[found[number]]
+            if node != here and self.why_not(pod, node, surge=surge) is None:
+                yield node
+
+
+def _ascending(scores: Floats) -> Iterator[int]:
+    """The first choice mostly serves, and finding it needs no sort."""
+    yield int(scores.argmin())
+    yield from np.argsort(scores, kind="stable")[1:].tolist()

@@ -1,0 +1,167 @@
+"""The planning cycle, from a snapshot to a plan. It does no I/O, and reads only the clocks that it is given."""
+
+import threading
+from collections.abc import Callable
+
+from stowplan.cluster.objects import Pod
+from stowplan.cluster.snapshot import Snapshot
+from stowplan.planner import admission, consolidation, preemption, reasons
+from stowplan.planner.board import Hop
+from stowplan.planner.effort import Effort, Progress
+from stowplan.planner.plan import Plan
+from stowplan.planner.round import Round, Route
+from stowplan.planner.routing import straighten
+from stowplan.planner.settings import Settings
+from stowplan.planner.situation import Situation
+from stowplan.planner.steps import steps_of
+from stowplan.services.translation import Task, translate
+from stowplan_optimizer import bounds
+
+_BOUND_SHARE, _BOUND_SECONDS_A_POD, _LEAST_BOUND_SECONDS = 0.1, 0.0005, 0.2
+_MOST_ROUNDS = 8  # not counting those that end in preemption
+_DIGITS = 9
+
+
+def plan(
+    snapshot: Snapshot,
+    settings: Settings,
+    *,
+    now: float,
+    clock: Callable[[], float],
+    stop: threading.Event | None = None,
+    progress: Callable[[Progress], None] | None = None,
+) -> Plan:
+    """`now` is in seconds since the epoch, and `clock` measures the time limit. Set `stop` for the best plan so far.
+
+    A pod for which room is already promised belongs in the snapshot with that node as its `node_name`.
+    """
+    effort = Effort(settings, len(snapshot.pods), clock=clock, stop=stop, progress=progress)
+    effort.report("reading the rules")
+    return _Cycle(Situation(snapshot, settings, now), settings, effort).run()
+
+
+class _Cycle:
+    """Plans in rounds, each from where the last one ended, until one finds nothing: so the result is at rest."""
+
+    def __init__(self, situation: Situation, settings: Settings, effort: Effort) -> None:
+        self._situation, self._board, self._settings, self._effort = situation, situation.board, settings, effort
+        self._origin = dict(self._board.homes)
+        self._hops: list[Hop] = []
+        self._busy_rounds, self._fixed_cost = 0, 0.0
+        self._first = self._new_round()
+        self._bounds: dict[frozenset[str], float] = {}
+
+    def run(self) -> Plan:
+        board = self._board
+        cost_before, nodes_before = board.cost(), int(board.paid.sum())
+        self._take_rounds()
+        self._hops = self._joined()
+        hops = [hop for hop in self._hops if hop.pod.key not in self._situation.stand_ins]
+        self._effort.report("explaining")
+        explainer = reasons.Reasons(board)
+        unplaced = self._situation.held | dict(explainer.unplaced(self._situation.open_offers()))
+        unplaced = {key: why for key, why in sorted(unplaced.items()) if key not in self._situation.stand_ins}
+        for pod in self._situation.stand_ins.values():
+            board.put(pod, None)
+        cost_after = round(board.cost(), _DIGITS)
+        notes = [*self._situation.notes, *reasons.missing_objects(self._situation.pins)]
+        return Plan(
+            cost_before=round(cost_before, _DIGITS),
+            cost_after=cost_after,
+            lower_bound=min(round(self._lower_bound(), _DIGITS), cost_after),
+            move_cost=self._situation.move_cost,
+            nodes_before=nodes_before,
+            nodes_after=int(board.paid.sum()),
+            steps=steps_of(hops, {node for node, paid in zip(board.nodes, board.paid.tolist(), strict=True) if paid}),
+            unplaced=unplaced,
+            kept=explainer.kept(self._situation.why_stay, self._situation.move_cost, self._moves_left()),
+            notes=notes + ["planning was interrupted; this is the best plan found by then"] * self._effort.interrupted,
+        )
+
+    def _moves_left(self) -> int | None:
+        limit = self._settings.max_moves
+        return None if limit is None else limit - sum(hop.is_move for hop in self._hops)
+
+    def _new_round(self) -> Round:
+        situation = self._situation
+        return Round(
+            board=self._board,
+            effort=self._effort,
+            movable=situation.movable() if self._moves_left() != 0 else {},
+            offers=situation.open_offers(),
+            sets=situation.sets,
+            move_cost=situation.move_cost,
+            max_moves=self._moves_left(),
+        )
+
+    def _take_rounds(self) -> None:
+        round_, rounds = self._first, 0
+        while True:
+            route = self._route(round_)
+            self._hops += route.hops
+            self._busy_rounds += bool(route.hops)
+            self._board.settle()
+            victims = [hop.pod for hop in route.hops if hop.target is None]
+            self._situation.note_evictions(victims)
+            rounds += not victims
+            at_rest = not route.hops or not (self._situation.open_offers() or self._could_save())
+            if not victims and (at_rest or rounds >= _MOST_ROUNDS or self._effort.for_search() <= self._effort.reserve):
+                return
+            round_ = self._new_round()
+
+    def _route(self, round_: Round) -> Route:
+        route = round_.start
+        for level in admission.levels(round_):
+            self._effort.report("placing the waiting pods")
+            route = admission.admit(round_, route, level)
+            # Lower pods must not take the room first, so the round ends with the evictions.
+            if self._situation.may_preempt and (found := preemption.preempt(round_, route, level, self._situation)):
+                return found
+        if self._could_save() or (self._settings.consolidate and route.moves):
+            return consolidation.consolidate(round_, route, gap=self._settings.gap)
+        return consolidation.without_search(round_, route, drain=self._settings.consolidate)
+
+    def _could_save(self) -> bool:
+        cost = self._board.cost()
+        if not self._settings.consolidate:
+            return False
+        return cost - self._lower_bound() > self._settings.gap * (cost - self._fixed_cost) + 1e-9
+
+    def _lower_bound(self) -> float:
+        """The bound for the pods that the board has placed."""
+        board, situation = self._board, self._situation
+        places = {key: node for key, node in (board.homes | board.away).items() if node}
+        changed = frozenset((places.keys() ^ self._origin.keys()) - situation.stand_ins.keys())
+        if changed not in self._bounds:
+            self._effort.report("proving the bound")
+            layout, cost = dict(board.away), board.cost()
+            board.show({key: self._origin.get(key) if key in places else None for key in places.keys() | changed})
+            bound = [board.state.pods[key] for key in sorted(changed) if key in places]
+            running = [pod for pod in situation.ever_movable if pod.key in places]
+            self._bounds[changed] = self._prove(running + [pod for pod in bound if not pod.daemon], cost)
+            board.show(layout)
+        return self._bounds[changed]
+
+    def _prove(self, pods: list[Pod], cost: float) -> float:
+        board, effort, sets = self._board, self._effort, self._situation.sets
+        task = Task(nodes=board.nodes, prices=board.prices, required=pods, homes=self._origin, sets=sets, relaxed=True)
+        translation = translate(board.state, task)
+        self._fixed_cost = fixed = translation.fixed_cost
+        if not pods or cost <= fixed:
+            return fixed
+        seconds = max(_LEAST_BOUND_SECONDS, min(_BOUND_SHARE * effort.for_search(), _BOUND_SECONDS_A_POD * len(pods)))
+        best = bounds.bound(translation.problem, time_limit=seconds, reached=fixed - cost)
+        return fixed + max(0.0, -best)
+
+    def _joined(self) -> list[Hop]:
+        """A later round may move a pod again, where one route from the start would go straight."""
+        board, hops = self._board, self._hops
+        if self._busy_rounds < 2 or any(hop.target is None for hop in hops):
+            return hops
+        ends = {hop.pod.key: hop.target for hop in hops}
+        board.show({key: self._origin.get(key) for key in ends})
+        board.settle()
+        board.show(ends)
+        route = straighten(self._first, self._first.route(hops))
+        board.settle()
+        return route.hops

@@ -1,0 +1,50 @@
+"""A plan: the steps, what they save, and why the rest stays as it is."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """A `release` has no pod; its `source` is the node to give back."""
+
+    action: Literal["move", "bind", "evict", "release"]
+    pod: str | None = None
+    source: str | None = None
+    target: str | None = None
+
+    def to_dict(self) -> dict[str, str]:
+        source = "node" if self.action == "release" else "from"
+        fields = {"action": self.action, "pod": self.pod, source: self.source, "to": self.target}
+        return {name: value for name, value in fields.items() if value is not None}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """Costs are for an hour, and count the nodes that hold any pod but DaemonSet and mirror pods."""
+
+    cost_before: float
+    cost_after: float
+    lower_bound: float  # no plan that places the same pods costs less
+    move_cost: float
+    nodes_before: int
+    nodes_after: int
+    steps: list[Step]  # valid one after another
+    unplaced: dict[str, str] = field(default_factory=dict)  # why each waiting pod still waits
+    kept: dict[str, str] = field(default_factory=dict)  # what keeps each nearly empty node, the dearest first
+    notes: list[str] = field(default_factory=list)
+
+    def count(self, action: str) -> int:
+        return sum(step.action == action for step in self.steps)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The document that `stowplan plan -o json` prints."""
+        return {
+            "cost": {"before": self.cost_before, "after": self.cost_after, "lowerBound": self.lower_bound},
+            "nodes": {"before": self.nodes_before, "after": self.nodes_after},
+            "moveCost": self.move_cost,
+            "steps": [step.to_dict() for step in self.steps],
+            "unplaced": self.unplaced,
+            "kept": self.kept,
+            "notes": self.notes,
+        }

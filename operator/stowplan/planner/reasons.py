@@ -1,0 +1,121 @@
+"""Why a pod still waits, and what keeps a nearly empty node."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from stowplan.cluster.eligibility import Reach
+from stowplan.cluster.movability import Ban, Pin
+from stowplan.cluster.objects import Pod
+from stowplan.cluster.refusals import Refusal, Rule, summarise
+from stowplan.planner.binding import bind_pods, likeness
+from stowplan.planner.board import Board, Hop
+from stowplan.services.translation import Offer
+from stowplan_optimizer.instance import Bools, Ints
+
+NEARLY_EMPTY = 0.5  # of every resource
+
+
+class Reasons:
+    """Explains the board as it stands."""
+
+    def __init__(self, board: Board) -> None:
+        self._board = board
+        self._barred: dict[Reach, tuple[list[Refusal | None], Ints]] = {}
+
+    def unplaced(self, offers: Sequence[Offer]) -> Iterator[tuple[str, str]]:
+        board = self._board
+        known: dict[Hashable, str] = {}
+        for offer in offers:
+            started = board.where(offer.core[0]) is not None
+            for pods in [(pod,) for pod in offer.extras if not board.where(pod)] if started else [offer.core]:
+                if (alike := likeness(board, pods)) not in known:
+                    known[alike] = self._why_left_out(pods)
+                yield from ((pod.key, known[alike]) for pod in (pods if started else offer.pods))
+
+    def _why_left_out(self, pods: Sequence[Pod]) -> str:
+        board = self._board
+        hops, left = bind_pods(board, pods)
+        why = self._why_refused(left[0], np.ones(len(board.nodes), np.bool_)) if left else "planning was cut short"
+        board.undo(hops)
+        if len(pods) == 1 or not left:
+            return why
+        title = board.set_of[pods[0].key].title
+        return f"{title} starts whole, and only {len(hops)} of the {len(pods)} pods that it needs fit; the next: {why}"
+
+    def _why_refused(self, pod: Pod, among: Bools) -> str:
+        board = self._board
+        if nowhere := board.state.why_nowhere(pod):
+            return nowhere.text
+        causes, cause_of = self._causes(pod)
+        found = Counter(dict(zip(causes, np.bincount(cause_of[among], minlength=len(causes)).tolist(), strict=True)))
+        left = among & board.eligible(pod)
+        for resource, free, amount in zip(board.resources, board.free, board.size(pod).tolist(), strict=True):
+            if amount:
+                text = "no pod slot is free" if resource == "pods" else f"not enough {resource}"
+                found[Refusal(Rule.RESOURCES, text)] = int(np.count_nonzero(left & (free < amount)))
+                left &= free >= amount
+        found.update(board.why_not(pod, board.nodes[position]) for position in np.flatnonzero(left))
+        return summarise(refusal for refusal in found.elements() if refusal)
+
+    def _causes(self, pod: Pod) -> tuple[list[Refusal | None], Ints]:
+        """The different ways in which nodes bar the pod whatever runs on them, and the number of each node's."""
+        state = self._board.state
+        if (reach := state.reach(pod)) not in self._barred:
+            numbers: dict[Refusal | None, int] = {}
+            refusals = (reach.refusal(state.nodes[name]) for name in self._board.nodes)
+            cause_of = np.array([numbers.setdefault(refusal, len(numbers)) for refusal in refusals], np.int32)
+            self._barred[reach] = list(numbers), cause_of
+        return self._barred[reach]
+
+    def kept(self, why_stay: Callable[[Pod], Pin | None], move_cost: float, moves_left: int | None) -> dict[str, str]:
+        """The nearly empty nodes that are still paid for, the dearest first."""
+        board = self._board
+        sparse = board.paid & (board.free >= (1 - NEARLY_EMPTY) * board.room).all(axis=0)
+        nodes = sorted((board.nodes[position] for position in np.flatnonzero(sparse)), key=lambda n: -board.prices[n])
+        return {node: self._why_kept(node, why_stay, move_cost, moves_left) for node in nodes}
+
+    def _why_kept(
+        self, node: str, why_stay: Callable[[Pod], Pin | None], move_cost: float, moves_left: int | None
+    ) -> str:
+        board = self._board
+        pods = sorted(board.tenants_of(node), key=lambda pod: (-board.bulk(pod), pod.key))
+        others = np.arange(len(board.nodes)) != board.position[node]
+        if pinned := [(pod, pin) for pod in pods if (pin := why_stay(pod))]:
+            more = f" (and {len(pinned) - 1} more)" if len(pinned) > 1 else ""
+            return f"{pinned[0][0].key}{more} may not move: {pinned[0][1]}"
+        for pod in pods:
+            if others.any() and not (board.eligible(pod) & others).any():
+                return f"{pod.key} can run on no other node: {self._why_refused(pod, others)}"
+        in_use = others & board.paid & board.open
+        if not in_use.any():
+            return "no other node that takes pods is in use"
+        if board.prices[node] <= move_cost * len(pods):
+            return f"it costs no more than moving its {len(pods)} pod{'s' * (len(pods) > 1)}, at {move_cost:g} each"
+        if moves_left is not None and len(pods) > moves_left:
+            return "the limit on moves leaves too few to empty it"
+        return self._why_not_drained(pods, in_use)
+
+    def _why_not_drained(self, pods: list[Pod], in_use: Bools) -> str:
+        board = self._board
+        hops: list[Hop] = []
+        why = "moving its pods would strand another pod's affinity or widen a spread, or planning was cut short"
+        for pod in pods:
+            if (target := next(board.fitting(pod, in_use), None)) is None:
+                beside = " beside its neighbours" if hops else ""
+                why = f"{pod.key} fits{beside} on no other node in use: {self._why_refused(pod, in_use)}"
+                break
+            hops.append(board.put(pod, target))
+        board.undo(hops)
+        return why
+
+
+def missing_objects(pins: Mapping[str, Pin]) -> Iterator[str]:
+    """What to add to the input, so that more pods may move."""
+    by_remedy: dict[str, list[str]] = defaultdict(list)
+    for key, pin in pins.items():
+        if pin.ban is Ban.MISSING:
+            by_remedy[pin.remedy].append(key)
+    for first, *others in by_remedy.values():
+        yield f"{first}{f' (and {len(others)} more)' if others else ''} stays, since {pins[first]}"

@@ -1,0 +1,26 @@
+"""What a caller may choose about a plan."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+DEFAULT_GAP = 0.001
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    time_limit: float | None = None
+    """Seconds for the whole cycle: by default 10, or 1 for each 1,000 pods if that is more; none with `iterations`."""
+    gap: float = DEFAULT_GAP
+    """A plan this close to the bound is good enough, and a smaller saving is not worth a rearrangement."""
+    seed: int = 0
+    iterations: int | None = None
+    """A limit on each search that, unlike the clock, gives the same plan every time."""
+    move_cost: float | None = None
+    """The hourly saving that makes one move worth while. By default the PlacementPolicy's."""
+    max_moves: int | None = None
+    consolidate: bool = True
+    """Without it, pods move only to make room for waiting ones."""
+    scheduler_name: str | None = None
+    """Only this scheduler's pods are placed, moved or evicted. By default every pod is."""
+    pinned: Collection[str] = frozenset()
+    """The keys of further pods that must stay."""
