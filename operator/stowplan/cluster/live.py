@@ -29,13 +29,14 @@ _OPTIONAL = (
     Kind("scheduling.x-k8s.io/v1alpha1", "PodGroup", "podgroups"),
     Kind("scheduling.volcano.sh/v1beta1", "PodGroup", "podgroups"),
 )
+KINDS = _REQUIRED + _OPTIONAL
 
 
 def read_cluster(kubeconfig: str | Path | None = None, context: str | None = None) -> Snapshot:
     """A kind that the cluster does not serve is skipped, and so, with a note, is an optional one we may not list."""
     credentials = load_credentials(kubeconfig, context)
     snapshot, forbidden = Snapshot(), []
-    for kind in _REQUIRED + _OPTIONAL:
+    for kind in KINDS:
         try:
             for raw in list_objects(credentials, [kind]):
                 if record := parse_object(raw, kind.name, kind.api_version):
