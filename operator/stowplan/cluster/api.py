@@ -26,7 +26,6 @@ NO_REPLY = 0
 PAGE_SIZE = 500
 
 _THROTTLED_TRIES = 4
-_WATCH_SECONDS = 60
 
 
 @dataclass(frozen=True, slots=True)
@@ -148,18 +147,15 @@ class Api:
             if not coming.cancel() and not coming.cancelled():
                 coming.exception()
 
-    async def watch(
-        self, kind: Kind, version: str, query: Mapping[str, str] | None = None
-    ) -> AsyncGenerator[list[Json], None]:
-        """Events after `version`, as they arrive together, for about a minute. The first batch is empty."""
+    async def watch(self, kind: Kind, version: str, seconds: int) -> AsyncGenerator[list[Json], None]:
+        """Events after `version`, in batches, until the server ends the watch. The first batch is empty."""
         query = {
-            **(query or {}),
             "watch": "true",
             "resourceVersion": version,
             "allowWatchBookmarks": "true",
-            "timeoutSeconds": str(_WATCH_SECONDS),
+            "timeoutSeconds": str(seconds),
         }
-        timeout = aiohttp.ClientTimeout(total=_WATCH_SECONDS + 15, sock_connect=10)
+        timeout = aiohttp.ClientTimeout(total=seconds + 15, sock_connect=10)
         async with self._open("GET", kind.path(), query, None, timeout) as response:
             yield []
             rest = b""
@@ -217,7 +213,8 @@ class Api:
                 allow_redirects=False,
             ) as response:
                 if response.status >= HTTPStatus.MULTIPLE_CHOICES:
-                    self._on_error(method, response.status)
+                    if (method, response.status) != ("GET", HTTPStatus.NOT_FOUND):  # That is an answer.
+                        self._on_error(method, response.status)
                     raise _refusal(response, await response.read())
                 yield response
         except (aiohttp.ClientError, OSError, orjson.JSONDecodeError) as error:

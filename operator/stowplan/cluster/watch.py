@@ -4,8 +4,8 @@ import asyncio
 import logging
 import random
 import time
-from collections.abc import Callable, Mapping
-from contextlib import aclosing
+from collections.abc import Callable
+from contextlib import aclosing, suppress
 from http import HTTPStatus
 from typing import TypeVar
 
@@ -15,6 +15,7 @@ log = logging.getLogger(__name__)
 
 ObjectName = tuple[str, str]  # The namespace (empty if there is none) and the name.
 
+_WATCH_SECONDS = 60
 _FIRST_RETRY = 0.2
 _LAST_RETRY = 3.0
 _UNSERVED_RETRY = 30.0
@@ -50,7 +51,6 @@ class Watch:
         *,
         changed: Callable[[Json], None],
         deleted: Callable[[ObjectName], None],
-        query: Mapping[str, str] | None = None,
         optional: bool = False,
     ) -> None:
         self.kind = kind
@@ -59,10 +59,20 @@ class Watch:
         self.heard_at = time.monotonic()
         self._api = api
         self._changed, self._deleted = guarded(kind, changed), guarded(kind, deleted)
-        self._query = query
         self._optional = optional
         self._versions: dict[ObjectName, str] = {}
         self._resume_from: str | None = None
+        self._served = asyncio.Event()
+        self._interrupt: asyncio.Timeout | None = None
+        self._caught_up: list[asyncio.Future[None]] = []
+
+    async def catch_up(self) -> None:
+        """Returns once every change made before the call has been told. It takes about a second."""
+        await self._api.get(self.kind.path(), {"limit": "1"})  # A consistent read brings the server's cache up to date.
+        self._caught_up.append(done := asyncio.get_running_loop().create_future())
+        if self._interrupt and not self._interrupt.expired():
+            self._interrupt.reschedule(0)
+        await done
 
     async def run(self) -> None:
         delay = _FIRST_RETRY
@@ -78,23 +88,30 @@ class Watch:
                 if error.status == HTTPStatus.GONE or "ResourceVersionTooLarge" in error.causes:
                     self._resume_from = None
                 log.warning("The watch broke", extra={"resource": self.kind.plural, "error": str(error)})
-            if time.monotonic() - started > _LAST_RETRY:
+            if time.monotonic() - started > (_FIRST_RETRY if self.current else _LAST_RETRY):
                 delay = _FIRST_RETRY
             else:
                 await asyncio.sleep(delay * random.uniform(0.5, 1))
                 delay = min(2 * delay, _LAST_RETRY)
+
+    def look_again(self) -> None:
+        """For a kind that was not served: something suggests that it is now."""
+        self._served.set()
 
     async def _wait_until_served(self) -> None:
         """The kind's definition is not installed, so the cluster has no such objects."""
         self._resume_from = None
         self._finish_list(set())
         self.current = True
-        await asyncio.sleep(_UNSERVED_RETRY)
+        self._served.clear()
+        await asyncio.sleep(_FIRST_RETRY)
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._served.wait(), _UNSERVED_RETRY)
 
     async def _list(self) -> str:
         seen: set[ObjectName] = set()
         version = ""
-        async with aclosing(self._api.pages(self.kind, self._query)) as pages:
+        async with aclosing(self._api.pages(self.kind)) as pages:
             async for items, version in pages:  # noqa: B007 - every page carries the list's version.
                 self.heard_at = time.monotonic()
                 for count, item in enumerate(items, 1):
@@ -112,7 +129,23 @@ class Watch:
         self.listed.set()
 
     async def _follow(self, version: str) -> None:
-        async with aclosing(self._api.watch(self.kind, version, self._query)) as batches:
+        if asked := list(self._caught_up):
+            # A watch that the server ends in good order has left nothing out.
+            await self._stream(version, 1)
+            del self._caught_up[: len(asked)]
+            for done in asked:
+                if not done.done():
+                    done.set_result(None)
+            return
+        try:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(None) as self._interrupt:
+                    await self._stream(version, _WATCH_SECONDS)
+        finally:
+            self._interrupt = None
+
+    async def _stream(self, version: str, seconds: int) -> None:
+        async with aclosing(self._api.watch(self.kind, version, seconds)) as batches:
             async for events in batches:
                 self.current = True
                 self.heard_at = time.monotonic()

@@ -158,7 +158,7 @@ class KopfThread:
             if watch:
                 self._hand_over(watch.on_request, "watch" in request.url.query, succeeded)
 
-    async def _event(self, *, event: kopf.RawEvent, param: CustomWatch, **_: Any) -> None:
+    async def _event(self, *, event: kopf.RawEvent, param: Any = None, **_: Any) -> None:
         self._hand_over(param.on_event, event["object"], event["type"] == "DELETED")
 
     def _hand_over(self, callback: Callable[..., None], *arguments: object) -> None:

@@ -9,11 +9,11 @@ import logging
 import secrets
 import socket
 import time
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from http import HTTPStatus
 
 from stowplan.cluster.api import Api, ApiError, Json, Kind
+from stowplan.extender.standby import Leader
 
 log = logging.getLogger(__name__)
 
@@ -27,20 +27,13 @@ def _now() -> float:
     return time.clock_gettime(time.CLOCK_BOOTTIME) if hasattr(time, "CLOCK_BOOTTIME") else time.monotonic()
 
 
-@dataclass(frozen=True, slots=True)
-class Leader:
-    """Where the leader takes calls from other replicas, and the token that they must show."""
-
-    address: str
-    token: str
-
-
 class Lease:
     def __init__(self, api: Api, *, namespace: str, name: str, address: str, duration: int) -> None:
         self.identity = f"{socket.gethostname()}_{secrets.token_hex(4)}"
         self.own = Leader(address, secrets.token_urlsafe(24))
         self.other: Leader | None = None
         self.won = asyncio.Event()
+        self.tried = asyncio.Event()
         self._api = api
         self._namespace, self._name = namespace, name
         self._path = LEASES.path(namespace, name)
@@ -69,6 +62,7 @@ class Lease:
             except (ApiError, TimeoutError) as error:
                 if getattr(error, "status", None) != HTTPStatus.CONFLICT:
                     log.warning("Cannot reach the Lease", extra={"error": str(error) or "timed out"})
+            self.tried.set()
             await asyncio.sleep(self._period)
 
     async def release(self) -> None:

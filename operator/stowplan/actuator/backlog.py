@@ -1,0 +1,53 @@
+"""Work that is due for some keys, each done once however often it is asked for."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from http import HTTPStatus
+
+from stowplan.cluster.api import ApiError
+
+log = logging.getLogger(__name__)
+
+_PAUSE_AFTER_FAILURE = 1.0
+
+
+class Backlog:
+    """`work` is called with a key `delay` seconds after it was first added, and again after a passing failure.
+
+    It should look at the state afresh, since the delay is there to let needless writes lapse.
+    """
+
+    def __init__(self, work: Callable[[str], Awaitable[None]], *, delay: float, workers: int) -> None:
+        self._work = work
+        self._delay = delay
+        self._workers = workers
+        self._queue: asyncio.Queue[tuple[float, str]] = asyncio.Queue()
+        self._queued: set[str] = set()
+
+    def add(self, key: str) -> None:
+        if key not in self._queued:
+            self._queued.add(key)
+            self._queue.put_nowait((time.monotonic() + self._delay, key))
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as group:
+            for _ in range(self._workers):
+                group.create_task(self._serve())
+
+    async def _serve(self) -> None:
+        while True:
+            due, key = await self._queue.get()
+            await asyncio.sleep(max(0.0, due - time.monotonic()))
+            self._queued.remove(key)
+            try:
+                await self._work(key)
+            except ApiError as error:
+                if error.status not in (HTTPStatus.NOT_FOUND, HTTPStatus.CONFLICT):
+                    log.warning("A write failed", extra={"object": key, "error": str(error)})
+                if error.transient or error.status == HTTPStatus.CONFLICT:
+                    await asyncio.sleep(_PAUSE_AFTER_FAILURE * error.transient)
+                    self.add(key)
+            except (LookupError, TypeError, ValueError):
+                log.exception("Cannot write about an object", extra={"object": key})

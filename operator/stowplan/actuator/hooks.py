@@ -1,0 +1,73 @@
+"""The seam between the running operator and what moves running pods."""
+
+import asyncio
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from prometheus_client import CollectorRegistry
+
+from stowplan.actuator.events import Events
+from stowplan.actuator.worker import Worker
+from stowplan.cluster.api import Api
+from stowplan.cluster.objects import Pod
+from stowplan.cluster.snapshot import Snapshot
+from stowplan.cluster.state import ClusterState
+from stowplan.planner.arrivals import Arrivals, Ledger
+from stowplan.services.sets import Catalog, PodSet
+
+
+@dataclass(frozen=True)
+class Operator:
+    """What one term as leader offers. Everything here belongs to the event loop."""
+
+    api: Api
+    """Its writes raise FencedError once the Lease is lost."""
+    ledger: Ledger
+    arrivals: Arrivals
+    events: Events
+    registry: CollectorRegistry
+    changed: asyncio.Event
+    """Set on every change that a watch shows. Whoever waits on it clears it."""
+    wake: Callable[[], None]
+    """Call it after dropping kept room, so that waiting pods are looked at now."""
+    is_current: Callable[[], bool]
+    """Whether the watches are flowing. While they are not, the state may be stale."""
+    background: Worker
+    """A process of low priority for long solves."""
+    record_plan: Callable[[float, float, float], None]
+    """Feeds the metrics with a full optimisation's cost, lower bound and seconds."""
+
+    @property
+    def state(self) -> ClusterState:
+        return self.ledger.state
+
+    @property
+    def catalog(self) -> Catalog:
+        return self.ledger.catalog
+
+    def snapshot(self) -> Snapshot:
+        return self.ledger.snapshot()
+
+    def unplaced(self) -> list[PodSet]:
+        """The sets that found no room, each with only the pods that could be bound if there were some."""
+        return [each.pod_set for each in self.arrivals.parked.values()]
+
+
+class Migrator(Protocol):
+    """One is made for each term, once the lists are complete."""
+
+    async def recover(self) -> None:
+        """Restore kept room. No arrival is placed before this returns."""
+
+    async def run(self) -> None:
+        """Runs until the term ends, when it is cancelled."""
+
+    def claim(self, waiting: Sequence[Pod]) -> Mapping[str, tuple[str, str]]:
+        """Which of these pods go to kept room: by UID, the key under which it was kept, and the node."""
+
+    def on_changed(self, set_keys: Collection[str]) -> None:
+        """A watch has shown a change in these sets."""
+
+    def on_unplaced(self, sets: Sequence[PodSet]) -> None:
+        """After each cycle: the sets that still find no room."""

@@ -1,0 +1,113 @@
+"""Finds sets whose binding broke off halfway, and evicts the part if the rest cannot follow.
+
+Only pods bound in the broken attempt are evicted: what ran before it stays. Each binding marks its pod with the
+attempt, so that a new leader can tell those pods too.
+"""
+
+import logging
+import math
+import secrets
+import time
+from collections import Counter
+from dataclasses import dataclass, field
+
+from stowplan.actuator.events import Events
+from stowplan.cluster.api import PODS, Api, ApiError, Json
+from stowplan.cluster.objects import Pod
+from stowplan.planner.arrivals import Admission, Ledger
+from stowplan.services.sets import PodSet
+
+log = logging.getLogger(__name__)
+
+MARK = "stowplan.dev/bound-together"
+"""An identifier, the number of pods, and the time at which the last of them was created."""
+
+_RETRY = 5.0
+
+
+async def evict(api: Api, pod: Pod) -> None:
+    """Through the Eviction API, which honours budgets. The UID spares a namesake, so it is safe to repeat."""
+    eviction = {
+        "apiVersion": "policy/v1",
+        "kind": "Eviction",
+        "metadata": {"name": pod.name, "namespace": pod.namespace},
+        "deleteOptions": {"preconditions": {"uid": pod.uid}},
+    }
+    await api.post(PODS.path(pod.namespace, pod.name, "eviction"), eviction)
+
+
+@dataclass(slots=True)
+class _Part:
+    deadline: float
+    marks: set[str] = field(default_factory=set)
+
+
+class Parts:
+    def __init__(self, api: Api, ledger: Ledger, events: Events, *, timeout: float) -> None:
+        self._api = api
+        self._ledger = ledger
+        self._events = events
+        self._timeout = timeout
+        self._parts: dict[str, _Part] = {}
+
+    def __len__(self) -> int:
+        return len(self._parts)
+
+    def mark(self, admission: Admission) -> Json | None:
+        """The annotations for the admission's bindings."""
+        if len(admission.promises) < 2:
+            return None
+        if not admission.mark:
+            newest = max(promise.pod.created or 0 for promise in admission.promises)
+            admission.mark = f"{secrets.token_hex(4)}/{len(admission.promises)}/{int(newest)}"
+        return {MARK: admission.mark}
+
+    def note(self, admission: Admission) -> None:
+        """The admission has been revoked, perhaps after some of it was sent."""
+        if admission.mark and not admission.done:
+            self._add(admission.set_key, admission.mark)
+
+    def recover(self) -> None:
+        """Find the attempts that a former leader left: they lack a pod, and one that they may have meant waits."""
+        catalog = self._ledger.catalog
+        for key in set(map(catalog.key_of, self._ledger.pending.values())):
+            pod_set = PodSet(key) if key.startswith("Pod/") else catalog.get(key)
+            oldest = min((pod.created or 0 for pod in pod_set.required), default=math.inf)
+            for mark, count in Counter(pod.annotations.get(MARK, "") for pod in pod_set.bound).items():
+                size, _, newest = mark.partition("/")[2].partition("/")
+                if size.isdecimal() and newest.isdecimal() and count < int(size) and oldest <= int(newest):
+                    self._add(key, mark)
+
+    async def sweep(self) -> None:
+        for key, part in list(self._parts.items()):
+            pod_set = self._ledger.catalog.get(key)
+            pods = [pod for pod in pod_set.bound if pod.annotations.get(MARK) in part.marks]
+            overdue = time.monotonic() > part.deadline
+            # Bindings that were just sent may not show yet.
+            if pod_set.whole or not (pods or any(pod.key in self._ledger.promises for pod in pod_set.required)):
+                del self._parts[key]
+            elif overdue and self._stop_binding(pod_set):
+                part.deadline = time.monotonic() + _RETRY
+                for pod in pods:
+                    await self._evict(pod, pod_set)
+
+    def _add(self, key: str, mark: str) -> None:
+        self._parts.setdefault(key, _Part(time.monotonic() + self._timeout)).marks.add(mark)
+
+    def _stop_binding(self, pod_set: PodSet) -> bool:
+        """Take back what is promised to the rest. False if some of it is already on its way."""
+        promises = [promise for pod in pod_set.required if (promise := self._ledger.promises.get(pod.key))]
+        if any(promise.sent for promise in promises):
+            return False
+        for promise in promises:
+            self._ledger.revoke(promise.admission)
+        return True
+
+    async def _evict(self, pod: Pod, pod_set: PodSet) -> None:
+        try:
+            await evict(self._api, pod)
+        except ApiError as error:
+            log.warning("Cannot evict part of a set", extra={"pod": pod.key, "error": str(error)})
+        else:
+            log.info("Evicted part of a set", extra={"pod": pod.key, "set": pod_set.key})
+            self._events.about(pod, "SetNotCompleted", f"the rest of {pod_set.title} could not be bound", warning=True)

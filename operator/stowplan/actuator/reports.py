@@ -1,0 +1,92 @@
+"""Tells people how things stand: why a pod waits, and the status of ElasticServices and PlacementPolicies."""
+
+import asyncio
+import time
+
+from stowplan.actuator.backlog import Backlog
+from stowplan.actuator.events import Events
+from stowplan.cluster.api import PODS, STRATEGIC_PATCH, Api, Kind
+from stowplan.cluster.objects import Condition, Pod
+from stowplan.planner.arrivals import Arrivals, Verdict
+from stowplan.planner.arrivals.waiting import UNSCHEDULABLE
+from stowplan.services.resources import API_VERSION, GROUP, ElasticService, PlacementPolicy
+from stowplan.services.resources.base import timestamp
+from stowplan.services.sets.status import status_patch
+
+SERVICES = Kind(API_VERSION, "ElasticService", ElasticService.plural)
+POLICIES = Kind(API_VERSION, "PlacementPolicy", PlacementPolicy.plural)
+_KINDS = {kind.name: kind for kind in (SERVICES, POLICIES)}
+
+
+class Reports:
+    """Where kube-scheduler binds, it writes the conditions and Events itself, from what the extender answers.
+
+    It asks only when its own filters leave a node, though. So we add what it has not said.
+    """
+
+    def __init__(self, api: Api, arrivals: Arrivals, events: Events) -> None:
+        self._api = api
+        self._arrivals, self._ledger = arrivals, arrivals.ledger
+        self._events = events
+        self._told: dict[str, tuple[str, Verdict]] = {}
+        self._pods = Backlog(self._tell_pod, delay=0.5, workers=4)
+        self._resources = Backlog(self._write_status, delay=0.3, workers=2)
+
+    async def run(self) -> None:
+        for resource in self._ledger.state.objects.resources.values():
+            self.set_changed(resource.key.partition("/")[2])
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._pods.run())
+            group.create_task(self._resources.run())
+
+    def pod_changed(self, key: str) -> None:
+        """The pod has changed, or what we have to say of it."""
+        if (pod := self._ledger.pending.get(key)) is None:
+            self._told.pop(key, None)
+        elif self._arrivals.verdict(pod):
+            self._pods.add(key)
+            self.set_changed(self._ledger.catalog.key_of(pod))
+
+    def set_changed(self, key: str) -> None:
+        """The key is `Kind/namespace/name`."""
+        if key.partition("/")[0] in _KINDS:
+            self._resources.add(key)
+
+    async def _tell_pod(self, key: str) -> None:
+        pod = self._ledger.pending.get(key)
+        if pod is None or (verdict := self._arrivals.verdict(pod)) is None:
+            return
+        if self._must_write(pod.scheduled, verdict):
+            await self._write_condition(pod, verdict)
+        elif self._ledger.scheduler_checks and pod.scheduled and verdict.message in pod.scheduled.message:
+            return
+        if self._told.get(key) != (pod.uid, verdict) and key in self._ledger.pending:
+            self._told[key] = pod.uid, verdict
+            self._events.about(pod, "FailedScheduling", verdict.message, warning=True)
+
+    def _must_write(self, shown: Condition | None, verdict: Verdict) -> bool:
+        if not self._ledger.scheduler_checks:
+            return shown != Condition("False", *verdict)
+        # Only where the reason would make an autoscaler buy a node in vain, or keep it from buying one.
+        if shown is None or shown.reason == "SchedulerError":
+            return False
+        return (shown.reason == UNSCHEDULABLE) != (verdict.reason == UNSCHEDULABLE)
+
+    async def _write_condition(self, pod: Pod, verdict: Verdict) -> None:
+        condition = {"type": "PodScheduled", "status": "False", "reason": verdict.reason, "message": verdict.message}
+        if pod.scheduled is None:
+            condition["lastTransitionTime"] = timestamp(time.time())
+        # The version keeps us from calling a pod unscheduled that has just been bound.
+        patch = {"metadata": {"resourceVersion": pod.resource_version}, "status": {"conditions": [condition]}}
+        await self._api.patch(PODS.path(pod.namespace, pod.name, "status"), patch, STRATEGIC_PATCH)
+
+    async def _write_status(self, key: str) -> None:
+        resource = self._ledger.state.objects.resources.get(f"{GROUP}/{key}")
+        if resource is None:
+            return
+        verdicts = self._arrivals.verdicts.get(key, {})
+        required = self._ledger.catalog.get(key).required if verdicts else ()
+        no_room = next((verdicts[pod.key].message for pod in required if pod.key in verdicts), "")
+        if status := status_patch(self._ledger.catalog, resource, time.time(), no_room=no_room):
+            kind, namespace, name = key.split("/")
+            await self._api.patch(_KINDS[kind].path(namespace, name, "status"), {"status": status})

@@ -1,0 +1,77 @@
+"""`stowplan run`."""
+
+from typing import Any
+
+import click
+
+
+class _HostAndPort(click.ParamType):  # type: ignore[type-arg]
+    name = "HOST:PORT"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> tuple[str, int]:
+        host, colon, port = str(value).rpartition(":")
+        if not (colon and port.isdecimal() and 0 < int(port) < 2**16):
+            self.fail(f"expected HOST:PORT, not {value!r}", param, ctx)
+        return host.strip("[]") or "0.0.0.0", int(port)
+
+
+@click.command(context_settings={"show_default": True})
+@click.option("--kubeconfig", metavar="FILE", help="By default kubectl's, or in a pod its service account.")
+@click.option("--context", metavar="NAME", help="The kubeconfig's context.")
+@click.option(
+    "--binding",
+    type=click.Choice(["extender", "direct"]),
+    default="extender",
+    help="Bind when a kube-scheduler asks, or without one.",
+)
+@click.option("--scheduler-name", default="stowplan", metavar="NAME", help="The schedulerName of the pods to place.")
+@click.option("--extender-address", type=_HostAndPort(), default="127.0.0.1:8888", help="For kube-scheduler.")
+@click.option("--metrics-address", type=_HostAndPort(), default="127.0.0.1:9090", help="/metrics, /healthz, /readyz.")
+@click.option("--advertise-host", metavar="HOST", help="Where other replicas reach the metrics address.")
+@click.option("--lease-name", default="stowplan", metavar="NAME", help="The Lease that elects the leader.")
+@click.option(
+    "--lease-seconds",
+    type=click.IntRange(3, 3600),
+    default=15,
+    help="How long a standby waits for a silent leader.",
+)
+@click.option(
+    "--partial-set-seconds",
+    type=click.IntRange(1),
+    default=30,
+    help="How long the part of a set whose binding broke off may wait for the rest, before it is evicted.",
+)
+@click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info")
+@click.option("--log-format", type=click.Choice(["json", "text"]), default="json")
+def command(
+    kubeconfig: str | None,
+    context: str | None,
+    extender_address: tuple[str, int],
+    metrics_address: tuple[str, int],
+    advertise_host: str | None,
+    log_level: str,
+    log_format: str,
+    **options: Any,
+) -> None:
+    """Place a live cluster's pods, until stopped."""
+    import socket
+    import sys
+
+    import uvloop
+
+    from stowplan.cluster.credentials import load_credentials
+    from stowplan.runtime import logs
+    from stowplan.runtime.process import operate
+    from stowplan.runtime.settings import Address, Settings
+
+    credentials = load_credentials(kubeconfig, context)
+    host, port = metrics_address
+    settings = Settings(
+        extender_address=Address(*extender_address),
+        metrics_address=Address(host, port),
+        peer_address=Address(advertise_host or (socket.gethostname() if host in ("0.0.0.0", "::") else host), port),
+        **options,
+    )
+    logs.configure(log_level, log_format)
+    sys.setswitchinterval(0.0005)  # The event loop shares the interpreter with kopf's thread, and must not wait long.
+    uvloop.run(operate(settings, credentials))

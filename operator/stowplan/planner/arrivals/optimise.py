@@ -1,0 +1,146 @@
+"""Decides where a batch of sets of one priority should go: the most value first, then the least cost.
+
+A small batch is first fitted pod by pod. If that places everything on nodes that are paid for anyway, no answer is
+better. Otherwise the optimizer is asked, on a short list of nodes, and the better of the two answers is taken.
+"""
+
+from collections import Counter
+from collections.abc import Generator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from stowplan.cluster.objects import Pod
+from stowplan.planner.arrivals.fitting import Fitter, Limits, Placement
+from stowplan.planner.arrivals.ledger import Ledger
+from stowplan.planner.arrivals.waiting import Waiting
+from stowplan.services.translation import arrivals_task, translate
+from stowplan_optimizer.problem import Problem
+from stowplan_optimizer.solution import Solution
+
+SMALL_BATCH = 64
+_GAP = 0.002
+_ITERATIONS_TO_CHOOSE = 100  # Leaving out the wrong set costs far more than opening the wrong node.
+_LEAST_SECONDS = 0.3
+_SECONDS_PER_POD = 0.0006
+_MOST_SECONDS = 10.0
+
+
+@dataclass(frozen=True)
+class Solve:
+    """A request to whoever drives the cycle, who answers with `run()`'s result, or None if that fails."""
+
+    problem: Problem
+    time_limit: float
+    iterations: int | None = None
+
+    def run(self) -> Solution | None:
+        from stowplan_optimizer.errors import NoAnswerError
+        from stowplan_optimizer.solver import solve  # Only a process that solves pays for loading numba.
+
+        try:
+            threads = 1 if self.iterations else None
+            return solve(
+                self.problem, time_limit=self.time_limit, gap=_GAP, iterations=self.iterations, threads=threads
+            )
+        except NoAnswerError:
+            return None
+
+
+def warm_up() -> None:
+    """Load the solver's compiled code, or compile it."""
+    from stowplan_optimizer import warm_up
+
+    warm_up.warm_up()
+
+
+class _Trial(NamedTuple):
+    """Trials compare by their outcome, best first."""
+
+    lost: float
+    opened: float
+    targets: dict[str, str]
+
+
+def size_of(ledger: Ledger, batch: Sequence[Waiting]) -> float:
+    return sum(ledger.catalog.value(pod) for each in batch for pod in each.pods)
+
+
+def propose(
+    ledger: Ledger, batch: Sequence[Waiting], limits: Limits
+) -> Generator[Solve | None, Solution | None, Mapping[str, str]]:
+    """Nodes for the batch's pods, by pod key. They are only a proposal, since the state changes meanwhile."""
+    count = sum(len(each.pods) for each in batch)
+    if count < 2:
+        return {}
+    quick = _try(ledger, batch, limits, {}) if count <= SMALL_BATCH else None
+    if quick and not quick.lost and not quick.opened:
+        return quick.targets
+    nodes = _short_list(ledger, batch, limits, count) | {*(quick.targets.values() if quick else ())}
+    task = arrivals_task(ledger.state, ledger.catalog, [each.pod_set for each in batch], sorted(nodes))
+    translation = translate(ledger.state, task)
+    seconds = min(_LEAST_SECONDS + count * _SECONDS_PER_POD, _MOST_SECONDS)
+    iterations = None if quick is None else _ITERATIONS_TO_CHOOSE if quick.lost else 1 + count // 2
+    solution = yield Solve(translation.problem, seconds, iterations)
+    targets = translation.targets(solution) if solution else {}
+    if quick is None:
+        return targets
+    batch = [each for each in batch if each.key not in ledger.changes.sets]
+    trials = [_try(ledger, batch, limits, each) for each in (quick.targets, targets)]
+    return min(trials, key=lambda trial: (round(trial.lost, 9), round(trial.opened, 9))).targets
+
+
+def in_order(batch: Sequence[Waiting], targets: Mapping[str, str]) -> list[Waiting]:
+    """The sets that have targets come first, so that no other takes their room."""
+    return sorted(batch, key=lambda each: each.pods[0].key not in targets)
+
+
+def _try(ledger: Ledger, batch: Sequence[Waiting], limits: Limits, targets: Mapping[str, str]) -> _Trial:
+    fitter = Fitter(ledger, limits, demand=size_of(ledger, batch))
+    crowds = {each.key: each.pod_set.crowding(ledger.state.nodes) for each in batch}
+    placed: Placement = []
+    lost, going = 0.0, []
+    for each in in_order(batch, targets):
+        found = fitter.place_all(each.core, each.pod_set, crowds[each.key], targets)
+        placed += found or []
+        lost += each.worth if found is None else 0.0
+        going += [(each, pod, found is not None or each.pod_set.started) for pod in each.pod_set.extras]
+    for each, pod, allowed in sorted(going, key=lambda entry: entry[1].key not in targets):
+        found = fitter.place_all([pod], each.pod_set, crowds[each.key], targets) if allowed else None
+        placed += found or []
+        lost += 0.0 if found else ledger.catalog.value(pod, each.pod_set)
+    fitter.lift(placed)
+    return _Trial(lost, fitter.opened, {pod.key: node for pod, node in placed})
+
+
+def _short_list(ledger: Ledger, batch: Sequence[Waiting], limits: Limits, count: int) -> set[str]:
+    """For each kind of pod: the tightest and the roomiest nodes in use, and the cheapest and best-priced others."""
+    fitter, room = Fitter(ledger, limits), ledger.room
+    pods: dict[object, Pod] = {(pod.needs, pod.claims): pod for each in batch for pod in each.pods}
+    copies = Counter[object]((pod.needs, pod.claims) for each in batch for pod in each.pods)
+    chosen = room.mask(())
+    for kind, pod in pods.items():
+        rows = np.flatnonzero(fitter.open_to(pod))
+        most = count if count > SMALL_BATCH else copies[kind] + 3
+        if len(rows) <= 4 * most:
+            chosen[rows] = True
+            continue
+        (alone, fit), (shared, _) = room.costs(pod, rows), room.costs(pod, rows, count)
+        for keys in ((fit, alone), (-fit, alone), (fit, alone, alone == 0), (fit, shared, alone == 0)):
+            chosen[rows[np.lexsort(keys)[:most]]] = True
+    return {room.names[row] for row in np.flatnonzero(chosen)} | _one_per_domain(fitter, ledger, batch)
+
+
+def _one_per_domain(fitter: Fitter, ledger: Ledger, batch: Sequence[Waiting]) -> set[str]:
+    """Pods that spread over zones need a node in each, however it ranks."""
+    nodes: set[str] = set()
+    for each in batch:
+        rule = each.pod_set.anti_collocation
+        for pod in {pod.needs: pod for pod in each.core if len(each.core) > 1}.values():
+            terms = (*pod.needs.anti_affinity, *(spread.term for spread in pod.needs.spread))
+            keys = {term.topology_key for term in terms} | ({rule.topology_key} if rule else set())
+            for key in keys - {"kubernetes.io/hostname"}:
+                worst_first = reversed([node for node, _ in fitter.ranked(pod)])
+                nodes.update({ledger.state.nodes[node].labels.get(key): node for node in worst_first}.values())
+    return nodes

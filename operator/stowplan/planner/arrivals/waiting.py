@@ -1,0 +1,55 @@
+"""The sets that wait, and what their pods are told."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from stowplan.cluster.objects import Pod
+from stowplan.services.sets import PodSet
+from stowplan.services.translation import Offer
+
+UNSCHEDULABLE = "Unschedulable"
+"""The one reason on which autoscalers add nodes."""
+
+
+class Verdict(NamedTuple):
+    """Why a pod waits, as in its PodScheduled condition."""
+
+    reason: str
+    message: str
+
+
+@dataclass(eq=False)
+class Waiting:
+    """A set with pods that may be placed. `pod_set` lists only those, and `offers` say what they are worth."""
+
+    pod_set: PodSet
+    offers: list[Offer]
+    since: float
+    others: dict[str, Verdict]
+    """The set's waiting pods that may not be placed."""
+
+    @property
+    def key(self) -> str:
+        return self.pod_set.key
+
+    @cached_property
+    def core(self) -> tuple[Pod, ...]:
+        return self.pod_set.required + self.pod_set.future
+
+    @cached_property
+    def pods(self) -> tuple[Pod, ...]:
+        return self.core + self.pod_set.extras
+
+    @cached_property
+    def priority(self) -> int:
+        return min(pod.priority for pod in self.core or self.pods)
+
+    @cached_property
+    def worth(self) -> float:
+        """Of the pods that it needs together, or else of one of its extras."""
+        return self.offers[0].worth
+
+    @cached_property
+    def looks_at_neighbours(self) -> bool:
+        return any(pod.needs.affinity or pod.needs.spread for pod in self.pods)

@@ -1,0 +1,104 @@
+"""Drives the cycle for arrivals on the event loop, in slices, with its solves in a process of their own."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable
+
+from stowplan.actuator.worker import Worker, WorkerError
+from stowplan.planner.arrivals import Arrivals, Solve
+from stowplan.runtime.metrics import Metrics
+from stowplan_optimizer.solution import Solution
+
+_SLICE = 0.002
+_TICK = 0.25
+_OVERRUN = 5.0
+
+
+class Driver:
+    """`solver_wanted_until` is the time up to which it waits for a solver that is still starting."""
+
+    def __init__(
+        self,
+        arrivals: Arrivals,
+        solver: Worker,
+        metrics: Metrics,
+        *,
+        solver_wanted_until: float,
+        is_current: Callable[[], bool],
+        after_cycle: Callable[[], None],
+    ) -> None:
+        self._arrivals = arrivals
+        self._solver = solver
+        self._metrics = metrics
+        self._solver_wanted_until = solver_wanted_until
+        self._is_current = is_current
+        self._after_cycle = after_cycle
+        self._woken = asyncio.Event()
+        self._running: asyncio.Event | None = None
+        self._next = asyncio.Event()
+        self.moved_at = time.monotonic()
+
+    def wake(self) -> None:
+        if self._arrivals.due:
+            self._woken.set()
+
+    async def settled(self) -> None:
+        """Returns when a cycle has seen everything that came before the call."""
+        if self._arrivals.due:
+            self._woken.set()
+            await self._next.wait()
+        elif self._running:
+            await self._running.wait()
+
+    async def run(self) -> None:
+        ticked_at = 0.0
+        while True:
+            self.moved_at = time.monotonic()
+            if self.moved_at - ticked_at >= _TICK:
+                ticked_at = self.moved_at
+                self._arrivals.tick()
+            self._woken.clear()
+            self._arrivals.ledger.settle_daemons()
+            if self._arrivals.due and self._is_current():
+                await self._cycle()
+            else:
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_TICK):
+                        await self._woken.wait()
+
+    async def _cycle(self) -> None:
+        started = resumed = time.monotonic()
+        self._running, self._next = self._next, asyncio.Event()
+        steps, answer = self._arrivals.cycle(), None
+        try:
+            while True:
+                request, answer = steps.send(answer), None
+                if request is not None:
+                    answer = await self._solve(request)
+                elif time.monotonic() - resumed > _SLICE:
+                    await asyncio.sleep(0)
+                else:
+                    continue
+                self.moved_at = resumed = time.monotonic()
+        except StopIteration:
+            self._metrics.cycle_time.observe(time.monotonic() - started)
+        finally:
+            self._running.set()
+            self._running = None
+        self._after_cycle()
+        await asyncio.sleep(0)
+
+    async def _solve(self, request: Solve) -> Solution | None:
+        """Without an answer, the pods are fitted one by one."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(self._solver_wanted_until - time.monotonic()):
+                await self._solver.warm.wait()
+        if not self._solver.warm.is_set():
+            return None
+        try:
+            with self._metrics.solve_time.labels("arrivals").time():
+                return await self._solver.call(Solve.run, request, timeout=2 * request.time_limit + _OVERRUN)
+        except WorkerError:
+            self._metrics.solve_failures.labels("arrivals").inc()
+            return None

@@ -1,0 +1,108 @@
+"""Keeps the ledger in step with the cluster. Every replica does, so that a standby can take over at once."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Collection
+from functools import partial
+
+from stowplan.actuator.reports import POLICIES, SERVICES
+from stowplan.cluster.api import PODS, Api, ApiError, Json, Kind
+from stowplan.cluster.credentials import Credentials
+from stowplan.cluster.live import _OPTIONAL, _REQUIRED
+from stowplan.cluster.objects import Pod, Record
+from stowplan.cluster.parse import parse_object
+from stowplan.cluster.watch import ObjectName, Watch
+from stowplan.planner.arrivals import Ledger
+from stowplan.runtime.custom import CustomWatch, KopfThread
+from stowplan.runtime.odd import stand_in_for_unreadable
+from stowplan.services.resources import API_VERSION, MigrationPlan
+from stowplan_optimizer.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_OWN_KINDS = (SERVICES, POLICIES, Kind(API_VERSION, "MigrationPlan", MigrationPlan.plural))
+KINDS = _REQUIRED + _OPTIONAL
+STALE_AFTER = 150.0
+"""A quiet watch is renewed every minute, so one that has been silent this long is stuck."""
+
+
+class Feed:
+    def __init__(self, api: Api, credentials: Credentials, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self.listener: Callable[[Record, Collection[str]], None] | None = None
+        """Told of each change after the ledger, with the keys of the sets that it touches."""
+        self.first_seen: dict[str, float] = {}
+        """When each pending pod was first seen."""
+        self._records: dict[Kind, dict[ObjectName, Record]] = {}
+        self._plain = [
+            Watch(api, kind, optional=kind.name == "PodGroup", **self._sink(kind))
+            for kind in KINDS
+            if kind not in _OWN_KINDS
+        ]
+        self._custom = [CustomWatch(api, kind, **self._sink(kind)) for kind in _OWN_KINDS]
+        self.watches: list[Watch | CustomWatch] = [*self._plain, *self._custom]
+        self._kopf = KopfThread(credentials, self._custom)
+
+    @property
+    def unlisted(self) -> list[str]:
+        return [watch.kind.plural for watch in self.watches if not watch.listed.is_set()]
+
+    @property
+    def stuck(self) -> list[str]:
+        return [watch.kind.plural for watch in self.watches if time.monotonic() - watch.heard_at > STALE_AFTER]
+
+    def is_current(self) -> bool:
+        return all(watch.current for watch in self.watches)
+
+    async def listed(self) -> None:
+        for watch in self.watches:
+            await watch.listed.wait()
+
+    async def catch_up(self) -> None:
+        """Returns once the ledger shows all that a former leader wrote about pods."""
+        pods = next(watch for watch in self._plain if watch.kind == PODS)
+        while True:
+            try:
+                return await pods.catch_up()
+            except ApiError:
+                await asyncio.sleep(1)
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as group:
+            for part in (self._kopf, *self.watches):
+                group.create_task(part.run())
+
+    def _sink(self, kind: Kind) -> dict[str, Callable[..., None]]:
+        self._records[kind] = {}
+        return {"changed": partial(self._changed, kind), "deleted": partial(self._deleted, kind)}
+
+    def _changed(self, kind: Kind, raw: Json) -> None:
+        name = (raw["metadata"].get("namespace", ""), raw["metadata"]["name"])
+        try:
+            record = parse_object(raw, kind.name, kind.api_version)
+        except InputError as error:
+            log.warning("Cannot read an object", extra={"error": str(error)})
+            record = stand_in_for_unreadable(kind, raw, self._records[kind].get(name))
+        if record is not None:
+            self._records[kind][name] = record
+            self._tell(record, self._ledger.put(record))
+
+    def _deleted(self, kind: Kind, name: ObjectName) -> None:
+        if record := self._records[kind].pop(name, None):
+            self._tell(record, self._ledger.remove(record))
+
+    def _tell(self, record: Record, keys: set[str]) -> None:
+        if self.listener:
+            self.listener(record, keys)
+        else:
+            self._ledger.changes.sets.clear()  # A new leader looks at every waiting set anyway.
+        if not isinstance(record, Pod):
+            return
+        if record.key not in self._ledger.pending:
+            self.first_seen.pop(record.key, None)
+            return
+        self.first_seen.setdefault(record.key, time.monotonic())
+        if any(key.startswith("PodGroup/") for key in keys):
+            for watch in self._plain:
+                watch.look_again()

@@ -1,0 +1,25 @@
+"""What `stowplan run` is told."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    binding: Literal["extender", "direct"]
+    scheduler_name: str
+    extender_address: Address
+    metrics_address: Address
+    peer_address: Address
+    """Where other replicas reach this one's metrics address."""
+    lease_name: str
+    lease_seconds: int
+    partial_set_seconds: float
