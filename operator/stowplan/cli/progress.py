@@ -15,30 +15,39 @@ _ERASE = "\r\x1b[K"
 
 
 @contextlib.contextmanager
-def progress_line() -> Iterator[Callable[[Progress], None] | None]:
+def status_line(text: Callable[[], str]) -> Iterator[None]:
     if not sys.stderr.isatty():
-        yield None
+        yield
         return
-    latest, done, began = Progress(0.0, -math.inf, math.inf, math.inf), threading.Event(), jit.clock()
-
-    def note(progress: Progress) -> None:
-        nonlocal latest
-        latest = progress
+    done, began = threading.Event(), jit.clock()
 
     def draw() -> None:
         while not done.wait(_REFRESH_SECONDS):
-            line = f"{jit.clock() - began:.0f} s  {_describe(latest)}  (Ctrl-C keeps the best so far)"
+            line = f"{jit.clock() - began:.0f} s  {text()}  (Ctrl-C keeps the best so far)"
             # The cursor rests at the start, so that a message from elsewhere overwrites the line.
             print(_ERASE + line[: shutil.get_terminal_size().columns - 1], end="\r", file=sys.stderr, flush=True)
 
     drawer = threading.Thread(target=draw, daemon=True)
     drawer.start()
     try:
-        yield note
+        yield
     finally:
         done.set()
         drawer.join()
         print(_ERASE, end="", file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def progress_line() -> Iterator[Callable[[Progress], None]]:
+    """A `progress` callback for `solve` that feeds the status line."""
+    latest = Progress(0.0, -math.inf, math.inf, math.inf)
+
+    def note(progress: Progress) -> None:
+        nonlocal latest
+        latest = progress
+
+    with status_line(lambda: _describe(latest)):
+        yield note
 
 
 def _describe(progress: Progress) -> str:

@@ -17,9 +17,9 @@ from stowplan_optimizer.search.repair import repair
 from stowplan_optimizer.search.start import Services, construct, largest_first
 from stowplan_optimizer.search.state import empty_state
 
-SLICE = 20_000_000  # work between looks at the clock
+SLICE = 6_000_000  # work between looks at the clock
 FIRST_RESERVE = 0.06
-MOVE_TOLL = 0.1  # a move is worth this share of a typical copy's bulk in overload
+MOVE_TOLL = 1.0  # a move is worth this share of a typical copy's bulk in overload
 WEIGHT_GROWTH = 0.5
 WEIGHT_DECAY = 0.1
 SCAN_REACH = 400_000
