@@ -24,7 +24,7 @@ class _Row(NamedTuple):
             raise self.fault(f"expected {meaning}, but found {len(self.numbers)} number(s)")
         return self.numbers
 
-    def count(self, column: int, meaning: str) -> int:
+    def whole(self, column: int, meaning: str) -> int:
         number = self.numbers[column]
         if not number.is_integer() or number > MOST_COPIES:
             raise self.fault(f"{meaning} should be a whole number up to {MOST_COPIES:,}, not {number:.15g}")
@@ -91,7 +91,7 @@ def _rewrapped(rows: list[_Row]) -> list[_Row]:
 
 
 def _announced(header: _Row, rows: list[_Row]) -> list[_Row]:
-    if (count := header.count(0, "the number of items")) != len(rows):
+    if (count := header.whole(0, "the number of items")) != len(rows):
         raise header.fault(f"announces {count} item(s), but {len(rows)} follow")
     return rows
 
@@ -101,7 +101,7 @@ def _counted(capacity: list[float], rows: list[_Row]) -> Problem:
     items = {}
     for number, row in enumerate(rows, 1):
         *sizes, _ = row.fields(width + 1, f"{width} size(s) and a count of copies")
-        if count := row.count(width, "the count of copies"):
+        if count := row.whole(width, "the count of copies"):
             items[f"item-{number}"] = {"size": dimensions(sizes), "count": count}
     return packing_problem(dimensions(capacity), items)
 
@@ -123,7 +123,7 @@ def _vbp(rows: list[_Row]) -> Problem:
 def _by_index(kind: str, rows: list[_Row], item_of: Callable[[_Row], dict[str, Any]]) -> dict[str, dict[str, Any]]:
     items = {}
     for row in rows:
-        item, name = item_of(row), f"{kind}-{row.count(0, 'the index')}"
+        item, name = item_of(row), f"{kind}-{row.whole(0, 'the index')}"
         if name in items:
             raise row.fault(f"the index {row.numbers[0]:.0f} is used twice")
         items[name] = item

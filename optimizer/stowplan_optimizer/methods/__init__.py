@@ -78,7 +78,7 @@ _LISTED = [
     *_paper(
         "vector-bin-packing",
         _VECTORS,
-        ("vector-ip", "vector_program:run", "the integer program"),
+        ("vector-ip", "programs.packing:vector_program", "the integer program"),
         ("packing-vectors", "packing_vectors:run", "PackingVectors: rounds the linear program, or first fit"),
         ("packing-vectors-greedy", "packing_vectors:greedy", "the same, always with greedy rounding"),
         ("packing-vectors-iterative", "packing_vectors:iterative", "the same, always with iterative rounding"),
@@ -97,9 +97,9 @@ _LISTED = [
     *_paper(
         "temporal-bin-packing",
         frozenset({Feature.LIFETIMES, Feature.VECTORS}),
-        ("m1", "temporal_programs:m1", "integer program with a state for every server and moment"),
-        ("m2", "temporal_programs:m2", "the smaller and weaker program, indexed by jobs"),
-        ("smm", "temporal_programs:smm", "integer program for the fewest servers, blind to fire-ups"),
+        ("m1", "programs.packing:m1", "integer program with a state for every server and moment"),
+        ("m2", "programs.packing:m2", "the smaller and weaker program, indexed by jobs"),
+        ("smm", "programs.packing:smm", "integer program for the fewest servers, blind to fire-ups"),
         ("best-fit", "temporal_heuristics:best_fit", "each arriving job onto the fullest server with room"),
         ("clh", "temporal_heuristics:look_ahead", "best fit that looks two arrivals ahead"),
         ("recovery", "recovery:run", "clh, then m1 on the jobs around one fire-up after another"),
@@ -112,9 +112,9 @@ _LISTED = [
     *_paper(
         "elastic-services",
         _ELASTIC,
-        ("elastic-ip", "direct:integer_program", "the direct integer program"),
+        ("elastic-ip", "programs.direct:integer_program", "the direct integer program"),
         ("elastic-columns", "elastic_columns:run", "column generation, priced by matching or assignment"),
     ),
-    *_paper(None, _EVERYTHING, ("cp-sat", "direct:cp_sat", "OR-Tools' CP-SAT on the direct model, as a peer")),
+    *_paper(None, _EVERYTHING, ("cp-sat", "programs.direct:cp_sat", "OR-Tools' CP-SAT on the direct model, as a peer")),
 ]
 METHODS = {method.name: method for method in _LISTED}

@@ -1,0 +1,1 @@
+"""The direct integer programs, and the two solvers that they are given to."""

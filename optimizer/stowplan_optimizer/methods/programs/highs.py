@@ -1,0 +1,90 @@
+"""Gives a model to HiGHS. An iteration is a node of its branch and bound."""
+
+import math
+from typing import Any
+
+import highspy
+import numpy as np
+
+from stowplan_optimizer.budget import Budget
+from stowplan_optimizer.instance import Floats
+from stowplan_optimizer.methods.programs.model import Hint, Indices, Listener, Model, Result
+
+_Status = highspy.HighsModelStatus
+_INTEGER_LIMIT = 2**31 - 1
+
+
+def solve(model: Model, budget: Budget, seed: int, hint: Hint | None, listener: Listener | None = None) -> Result:
+    highs, unit = _loaded(model), model.profit_unit()
+    highs.setOptionValue("random_seed", seed % _INTEGER_LIMIT)
+    highs.setOptionValue("mip_rel_gap", min(budget.gap, 1.0))
+    if budget.iterations is not None:
+        highs.setOptionValue("mip_max_nodes", min(budget.iterations, _INTEGER_LIMIT))
+    if hint:
+        highs.setSolution(len(hint.values), hint.variables.astype(np.int32), hint.values)
+    if listener:
+        highs.cbMipImprovingSolution += lambda event: listener(np.array(event.data_out.mip_solution))
+    highs.cbMipInterrupt += lambda event: event.interrupt(budget.spent())
+    if not _run(highs, budget):
+        return Result(None, math.inf)
+    status, info = highs.getModelStatus(), highs.getInfo()
+    if status == _Status.kInfeasible:
+        return Result(None, -math.inf)
+    is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
+    ended_well = status in (_Status.kOptimal, _Status.kTimeLimit, _Status.kInterrupt, _Status.kSolutionLimit)
+    bound = -info.mip_dual_bound * unit if ended_well and info.mip_node_count >= 0 else math.inf
+    return Result(np.array(highs.getSolution().col_value) if is_feasible else None, bound)
+
+
+class LinearProgram:
+    """A model without integers that is solved for one objective after another, each from the last vertex."""
+
+    def __init__(self, model: Model, variables: Indices) -> None:
+        self._highs, self._variables = _loaded(model), variables
+        self._highs.setOptionValue("solver", "simplex")
+
+    def maximise(self, profit: Floats, budget: Budget) -> Floats | None:
+        """An optimal vertex, or None if the budget ends first."""
+        highs = self._highs
+        highs.changeColsCost(profit.size, self._variables.ravel().astype(np.int32), -profit.ravel())
+        highs.cbSimplexInterrupt.clear()
+        highs.cbSimplexInterrupt += lambda event: event.interrupt(budget.spent())
+        if not _run(highs, budget) or highs.getModelStatus() != _Status.kOptimal:
+            return None
+        highs.setOptionValue("simplex_strategy", 4)  # primal: the vertex stays feasible
+        values: Floats = np.array(highs.getSolution().col_value)[self._variables]
+        return values
+
+
+def _run(highs: Any, budget: Budget) -> bool:
+    if budget.spent():
+        return False
+    highs.setOptionValue("time_limit", highs.getRunTime() + budget.remaining())
+    highs.run()
+    return True
+
+
+def _loaded(model: Model) -> Any:
+    matrix, unit = model.matrix(), model.profit_unit()
+    largest = matrix.largest()
+    scale = np.where((largest > 1e4) | ((largest < 1) & (largest > 0)), largest, 1)
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.passModel(
+        len(model.profit),
+        len(matrix.lower),
+        len(matrix.amount),
+        highspy.MatrixFormat.kRowwise,
+        highspy.ObjSense.kMinimize,
+        -model.constant / unit,
+        -model.profit / unit,
+        model.lower,
+        model.upper,
+        matrix.lower / scale,
+        matrix.upper / scale,
+        matrix.start[:-1],
+        matrix.variable,
+        matrix.amount / scale[matrix.entry_rows()],
+        model.integer.astype(np.int32),
+    )
+    return highs
