@@ -1,6 +1,5 @@
 """The seam between the running operator and what moves running pods."""
 
-import asyncio
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -27,8 +26,6 @@ class Operator:
     arrivals: Arrivals
     events: Events
     registry: CollectorRegistry
-    changed: asyncio.Event
-    """Set on every change that a watch shows. Whoever waits on it clears it."""
     wake: Callable[[], None]
     """Call it after dropping kept room, so that waiting pods are looked at now."""
     is_current: Callable[[], bool]
@@ -64,10 +61,10 @@ class Migrator(Protocol):
         """Runs until the term ends, when it is cancelled."""
 
     def claim(self, waiting: Sequence[Pod]) -> Mapping[str, tuple[str, str]]:
-        """Which of these pods go to kept room: by UID, the key under which it was kept, and the node."""
+        """Which of these pods go to kept room: by UID, the key under which it was kept, and the node.
+
+        With no node, the pod waits until its set is next marked as changed.
+        """
 
     def on_changed(self, set_keys: Collection[str]) -> None:
         """A watch has shown a change in these sets."""
-
-    def on_unplaced(self, sets: Sequence[PodSet]) -> None:
-        """After each cycle: the sets that still find no room."""

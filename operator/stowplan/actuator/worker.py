@@ -70,8 +70,8 @@ class Worker:
         try:
             await self._exchange(self._warm_up, (), _WARM_UP_SECONDS)
         except WorkerError:
-            self.stop()
-            raise
+            if self._child is None:  # A child that is merely cold can still be of use.
+                raise
         self.warm.set()
 
     async def _exchange(self, function: Callable[..., Any], arguments: tuple[object, ...], timeout: float) -> Any:

@@ -26,14 +26,12 @@ class Driver:
         *,
         solver_wanted_until: float,
         is_current: Callable[[], bool],
-        after_cycle: Callable[[], None],
     ) -> None:
         self._arrivals = arrivals
         self._solver = solver
         self._metrics = metrics
         self._solver_wanted_until = solver_wanted_until
         self._is_current = is_current
-        self._after_cycle = after_cycle
         self._woken = asyncio.Event()
         self._running: asyncio.Event | None = None
         self._next = asyncio.Event()
@@ -86,7 +84,6 @@ class Driver:
         finally:
             self._running.set()
             self._running = None
-        self._after_cycle()
         await asyncio.sleep(0)
 
     async def _solve(self, request: Solve) -> Solution | None:

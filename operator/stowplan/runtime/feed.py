@@ -9,7 +9,7 @@ from functools import partial
 from stowplan.actuator.reports import POLICIES, SERVICES
 from stowplan.cluster.api import PODS, Api, ApiError, Json, Kind
 from stowplan.cluster.credentials import Credentials
-from stowplan.cluster.live import _OPTIONAL, _REQUIRED
+from stowplan.cluster.live import KINDS
 from stowplan.cluster.objects import Pod, Record
 from stowplan.cluster.parse import parse_object
 from stowplan.cluster.watch import ObjectName, Watch
@@ -22,7 +22,6 @@ from stowplan_optimizer.errors import InputError
 log = logging.getLogger(__name__)
 
 _OWN_KINDS = (SERVICES, POLICIES, Kind(API_VERSION, "MigrationPlan", MigrationPlan.plural))
-KINDS = _REQUIRED + _OPTIONAL
 STALE_AFTER = 150.0
 """A quiet watch is renewed every minute, so one that has been silent this long is stuck."""
 

@@ -23,4 +23,5 @@ def configure(level: str, style: str) -> None:
     handler.setFormatter(formatter(["levelname", "name", "message"], rename_fields=_NAMES, timestamp="time"))
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.captureWarnings(True)
+    logging.getLogger("kopf._core.reactor.running").setLevel(logging.ERROR)  # It warns that it gets no signals.
     logging.getLogger("stowplan").setLevel(level.upper())

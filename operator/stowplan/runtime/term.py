@@ -32,7 +32,7 @@ class Term:
         api, ledger, settings = replica.api, replica.ledger, replica.settings
         self._ledger, self._direct = ledger, settings.binding == "direct"
         self._tasks = asyncio.TaskGroup()
-        self._changed, self._pod_seen = asyncio.Event(), asyncio.Event()
+        self._pod_seen = asyncio.Event()
         self._bound_at = 0.0
         self.serving = False
         self.arrivals = Arrivals(
@@ -44,7 +44,6 @@ class Term:
             replica.metrics,
             solver_wanted_until=replica.solver_wanted_until,
             is_current=replica.feed.is_current,
-            after_cycle=lambda: self._migrator.on_unplaced(self._operator.unplaced()),
         )
         self._events = Events(api, settings.scheduler_name, busy=lambda: time.monotonic() - self._bound_at < _QUIET)
         self._reports = Reports(api, self.arrivals, self._events)
@@ -62,7 +61,6 @@ class Term:
             arrivals=self.arrivals,
             events=self._events,
             registry=replica.metrics.registry,
-            changed=self._changed,
             wake=self.driver.wake,
             is_current=replica.feed.is_current,
             background=replica.background,
@@ -119,7 +117,6 @@ class Term:
         for key in set_keys:
             self._reports.set_changed(key)
         self._migrator.on_changed(set_keys)
-        self._changed.set()
         self.driver.wake()
 
     def _note_bound(self, pod: Pod) -> None:

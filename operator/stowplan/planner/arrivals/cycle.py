@@ -28,6 +28,8 @@ from stowplan_optimizer.solution import Solution
 Steps = Generator[Solve | None, Solution | None, None]
 Claim = Callable[[Sequence[Pod]], Mapping[str, tuple[str, str]]]
 
+_MOVING = Verdict("Moving", "it waits for the pod that it replaces to end")
+
 
 class Arrivals:
     """`claim` recognises the pods for which room is kept: it maps their UIDs to the ledger's key and the node."""
@@ -115,14 +117,12 @@ class Arrivals:
 
     def _triage(self, key: str, now: float) -> Waiting | None:
         """Read the set afresh. Returns it if it has pods to place."""
-        pod_set = self._read(key)
-        if self._honour_claims(pod_set, now):
-            pod_set = self._read(key)
+        pod_set, moving = self._honour_claims(self._read(key), now)
         others = {
             pod: Verdict(UNSCHEDULABLE if hold.reason == "SetIncomplete" else hold.reason, hold.message)
             for pod, hold in pod_set.held.items()
         }
-        pod_set = self._without_setbacks(pod_set, others)
+        pod_set = self._without_setbacks(pod_set, moving, others)
         earlier, waiting = self.parked.pop(key, None), None
         if pod_set.required or pod_set.future or pod_set.extras:
             if pod_set.required and pod_set.started:  # What runs is worth little until the set is whole again.
@@ -150,24 +150,28 @@ class Arrivals:
         settled = not pod_set.required and kept == {pod.key for pod in future}
         return dataclasses.replace(pod_set, future=() if settled else future)
 
-    def _honour_claims(self, pod_set: PodSet, now: float) -> bool:
-        pending = self.ledger.pending
+    def _honour_claims(self, pod_set: PodSet, now: float) -> tuple[PodSet, dict[str, Verdict]]:
+        """Promise kept room to the pods that it was kept for. Returns the set then, and the pods that must wait for it."""
+        ledger, pending = self.ledger, self.ledger.pending
         pods = [*pod_set.required, *pod_set.extras, *(pending[key] for key in pod_set.held if key in pending)]
-        claims, honoured = self._claim(pods) if pods else {}, False
-        for pod in pods:
-            key, node = claims.get(pod.uid, ("", ""))
-            if node and not self.setbacks.against(pod, pod_set):
-                self.ledger.drop(key)
-                if self.ledger.state.why_not(pod, node) is None:
-                    self._admitter.promise(pod_set.key, [(pod, node)], now)
-                    honoured = True
-        return honoured
+        claims = self._claim(pods) if pods else {}
+        if not claims:
+            return pod_set, {}
+        claimed = [(pod, *claims[pod.uid]) for pod in pods if pod.uid in claims]
+        going = [(pod, key, node) for pod, key, node in claimed if node and not self.setbacks.against(pod, pod_set)]
+        for _, key, _ in going:
+            ledger.drop(key)
+        fitter = Fitter(ledger, Limits())
+        targets = {pod.key: node for pod, _, node in going}
+        if placed := fitter.place_exactly([pod for pod, _, _ in going], targets):
+            self._admitter.promise(pod_set.key, placed, now)
+        return self._read(pod_set.key), {pod.key: _MOVING for pod, _, node in claimed if not node}
 
-    def _without_setbacks(self, pod_set: PodSet, others: dict[str, Verdict]) -> PodSet:
+    def _without_setbacks(self, pod_set: PodSet, moving: dict[str, Verdict], others: dict[str, Verdict]) -> PodSet:
         """The set without the pods that may not be planned now, whose verdicts go into `others`."""
         self._blocked.discard(pod_set.key)
         pods = pod_set.required + pod_set.extras
-        found = {pod.key: verdict for pod in pods if (verdict := self.setbacks.against(pod, pod_set))}
+        found = {pod.key: verdict for pod in pods if (verdict := self.setbacks.against(pod, pod_set))} | moving
         if not found:
             return pod_set
         if not self.ledger.scheduler_checks and any(pod.claims for pod in pods):

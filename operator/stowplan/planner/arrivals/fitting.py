@@ -62,6 +62,11 @@ class Fitter:
             return self._place_all(pods, pod_set, crowd, {})
         return placed
 
+    def place_exactly(self, pods: Sequence[Pod], wanted: Mapping[str, str]) -> Placement | None:
+        """Place all of the pods on the `wanted` nodes, or none."""
+        self.limits = Limits(offered={pod.key: [wanted[pod.key]] for pod in pods})
+        return self._place_all(pods, PodSet(""), Counter(), wanted)
+
     def lift(self, placed: Placement) -> None:
         for pod, node in reversed(placed):
             if pod.uid.startswith("future:"):
