@@ -50,7 +50,8 @@ class _Search:
             self._try_pools(int(effort * _POOL_SHARE))
             self._follow()
             used = np.unique(self._hosts)
-            if self._pools.place_matters or (self._jobs.fire_up_cost and self.fire_ups() > len(used)):
+            restarts = self._instance.fire_ups(self._jobs.item, self._hosts) - len(used)
+            if self._pools.place_matters or (self._jobs.fire_up_cost and restarts):
                 self._restore(self._hosts)
                 self._anneal(used, effort)
             effort = min(int(effort * _GROWTH), 100 * _THOROUGH_EFFORT * len(self._order))
@@ -149,9 +150,6 @@ class _Search:
         has_homes = (self._jobs.home != NONE).any()
         self._hosts = (self._instance.aligned(placement) if has_homes else placement)[self._order]
         self._objective = objective
-
-    def _fire_ups(self) -> int:
-        return self._instance.fire_ups(self._jobs.item, self._hosts)
 
     def _affordable(self, effort: int) -> int:
         """The effort, cut so that an annealing cools down before the budget ends."""
