@@ -40,3 +40,7 @@ class _Commands(click.Group):
 @click.version_option(package_name="stowplan")
 def main() -> None:
     """Pack a Kubernetes cluster's pods, and prove how close to the best the answer is."""
+
+
+def kubectl_plugin() -> None:
+    main(prog_name="kubectl stowplan")

@@ -1,0 +1,32 @@
+"""A plan as one web page that works offline."""
+
+import base64
+import hashlib
+from importlib.resources import files
+from string import Template
+
+import orjson
+
+from stowplan.cluster.snapshot import Snapshot
+from stowplan.planner.plan import Plan
+from stowplan.planner.settings import Settings
+from stowplan.report.facts import gather
+
+_SCRIPTS = ("drawing.js", "nodes.js", "charts.js", "page.js")
+
+
+def render(snapshot: Snapshot, plan: Plan, settings: Settings, now: float) -> str:
+    """The page. What came from the cluster is in it only as JSON, which the script shows as text."""
+    script, style = "".join(map(_asset, _SCRIPTS)), _asset("page.css")
+    # With no "<", nothing in the data can end its element.
+    facts = orjson.dumps(gather(snapshot, plan, settings, now)).decode().replace("<", "\\u003c")
+    policy = f"default-src 'none'; script-src {_fingerprint(script)}; style-src {_fingerprint(style)}"
+    return Template(_asset("page.html")).substitute(policy=policy, style=style, facts=facts, script=script)
+
+
+def _asset(name: str) -> str:
+    return files(__name__).joinpath("assets", name).read_text(encoding="utf-8")
+
+
+def _fingerprint(source: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"

@@ -1,0 +1,130 @@
+"""What stands in the way of further savings, and the money that each such thing costs."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from stowplan.cluster.objects import Pod
+from stowplan.cluster.refusals import Refusal, Rule
+from stowplan.planner.board import Board, Hop
+from stowplan.planner.situation import Situation
+from stowplan_optimizer.instance import Bools
+
+# The rules that an owner can lift. A lack of room is none of them.
+_REMEDIES = {
+    Rule.TAINT: "remove the taint, or let more pods tolerate it",
+    Rule.NODE_SELECTOR: "widen its nodeSelector, or give other nodes that label",
+    Rule.NODE_AFFINITY: "widen its required node affinity, or make it a preference",
+    Rule.VOLUME_REACH: "use a volume that more nodes can reach",
+    Rule.HOST_PORT: "use a Service instead of the host port",
+    Rule.ATTACH_LIMIT: "use fewer volumes, or nodes that can attach more",
+    Rule.POD_AFFINITY: "make its pod affinity a preference",
+    Rule.ANTI_AFFINITY: "make the anti-affinity a preference, or allow more pods for each node",
+    Rule.SPREAD: "raise maxSkew, or use ScheduleAnyway",
+}
+
+
+class _Cause(NamedTuple):
+    who: str
+    why: str
+    remedy: str
+
+
+@dataclass(frozen=True)
+class Blocker:
+    who: str
+    why: str
+    remedy: str
+    price: float  # an hour; a node with several blockers is shared equally between them
+    nodes: list[str]
+    alone: int  # of the nodes, how many have no other blocker
+
+
+def blockers(situation: Situation, moves_left: int | None) -> list[Blocker]:
+    """Drain the planned cluster further, past every rule but room, and charge each node to the rules it broke.
+
+    The drains build on each other, so no room is counted twice. They are greedy, so a new plan may find more.
+    """
+    board = situation.board
+    held: dict[_Cause, list[tuple[str, float, int]]] = defaultdict(list)
+    taken: list[Hop] = []
+    grown: set[str | None] = set()
+    emptiness = (board.free / np.maximum(board.room, 1)).min(axis=0, initial=1)
+    for position in np.argsort(-emptiness * board.price, kind="stable").tolist():
+        node = board.nodes[position]
+        if not board.tenants[position] or not board.prices[node] or node in grown:
+            continue
+        hops, causes, saving = _drain(situation, node)
+        taken += hops
+        grown.update(hop.target for hop in hops)
+        if hops and not causes:
+            causes = [_price_of_moving(saving, len(hops), situation.move_cost, moves_left)]
+        for cause in causes:
+            held[cause].append((node, saving, len(causes)))
+    board.undo(taken)
+    found = (
+        Blocker(
+            *cause,
+            price=sum(saving / sharers for _, saving, sharers in nodes),
+            nodes=[node for node, _, _ in nodes],
+            alone=sum(sharers == 1 for _, _, sharers in nodes),
+        )
+        for cause, nodes in held.items()
+    )
+    return sorted(found, key=lambda blocker: -blocker.price)
+
+
+def _drain(situation: Situation, node: str) -> tuple[list[Hop], list[_Cause], float]:
+    """Empty a node into those in use, or into cheaper ones, and say what that saves. Without room, nothing changes."""
+    board = situation.board
+    others = board.open.copy()
+    others[board.position[node]] = False
+    saving = board.prices[node]
+    hops: list[Hop] = []
+    causes: dict[_Cause, None] = {}
+    for pod in sorted(board.tenants_of(node), key=lambda pod: (-board.bulk(pod), pod.key)):
+        target, refusal = _least_refusing(board, pod, others & board.paid)
+        if target is None:
+            target, refusal = _least_refusing(board, pod, others & ~board.paid & (board.price < saving))
+            if target is None:
+                board.undo(hops)
+                return [], [], 0
+            saving -= board.prices[target]
+        if pin := situation.why_stay(pod):
+            causes[_Cause(_owner(board, pod), pin.text, pin.remedy)] = None
+        if refusal:
+            who = "Nodes with room" if refusal.rule is Rule.TAINT else _owner(board, pod)
+            causes[_Cause(who, refusal.text, _REMEDIES[refusal.rule])] = None
+        hops.append(board.put(pod, target))
+    return hops, list(causes), saving
+
+
+def _least_refusing(board: Board, pod: Pod, among: Bools) -> tuple[str | None, Refusal | None]:
+    """A node that takes the pod; or else one with room for it, and the rule that bars it there."""
+    if node := next(board.fitting(pod, among), None):
+        return node, None
+    roomy = among & (board.free >= board.size(pod)[:, None]).all(axis=0)
+    eligible = board.eligible(pod)
+    for position in (*np.flatnonzero(roomy & eligible), *np.flatnonzero(roomy & ~eligible)):
+        refusal = board.why_not(pod, board.nodes[position])
+        if refusal and refusal.rule in _REMEDIES:
+            return board.nodes[position], refusal
+        if refusal and refusal.rule in (Rule.CLAIM, Rule.UNMODELLED):  # its pin says what to do
+            return board.nodes[position], None
+    return None, None
+
+
+def _owner(board: Board, pod: Pod) -> str:
+    owner = board.state.objects.workload_of(pod) or pod.owner
+    return f"{owner.kind} {pod.namespace}/{owner.name}" if owner else f"Pod {pod.key}"
+
+
+def _price_of_moving(saving: float, moves: int, move_cost: float, moves_left: int | None) -> _Cause:
+    if saving <= move_cost * moves:
+        return _Cause("The move cost", f"at {move_cost:g} a move, emptying the node does not pay", "lower --move-cost")
+    if moves_left is not None and moves > moves_left:
+        return _Cause("The limit on moves", "too few moves are left to empty the node", "raise --max-moves")
+    why = "the search stopped first, or a move would strand another pod's affinity or widen a spread"
+    return _Cause("The plan", why, "raise --time-limit and lower --gap, or loosen that rule")
