@@ -105,7 +105,8 @@ class Dive:
         """The copies of each kind and the hosts of each class that are not fixed yet."""
         groups = self._patterns.groups
         all_there = np.concatenate([self._copies, self._limits[1][groups.choices.hosts]])
-        return all_there - np.abs(fixed.activity(times.astype(np.float64), len(all_there)))
+        left: Floats = all_there - np.abs(fixed.activity(times.astype(np.float64), len(all_there)))
+        return left
 
     def _settle(self, fixed: Columns, times: Ints, before: float) -> bool:
         """Solve what is left, and make it the next level if it is worth going on with."""

@@ -170,7 +170,7 @@ def _dimensions(facts: Facts, alive: Bools) -> tuple[Floats, Floats, Floats]:
     sizes, waves = instance.size * alive[owner, None], instance.wave * alive[:, None, None]
     slots = np.diff(instance.resource_start)
     resource = np.repeat(np.arange(len(slots)), slots)
-    sampled = waves.any(axis=(0, 2))[resource] & (slots[resource] > 1)
+    sampled = (np.abs(waves).sum(axis=(0, 2))[resource] > 0) & (slots[resource] > 1)
     dimension = np.concatenate([np.flatnonzero(~sampled), np.repeat(np.flatnonzero(sampled), 3)])
     exact, resource = np.count_nonzero(~sampled), resource[dimension]
     room, size, wave = facts.room[:, dimension], sizes[:, dimension], waves[:, resource]

@@ -72,9 +72,13 @@ class Master(Program):
             reduced = self.columns.reduced(self.prices)
             self.forbid(reduced < min(np.sort(reduced)[-most * 2 // 3], -1e-7 * self.unit))
 
+    def uses(self) -> Floats:
+        """The value of each column at the last optimum. Add no column in between."""
+        return self.values()[self._first :]
+
     def in_use(self) -> tuple[Columns, Floats]:
-        """The columns with a positive value at the last optimum, and their values. Add no column in between."""
-        values = self.values()[self._first :]
+        """The columns with a positive value at the last optimum, and their values."""
+        values = self.uses()
         return self.columns.where(values > 1e-7), values[values > 1e-7]
 
     def leans_on_stand_ins(self) -> bool:

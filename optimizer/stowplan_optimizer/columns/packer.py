@@ -111,10 +111,18 @@ class KnapsackPacker:
         weight = _blend(request.profit, size, wave, self._room)
         order = np.argsort(-request.profit / weight, kind="stable").astype(np.int32)
         kind = request.kind[order]
-        tables = (np.ascontiguousarray(table[order]) for table in (request.profit, weight, request.most, size, wave))
-        room = np.ascontiguousarray(self._room)
-        rules = limits.start[kind], limits.start[kind + 1], limits.values, self._ceiling
-        return order, branching.Goods(*tables, room, *rules)  # type: ignore[arg-type]
+        return order, branching.Goods(
+            profit=request.profit[order],
+            weight=weight[order],
+            most=request.most[order],
+            size=np.ascontiguousarray(size[order]),
+            wave=np.ascontiguousarray(wave[order]),
+            room=np.ascontiguousarray(self._room),
+            first_limit=limits.start[kind],
+            end_limit=limits.start[kind + 1],
+            limits=limits.values,
+            ceiling=self._ceiling,
+        )
 
 
 def _blend(profit: Floats, size: Floats, wave: Floats, room: Floats) -> Floats:

@@ -26,6 +26,7 @@ class Patterns:
         self.groups, self.master = groups, _master(groups)
         self.left = groups.count  # copies of each kind that patterns may still take
         self.random = np.random.default_rng(seed)
+        self.most_sets = _MOST_SETS  # in one round
         self._budget = budget
         self._fingerprint = self.random.random(groups.kinds)
         self._ever_loses = bool(groups.loss.any()) or groups.timed
@@ -102,9 +103,11 @@ class Patterns:
         profit, most = np.concatenate([profit + groups.move_cost, profit]), np.concatenate([stay, most - stay])
         # Over time, a copy that earns nothing may still save a fire-up.
         goods = np.flatnonzero((most > 0) & ((profit > 0) | groups.timed))
-        sets = max(min(np.count_nonzero(self.left), _MOST_SETS) // groups.classes, 2)
+        sets = min(max(int(np.count_nonzero(self.left)), 2 * groups.classes), self.most_sets)
         floor = float(prices[groups.kinds + number]) + 1e-13 * self.master.unit
-        return Request((goods % groups.kinds).astype(np.int32), profit[goods], most[goods], floor, sets)
+        return Request(
+            (goods % groups.kinds).astype(np.int32), profit[goods], most[goods], floor, math.ceil(sets / groups.classes)
+        )
 
     def _seeds(self, number: int, request: Request, in_use: Columns) -> Ints:
         """Single goods, and patterns in use with a few of their kinds taken out."""

@@ -30,7 +30,7 @@ def place(groups: Groups, patterns: Columns, times: Ints, wanted: Ints) -> Ints:
     """`wanted` copies of each item, on hosts that hold each pattern so many `times`. Places to spare stay empty."""
     instance, facts = groups.facts.instance, groups.facts
     is_class = patterns.row >= groups.kinds
-    pattern = np.repeat(np.arange(patterns.width), times)
+    pattern = np.repeat(np.arange(patterns.width, dtype=np.int32), times)
     host = _hosts(groups, patterns, pattern, patterns.row[is_class][pattern] - groups.kinds)
     # One entry for each kind on each host.
     lengths = np.diff(patterns.start)[pattern] - 1

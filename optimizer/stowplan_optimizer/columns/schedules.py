@@ -33,7 +33,7 @@ class SchedulePacker:
         labels = labelling.empty_labels(space, len(good), len(self._room))
         made, most = labelling.label_schedules(jobs, labels, request.floor, thorough, work)
         paying = np.flatnonzero(labels.profit[1:made] > request.floor) + 1
-        ends = paying[np.argsort(-labels.profit[paying], kind="stable")[: request.sets]]
+        ends = paying[np.argsort(-labels.profit[paying], kind="stable")[: request.sets]].astype(np.int32)
         contents = np.zeros((len(ends), len(request.kind)), np.int32)
         while (rows := np.flatnonzero(ends)).size:
             contents[rows, good[labels.job[ends[rows]]]] += 1

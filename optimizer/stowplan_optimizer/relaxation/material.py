@@ -37,7 +37,7 @@ class Material:
             keeps = totals(facts.resident_host, stays, facts.hosts)
             plain.append(Measure(np.zeros(facts.items), keeps, instance.max_moves - facts.residents[settled].sum()))
         plain += [_presence(facts, *area) for area in areas]
-        tables = [*sizes, *plain, *areas]
+        tables = [each[:2] for each in (*sizes, *plain)] + [(area.items * 1.0, area.hosts * 1.0) for area in areas]
         items, kind = distinct(*(table[0] for table in tables))
         hosts, self._host_class = distinct(facts.host_cost, bonus, forced, *(table[1] for table in tables))
         most = np.bincount(self._host_class).astype(np.float64)
@@ -101,7 +101,7 @@ def _presence(facts: Facts, items: Bools, hosts: Bools) -> Measure:
     takes = np.zeros(facts.items)
     if (items & (facts.required > 0)).any() and hosts.any():
         return Measure(takes, hosts.astype(np.float64), -1.0)
-    return Measure(takes + items, hosts * float(facts.instance.count[items].sum()))
+    return Measure(takes + items, np.where(hosts, float(facts.instance.count[items].sum()), 0.0))
 
 
 def _in_grains(takes: Floats, gives: Floats, most: int) -> Iterator[tuple[Floats, Floats]]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stowplan_optimizer.instance import NOWHERE, Bools, Floats, Ints
+from stowplan_optimizer.instance import NOWHERE, Bools, Floats
 from stowplan_optimizer.relaxation.facts import Ceiling, Facts, totals
 
 _MOST_PERIODS = 8
@@ -59,7 +59,7 @@ def regions(facts: Facts) -> Iterator[Region]:
     packed = np.packbits(instance.allowed, axis=1)
     for row in narrow[np.argsort(-copies[narrow] / (widths[narrow] + 0.01), kind="stable")][:_MOST_REGIONS]:
         hosts = _reach(facts, (instance.allowed_row == row) & (free > 0))
-        inside = ~(packed & ~np.packbits(hosts)).any(axis=1)[instance.allowed_row]
+        inside = np.count_nonzero(packed & ~np.packbits(hosts), axis=1)[instance.allowed_row] == 0
         inside[facts.resident_item[facts.resident_may_stay & ~hosts[facts.resident_host]]] = False
         yield Region(inside, hosts)
 
@@ -115,11 +115,10 @@ def _at_crest(facts: Facts, alive: Bools) -> Floats:
     return np.asarray(np.maximum(facts.least_size + swing, 0) * (1 - 1e-14), np.float64)
 
 
-def _tightest(facts: Facts, size: Floats, most: int) -> Ints:
+def _tightest(facts: Facts, size: Floats, most: int) -> list[int]:
     """The fullest slot of each resource that is used, and more slots while there are fewer than `most`."""
     load = (size * facts.instance.count[:, None]).sum(axis=0)
     starts = facts.instance.resource_start.tolist()
     each = max(most // max(len(starts) - 1, 1), 1)
     slots = [first + np.argsort(-load[first:end], kind="stable")[:each] for first, end in pairwise(starts)]
-    chosen = np.concatenate([np.empty(0, np.int32), *slots]).astype(np.int32)
-    return chosen[load[chosen] > 0]
+    return [int(slot) for own in slots for slot in own if load[slot] > 0]

@@ -1,0 +1,78 @@
+import math
+
+import pytest
+
+from stowplan_optimizer import generators
+from stowplan_optimizer.errors import InputError, NoAnswerError
+from tests.optimizer.columns.cases import bins, host, problem, service, solved
+from tests.optimizer.methods.running import jobs, run
+from tests.optimizer.methods.test_against_brute_force import ELASTIC, on_equal_hosts
+
+PLAIN = ["full-set", "full-set-size", "full-set-load", "partition-columns", "partition-columns-parallel"]
+
+
+@pytest.mark.parametrize(
+    ("name", "features"),
+    [*((name, ()) for name in PLAIN), ("periodic-columns", ("waves",)), ("temporal-columns", ("lifetimes",))],
+)
+def test_packing_methods_are_valid_and_their_bounds_true(name, features):
+    optimal = 0
+    for seed in range(6):
+        case, best = on_equal_hosts(seed, features)
+        try:
+            found = run(name, case)
+        except NoAnswerError:
+            assert best is None
+            continue
+        best = -math.inf if best is None else best
+        assert found.objective - 1e-6 <= best <= found.bound + 1e-6
+        optimal += found.objective == pytest.approx(best)
+    assert optimal >= 4
+
+
+@pytest.mark.parametrize("name", PLAIN)
+def test_set_partitioning_beats_first_fit_decreasing(name):
+    assert run(name, bins(100, [44, 44, 32, 32, 24, 24])).objective == -2
+
+
+def test_the_full_set_refuses_what_it_cannot_list():
+    with pytest.raises(InputError, match=r"would not finish.*partition-columns"):
+        run("full-set", generators.partition(items=100))
+
+
+def test_an_item_too_large_for_a_block_of_the_mean_size_is_still_placed():
+    assert run("full-set-size", bins(100, [100] + [12] * 6)).objective == -2
+
+
+def test_the_parallel_method_packs_groups_apart():
+    assert run("partition-columns-parallel", bins(100, [33] * 100)).objective == -2 * math.ceil(50 / 3)
+
+
+def test_labelling_proves_fire_ups():
+    found = run("temporal-columns", jobs(10, [(0, 1, 5), (2, 3, 5), (3, 4, 5), (6, 7, 5)]))
+    assert (found.objective, found.bound) == (-4, -4)
+
+
+def test_elastic_columns_are_valid_and_their_bound_true():
+    optimal = 0
+    for seed in range(30):
+        case, best = solved(seed, ELASTIC[: 4 + seed % 6])
+        found = run("elastic-columns", case)
+        assert found.objective - 1e-6 <= best <= found.bound + 1e-6, seed
+        optimal += found.objective == pytest.approx(best)
+    assert optimal >= 15
+
+
+def test_elastic_columns_move_to_the_nearer_host():
+    hosts = [host(name, 4, cost, labels={"zone": name[0]}) for name, cost in (("x1", 9), ("y1", 1), ("x2", 1))]
+    case = problem(hosts, [service("a", 4, item={"current": ["x1"], "moveCost": 1})], moveDistance={"zone": 2})
+    assert run("elastic-columns", case).assignment == {"a/main": ["x2"]}
+
+
+def test_elastic_columns_assign_what_a_greedy_packing_cannot():
+    items = [{"name": f"i{k}", "size": {"cpu": size}} for k, size in enumerate([44, 44, 32, 32, 24, 24])]
+    assert run("elastic-columns", problem([host("h", 100, count=2)], [{"name": "s", "items": items}])).objective == -2
+
+
+def test_elastic_columns_stop_at_the_target_gap():
+    assert run("elastic-columns", generators.elastic(hosts=12), gap=0.15).gap <= 0.15
