@@ -25,14 +25,16 @@ def cluster(control_plane, installed):
     control_plane.new_namespace()
     yield control_plane
     for process in [*log_sizes, *control_plane.processes[older:]]:
-        print(f"--- {process.log_path}\n{process.log()[log_sizes.get(process, 0) :][-6000:]}")
+        print(f"--- {process.log_path}\n{process.log()[log_sizes.get(process, 0) :][-3000:]}")
     for process in control_plane.processes[older:]:
         if process not in installed.processes:
             process.kill()
     control_plane.wipe()
+    events = control_plane.audit_events()
+    control_plane.forget_audit_events(len(events))
     forbidden = {
         f"{event['verb']} {event['requestURI']}"
-        for event in control_plane.audit_events()
+        for event in events
         if event.get("annotations", {}).get("authorization.k8s.io/decision") == "forbid"
     }
     assert not forbidden

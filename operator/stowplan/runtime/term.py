@@ -15,10 +15,10 @@ from stowplan.cluster.objects import Pod, Record, Resource
 from stowplan.extender.barrier import Barrier
 from stowplan.extender.herding import Herding
 from stowplan.extender.leading import Leading
+from stowplan.migration import migrator
 from stowplan.planner.arrivals import Admission, Arrivals, Promise
 from stowplan.runtime.driver import Driver
 from stowplan.runtime.replica import Replica
-from stowplan.runtime.survey import make_migrator
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +66,7 @@ class Term:
             background=replica.background,
             record_plan=replica.metrics.record_plan,
         )
-        self._migrator: Migrator = make_migrator(self._operator)
+        self._migrator: Migrator = migrator.Migrator(self._operator)
 
     async def run(self) -> None:
         self._replica.feed.listener, self._ledger.on_revoked = self._observe, self._revoked

@@ -139,14 +139,21 @@ class ControlPlane(Client):
         self._test_namespaces.clear()
 
     def audit_events(self):
-        """What service accounts have asked of the API server since the last call."""
+        """What service accounts have asked of the API server since `forget_audit_events`."""
+        lines = self._audit_log().splitlines()
+        return [json.loads(line) for line in lines]
+
+    def forget_audit_events(self, count):
+        """Pass over the first so many."""
+        self._audit_read += sum(map(len, self._audit_log().splitlines(keepends=True)[:count]))
+
+    def _audit_log(self):
         if not self._audit:
-            return []
+            return b""
         with (self.folder / "audit.jsonl").open("rb") as log:
             log.seek(self._audit_read)
-            lines = [line for line in log if line.endswith(b"\n")]
-        self._audit_read += sum(map(len, lines))
-        return [json.loads(line) for line in lines]
+            text = log.read()
+        return text[: text.rfind(b"\n") + 1]
 
     def _delete_all(self, kind):
         try:

@@ -1,10 +1,12 @@
 """The API server's own record of pods, for checking what held at every moment and not only at the end."""
 
+import contextlib
 import json
 import secrets
 import threading
 from collections import Counter
 
+import requests
 from kubernetes.utils import parse_quantity
 
 from tests.e2e.harness.client import ALL_NAMESPACES, Client, condition
@@ -85,6 +87,7 @@ class History:
         client = Client(self._cluster.server, self._cluster.authority, self._cluster.token)
         url = client.server + client.path("Pod", namespace=ALL_NAMESPACES)
         with (
+            contextlib.suppress(requests.RequestException),  # `events` reports it, if anyone asks.
             client.session,
             client.session.get(url, params={"watch": 1, "resourceVersion": version}, stream=True) as watch,
         ):

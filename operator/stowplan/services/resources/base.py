@@ -143,6 +143,7 @@ class Metadata(Model):
 
     name: str
     namespace: str = "default"
+    labels: dict[str, Any] = Field(default={})
     uid: str = ""
     generation: int = 0
     resource_version: str = ""

@@ -66,6 +66,10 @@ class Cost(Model):
     lower_bound: float | None = None
     """No plan that places the same pods costs less."""
 
+    @property
+    def saving(self) -> float:
+        return 0.0 if self.before is None or self.after is None else round(self.before - self.after, 6)
+
 
 class MigrationPlanSpec(Model):
     """What is to be done, and whether it may be."""

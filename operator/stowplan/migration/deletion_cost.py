@@ -1,0 +1,58 @@
+"""Sets pod-deletion-cost so that a Deployment which scales down takes its pods from the nodes nearest to empty."""
+
+import asyncio
+import zlib
+
+from stowplan.cluster.api import PODS, Api
+from stowplan.cluster.movability import Ban, Movability, why_keep
+from stowplan.cluster.objects import Node, Pod
+from stowplan.cluster.state import ClusterState
+from stowplan.migration.writes import retried_later
+
+DELETION_COST = "controller.kubernetes.io/pod-deletion-cost"
+# Repeats the value that we set, which tells it from one that a user set.
+OURS = "stowplan.dev/deletion-cost"
+
+# Coarse, since each change of a node's grade is a write to every pod on it.
+_GRADES = 4
+_TIE_BREAKS = 1_000_000
+_PAUSE_BETWEEN_WRITES = 0.02
+
+
+def cost_on(state: ClusterState, node: Node, now: float) -> int:
+    """Lower for emptier nodes, and highest where the node would stay anyway. Equal nodes still get an order."""
+    pods = [pod for pod in state.pods_on(node.name) if not pod.daemon and not pod.terminating]
+    sizes = ((name, room) for name, room in node.allocatable.items() if room and name != "pods")
+    load = max((sum(pod.requests.get(name, 0) for pod in pods) / room for name, room in sizes), default=0)
+    movability = Movability(state, now)
+    others = (pod for pod in pods if not _is_replica(pod))
+    stays = why_keep(node) or any(pin.ban != Ban.BUDGET for pod in others for pin in movability.pins(pod))
+    grade = _GRADES + 1 if stays else min(_GRADES, int(load * _GRADES))
+    return grade * _TIE_BREAKS + zlib.crc32(node.name.encode()) % _TIE_BREAKS
+
+
+async def sweep(api: Api, state: ClusterState, *, scheduler_name: str, enabled: bool, now: float) -> None:
+    """Set the costs, or take ours away again."""
+    for name in list(state.nodes):
+        await asyncio.sleep(0)
+        if (node := state.nodes.get(name)) is None:
+            continue
+        wanted = str(cost_on(state, node, now)) if enabled else None
+        for pod in list(state.pods_on(name)):
+            if pod.scheduler_name == scheduler_name and _is_ours_to_set(pod) and pod.annotations.get(OURS) != wanted:
+                metadata = {
+                    "resourceVersion": pod.resource_version,
+                    "annotations": {DELETION_COST: wanted, OURS: wanted},
+                }
+                with retried_later("pod-deletion-cost"):
+                    await api.patch(PODS.path(pod.namespace, pod.name), {"metadata": metadata})
+                await asyncio.sleep(_PAUSE_BETWEEN_WRITES)
+
+
+def _is_replica(pod: Pod) -> bool:
+    return pod.owner is not None and pod.owner.kind == "ReplicaSet"
+
+
+def _is_ours_to_set(pod: Pod) -> bool:
+    running = bool(pod.node_name) and not pod.terminating
+    return running and _is_replica(pod) and pod.annotations.get(DELETION_COST) == pod.annotations.get(OURS)

@@ -1,0 +1,75 @@
+"""Decides which nodes are cordoned or kept empty, and gives them up when pods need them."""
+
+import time
+
+from stowplan.actuator.hooks import Operator
+from stowplan.cluster.objects import Node, Pod
+from stowplan.migration.execution import Execution
+from stowplan.migration.nodes import Marks, NodeMarks
+from stowplan.migration.store import Store
+from stowplan.services.resources import MigrationPlan
+
+_LOOK_FOR_WAITING_PODS_EVERY = 2.0
+
+
+class NodeKeeper:
+    def __init__(self, operator: Operator, store: Store) -> None:
+        self._operator, self._store = operator, store
+        self._marks = NodeMarks(operator.api)
+        self._looked_at = 0.0
+        self._waiting: set[str] = set()
+        self._waited_before_cordons: set[str] | None = None
+
+    def survey(self) -> None:
+        self._marks.survey(self._operator.state.nodes)
+
+    def keeps_nodes_for(self, plan: MigrationPlan) -> bool:
+        return any(marks.emptied_by == plan.metadata.uid for marks in self._marks.current.values())
+
+    async def update(self) -> bool:
+        """Returns whether every node is now marked as it should be."""
+        plans = {uid: each for uid, each in self._store.open.items() if not each.deleted}
+        holder = next((each for each in plans.values() if each.at_work and each.progress.released), None)
+        if holder:
+            self._yield_to_waiting_pods(holder)
+        else:
+            self._waited_before_cordons = None
+        cordons = holder.progress.nodes_to_cordon() if holder and not holder.stale else set()
+        emptied = {name: marks.emptied_by for name, marks in self._marks.current.items()}
+        emptied |= {name: uid for uid, each in plans.items() for name in each.progress.emptied()}
+        emptied = {name: uid for name, uid in emptied.items() if uid in plans or uid in self._store.ended}
+        wanted = {
+            name: Marks(
+                holder.name if holder and name in cordons else None, emptied.get(name) if self._is_empty(name) else None
+            )
+            for name in (cordons | emptied.keys()) & self._operator.state.nodes.keys()
+        }
+        return await self._marks.apply({name: marks for name, marks in wanted.items() if marks != Marks()})
+
+    def _is_empty(self, name: str) -> bool:
+        return all(pod.daemon or pod.terminating for pod in self._operator.state.pods_on(name))
+
+    def _yield_to_waiting_pods(self, execution: Execution) -> None:
+        """End the plan if a pod, of any scheduler, has come to wait and a cordoned node might take it."""
+        now, state = time.time(), self._operator.state
+        if self._waited_before_cordons is not None and now < self._looked_at + _LOOK_FOR_WAITING_PODS_EVERY:
+            return
+        stuck = {pod.uid: pod for pod in state.pods.values() if pod.node_name is None and _lacks_room(pod)}
+        if self._waited_before_cordons is None:
+            self._waited_before_cordons = set(stuck)
+        lasting = (stuck.keys() & self._waiting) - self._waited_before_cordons
+        self._looked_at, self._waiting = now, set(stuck)
+        nodes = [state.nodes[name] for name in execution.progress.nodes_to_cordon() if name in state.nodes]
+        for pod in {stuck[uid].needs: stuck[uid] for uid in lasting if not state.node_of(stuck[uid])}.values():
+            if node := next((node for node in nodes if _might_take(node, state.free(node.name), pod)), None):
+                execution.stale = execution.stale or f"the pod {pod.key} needs {node.name}"
+                return
+
+
+def _lacks_room(pod: Pod) -> bool:
+    return pod.pending and pod.scheduled is not None and pod.scheduled.reason == "Unschedulable"
+
+
+def _might_take(node: Node, free: dict[str, int], pod: Pod) -> bool:
+    fits = all(amount <= free.get(name, 0) for name, amount in pod.requests.items())
+    return fits and pod.needs.nodes.selects(node.name, node.labels)

@@ -1,0 +1,69 @@
+"""When the policy lets a move start: its hours, its hourly limit, and the back-off after failures."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from datetime import datetime, timedelta
+from typing import get_args
+from zoneinfo import ZoneInfo
+
+from stowplan.services.resources import seconds
+from stowplan.services.resources.base import epoch, timestamp
+from stowplan.services.resources.plan import MigrationPlanStatus
+from stowplan.services.resources.policy import Day, MigrationPolicy, Window
+
+_HOUR = 3600
+_SHORTEST_BACK_OFF = 60
+_LONGEST_BACK_OFF = 6 * _HOUR
+
+
+def within_hours(policy: MigrationPolicy, now: float) -> bool:
+    local = datetime.fromtimestamp(now, ZoneInfo(policy.time_zone))
+    return not policy.hours or any(_is_open(window, local) for window in policy.hours)
+
+
+def _is_open(window: Window, local: datetime) -> bool:
+    clock = local.strftime("%H:%M")
+    today, yesterday = (get_args(Day)[day.weekday()] in window.days for day in (local, local - timedelta(days=1)))
+    if window.start < window.end:
+        return today and window.start <= clock < window.end
+    return (today and clock >= window.start) or (yesterday and clock < window.end)
+
+
+class MoveLog:
+    """The moves of the last hour, by the minute in which they began. A minute counts until all of it is an hour old."""
+
+    def __init__(self) -> None:
+        self._by_minute: Counter[str] = Counter()
+
+    def note(self, now: float) -> None:
+        self._by_minute[timestamp(now // 60 * 60)] += 1
+
+    def merge(self, saved: Mapping[str, int]) -> None:
+        self._by_minute |= Counter(saved)
+
+    def recent(self, now: float) -> dict[str, int]:
+        oldest = timestamp((now - _HOUR) // 60 * 60)
+        self._by_minute = Counter({minute: count for minute, count in self._by_minute.items() if minute >= oldest})
+        return dict(self._by_minute)
+
+
+def why_no_move(policy: MigrationPolicy, log: MoveLog, now: float) -> str | None:
+    if policy.mode == "Disabled":
+        return "the policy disables migration"
+    if not within_hours(policy, now):
+        return "waiting for the policy's hours"
+    if policy.max_moves_per_hour is not None and sum(log.recent(now).values()) >= policy.max_moves_per_hour:
+        return "waiting, as the policy's maxMovesPerHour is reached"
+    return None
+
+
+def backed_off(ended: Iterable[MigrationPlanStatus], policy: MigrationPolicy, now: float) -> frozenset[str]:
+    """The controllers, as `namespace/Kind/name`, whose pods are left alone. Each failure doubles the time."""
+    failed_at: dict[str, list[float]] = {}
+    for status in ended:
+        for owner in {f"{failure.pod.partition('/')[0]}/{failure.owner}" for failure in status.failures}:
+            failed_at.setdefault(owner, []).append(epoch(status.finished) if status.finished else now)
+    base = max(_SHORTEST_BACK_OFF, seconds(policy.interval))
+    return frozenset(
+        owner for owner, times in failed_at.items() if now < max(times) + min(_LONGEST_BACK_OFF, base * 2 ** len(times))
+    )

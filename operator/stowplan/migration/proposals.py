@@ -1,0 +1,166 @@
+"""From a snapshot to the MigrationPlan that is worth writing, if any. It runs in the solver's process."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import orjson
+
+from stowplan.cluster import budgets
+from stowplan.cluster.objects import Pod
+from stowplan.cluster.snapshot import Snapshot
+from stowplan.cluster.state import ClusterState
+from stowplan.migration import eligibility
+from stowplan.planner import cycle
+from stowplan.planner.plan import Plan, Step
+from stowplan.planner.settings import Settings
+from stowplan.services.prices import node_price
+from stowplan.services.resources import API_VERSION, PlacementPolicySpec
+from stowplan.services.sets import Catalog
+from stowplan_optimizer import jit
+
+# The label on the plans that the operator writes: `savings` or `room`.
+PURPOSE = "stowplan.dev/purpose"
+# Far below etcd's 1.5 MB, since the status has to fit too, and each write of it stores the steps again.
+MOST_BYTES = 250_000
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    scheduler_name: str
+    now: float
+    waiting: frozenset[str] = frozenset()
+    """The keys of the pods to make room for. With none, the search is for savings."""
+    backed_off: frozenset[str] = frozenset()
+
+
+class Finding(NamedTuple):
+    plan: Plan
+    resource: dict[str, Any] | None
+
+
+def find(snapshot: Snapshot, request: Request) -> Finding:
+    snapshot = snapshot.copy()
+    catalog = Catalog.of(snapshot, scheduler_name=request.scheduler_name)
+    policy = catalog.policy
+    pinned = frozenset(_pinned(snapshot, request, for_victims=bool(request.waiting) and policy.preemption == "Allowed"))
+    for key in _budgets_that_surge_spares(snapshot, catalog) if not request.waiting else ():
+        del snapshot.budgets[key]
+    snapshot.pods = {
+        key: pod
+        for key, pod in snapshot.pods.items()
+        if not pod.pending or pod.daemon or (key in request.waiting and _owner(pod) not in request.backed_off)
+    }
+    settings = Settings(
+        scheduler_name=request.scheduler_name,
+        pinned=pinned,
+        consolidate=not request.waiting,
+        max_moves=0 if request.waiting and policy.migration.mode == "Disabled" else None,
+    )
+    plan = cycle.plan(snapshot, settings, now=request.now, clock=jit.clock)
+    steps = _for_room(plan, request.waiting) if request.waiting else _for_savings(plan, snapshot, policy)
+    return Finding(plan, _resource(plan, steps, snapshot, policy) if steps else None)
+
+
+def _owner(pod: Pod) -> str:
+    return f"{pod.namespace}/{eligibility.owner_name(pod)}"
+
+
+def _has_started(pod: Pod) -> bool:
+    return pod.phase != "Pending" or pod.terminating
+
+
+def _pinned(snapshot: Snapshot, request: Request, *, for_victims: bool) -> Iterator[str]:
+    by_workload: dict[str, list[Pod]] = defaultdict(list)
+    for pod in snapshot.pods.values():
+        if pod.scheduler_name == request.scheduler_name:
+            by_workload[eligibility.workload_id(snapshot, pod)].append(pod)
+    for pods in by_workload.values():
+        # A workload with waiting pods cannot be moved, but can still give up victims.
+        unsettled = not for_victims and not (eligibility.is_settled(pods) and all(map(_has_started, pods)))
+        for pod in pods:
+            foreign = eligibility.why_not_ours(snapshot, pod, request.scheduler_name)
+            if unsettled or foreign or not pod.node_name or _owner(pod) in request.backed_off:
+                yield pod.key
+
+
+def _budgets_that_surge_spares(snapshot: Snapshot, catalog: Catalog) -> list[str]:
+    """Those that are met, and cover only pods whose replacements would start first."""
+    if not snapshot.budgets:
+        return []
+    state, policy = ClusterState(snapshot), catalog.policy.migration
+
+    def surges(pod: Pod) -> bool:
+        single = (workload := snapshot.workload_of(pod)) and workload.replicas == 1 and len(state.budgets_of(pod)) == 1
+        return bool(single) and eligibility.can_surge(snapshot, pod, catalog.get(catalog.key_of(pod)), policy)
+
+    return [
+        key
+        for key, budget in snapshot.budgets.items()
+        if (allowed := budgets.allowance(state, budget)).disruptions == 0
+        and allowed.healthy >= allowed.desired
+        and all(pod.finished or surges(pod) for pod in state.pods_selected(budget.namespace, budget.selector))
+    ]
+
+
+def _for_room(plan: Plan, waiting: frozenset[str]) -> list[Step]:
+    """The bindings come last, so that each set's pods are bound together. Such a plan cannot be cut short."""
+    clearing = [step for step in plan.steps if step.action in ("move", "evict")]
+    binds = [step for step in plan.steps if step.action == "bind" and step.pod in waiting]
+    return clearing + binds if clearing and binds and _size(clearing + binds) <= MOST_BYTES else []
+
+
+def _for_savings(plan: Plan, snapshot: Snapshot, policy: PlacementPolicySpec) -> list[Step]:
+    """All the steps or, if they are too many, the start that gains most. The next plan goes on from there."""
+    steps = [step for step in plan.steps if step.action != "bind"]
+    gain = plan.cost_before - plan.cost_after - plan.count("move") * plan.move_cost
+    if policy.migration.mode == "Disabled" or gain <= plan.cost_before * policy.migration.margin / 100 + 1e-9:
+        return []
+    best, best_gain, size, moves = 0, 0.0, 0, 0
+    for count, (step, saving) in enumerate(zip(steps, _savings(steps, snapshot, policy), strict=True), 1):
+        size, moves = size + _size([step]), moves + (step.action == "move")
+        if size > MOST_BYTES:
+            return steps[:best]
+        if step.action == "release" and saving - moves * plan.move_cost > best_gain:
+            best, best_gain = count, saving - moves * plan.move_cost
+    return steps
+
+
+def _savings(steps: Sequence[Step], snapshot: Snapshot, policy: PlacementPolicySpec) -> Iterator[float]:
+    """The hourly saving after each step."""
+    pods = Counter(
+        pod.node_name for pod in snapshot.pods.values() if not (pod.daemon or pod.finished or pod.terminating)
+    )
+    saving = 0.0
+    for step in steps:
+        if step.pod and step.source:
+            pods[step.source] -= 1
+            saving += 0 if pods[step.source] else node_price(snapshot.nodes[step.source], policy)
+        if step.target:
+            saving -= 0 if pods[step.target] else node_price(snapshot.nodes[step.target], policy)
+            pods[step.target] += 1
+        yield saving
+
+
+def _size(steps: Sequence[Step]) -> int:
+    return len(orjson.dumps([step.to_dict() for step in steps]))
+
+
+def _resource(plan: Plan, steps: list[Step], snapshot: Snapshot, policy: PlacementPolicySpec) -> dict[str, Any]:
+    purpose = "room" if steps[-1].action == "bind" else "savings"
+    *_, saving = _savings(steps, snapshot, policy)
+    after = plan.cost_after if len(steps) == len(plan.steps) else plan.cost_before - saving
+    cost = {"before": plan.cost_before, "after": after, "lowerBound": min(after, plan.lower_bound)}
+    # Evictions are in a plan only if the policy allows them.
+    approved = policy.migration.mode == "Automatic" or not any(step.action == "move" for step in steps)
+    return {
+        "apiVersion": API_VERSION,
+        "kind": "MigrationPlan",
+        "metadata": {"generateName": f"{purpose}-", "labels": {PURPOSE: purpose}},
+        "spec": {
+            "approved": approved,
+            "steps": [step.to_dict() for step in steps],
+            "cost": {name: round(value, 6) for name, value in cost.items()},
+        },
+    }

@@ -1,0 +1,114 @@
+"""When to look for a plan: at the policy's interval for savings, and sooner while a set lacks room."""
+
+import logging
+import time
+from itertools import islice
+
+from stowplan.actuator.hooks import Operator
+from stowplan.actuator.worker import WorkerError
+from stowplan.migration import limits, proposals
+from stowplan.migration.metrics import MigrationMetrics
+from stowplan.migration.store import Store
+from stowplan.services.resources import PlacementPolicySpec, seconds
+from stowplan.services.resources.plan import Cost
+
+log = logging.getLogger(__name__)
+
+_ROUND = 0.25
+# Lets the watches show what a plan's end changed, and lets pods that are about to end do so.
+_SETTLING = 1.0
+# Well above the planner's own time limit, and a first compilation.
+_LONGEST_SEARCH, _LONGEST_SEARCH_A_POD = 300.0, 0.003
+_MOST_NODES_EXPLAINED = 20
+
+
+class Search:
+    def __init__(self, operator: Operator, store: Store, metrics: MigrationMetrics) -> None:
+        self._operator, self._store, self._metrics = operator, store, metrics
+        self._unplaced: set[str] = set()
+        self._told: dict[str, str] = {}
+        self._policy: PlacementPolicySpec | None = None
+        self._open_plans: set[str] = set()
+        self._savings_at = self._room_at = 0.0
+        self._room_pause = _SETTLING
+
+    async def round(self) -> float:
+        policy, now = self._operator.catalog.policy, time.time()
+        self._reschedule(policy, now)
+        if not self._operator.is_current():
+            return _ROUND
+        interval, plans = seconds(policy.migration.interval), self._store.open.values()
+        waiting = self._waiting(now) if policy.migration.mode != "Disabled" or policy.preemption == "Allowed" else None
+        if waiting and now >= self._room_at and not any(each.at_work or each.moves for each in plans):
+            await self._look(waiting)
+            self._room_pause = min(interval, 2 * self._room_pause)
+            self._room_at = time.time() + self._room_pause
+        elif now >= self._savings_at and not any(each.approved or each.phase == "Running" for each in plans):
+            # A cluster that is still empty is looked at once it has pods, so that the gauges soon mean something.
+            if any(pod.node_name and not pod.daemon for pod in self._operator.state.pods.values()):
+                await self._look(frozenset())
+                self._savings_at = time.time() + interval
+            else:
+                self._savings_at = now + 2 * _SETTLING
+        return _ROUND
+
+    def _reschedule(self, policy: PlacementPolicySpec, now: float) -> None:
+        """A new policy, or a plan that has gone stale, is worth a look before the interval is over."""
+        ended = [self._store.ended.get(uid) for uid in self._open_plans - self._store.open.keys()]
+        if policy != self._policy or any(plan and plan.status.phase == "Stale" for plan in ended):
+            self._savings_at = self._room_at = now + _SETTLING
+            self._room_pause = _SETTLING
+        elif ended:
+            self._savings_at = now + seconds(policy.migration.interval)
+            self._room_at = now + self._room_pause
+        self._policy, self._open_plans = policy, set(self._store.open)
+
+    def _waiting(self, now: float) -> frozenset[str]:
+        """The keys of the pods whose sets lack room, and that no plan provides for yet."""
+        provided = {pod for each in self._store.open.values() for pod in each.room.targets}
+        needs = {each.key: [pod.key for pod in each.required] for each in self._operator.unplaced() if each.required}
+        if needs.keys() - self._unplaced:
+            self._room_pause = _SETTLING
+            self._room_at = min(self._room_at, now + _SETTLING) if self._unplaced else now + _SETTLING
+        self._unplaced = set(needs)
+        return frozenset(pod for pods in needs.values() if provided.isdisjoint(pods) for pod in pods)
+
+    async def _look(self, waiting: frozenset[str]) -> None:
+        operator, now = self._operator, time.time()
+        policy, snapshot = operator.catalog.policy, operator.snapshot()
+        backed_off = limits.backed_off((plan.status for plan in self._store.ended.values()), policy.migration, now)
+        request = proposals.Request(operator.ledger.scheduler_name, now, waiting, backed_off)
+        try:
+            timeout = _LONGEST_SEARCH + _LONGEST_SEARCH_A_POD * len(snapshot.pods)
+            plan, resource = await operator.background.call(proposals.find, snapshot, request, timeout=timeout)
+        except WorkerError:
+            return
+        self._metrics.searches.inc()
+        if not waiting:
+            operator.record_plan(plan.cost_after, plan.lower_bound, time.time() - now)
+            self._tell_what_keeps(plan.kept)
+        if resource is None or policy != operator.catalog.policy:
+            return
+        if waiting or self._supersedes(Cost.model_validate(resource["spec"]["cost"])):
+            await self._store.create(resource)
+            log.info("A plan is proposed", extra={"steps": len(resource["spec"]["steps"])})
+
+    def _tell_what_keeps(self, kept: dict[str, str]) -> None:
+        told, self._told = self._told, dict(islice(kept.items(), _MOST_NODES_EXPLAINED))
+        for name, why in self._told.items() - told.items():
+            if node := self._operator.state.nodes.get(name):
+                subject = {"apiVersion": "v1", "kind": "Node", "name": name, "uid": node.uid}
+                self._operator.events.record(subject, "NodeKept", why)
+
+    def _supersedes(self, cost: Cost) -> bool:
+        """A person may be reading the plan on offer, so it gives way only to one that is better by the margin."""
+        margin = (cost.before or 0) * self._operator.catalog.policy.migration.margin / 100
+        plans = self._store.open.values()
+        if any(each.approved or each.phase == "Running" or each.room.targets for each in plans):
+            return False
+        ours = [each for each in plans if proposals.PURPOSE in each.plan.metadata.labels]
+        if any(cost.saving <= each.plan.spec.cost.saving + margin for each in ours):
+            return False
+        for each in ours:
+            each.stale = "a better plan has been found"
+        return True

@@ -1,0 +1,138 @@
+"""MigrationPlans in the API server: following them, saving their progress, and clearing old ones away."""
+
+import logging
+from collections.abc import Callable, Iterable
+from http import HTTPStatus
+from typing import Any, cast
+
+from stowplan.cluster.api import Api, ApiError, Json
+from stowplan.migration.execution import Execution
+from stowplan.migration.writes import PLANS, retried_later
+from stowplan.services.resources import MigrationPlan
+from stowplan.services.resources.base import Condition, timestamp
+from stowplan.services.resources.plan import MigrationPlanStatus
+from stowplan_optimizer.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_ENDED_PLANS_KEPT = 10
+_JSON_PATCH = "application/json-patch+json"
+
+
+class Store:
+    """Everything is by UID. `ended` holds the plans that still exist, and `open` also deleted ones that wind down."""
+
+    def __init__(self, api: Api, execute: Callable[[MigrationPlan], Execution]) -> None:
+        self.open: dict[str, Execution] = {}
+        self.ended: dict[str, MigrationPlan] = {}
+        self._api, self._execute = api, execute
+        self._saved: dict[str, MigrationPlanStatus] = {}
+        # A plan is missing from the watch both before it shows there and after it is deleted.
+        self._watched: set[str] = set()
+        self._passed_over: set[str] = set()
+
+    async def load(self) -> None:
+        """Ask the API server itself, since the watch may not yet show a predecessor's last write."""
+        async for items, _ in self._api.pages(PLANS):
+            for raw in items:
+                self._adopt(raw)
+
+    def follow(self, watched: Iterable[Json]) -> None:
+        present = {raw["metadata"]["uid"]: raw for raw in watched if not raw["metadata"].get("deletionTimestamp")}
+        for uid, raw in present.items():
+            self._adopt(raw)
+            if execution := self.open.get(uid):
+                execution.approved = raw["spec"].get("approved") is True
+        for uid in self._watched - present.keys():
+            self._forget(uid)
+        self._watched = set(present)
+        self._passed_over &= self._watched
+
+    async def create(self, body: Json) -> None:
+        self._adopt(await self._api.post(PLANS.path(), body))
+
+    async def approve(self, execution: Execution) -> None:
+        with retried_later("approval of a plan"):
+            body = {"metadata": {"uid": execution.plan.metadata.uid}, "spec": {"approved": True}}
+            await self._api.patch(execution.plan.path, body)
+
+    async def save(self, execution: Execution, recent_moves: dict[str, int], now: float) -> None:
+        uid, status = execution.plan.metadata.uid, _status(execution, recent_moves, now)
+        if not execution.deleted and _differs(status, self._saved.get(uid)):
+            operations = [
+                {"op": "test", "path": "/metadata/uid", "value": uid},
+                {"op": "add", "path": "/status", "value": status.to_json()},
+            ]
+            try:
+                await self._api.patch(f"{execution.plan.path}/status", cast(Any, operations), _JSON_PATCH)
+            except ApiError as error:
+                if error.status != HTTPStatus.NOT_FOUND:
+                    raise
+                execution.deleted = True
+                return
+            self._saved[uid] = status
+        for move in execution.moves:
+            move.saved = move.saved or not execution.deleted
+        if execution.ended:
+            del self.open[uid]
+            self._saved.pop(uid, None)
+            self._passed_over.add(uid)
+            if not execution.deleted:
+                self.ended[uid] = execution.plan.model_copy(update={"status": status})
+
+    async def prune(self, needed: Callable[[MigrationPlan], bool]) -> None:
+        newest_first = sorted(self.ended.values(), key=lambda plan: plan.status.finished or "", reverse=True)
+        for plan in newest_first[_ENDED_PLANS_KEPT:]:
+            if not needed(plan):
+                with retried_later("removal of an old plan"):
+                    await self._api.delete(plan.path, uid=plan.metadata.uid)
+
+    def _adopt(self, raw: Json) -> None:
+        uid = raw["metadata"]["uid"]
+        if uid in self.open or uid in self.ended or uid in self._passed_over:
+            return
+        try:
+            plan = MigrationPlan.parse(raw, stored=True)
+        except InputError as error:
+            log.warning("A plan is invalid, and is passed over", extra={"error": str(error)})
+            self._passed_over.add(uid)
+            return
+        if plan.status.phase in ("Proposed", "Running"):
+            self.open[uid] = self._execute(plan)
+        else:
+            self.ended[uid] = plan
+
+    def _forget(self, uid: str) -> None:
+        self.ended.pop(uid, None)
+        if execution := self.open.get(uid):
+            execution.deleted = True
+
+
+def _differs(status: MigrationPlanStatus, saved: MigrationPlanStatus | None) -> bool:
+    """Moves ageing out of the last hour are not worth a write."""
+    return saved is None or status.model_copy(update={"recent_moves": saved.recent_moves}) != saved
+
+
+def _status(execution: Execution, recent_moves: dict[str, int], now: float) -> MigrationPlanStatus:
+    progress = execution.progress
+    finished = Condition(
+        type="Finished",
+        status="True",
+        reason=execution.phase,
+        message=execution.message,
+        last_transition_time=timestamp(now),
+    )
+    return MigrationPlanStatus(
+        phase=execution.phase,
+        message=execution.message,
+        saving=execution.plan.spec.cost.saving,
+        nodes_freed=len(progress.released),
+        progress=f"{len(progress.done)}/{len(progress.steps)}",
+        done=progress.done_as_text(),
+        moves=[move.record for move in execution.moves],
+        failures=list(progress.failures),
+        renamed=dict(progress.renamed),
+        recent_moves=recent_moves,
+        finished=timestamp(now) if execution.ended else None,
+        conditions=[finished] if execution.ended else [],
+    )

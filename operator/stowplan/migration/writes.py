@@ -1,0 +1,23 @@
+"""Requests that several parts of migration make."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from http import HTTPStatus
+
+from stowplan.cluster.api import ApiError, Kind
+from stowplan.services.resources import API_VERSION, MigrationPlan
+
+log = logging.getLogger(__name__)
+
+PLANS = Kind(API_VERSION, "MigrationPlan", MigrationPlan.plural)
+
+
+@contextmanager
+def retried_later(what: str) -> Iterator[None]:
+    """For a write that the next round will find undone, and make again."""
+    try:
+        yield
+    except ApiError as error:
+        if error.status not in (HTTPStatus.NOT_FOUND, HTTPStatus.CONFLICT):
+            log.warning("A write failed, and will be tried again", extra={"write": what, "error": str(error)})

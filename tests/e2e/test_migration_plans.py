@@ -1,0 +1,132 @@
+"""The plans that the operator writes itself: to save nodes, and to make room."""
+
+import re
+import subprocess
+import sys
+from collections import Counter
+
+from tests.e2e.harness.arrange import arrange
+from tests.e2e.harness.history import History
+from tests.e2e.harness.objects import deployment, elastic_service, node, pod, policy
+from tests.e2e.harness.processes import eventually
+from tests.e2e.migrating import cordoned, end_of, metric, plans_in, pods_on, removals, tainted, wait_for_searches
+
+PINNED = {"karpenter.sh/do-not-disrupt": "true"}
+
+
+def often(**migration):
+    return {"interval": "1s", **migration}
+
+
+def stowplan_approve(cluster, *arguments):
+    command = [sys.executable, "-m", "stowplan", "approve", *arguments, "--kubeconfig", cluster.kubeconfig]
+    return subprocess.run(command, capture_output=True, text=True, check=False)
+
+
+def test_a_proposal_waits_for_approval_and_a_consolidated_cluster_stays_still(cluster, stowplan):
+    names = [f"n{number}" for number in range(1, 7)]
+    arrange(cluster, [node(name) for name in names], *((deployment(app, 6), names) for app in ("web", "api")))
+    cluster.create(policy(migration=often()))
+    (plan,) = eventually(lambda: plans_in(cluster, "Proposed"))
+    assert (plan["spec"]["cost"], plan["status"]["nodesFreed"]) == ({"before": 6, "after": 3, "lowerBound": 3}, 3)
+    assert re.search(r"Proposed +false +0/9 +3 +3 +3 +3 ", cluster.kubectl("get", "migrationplans"))
+    assert (stowplan_approve(cluster, "another").returncode, removals(cluster)) == (2, [])
+
+    assert "6 to move, 3 to release" in stowplan_approve(cluster).stdout
+    assert end_of(cluster, plan["metadata"]["name"])["phase"] == "Succeeded"
+    placement = cluster.placement()
+    assert sorted(Counter(placement.values()).values()) == [4, 4, 4]
+    assert (cordoned(cluster), tainted(cluster)) == (set(), set(names) - set(placement.values()))
+
+    cluster.patch("PlacementPolicy", "default", {"spec": {"migration": {"mode": "Automatic"}}})
+    stowplan.stop()
+    stowplan.serve()
+    wait_for_searches(stowplan, 10)
+    assert (cluster.placement(), len(cluster.list("MigrationPlan"))) == (placement, 1)
+
+    cluster.create(pod("newcomer"))
+    reopened = eventually(lambda: cluster.placement()["newcomer"])
+    eventually(lambda: len(left := tainted(cluster)) == 2 and reopened not in left)
+
+
+def test_a_plan_is_revised_when_a_pinned_pod_lands_on_the_node_to_be_emptied(cluster, stowplan):
+    arrange(cluster, [node("n1"), node("n2")], (deployment("web", 3), ["n1", "n2", "n2"]))
+    cluster.create(policy(migration=often()))
+    (first,) = eventually(lambda: plans_in(cluster, "Proposed"))
+    assert first["spec"]["steps"][-1] == {"action": "release", "node": "n1"}
+    cluster.create(pod("pinned", nodeName="n1", annotations=PINNED))
+    cluster.patch("PlacementPolicy", "default", {"spec": {"migration": {"mode": "Automatic"}}})
+    assert "pinned" in end_of(cluster, first["metadata"]["name"])["message"]
+    eventually(lambda: plans_in(cluster, "Succeeded"))
+    assert (len(pods_on(cluster, "n1")), cluster.placement()["pinned"], len(removals(cluster))) == (4, "n1", 2)
+
+
+def test_scaling_down_empties_a_node_with_no_eviction(cluster, stowplan):
+    arrange(cluster, [node("n1"), node("n2"), node("n3")], (deployment("web", 12), ["n1", "n2", "n3"] * 4))
+
+    def annotated():
+        cost = "controller.kubernetes.io/pod-deletion-cost"
+        return sum(cost in each["metadata"].get("annotations", {}) for each in cluster.list("Pod"))
+
+    cluster.create(policy(migration=often(deletionCost=True)))
+    eventually(lambda: annotated() == 12)
+    cluster.scale("Deployment", "web", 8)
+    eventually(lambda: len(cluster.list("Pod")) == 8)
+    assert (sorted(Counter(cluster.placement().values()).values()), removals(cluster)) == ([4, 4], [])
+    cluster.delete("PlacementPolicy", "default")
+    eventually(lambda: annotated() == 0)
+
+
+def test_pods_are_moved_to_make_room_for_a_waiting_set(cluster, either_binding):
+    arrange(cluster, [node("n1"), node("n2"), node("n3")], (deployment("small", 3), ["n1", "n2", "n3"]))
+    history = History(cluster)
+    cluster.create(elastic_service("big"), deployment("big", 2, cpu=4))
+    cluster.create(policy(moveCost=100, migration={"mode": "Automatic"}))
+    eventually(lambda: plans_in(cluster, "Succeeded"))
+    assert (len(placement := cluster.placement()), all(placement.values())) == (5, True)
+    assert (removals(cluster), history.overfilled_nodes()) == (["eviction"] * 2, set())
+
+
+def test_the_least_valuable_are_preempted_only_once_the_policy_allows_it(cluster, either_binding):
+    cluster.create(elastic_service("gold", tier="Gold"), elastic_service("platinum", tier="Platinum"))
+    victims = (deployment("gold", 2, cpu=2), ["n1"] * 2), (deployment("plain", 2, cpu=2), ["n2"] * 2)
+    arrange(cluster, [node("n1"), node("n2")], *victims)
+    cluster.create(policy(migration=often()), deployment("platinum", 1, cpu=4))
+    wait_for_searches(either_binding, 2)
+    assert removals(cluster) == []
+    cluster.patch("PlacementPolicy", "default", {"spec": {"preemption": "Allowed"}})
+    eventually(lambda: plans_in(cluster, "Succeeded"))
+    nodes = {app: set(cluster.placement(f"app={app}").values()) for app in ("gold", "plain", "platinum")}
+    assert (nodes, removals(cluster)) == ({"gold": {"n1"}, "plain": {None}, "platinum": {"n2"}}, ["eviction"] * 2)
+
+
+def sla_of(cluster, name):
+    return cluster.get("ElasticService", name).get("status", {}).get("sla", {})
+
+
+def test_downtime_is_counted_across_a_restart_and_a_breach_is_exported(cluster, stowplan):
+    tier = {"name": "Strict", "price": 1, "availability": 99.99, "billingPeriod": "3h"}
+    cluster.create(policy(tiers=[tier]), node("n1"), elastic_service("web"), deployment("web", 2))
+    began = eventually(lambda: sla_of(cluster, "web"))["periodStart"]
+    cluster.scale("Deployment", "web", 5)
+    eventually(lambda: not sla_of(cluster, "web")["available"])
+    stowplan.stop()
+    stowplan.serve()
+    eventually(lambda: sla_of(cluster, "web")["breached"])
+    cluster.scale("Deployment", "web", 2)
+    record = eventually(lambda: (found := sla_of(cluster, "web"))["available"] and found)
+    assert (record["periodStart"], record["breaches"], record["remainingDowntimeSeconds"]) == (began, 1, 0)
+    assert metric(stowplan, 'stowplan_services_in_breach{tier="Strict"}') == 1
+
+
+def test_a_service_about_to_breach_wins_over_its_equal(cluster, release):
+    for name, downtime in [("early", 0), ("late", 25_000), ("spare", 0)]:
+        cluster.create(elastic_service(name), deployment(name, 2, cpu=2))
+        since = cluster.get("ElasticService", name)["metadata"]["creationTimestamp"]
+        record = {"periodStart": since, "accountedUntil": since, "available": False, "downtimeSeconds": downtime}
+        cluster.patch("ElasticService", f"{name}/status", {"status": {"sla": record}})
+    cluster.create(node("n1"))
+    eventually(lambda: len(cluster.placement()) == 6)
+    release.serve()
+    eventually(lambda: len(pods_on(cluster, "n1")) == 2)
+    assert set(cluster.placement("app=late").values()) == {"n1"}

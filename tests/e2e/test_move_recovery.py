@@ -1,0 +1,114 @@
+"""The operator is killed at each stage of a move, and its successor takes over."""
+
+import contextlib
+import signal
+
+import pytest
+
+from tests.e2e.harness.arrange import arrange
+from tests.e2e.harness.history import History
+from tests.e2e.harness.objects import START_DELAY, STOP_DELAY, budget, deployment, node, pod, stateful_set
+from tests.e2e.harness.processes import eventually
+from tests.e2e.migrating import cordoned, emptying, end_of, removals, stages
+
+HELD = "1h"
+
+
+@contextlib.contextmanager
+def controllers_paused(cluster):
+    cluster.controller_manager.signal(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        cluster.controller_manager.signal(signal.SIGCONT)
+
+
+def lift_delays(cluster):
+    for each in cluster.list("Pod"):
+        delays = {"metadata": {"annotations": {START_DELAY: "0s", STOP_DELAY: "0s"}}}
+        cluster.patch("Pod", each["metadata"]["name"], delays)
+
+
+def kill_at(cluster, release, stage):
+    cluster.create(emptying(cluster, "n1", "n2"))
+    eventually(lambda: stages(cluster) == [stage] and cordoned(cluster) == {"n1"})
+    release.stop()
+
+
+def assert_nothing_is_left_behind(cluster, free):
+    """No cordon, and no room kept: pods that need all the free room get it."""
+    eventually(lambda: not cordoned(cluster))
+    cluster.create(
+        *(pod(f"fills-{name}", cpu, nodeSelector={"kubernetes.io/hostname": name}) for name, cpu in free.items())
+    )
+    eventually(lambda: all(cluster.placement().values()))
+
+
+def two_replicas(cluster):
+    arrange(cluster, [node("n1"), node("n2", 2)], (deployment("web", 2), ["n1", "n2"]))
+    cluster.create(budget("web", maxUnavailable=1))
+    eventually(lambda: cluster.get("PodDisruptionBudget", "web")["status"]["disruptionsAllowed"])
+
+
+def killed_with_room_kept(cluster, release):
+    two_replicas(cluster)
+    with controllers_paused(cluster):
+        # Until the controller has seen a budget's new spec, the API server refuses evictions.
+        cluster.patch("PodDisruptionBudget", "web", {"spec": {"maxUnavailable": "50%"}})
+        kill_at(cluster, release, "Reserved")
+    return {"n1": 4}
+
+
+def killed_before_the_replacement_exists(cluster, release):
+    two_replicas(cluster)
+    with controllers_paused(cluster):
+        kill_at(cluster, release, "Replacing")
+    return {"n1": 4}
+
+
+def killed_while_the_pod_terminates(cluster, release):
+    arrange(cluster, [node("n1"), node("n2", 1)], (stateful_set("web", 1, annotations={STOP_DELAY: HELD}), ["n1"]))
+    kill_at(cluster, release, "Replacing")
+    lift_delays(cluster)
+    return {"n1": 4}
+
+
+def killed_while_the_replacement_starts(cluster, release):
+    arrange(cluster, [node("n1"), node("n2", 1)], (deployment("web", 1, annotations={START_DELAY: "2s"}), ["n1"]))
+    kill_at(cluster, release, "Starting")
+    return {"n1": 4}
+
+
+@pytest.mark.parametrize(
+    "interrupt",
+    [
+        killed_with_room_kept,
+        killed_before_the_replacement_exists,
+        killed_while_the_pod_terminates,
+        killed_while_the_replacement_starts,
+    ],
+)
+def test_a_successor_finishes_the_move_although_a_rival_wants_the_room(cluster, either_binding, binding, interrupt):
+    history = History(cluster)
+    free = interrupt(cluster, either_binding)
+    cluster.create(pod("rival", nodeSelector={"kubernetes.io/hostname": "n2"}))
+    either_binding.serve(binding)
+    assert end_of(cluster)["phase"] == "Succeeded"
+    assert set(cluster.placement("app=web").values()) == {"n2"}
+    assert (cluster.placement()["rival"], removals(cluster)) == (None, ["eviction"])
+    cluster.delete("Pod", "rival")
+    assert_nothing_is_left_behind(cluster, free)
+    assert not history.overfilled_nodes()
+
+
+def test_a_successor_undoes_a_plan_that_was_deleted_meanwhile(cluster, stowplan):
+    arrange(cluster, [node("n1"), node("n2")], (deployment("web", 1), ["n1"]))
+    history = History(cluster)
+    with controllers_paused(cluster):
+        kill_at(cluster, stowplan, "Replacing")
+    cluster.delete("MigrationPlan", "plan")
+    stowplan.serve()
+    eventually(lambda: [bool(each["metadata"].get("ownerReferences")) for each in cluster.list("Pod")] == [True])
+    (home,) = cluster.placement().values()
+    assert_nothing_is_left_behind(cluster, {name: 4 - (name == home) for name in ("n1", "n2")})
+    assert history.fewest_ready("web") == 1

@@ -1,0 +1,129 @@
+"""Single moves, with real Deployments and budgets."""
+
+from tests.e2e.harness.arrange import arrange
+from tests.e2e.harness.history import History
+from tests.e2e.harness.objects import (
+    START_DELAY,
+    STOP_DELAY,
+    budget,
+    deployment,
+    elastic_service,
+    node,
+    pod,
+    policy,
+    stateful_set,
+)
+from tests.e2e.harness.processes import eventually
+from tests.e2e.migrating import cordoned, emptying, end_of, pods_on, removals, stages, status_of, tainted
+
+RECREATE = {"type": "Recreate"}
+
+
+def start_slowly(cluster, app, delay):
+    """Slow the pods that the app's ReplicaSet makes from now on, without a rolling update."""
+    (replica_set,) = cluster.list("ReplicaSet", f"app={app}")
+    cluster.patch("Deployment", app, {"spec": {"paused": True}})
+    template = {"metadata": {"annotations": {START_DELAY: delay}}}
+    cluster.patch("ReplicaSet", replica_set["metadata"]["name"], {"spec": {"template": template}})
+
+
+def test_a_rival_does_not_get_the_room_kept_for_a_replacement(cluster, either_binding):
+    mover = stateful_set("p", 1, annotations={STOP_DELAY: "2s"})
+    arrange(cluster, [node("n1", 1), node("n2")], (mover, ["n1"]), (deployment("rest", 3), ["n2"] * 3))
+    history = History(cluster)
+    cluster.create(emptying(cluster, "n1", "n2"))
+    eventually(lambda: stages(cluster) == ["Replacing"])
+    cluster.create(pod("rival"))
+    end_of(cluster)
+    eventually(lambda: cluster.placement()["rival"] == "n1")
+    assert (cluster.placement()["p-0"], removals(cluster), history.overfilled_nodes()) == ("n2", ["eviction"], set())
+
+
+def test_three_replicas_move_within_their_budget(cluster, either_binding):
+    web = deployment("web", 3, annotations={START_DELAY: "300ms"})
+    arrange(cluster, [node("n1"), node("n2")], (web, ["n1"] * 3))
+    cluster.create(budget("web", minAvailable=2))
+    history = History(cluster)
+    cluster.create(emptying(cluster, "n1", "n2"))
+    assert end_of(cluster)["phase"] == "Succeeded"
+    assert (len(pods_on(cluster, "n2")), history.fewest_ready("web"), removals(cluster)) == (3, 2, ["eviction"] * 3)
+    assert (cordoned(cluster), tainted(cluster)) == (set(), {"n1"})
+
+
+def test_a_single_replica_is_replaced_before_it_is_evicted(cluster, either_binding):
+    arrange(cluster, [node("n1"), node("n2")], (deployment("web", 1, annotations={START_DELAY: "500ms"}), ["n1"]))
+    cluster.create(budget("web", minAvailable=1), elastic_service("web", antiCollocation={}))
+    history = History(cluster)
+    cluster.create(emptying(cluster, "n1", "n2"))
+    assert end_of(cluster)["phase"] == "Succeeded"
+    assert (list(cluster.placement().values()), history.fewest_ready("web")) == (["n2"], 1)
+
+
+def test_a_pod_that_its_budget_protects_stays_and_other_branches_go_on(cluster, stowplan):
+    guarded, free = deployment("guarded", 1, strategy=RECREATE), deployment("free", 1, strategy=RECREATE)
+    arrange(cluster, [node("n1"), node("n2"), node("n3")], (guarded, ["n1"]), (free, ["n2"]))
+    plan = emptying(cluster, "n1", "n3")
+    plan["spec"]["steps"] += emptying(cluster, "n2", "n3")["spec"]["steps"]
+    cluster.create(budget("guarded", minAvailable=1))
+    eventually(lambda: cluster.get("PodDisruptionBudget", "guarded")["status"].get("observedGeneration"))
+    cluster.create(plan)
+    status = end_of(cluster)
+    assert (status["phase"], status["done"], removals(cluster)) == ("Failed", "2-3", ["eviction"])
+    assert "allows no disruption" in status["message"]
+    assert (cordoned(cluster), tainted(cluster)) == (set(), {"n2"})
+
+
+def test_a_replacement_that_never_becomes_ready_leaves_the_old_pod_in_its_deployment(cluster, stowplan):
+    arrange(cluster, [node("n1"), node("n2")], (deployment("web", 1), ["n1"]))
+    (old,) = cluster.placement()
+    start_slowly(cluster, "web", "1h")
+    history = History(cluster)
+    cluster.create(policy(migration={"moveTimeout": "3s"}), emptying(cluster, "n1", "n2"))
+    status = end_of(cluster)
+    assert (status["phase"], "in time" in status["message"]) == ("Failed", True)
+    eventually(lambda: cluster.placement() == {old: "n1"})
+    assert cluster.get("Pod", old)["metadata"]["ownerReferences"][0]["kind"] == "ReplicaSet"
+    assert (history.fewest_ready("web"), cordoned(cluster)) == (1, set())
+
+
+def test_losing_the_target_frees_the_source_for_the_replacement(cluster, stowplan):
+    arrange(cluster, [node("n1"), node("n2")], (stateful_set("db", 1, annotations={STOP_DELAY: "2s"}), ["n1"]))
+    cluster.create(emptying(cluster, "n1", "n2"))
+    eventually(lambda: stages(cluster) == ["Replacing"])
+    cluster.delete("Node", "n2")
+    assert "n2 is gone" in end_of(cluster)["message"]
+    eventually(lambda: cluster.placement() == {"db-0": "n1"})
+
+
+def test_deleting_a_plan_stops_it_and_lifts_only_its_own_cordons(cluster, stowplan):
+    web = deployment("web", 3, annotations={STOP_DELAY: "2s"})
+    arrange(cluster, [node("n1"), node("n2"), node("n3", unschedulable=True)], (web, ["n1", "n1", "n3"]))
+    plan = emptying(cluster, "n1", "n2")
+    plan["spec"]["steps"] += emptying(cluster, "n3", "n2")["spec"]["steps"]
+    cluster.create(plan)
+    eventually(lambda: stages(cluster) == ["Starting"] and cordoned(cluster) == {"n1", "n3"})
+    cluster.delete("MigrationPlan", "plan")
+    eventually(lambda: cordoned(cluster) == {"n3"} and len(cluster.list("Pod")) == 3)
+    cluster.create(emptying(cluster, "n2", "n1", name="next", approved=False))
+    eventually(lambda: status_of(cluster, "next"))
+    assert (sorted(cluster.placement().values()), removals(cluster)) == (["n1", "n2", "n3"], ["eviction"])
+
+
+def test_other_schedulers_pods_are_never_moved(cluster, stowplan):
+    arrange(cluster, [node("n1"), node("n2")], (deployment("theirs", 2, schedulerName="other"), ["n1"] * 2))
+    cluster.create(emptying(cluster, "n1", "n2"))
+    status = end_of(cluster)
+    assert (status["phase"], "another scheduler" in status["message"], removals(cluster)) == ("Stale", True, [])
+
+
+def test_the_hourly_limit_pauses_a_plan_and_its_cordons(cluster, stowplan):
+    arrange(cluster, [node("n1"), node("n2")], (deployment("web", 2), ["n1"] * 2))
+    cluster.create(emptying(cluster, "n1", "n2", name="earlier", approved=False))
+    moves_so_far = sum(eventually(lambda: status_of(cluster, "earlier"))["recentMoves"].values())
+    cluster.create(policy(migration={"maxMovesPerHour": moves_so_far + 1}))
+    eventually(lambda: cluster.get("PlacementPolicy", "default").get("status"))
+    cluster.create(emptying(cluster, "n1", "n2"))
+    eventually(lambda: (status := status_of(cluster)).get("done") == "0" and "maxMovesPerHour" in status["message"])
+    eventually(lambda: not cordoned(cluster))
+    cluster.patch("PlacementPolicy", "default", {"spec": {"migration": {"maxMovesPerHour": None}}})
+    assert end_of(cluster)["phase"] == "Succeeded"

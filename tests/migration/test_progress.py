@@ -1,0 +1,78 @@
+import random
+
+import pytest
+
+from stowplan.migration.progress import Progress
+from stowplan.services.resources.plan import Failure, MigrationPlanStatus, Step
+
+
+def move(pod, source, to):
+    return Step(action="move", pod=f"shop/{pod}", source=source, to=to)
+
+
+def release(node):
+    return Step(action="release", node=node)
+
+
+def progress_of(*steps, **status):
+    return Progress(steps, MigrationPlanStatus(**status))
+
+
+def free_steps(progress):
+    return [index for index, _, independent in progress.independent() if independent]
+
+
+def test_a_step_waits_for_the_room_and_the_pod_that_it_needs():
+    swap = progress_of(move("a", "n1", "spare"), move("b", "n2", "n1"), move("a", "spare", "n2"), release("spare"))
+    assert (free_steps(swap), swap.nodes_to_cordon()) == ([0], set())
+    swap.finish(0, "shop/a2")
+    assert (free_steps(swap), swap.nodes_to_cordon()) == ([1], {"spare"})
+    swap.finish(1, "shop/b2")
+    assert (free_steps(swap), swap.renamed) == ([2], {"shop/a": "shop/a2"})
+
+
+def test_a_failure_stops_its_own_branch_only():
+    progress = progress_of(
+        *(move("a", "n1", "n9"), move("b", "n1", "n9"), release("n1")),
+        *(move("c", "n2", "n8"), release("n2")),
+        *(move("d", "n7", "n9"), move("e", "n3", "n7"), release("n3")),
+    )
+    progress.fail(Failure(step=1, pod="shop/b", message="refused"))
+    assert ([index for index, _ in progress.remaining()], progress.nodes_to_cordon()) == ([3, 4, 5, 6, 7], {"n2", "n3"})
+    progress.fail(Failure(step=5, pod="shop/d", message="refused"))
+    assert ([index for index, _ in progress.remaining()], progress.nodes_to_cordon()) == ([3, 4], {"n2"})
+
+
+def test_no_more_victims_are_evicted_once_a_set_cannot_be_placed_in_full():
+    victims = [Step(action="evict", pod=f"shop/{node}", source=node) for node in ("n1", "n2")]
+    progress = progress_of(*victims, Step(action="bind", pod="shop/big", to="n2"))
+    progress.fail(Failure(step=0, pod="shop/n1", message="refused"))
+    assert progress.remaining() == []
+
+
+@pytest.mark.parametrize("text", ["", "0", "0-4,7", "1,3,5-6"])
+def test_progress_survives_in_the_status(text):
+    assert progress_of(*(release(f"n{i}") for i in range(8)), done=text).done_as_text() == text
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_any_order_that_it_allows_keeps_every_node_within_capacity(seed):
+    rng, capacity = random.Random(seed), 3
+    start = {f"p{i}": f"n{i % 5}" for i in range(12)}
+    where, steps = dict(start), []
+    while len(steps) < 25:
+        pod, to = rng.choice(list(where)), f"n{rng.randrange(5)}"
+        if where[pod] != to and list(where.values()).count(to) < capacity:
+            steps.append(move(pod, where[pod], to))
+            where[pod] = to
+    progress, under_way, held = progress_of(*steps), set(), list(start.values())
+    while progress.remaining():
+        index = rng.choice(free_steps(progress))
+        if index in under_way:
+            held.remove(steps[index].source)
+            progress.finish(index)
+        else:
+            under_way.add(index)
+            held.append(steps[index].to)
+            assert held.count(steps[index].to) <= capacity
+    assert sorted(held) == sorted(where.values())

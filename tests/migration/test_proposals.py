@@ -1,0 +1,70 @@
+import orjson
+import pytest
+
+from stowplan.migration import proposals
+from stowplan.services.resources import MigrationPlan
+from tests.builders import node, pdb, pod, resource, snapshot, workload
+
+OURS = {"schedulerName": "stowplan"}
+
+
+def policy(**spec):
+    return resource("stowplan.dev/v1alpha1", "PlacementPolicy", "default", spec=spec)
+
+
+def proposal(*items, **request):
+    found = proposals.find(snapshot(*items), proposals.Request("stowplan", 0, **request)).resource
+    return found and MigrationPlan.parse(found | {"metadata": {"name": "plan"}}).spec
+
+
+def scattered(count):
+    return [[node(f"n{i}", price=1), pod(f"p{i}", f"n{i}", **OURS)] for i in range(count)]
+
+
+@pytest.mark.parametrize(
+    ("spec", "approved"),
+    [
+        ({}, False),
+        ({"migration": {"mode": "Automatic"}}, True),
+        ({"migration": {"mode": "Disabled"}}, None),
+        ({"moveCost": 0.5, "migration": {"margin": 24}}, False),
+        ({"moveCost": 0.5, "migration": {"margin": 25}}, None),
+    ],
+)
+def test_a_plan_is_written_when_it_beats_its_moves_by_the_margin(spec, approved):
+    found = proposal(scattered(2), policy(**spec))
+    assert (found and found.approved) == approved
+
+
+def test_only_our_own_pods_move_and_none_that_failed_lately():
+    nodes = [node(f"n{i}", price=4 - i) for i in range(4)]
+    pods = [pod("theirs", "n0"), pod("failed", "n1", **OURS), pod("free", "n2", **OURS)]
+    found = proposal(nodes, pods, backed_off=frozenset(["default/ReplicaSet/failed"]))
+    assert [step.pod for step in found.steps if step.pod] == ["default/free"]
+
+
+@pytest.mark.parametrize(
+    ("strategy", "surge", "moves"),
+    [("RollingUpdate", True, True), ("Recreate", True, False), ("RollingUpdate", False, False)],
+)
+def test_a_lone_replica_under_a_budget_is_moved_only_by_surge(strategy, surge, moves):
+    lone = pod("web-abc-1", "n0", app="web-abc", labels={"pod-template-hash": "abc"}, **OURS)
+    replica_set = workload("web-abc", kind="ReplicaSet", template=lone | {"spec": OURS})
+    replica_set["metadata"]["ownerReferences"] = [{"kind": "Deployment", "name": "web", "controller": True}]
+    deployment = workload("web", template=lone | {"spec": OURS}, strategy={"type": strategy})
+    others = [node("n0", price=1), node("n1", price=1), pod("stays", "n1"), policy(migration={"surge": surge})]
+    assert bool(proposal(lone, replica_set, deployment, pdb("web-abc", minAvailable=1), others)) == moves
+
+
+def test_a_plan_too_large_to_store_is_cut_after_a_release_and_states_its_own_saving(monkeypatch):
+    monkeypatch.setattr(proposals, "MOST_BYTES", 1000)
+    found = proposal(scattered(40))
+    released = sum(step.action == "release" for step in found.steps)
+    assert len(orjson.dumps([step.to_json() for step in found.steps])) <= 1000
+    assert (found.steps[-1].action, found.cost.saving, found.cost.lower_bound) == ("release", released, 10)
+    assert 0 < released < 30
+
+
+def test_making_room_moves_no_more_than_it_must_and_binds_last():
+    found = proposal(scattered(4), pod("big", cpu=4, owner=None, **OURS), waiting=frozenset(["default/big"]))
+    assert ([step.action for step in found.steps], found.approved) == (["move", "bind"], False)
