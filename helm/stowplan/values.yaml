@@ -44,6 +44,15 @@ serviceMonitor:
   interval: 30s
   labels: {}
 
+# A PrometheusRule. Needs the Prometheus Operator's CRDs.
+alerts:
+  enabled: false
+  labels: {}
+# A ConfigMap that Grafana's sidecar picks up by its labels.
+dashboard:
+  enabled: false
+  labels: {grafana_dashboard: "1"}
+
 # A scheduler that is evicted for want of room cannot be replaced by the pods that it would have placed.
 priorityClassName: system-cluster-critical
 podAnnotations: {}

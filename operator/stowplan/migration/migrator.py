@@ -71,9 +71,6 @@ class Migrator:
     def on_changed(self, keys: Collection[str]) -> None:
         self._availability.note(keys)
 
-    def on_unplaced(self, sets: object) -> None:
-        """The search asks for them when it is ready to."""
-
     async def _round(self) -> float:
         store = self._store
         store.follow(each.raw for each in self._operator.state.objects.resources_of("MigrationPlan"))

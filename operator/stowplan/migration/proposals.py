@@ -15,6 +15,7 @@ from stowplan.migration import eligibility
 from stowplan.planner import cycle
 from stowplan.planner.plan import Plan, Step
 from stowplan.planner.settings import Settings
+from stowplan.services.forecast.lifetimes import Lifetimes
 from stowplan.services.prices import node_price
 from stowplan.services.resources import API_VERSION, PlacementPolicySpec
 from stowplan.services.sets import Catalog
@@ -24,6 +25,7 @@ from stowplan_optimizer import jit
 PURPOSE = "stowplan.dev/purpose"
 # Far below etcd's 1.5 MB, since the status has to fit too, and each write of it stores the steps again.
 MOST_BYTES = 250_000
+_SOON = 3600
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +35,8 @@ class Request:
     waiting: frozenset[str] = frozenset()
     """The keys of the pods to make room for. With none, the search is for savings."""
     backed_off: frozenset[str] = frozenset()
+    iterations: int | None = None
+    """Limits each search in place of the clock, so that it repeats exactly."""
 
 
 class Finding(NamedTuple):
@@ -54,7 +58,8 @@ def find(snapshot: Snapshot, request: Request) -> Finding:
     }
     settings = Settings(
         scheduler_name=request.scheduler_name,
-        pinned=pinned,
+        pinned=pinned if request.waiting else pinned.union(_about_to_end(snapshot, request.now)),
+        iterations=request.iterations,
         consolidate=not request.waiting,
         max_moves=0 if request.waiting and policy.migration.mode == "Disabled" else None,
     )
@@ -65,6 +70,12 @@ def find(snapshot: Snapshot, request: Request) -> Finding:
 
 def _owner(pod: Pod) -> str:
     return f"{pod.namespace}/{eligibility.owner_name(pod)}"
+
+
+def _about_to_end(snapshot: Snapshot, now: float) -> Iterator[str]:
+    """Their nodes drain by themselves, and a move would throw their work away."""
+    lifetimes = Lifetimes.of(snapshot)
+    return (key for key, pod in snapshot.pods.items() if lifetimes.end_of(pod, now) < now + _SOON)
 
 
 def _has_started(pod: Pod) -> bool:
