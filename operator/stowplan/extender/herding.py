@@ -34,6 +34,7 @@ class Herding:
         self._woken_at: dict[str, float] = {}
         self._served: deque[tuple[float, float]] = deque()
         self._oldest_served = inf
+        self._heard = False
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
@@ -46,7 +47,7 @@ class Herding:
                 self._wakings.add(promise.pod.key)
 
     def turned_away(self, key: str, verdict: Verdict | None) -> None:
-        self._turned_away[key] = verdict
+        self._turned_away[key], self._heard = verdict, True
 
     def verdict_changed(self, key: str) -> None:
         if key in self._turned_away:
@@ -55,7 +56,9 @@ class Herding:
     def passed(self, promise: Promise) -> None:
         promise.passed_at = time.monotonic()
         self._turned_away.pop(promise.pod.key, None)
-        self._oldest_served = min(self._oldest_served, promise.admission.made_at)
+        self._heard = True
+        if not promise.let_go_at:
+            self._oldest_served = min(self._oldest_served, promise.admission.made_at)
 
     def tick(self) -> None:
         """Call it about once a second."""
@@ -86,7 +89,9 @@ class Herding:
         if promise.passed_at is not None:
             return now - promise.passed_at > (_SET_UP_PATIENCE if pod.claims or pod.needs.unmodelled else PATIENCE)
         since = max(admission.made_at, promise.let_go_at)
-        return pod.scheduled is not None and now - since > PATIENCE and admission.made_at < in_hand - 1
+        # With no sign of a scheduler, plans stand. But one holds a pod back in silence if a device claim is missing.
+        at_work = self._heard or pod.scheduled is not None or bool(pod.needs.unmodelled)
+        return at_work and now - since > PATIENCE and admission.made_at < in_hand - 1
 
     def _is_parked(self, pod: Pod) -> bool:
         return pod.scheduled is not None or pod.key in self._turned_away

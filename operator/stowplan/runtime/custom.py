@@ -31,18 +31,21 @@ class CustomWatch:
     ) -> None:
         self.kind = kind
         self.listed = asyncio.Event()
-        self.current = False
         self.heard_at = time.monotonic()
         self._api = api
         self._changed, self._deleted = guarded(kind, changed), guarded(kind, deleted)
         self._present: set[ObjectName] = set()
         self._versions: dict[ObjectName, int] = {}  # Of events since the last list, deletions too.
         self._list_version = 0
-        self._relisted = False
+        self._relisted = self._watching = self._listing = False
         self._list_wanted = asyncio.Event()
 
+    @property
+    def current(self) -> bool:
+        return self._watching and not self._listing and not self._list_wanted.is_set()
+
     def on_request(self, watching: bool, succeeded: bool) -> None:
-        self.current = watching and succeeded
+        self._watching = watching and succeeded
         if succeeded:
             self.heard_at = time.monotonic()
             if watching and self._relisted:
@@ -60,8 +63,10 @@ class CustomWatch:
         while True:
             await self._list_wanted.wait()
             self._list_wanted.clear()
+            self._listing = True
             try:
                 await self._list()
+                self._listing = False
             except ApiError as error:
                 log.warning("Cannot list", extra={"resource": self.kind.plural, "error": str(error)})
                 self._list_wanted.set()
@@ -132,9 +137,20 @@ class KopfThread:
         settings.watching.client_timeout = 75
         settings.networking.request_timeout = 30
         settings.networking.error_backoffs = [0.5] + [2.0] * 30
-        await kopf.operator(
-            registry=registry, settings=settings, standalone=True, clusterwide=True, stop_flag=self._stop
-        )
+        # kopf's own wait on a threading.Event would keep its loop from closing after a failure.
+        stop = asyncio.Event()
+        relay = asyncio.create_task(self._relay_stop(stop))
+        try:
+            await kopf.operator(registry=registry, settings=settings, standalone=True, clusterwide=True, stop_flag=stop)
+        finally:
+            relay.cancel()
+            for watch in self._watches.values():
+                self._hand_over(watch.on_request, True, False)
+
+    async def _relay_stop(self, stop: asyncio.Event) -> None:
+        while not self._stop.is_set():
+            await asyncio.sleep(0.2)
+        stop.set()
 
     async def _login(self, **_: Any) -> kopf.AiohttpSession:
         session = aiohttp.ClientSession(

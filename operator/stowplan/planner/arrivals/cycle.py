@@ -151,7 +151,7 @@ class Arrivals:
         return dataclasses.replace(pod_set, future=() if settled else future)
 
     def _honour_claims(self, pod_set: PodSet, now: float) -> tuple[PodSet, dict[str, Verdict]]:
-        """Promise kept room to the pods that it was kept for. Returns the set then, and the pods that must wait for it."""
+        """Promise kept room to the pods it was kept for. Returns the set then, and the pods that must wait for it."""
         ledger, pending = self.ledger, self.ledger.pending
         pods = [*pod_set.required, *pod_set.extras, *(pending[key] for key in pod_set.held if key in pending)]
         claims = self._claim(pods) if pods else {}
