@@ -6,9 +6,10 @@ from stowplan_optimizer.instance import Ints
 from stowplan_optimizer.jit import inline, kernel
 from stowplan_optimizer.lifetimes.arrays import AGE, COST, FAULTS, KEPT_COST, NONE, WORK, Jobs, Plan, Sweep
 from stowplan_optimizer.lifetimes.pair import share_anew
-from stowplan_optimizer.lifetimes.timeline import below, link, own_cost, settle, unlink
+from stowplan_optimizer.lifetimes.timeline import below, link, own_cost, settle, size_row, unlink
 
 _HOSTS_TRIED = 24  # for each job that is inserted
+_HOSTS_PER_LOOK, _MOST_LOOKS = 20, 64
 _GROWTH = 0.15  # of a fault's weight, while it is tried against every host once
 _HEAVIEST = 1e9
 _DECAY = 0.985  # of every weight, in as many steps as there are jobs
@@ -81,15 +82,48 @@ def _age(plan: Plan) -> None:
             plan.weight[job] = max(1.0, plan.weight[job] * _DECAY)
 
 
+@inline
+def _shortfall(jobs: Jobs, plan: Plan, sweep: Sweep, job: int, host: int) -> float:
+    """How much room a host lacks for a job, at the moment that it starts."""
+    moment, row, other = jobs.start[job], size_row(jobs, job, host), plan.first[host]
+    for dimension in range(jobs.size.shape[1]):
+        sweep.excess[0, dimension] = jobs.size[row, dimension] - jobs.room[jobs.host_type[host], dimension]
+    while other != NONE and jobs.start[other] <= moment:
+        if jobs.end[other] > moment:
+            row = size_row(jobs, other, host)
+            for dimension in range(jobs.size.shape[1]):
+                sweep.excess[0, dimension] += jobs.size[row, dimension]
+        other = plan.next[other]
+        plan.tally[WORK] += 1
+    shortfall = 0.0
+    for dimension in range(jobs.size.shape[1]):
+        shortfall += max(0.0, sweep.excess[0, dimension]) * jobs.steepness[dimension]
+    return shortfall
+
+
+@inline
+def _roomy_partner(jobs: Jobs, plan: Plan, sweep: Sweep, pool: Ints, job: int) -> int:
+    """In a large pool few hosts can help a faulty job, and looking is far cheaper than trying."""
+    best: int = pool[below(plan, len(pool))]
+    least = np.inf
+    for _ in range(below(plan, min(len(pool) // _HOSTS_PER_LOOK, _MOST_LOOKS) + 1)):
+        host = pool[below(plan, len(pool))]
+        plan.tally[WORK] += 2
+        shortfall = _shortfall(jobs, plan, sweep, job, host) if own_cost(jobs, job, host) < np.inf else np.inf
+        best, least = (host, shortfall) if shortfall < least else (best, least)
+    return best
+
+
 @kernel
 def anneal(jobs: Jobs, plan: Plan, sweep: Sweep, pool: Ints, work: int, heat: float, repair: bool) -> None:
     """Share out pairs of hosts until `work` is done; or, to `repair`, mostly around faults and until none is left."""
     until = plan.tally[WORK] + work
+    focused = min(55 + len(pool) // 4, 95) if repair else 20  # percent of the steps
     _keep(plan, -1e-6)
     while plan.tally[WORK] < until and (plan.tally[FAULTS] or not repair):
-        at_fault = plan.tally[FAULTS] > 0 and below(plan, 10) < (6 if repair else 2)
+        at_fault = plan.tally[FAULTS] > 0 and below(plan, 100) < focused
         focus = plan.faulty[below(plan, plan.tally[FAULTS])] if at_fault else below(plan, len(plan.host))
-        partner = pool[below(plan, len(pool))]
+        partner = _roomy_partner(jobs, plan, sweep, pool, focus) if at_fault else pool[below(plan, len(pool))]
         plan.tally[WORK] += 1
         if partner != plan.host[focus]:
             share_anew(jobs, plan, sweep, focus, (plan.host[focus], partner), heat)

@@ -7,13 +7,14 @@ import numpy as np
 
 from stowplan_optimizer.budget import Budget, tolerance
 from stowplan_optimizer.instance import Instance, Ints
-from stowplan_optimizer.lifetimes import kernels
+from stowplan_optimizer.lifetimes import greedy, kernels
 from stowplan_optimizer.lifetimes.arrays import FAULTS, KEPT_COST, NONE, WORK, new_plan, new_sweep
 from stowplan_optimizer.lifetimes.layout import build_jobs, start_order, typical_gains
 from stowplan_optimizer.lifetimes.pools import Exchange, Pools
 
 _ITERATION = 20_000  # work that counts as one iteration of the budget
 _CHUNK = 500_000  # work between two looks at the budget
+_BATCH = 256  # jobs placed between two looks
 _BOOKKEEPING = 5_000  # the work that Python does around a kernel call
 _FIRST_EFFORT = 500  # for each job
 _THOROUGH_EFFORT = 50_000  # for each job: with less, the annealing has no time to recover from its full heat
@@ -44,7 +45,7 @@ class _Search:
 
     def run(self) -> None:
         effort = _FIRST_EFFORT * len(self._order)
-        if not self._follow() and not self._start():
+        if not (self._start() if self._budget.incumbent.placement is None else self._follow()):
             return
         while not self._spent():
             self._try_pools(int(effort * _POOL_SHARE))
@@ -57,10 +58,16 @@ class _Search:
             effort = min(int(effort * _GROWTH), 100 * _THOROUGH_EFFORT * len(self._order))
 
     def _start(self) -> bool:
-        """Find a first answer, with every host at hand."""
-        pool = self._pools.everything()
-        self._restore(self._hosts)
-        if not self._insert(pool, 0, np.arange(len(self._order), dtype=np.int32)):
+        """Find a first answer: greedily, and if that leaves jobs over, by repair with every host at hand."""
+        floor, count = greedy.new_floor(self._jobs), len(self._order)
+        for first in range(0, count, _BATCH):
+            if self._budget.interrupted():
+                return False
+            greedy.arrive(self._jobs, self._plan, self._sweep, floor, first, min(first + _BATCH, count))
+        self._plan.host_cost[:] = 0
+        hosts, pool = self._plan.host.copy(), self._pools.everything()
+        self._restore(hosts)
+        if not self._insert(pool, 0, np.flatnonzero(hosts == NONE).astype(np.int32)):
             return False
         while True:
             self._repair(pool, _CHUNK)
@@ -76,8 +83,9 @@ class _Search:
             began, objective = self._work(), self._objective
             self._plan.tally[WORK] += _BOOKKEEPING
             if exchange := self._pools.propose(self._hosts):
-                # Many short tries find the easy savings, and a few long ones the hard.
-                self._try(exchange, max(allowance >> int(self._rng.integers(7)), 500 * len(exchange.pool)))
+                # Many short tries find the easy savings, and a few long ones the hard. Many hosts leave many easy.
+                patience = (allowance >> int(self._rng.integers(7))) // (1 + len(exchange.pool) // 100)
+                self._try(exchange, max(patience, min(500 * len(exchange.pool), _CHUNK)))
             else:
                 left -= allowance // 4
             if self._objective <= objective + tolerance(objective):
@@ -112,10 +120,10 @@ class _Search:
                 return
 
     def _insert(self, pool: Ints, opened: int, waiting: Ints) -> bool:
-        for first in range(0, len(waiting), 256):
+        for first in range(0, len(waiting), _BATCH):
             if first and self._spent():
                 return False
-            if not kernels.insert(self._jobs, self._plan, self._sweep, pool, opened, waiting[first : first + 256]):
+            if not kernels.insert(self._jobs, self._plan, self._sweep, pool, opened, waiting[first : first + _BATCH]):
                 return False
         return True
 
