@@ -6,7 +6,7 @@ With an iteration limit the parts take turns instead of running side by side, so
 import math
 from concurrent.futures import Executor, ThreadPoolExecutor, wait
 
-from stowplan_optimizer import bounds, obstacles
+from stowplan_optimizer import bounds, obstacles, parts
 from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.errors import NoAnswerError
 from stowplan_optimizer.instance import Instance
@@ -17,6 +17,12 @@ LAST_WORD_SECONDS = 0.25  # for column generation, once the search has stalled
 
 
 def run(instance: Instance, budget: Budget, seed: int) -> None:
+    if parts.pays(instance, budget):
+        parts.start_from_parts(instance, budget, seed)
+    run_whole(instance, budget, seed)
+
+
+def run_whole(instance: Instance, budget: Budget, seed: int) -> None:
     budget = budget.part()
     with ThreadPoolExecutor(budget.threads, "stowplan-search") as executor:
         try:

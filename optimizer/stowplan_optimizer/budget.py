@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
@@ -86,8 +87,10 @@ class Budget:
         stop: threading.Event | None = None,
         incumbent: Incumbent | None = None,
         threads: int = 2,
+        executor: Executor | None = None,
     ) -> None:
         self.threads = threads
+        self.executor = executor  # for the parts of a large problem
         self.time_limit = time_limit
         self.gap = gap
         self.iterations = iterations
@@ -123,5 +126,5 @@ class Budget:
         limit = self.remaining() * (share if self.iterations is None else 1.0)
         part = Budget(limit, gap=self.gap, iterations=iterations or self.iterations, incumbent=self.incumbent)
         part._stops += self._stops
-        part.threads = self.threads
+        part.threads, part.executor = self.threads, self.executor
         return part

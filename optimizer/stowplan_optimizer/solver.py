@@ -6,6 +6,7 @@ import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 
 from stowplan_optimizer import bounds, methods, obstacles
 from stowplan_optimizer.budget import Budget, Incumbent, Progress, tolerance
@@ -31,12 +32,14 @@ def solve(
     start: Solution | Assignment | None = None,
     progress: Callable[[Progress], None] | None = None,
     stop: threading.Event | None = None,
+    executor: Executor | None = None,
 ) -> Solution:
     """Find a placement, and a bound on how much better any other can be.
 
     It returns after `time_limit` seconds (10, unless `iterations` is given), once the answer is proved within `gap`,
     when `stop` is set, or on Ctrl-C. A seed with `iterations` repeats exactly. `start` is an answer to improve on.
-    `progress` is called, from any thread, with each better answer or bound.
+    `progress` is called, from any thread, with each better answer or bound. `auto` solves a large problem in parts,
+    on `executor` if one is given.
 
     Raises `InputError` for settings or a problem that the method cannot take, and `NoAnswerError`.
     """
@@ -50,6 +53,7 @@ def solve(
         iterations=iterations,
         stop=stop,
         incumbent=Incumbent(progress),
+        executor=executor,
         threads=threads or (min(_cores(), MOST_THREADS) if iterations is None else 2),
     )
     with _stopping_on_interrupt(budget):

@@ -114,7 +114,9 @@ class Dive:
         left = self._left(fixed, times)
         if not left[: groups.kinds].any():
             placement = place(groups, fixed, times, self._wanted)
-            self._invalid += not offer_if_valid(groups.facts.instance, placement, self._budget.incumbent)
+            self._invalid += not offer_if_valid(
+                groups.facts.instance, placement, self._budget.incumbent, sure=groups.relaxes_nothing
+            )
             return False
         patterns.left = left[: groups.kinds].astype(np.int32)
         master.require(self._need - fixed.activity(times.astype(np.float64), len(self._need)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stowplan_optimizer.instance import NOWHERE, Bools, Floats, Ints, Lists
+from stowplan_optimizer.instance import NOWHERE, Bools, Floats, Ints, Lists, RuleKind
 from stowplan_optimizer.relaxation.choices import Choices, Offer
 from stowplan_optimizer.relaxation.facts import Ceiling, Facts, distinct, totals
 
@@ -41,6 +41,13 @@ class Groups:
     @property
     def classes(self) -> int:
         return len(self.room)
+
+    @property
+    def relaxes_nothing(self) -> bool:
+        """Whether any patterns that cover the copies make a valid placement."""
+        instance, rules = self.facts.instance, self.facts.instance.rules
+        spans_hosts = instance.max_moves is not None or rules.scope.any() or (rules.kind != RuleKind.LIMIT).any()
+        return not (spans_hosts or instance.has_lifetimes or (instance.has_waves and instance.has_curves))
 
 
 def group(facts: Facts, most_kinds: int, most_pairs: int, period: int | None = None) -> Groups | None:

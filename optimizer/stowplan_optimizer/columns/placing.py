@@ -14,12 +14,13 @@ from stowplan_optimizer.relaxation.program import Columns
 _MOST_PAIRS = 250_000
 
 
-def offer_if_valid(instance: Instance, placement: Ints, incumbent: Incumbent) -> bool:
+def offer_if_valid(instance: Instance, placement: Ints, incumbent: Incumbent, *, sure: bool = False) -> bool:
     """False if the placement is worth offering but breaks a rule, as it may where columns relax one."""
     objective = instance.objective(placement)
     if objective >= incumbent.objective - tolerance(objective):
         try:
-            evaluate(instance.problem, instance.assignment(placement))
+            if not sure:
+                evaluate(instance.problem, instance.assignment(placement))
         except InvalidSolutionError:
             return False
         incumbent.offer(instance.aligned(placement), objective, instance.moves(placement))

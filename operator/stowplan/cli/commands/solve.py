@@ -20,23 +20,26 @@ _HOSTS_SHOWN = 6
 @click.option("--gap", type=float, default=0.0, metavar="G", help="Stop once proved this close; 0.01 is 1%.")
 @click.option("--seed", type=int, default=0, metavar="N", help="Seed of the random choices.")
 @click.option("--iterations", type=int, metavar="N", help="Stop after this many; a seed then repeats exactly.")
+@click.option("--dask", metavar="ADDRESS", help="Solve the parts of a large problem on this Dask cluster.")
 @click.option("-o", "--output", type=click.Choice(["text", "json"]), default="text", show_default=True)
-def command(file: str, output: str, **settings: Any) -> None:
+def command(file: str, output: str, dask: str | None, **settings: Any) -> None:
     """Place the services of a problem FILE on its hosts.
 
     FILE is YAML or JSON, a BPPLIB, .vbp or temporal instance, or - for standard input. Ctrl-C ends the search and
     prints the best answer so far.
     """
+    import contextlib
     import json
 
     from stowplan.cli.progress import progress_line
-    from stowplan_optimizer import formats, methods
+    from stowplan_optimizer import formats, methods, parts
     from stowplan_optimizer.solver import solve
 
     methods.find(settings["method"])  # Reading a large file takes a while, so a misspelt name is reported first.
     problem = formats.read_problem(file)
-    with progress_line() as progress:
-        solution = solve(problem, progress=progress, **settings)
+    cluster = contextlib.nullcontext() if dask is None else parts.DaskExecutor(dask).connect()
+    with cluster as executor, progress_line() as progress:
+        solution = solve(problem, progress=progress, executor=executor, **settings)
     click.echo(json.dumps(solution.to_dict()) if output == "json" else "\n".join(_summary(problem, solution)))
 
 

@@ -1,0 +1,51 @@
+"""Deals hosts and copies out to parts, so that each part is a small likeness of the whole."""
+
+import numpy as np
+
+from stowplan_optimizer.instance import NOWHERE, Instance, Ints
+from stowplan_optimizer.relaxation.facts import distinct, totals
+
+_MOST_LISTS_TO_SORT_BY = 32
+
+
+def deal(instance: Instance, parts: int, seed: int) -> tuple[Ints, Ints]:
+    """The part of each host, and of each copy. A copy that runs now goes with its host."""
+    random = np.random.default_rng(seed)
+    residents = np.bincount(instance.home[instance.home != NOWHERE], minlength=len(instance.host_type))
+    shape = distinct(instance.capacity, instance.cost)[1][instance.host_type]
+    keys = random.random(len(residents)), residents, shape, *instance.allowed[1 : 1 + _MOST_LISTS_TO_SORT_BY]
+    host_part = _in_turns(np.lexsort(keys), parts)
+    copy_part = _deal_copies(instance, parts, random)
+    _follow_eligibility(instance, host_part, copy_part, parts)
+    running = instance.home != NOWHERE
+    copy_part[running] = host_part[instance.home[running]]
+    return host_part, copy_part
+
+
+def _in_turns(order: np.typing.NDArray[np.intp], parts: int) -> Ints:
+    """There and back again, so that no part always gets the largest of a turn."""
+    turn, seat = np.divmod(np.arange(len(order)), parts)
+    part = np.empty(len(order), np.int32)
+    part[order] = np.where(turn % 2, parts - 1 - seat, seat)
+    return part
+
+
+def _deal_copies(instance: Instance, parts: int, random: np.random.Generator) -> Ints:
+    """By size. An optional service stays together, since it is placed whole or not at all."""
+    largest = instance.capacity.max(axis=0, initial=0)
+    volume = (instance.size[: len(instance.count)] / np.where(largest > 0, largest, 1)).sum(axis=1)
+    services, service = len(instance.optional), instance.item_service[instance.copy_item]
+    sizes = totals(instance.item_service, volume * instance.count, services)
+    by_service = _in_turns(np.lexsort((random.random(services), sizes, instance.optional)), parts)
+    by_copy = _in_turns(np.lexsort((volume[instance.copy_item], instance.optional[service])), parts)
+    return np.where(instance.optional[service], by_service[service], by_copy)
+
+
+def _follow_eligibility(instance: Instance, host_part: Ints, copy_part: Ints, parts: int) -> None:
+    """Copies whose hosts are too few to be in every part are dealt over those hosts instead."""
+    row = instance.allowed_row[instance.copy_item]
+    widths = np.count_nonzero(instance.allowed, axis=1)
+    narrow = np.flatnonzero(((widths > 0) & (widths < 10 * parts))[row] & (row > 0) & (instance.home == NOWHERE))
+    narrow = narrow[np.argsort(row[narrow], kind="stable")]
+    for copies in np.split(narrow, np.flatnonzero(np.diff(row[narrow])) + 1) if len(narrow) else ():
+        copy_part[copies] = np.resize(host_part[instance.allowed[row[copies[0]]]], len(copies))
