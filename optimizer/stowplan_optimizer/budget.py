@@ -43,7 +43,10 @@ class Incumbent:
 
     @property
     def gap(self) -> float:
-        objective, bound = self.objective, self.bound
+        return self.gap_of(self.objective)
+
+    def gap_of(self, objective: float) -> float:
+        bound = self.bound
         if math.isinf(objective) or math.isinf(bound):
             return math.inf
         return 0.0 if bound - objective <= tolerance(objective) else relative_gap(objective, bound)
@@ -111,6 +114,10 @@ class Budget:
     def proved(self) -> bool:
         """Whether the incumbent is within the target gap, or no answer can exist."""
         return self.incumbent.gap <= self.gap or self.incumbent.bound == -math.inf
+
+    def would_prove(self, objective: float) -> bool:
+        """Whether an answer worth this much would be within the target gap."""
+        return self.incumbent.gap_of(objective) <= self.gap
 
     def spent(self, iteration: int = 0) -> bool:
         """Whether to stop, after `iteration` iterations."""

@@ -12,6 +12,7 @@ from stowplan_optimizer.search.rules import discord, faults
 from stowplan_optimizer.search.state import State
 
 MOST_BERTHS = 8  # of an item's vacant berths, how many are tried
+BERTHS, ACTIVE, SPARES, ALL_ACTIVE = 0, 1, 2, 3  # the stages of looking for a host
 NO_SCORE = -math.inf
 
 
@@ -22,15 +23,20 @@ def best_host(s: State, item: int) -> int:
     best, best_score, best_discord, quote = NOWHERE, NO_SCORE, 2**31, 0.0
     has_rules = s.tallied_start[item] < s.tallied_start[item + 1]
     berths = s.berth_start[item + 1] - s.berth_start[item]
-    for stage in range(3):
-        count = berths if stage == 0 else s.active_count if stage == 1 else len(s.spare_count)
+    for stage in range(ALL_ACTIVE + 1):
+        count = berths if stage == BERTHS else len(s.spare_count) if stage == SPARES else s.active_count
         if best != NOWHERE and not has_rules and _is_settled(s, item, stage, quote):
             break
-        k, patience = below(s, count), MOST_BERTHS if stage == 0 else s.patience if stage == 1 else count
-        for _ in range(count):
+        if stage == ALL_ACTIVE and (best != NOWHERE or count <= s.horizon):
+            break
+        k, patience = below(s, count), MOST_BERTHS if stage == BERTHS else count if stage == SPARES else s.patience
+        is_glance = stage == ACTIVE and count > s.horizon
+        for looked in range(s.horizon if is_glance else count):
+            if is_glance and looked == s.horizon // 2:
+                k = count - looked - 1  # The hosts opened last are the likeliest to have room.
             k = k + 1 if k + 1 < count else 0
-            host = s.active[k] if stage == 1 else _vacant_berth(s, item, k) if stage == 0 else _spare_of(s, k)
-            s.work += 4
+            host = _spare_of(s, k) if stage == SPARES else _vacant_berth(s, item, k) if stage == BERTHS else s.active[k]
+            s.work += 8
             if host == NOWHERE or not has_room(s, item, host) or not is_eligible(s, item, host):
                 continue
             score = _score(s, item, host)
@@ -102,7 +108,7 @@ def _is_settled(s: State, item: int, stage: int, quote: float) -> bool:
     """Whether no host of this stage or a later one can beat what was found."""
     if s.variant_row[item] != NOWHERE or s.fire_up_cost or len(s.distance_weight):
         return False
-    return bool(quote >= s.value[item] - (s.move_cost[item] if stage == 2 and s.running[item] else 0.0))
+    return bool(quote >= s.value[item] - (s.move_cost[item] if stage >= SPARES and s.running[item] else 0.0))
 
 
 @inline

@@ -1,7 +1,7 @@
 """Removes overload by moving and swapping copies between the active hosts.
 
-Where no trade lowers the weighted overload, the weights of the overloaded dimensions rise (Morris's breakout method),
-until passing the overload on to another host pays.
+Where no trade lowers the weighted overload, the weights of the overloaded dimensions rise (Morris's breakout method)
+until passing the overload on to another host pays. One scan finds both the least rise that will do and its trade.
 """
 
 import math
@@ -25,9 +25,9 @@ def repair(s: State, work: int) -> bool:
     while s.strained_count and s.work < end:
         host = s.strained[below(s, s.strained_count)]
         _find_trade(s, host)
-        if s.going == NOWHERE:
+        if s.boost > 1:
             _raise_weights(s, host)
-        else:
+        if s.going != NOWHERE:
             relocate(s, s.going, s.partner)
             if s.coming != NOWHERE:
                 relocate(s, s.coming, host)
@@ -49,7 +49,7 @@ def reckon(s: State, host: int) -> None:
 
 @inline
 def _raise_weights(s: State, host: int) -> None:
-    growth = 1 + s.growth * (0.5 + chance(s))
+    growth = s.boost * (1 + s.growth * chance(s))
     for d in range(s.dimensions):
         if overload(s, host, d) > 0:
             s.weight[host, d] = min(s.weight[host, d] * growth, HEAVIEST * s.scale[d])
@@ -78,14 +78,14 @@ def _worst_dimension(s: State, host: int, row: int) -> int:
 @inline
 def _find_trade(s: State, host: int) -> None:
     """Scan other hosts for the best trade. The longer it has looked, the less it is content with."""
-    s.going, s.gain = NOWHERE, 1e-9 * s.strain[host]
+    s.going, s.boost, s.gain = NOWHERE, s.most_boost, 1e-9 * s.strain[host]
     count, copy = 0, s.head[host]
     while copy != NOWHERE:
         rest = strain_after(s, host, NOWHERE, s.copy_item[copy])
         if rest < s.strain[host]:
             at = below(s, count + 1)
-            s.ours[count], s.our_rest[count] = s.ours[at], s.our_rest[at]
-            s.ours[at], s.our_rest[at] = copy, rest
+            s.ours[count], s.our_relief[count] = s.ours[at], s.our_relief[at]
+            s.ours[at], s.our_relief[at] = copy, s.strain[host] - rest
             count += 1
         copy = s.after[copy]
     s.work += 100 + s.held[host] * (10 + s.dimensions // 2)
@@ -96,54 +96,56 @@ def _find_trade(s: State, host: int) -> None:
         if s.active[cursor] != host:
             _try_partner(s, host, s.active[cursor], min(count, s.breadth), worst)
         spent = (s.work - began) / s.reach
-        if spent > 1 or (s.going != NOWHERE and s.gain >= s.strain[host] * (1 - 1e-9) * (1 - 4 * spent)):
+        if spent > 1 or (s.boost == 1 and s.gain >= s.strain[host] * (1 - 1e-9) * (1 - 4 * spent)):
             break
 
 
 @inner
 def _try_partner(s: State, host: int, partner: int, count: int, worst: int) -> None:
-    theirs = _list_offers(s, host, partner, worst)
-    both = s.strain[host] + s.strain[partner]
+    """A trade gains `boost * relief - cost`: the host's relief, less the partner's new strain and the tolls."""
+    theirs, strain, our_weight = _list_offers(s, host, partner, worst), s.strain[host], s.weight[host, worst]
     for k in range(count):
-        going = s.ours[k]
+        going, most_relief = s.ours[k], s.our_relief[k]
         item = s.copy_item[going]
-        most = both
+        base = -s.strain[partner]
         if s.toll and s.running[item]:
-            most -= s.toll * (int(is_staying(s, going)) - would_stay(s, item, partner))
-        if most - s.our_rest[k] <= s.gain or not is_eligible(s, item, partner):
+            base += s.toll * (int(is_staying(s, going)) - would_stay(s, item, partner))
+        if s.boost * most_relief - base <= s.gain or not is_eligible(s, item, partner):
             continue
         row = size_row(s, item, partner)
         d = _worst_dimension(s, partner, row)
         # Two dimensions, one for each host, bound the gain of a swap and dismiss nearly all.
         lack, weight = s.size[row, d] - s.free[partner, d], s.weight[partner, d]
         left = -s.free[host, worst] - s.size[size_row(s, item, host), worst]
-        our_weight = s.weight[host, worst]
-        s.work += 15 + s.dimensions + 2 * theirs
+        s.work += 25 + 2 * s.dimensions + 3 * theirs
         for j in range(theirs):
-            ceiling = most - s.their_tolls[j] - weight * max(lack - s.size[s.their_rows[j], d], 0.0)
-            if ceiling - max(our_weight * (left + s.their_strain[j]), s.our_rest[k]) <= s.gain:
+            relief = min(strain - our_weight * (left + s.their_sizes[j]), most_relief)
+            cost = base + s.their_tolls[j]
+            if s.boost * relief - cost - weight * max(lack - s.size[s.their_rows[j], d], 0.0) <= s.gain:
                 continue
             coming = s.theirs[j]
             other = s.copy_item[coming] if coming != NOWHERE else NOWHERE
-            s.work += 10 + s.dimensions // 2
-            gain = most - s.their_tolls[j] - strain_after(s, partner, item, other)
-            if other == item or gain - s.our_rest[k] <= s.gain:
+            s.work += 25 + s.dimensions
+            cost += strain_after(s, partner, item, other)
+            if other == item or s.boost * relief - cost <= s.gain:
                 continue
-            gain -= strain_after(s, host, other, item)
-            s.work += 5 + s.dimensions // 2
-            if gain > s.gain and _may_trade(s, going, coming, partner):
-                s.gain, s.going, s.coming, s.partner = gain, going, coming, partner
+            relief = strain - strain_after(s, host, other, item)
+            s.work += 15 + s.dimensions
+            if s.boost * relief - cost > s.gain and _may_trade(s, going, coming, partner):
+                s.going, s.coming, s.partner = going, coming, partner
+                s.boost = cost / relief if cost > relief > 0 else 1.0
+                s.gain = max(relief - cost, 0.0) + 1e-9 * s.boost * strain
 
 
 @inline
 def _list_offers(s: State, host: int, partner: int, worst: int) -> int:
     """What the partner could give in return: first nothing, then each of its copies."""
-    s.theirs[0], s.their_rows[0], s.their_tolls[0], s.their_strain[0] = NOWHERE, NOWHERE, 0.0, 0.0
+    s.theirs[0], s.their_rows[0], s.their_tolls[0], s.their_sizes[0] = NOWHERE, NOWHERE, 0.0, 0.0
     count, copy = 1, s.head[partner]
     while copy != NOWHERE:
         item = s.copy_item[copy]
         s.theirs[count], s.their_rows[count], s.their_tolls[count] = copy, size_row(s, item, partner), 0.0
-        s.their_strain[count] = s.size[size_row(s, item, host), worst]
+        s.their_sizes[count] = s.size[size_row(s, item, host), worst]
         if s.toll and s.running[item]:
             s.their_tolls[count] = s.toll if is_staying(s, copy) else -s.toll * would_stay(s, item, host)
         count, copy = count + 1, s.after[copy]
@@ -154,6 +156,7 @@ def _list_offers(s: State, host: int, partner: int, worst: int) -> int:
 @inner
 def _may_trade(s: State, going: int, coming: int, partner: int) -> bool:
     host, item = s.where[going], s.copy_item[going]
+    s.work += 30 + s.dimensions
     if not (fits_alone(s, item, partner) and keeps_local_limits(s, item, partner, coming)):
         return False
     tallies = s.tallied_start[item + 1] - s.tallied_start[item]

@@ -9,7 +9,7 @@ from stowplan_optimizer.search import insertion, ledger
 from stowplan_optimizer.search.model import Model
 from stowplan_optimizer.search.state import State
 
-SCAN_WORK = 2e8  # for comparing hosts, over all copies
+SCAN_WORK = 1e8  # for comparing hosts, over all copies
 HEADROOM = 1.04  # the hosts that a roomy start spreads over hold this much more than the demand
 
 
@@ -43,14 +43,15 @@ def construct(state: State, services: Services, home: Ints, *, roomy: bool) -> N
     ledger.confine(state, everywhere, _planned_hosts(state, chosen @ services.demand) if roomy else ~everywhere)
 
     state.roomy, state.lenient, state.blink, state.thrift = roomy, False, 0.0, 1.0
-    state.patience = int(max(24, SCAN_WORK / (state.waiting_count + 1) / (20 + state.dimensions // 2)))
+    state.patience = int(max(16, SCAN_WORK / (state.waiting_count + 1) / (20 + state.dimensions // 2)))
+    state.horizon = 10 * state.patience
     copies = np.flatnonzero(chosen[state.item_service[state.copy_item]] & (state.where == NOWHERE))
     insertion.populate(state, largest_first(state, copies), ranking[:0])
     for _ in range(2):  # A service that had to be dropped leaves room for those before it.
         waiting = np.zeros(len(ranking), np.bool_)
         waiting[state.item_service[state.copy_item[state.waiting[: state.waiting_count]]]] = True
         insertion.populate(state, ranking[:0], ranking[waiting[ranking]])
-    state.best_faults = 2**62
+    state.best_faults, state.horizon = 2**62, len(state.held)
     ledger.settle(state, True)
 
 

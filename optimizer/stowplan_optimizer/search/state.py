@@ -78,6 +78,7 @@ class State(Model):
     nudge: float  # worth less than any cost: settles ties
     roomy: bool  # by the dot product with the free room, rather than the fullest host
     patience: int  # how many hosts with room are compared
+    horizon: int  # how many active hosts are looked at before a spare one will do
     blink: float  # the chance of overlooking one
     thrift: float  # 0: a new host counts with its whole cost; 1: with the share that the copy takes
     lenient: bool  # spreads and affinities may be broken
@@ -103,11 +104,13 @@ class State(Model):
     toll: float  # the strain that a move is worth
     growth: float
     decay: float
+    most_boost: float
     setbacks: int
     reach: int  # work after which a scan gives up
     breadth: int  # how many of a host's copies a scan tries
     awkwardness: Floats  # [I] how often a copy found every host barred by limits
     gain: float  # the best trade of a scan: copy `going` goes to `partner`, and `coming` comes from there
+    boost: float  # by how much the weights must rise for it to pay
     going: int
     coming: int
     partner: int
@@ -117,11 +120,11 @@ class State(Model):
     load: Floats  # [D]
     load_swing: Floats
     ours: Ints
-    our_rest: Floats
+    our_relief: Floats
     theirs: Ints
     their_rows: Ints
     their_tolls: Floats
-    their_strain: Floats
+    their_sizes: Floats
     sources: Ints
     targets: Ints
 
@@ -138,7 +141,7 @@ def empty_state(model: Model, seed: int) -> State:
         (hosts, np.bool_, "prepaid"),
         (copies, np.int32, "touched origin drifted sources targets"),
         (2 * copies, np.int32, "queue ours theirs their_rows"),
-        (2 * copies, np.float64, "rank our_rest their_tolls their_strain"),
+        (2 * copies, np.float64, "rank our_relief their_tolls their_sizes"),
         (copies, np.bool_, "is_touched has_drifted"),
         (items, np.int32, "placed stays present"),
         (items, np.float64, "move_bill awkwardness"),
@@ -157,7 +160,7 @@ def empty_state(model: Model, seed: int) -> State:
     for length, names in ((hosts, "spare spare_at"), (copies, "waiting waiting_at")):
         for name in names.split():
             setattr(state, name, np.arange(length, dtype=np.int32))
-    state.waiting_count = copies
+    state.waiting_count, state.horizon = copies, hosts
     state.spare_count = np.diff(model.run_start)
     state.free = model.room[model.host_type]
     state.weight = np.zeros(state.free.shape)

@@ -104,7 +104,7 @@ class Team:
                 outcome = worker.squeeze(before, effort, budget, worker.everywhere)
             else:
                 outcome = worker.rebuild(before, effort, budget)
-            if budget.iterations is None and outcome.objective >= budget.incumbent.bound - 1e-9 and not outcome.faults:
+            if budget.iterations is None and not outcome.faults and budget.would_prove(outcome.objective):
                 budget.cancel()
             return outcome
 

@@ -20,11 +20,14 @@ from stowplan_optimizer.search.state import empty_state
 SLICE = 6_000_000  # work between looks at the clock
 FIRST_RESERVE = 0.06
 MOVE_TOLL = 1.0  # a move is worth this share of a typical copy's bulk in overload
-WEIGHT_GROWTH = 0.5
+WEIGHT_GROWTH = 0.2
 WEIGHT_DECAY = 0.1
-SCAN_REACH = 400_000
+MOST_BOOST = 1.3
+SCAN_REACH = 40_000
+FRUGAL_REACH = 600_000
 SCAN_BREADTH = 8
 PATIENCE = 64
+PERSISTENCE_GROWTH = 1.2
 
 
 class Outcome(NamedTuple):
@@ -54,6 +57,8 @@ class Worker:
         self._amounts = [kind[kind > 0] for kind in amounts if kind.any()] or [np.ones(1)]
         state.nudge = max(1e-4 * min(kind.min() for kind in self._amounts), 1e-13 * abs(model.value).max())
         state.growth, state.decay, state.reach, state.breadth = WEIGHT_GROWTH, WEIGHT_DECAY, SCAN_REACH, SCAN_BREADTH
+        state.most_boost = MOST_BOOST
+        self._most_batch = 64
         self._batch, self._reserve, self._persistence = 1, FIRST_RESERVE, 1.0
 
     @cached_property
@@ -100,6 +105,7 @@ class Worker:
         state = self.state
         ledger.adopt(state, start.placement)
         state.roomy, state.patience = False, PATIENCE
+        state.reach = FRUGAL_REACH if state.running.any() else SCAN_REACH
         state.toll = MOVE_TOLL * state.bulk[state.copy_item].mean() * state.running.any()
         end, idle = state.work + effort, 0
         while state.work < end and idle < 12 and not self._is_over(budget):
@@ -109,20 +115,20 @@ class Worker:
                 idle += 1
                 self._reserve = self._reserve / 2 if self._reserve > 0.001 else 0.0
                 continue
-            allowance = int(
-                self._persistence * (1e6 + len(proposal.arriving) * 10 * min(state.reach, 1000 * len(state.where)))
-            )
-            succeeded = self._attempt(proposal, min(allowance, effort), budget)
+            succeeded = self._attempt(proposal, min(self._allowance(), effort), budget)
             self._learn(proposal, succeeded, reachable)
         return self.outcome()
 
     def _is_over(self, budget: Budget) -> bool:
         state = self.state
         return budget.spent() or (
-            not state.best_faults
-            and state.best_objective + state.best_rounding >= budget.incumbent.bound - 1e-9
-            and budget.iterations is None
+            not state.best_faults and budget.would_prove(state.best_objective + state.best_rounding)
         )
+
+    def _allowance(self) -> int:
+        """How long a repair may go on without progress. A batch that is hard to repair is better split."""
+        scan = min(self.state.reach, 1_000 * len(self.state.where))
+        return int(max(1_000_000, 30 * scan) * (self._persistence if self._batch == 1 else 1))
 
     def _propose(self, reachable: Bools) -> Proposal | None:
         state = self.state
@@ -138,19 +144,21 @@ class Worker:
         ledger.confine(state, proposal.hosts, proposal.hosts)
         leaving = np.concatenate([proposal.dropped, proposal.arriving])
         is_placed, is_repaired = cram(state, leaving, largest_first(state, proposal.arriving)), False
-        end = state.work + allowance
+        fewest, end = len(state.held) + 1, state.work + allowance
         while is_placed and not is_repaired and state.work < end and not budget.spent():
-            is_repaired = repair(state, min(SLICE, allowance))
+            is_repaired = repair(state, min(SLICE, allowance // 2))
+            if state.strained_count < fewest:
+                fewest, end = state.strained_count, state.work + allowance
         return ledger.settle(state, is_repaired)
 
     def _learn(self, proposal: Proposal, succeeded: bool, reachable: Bools) -> None:
         if succeeded:
-            self._batch = min(2 * self._batch, 1 + self.state.active_count // 50)
+            self._batch = min(2 * self._batch, self._most_batch, 1 + self.state.active_count // 50)
         elif self._batch > 1:
-            self._batch //= 2
+            self._batch = self._most_batch = self._batch // 2
         else:
             self._proposer.blame(proposal, reachable)
-            self._persistence = min(1.2 * self._persistence, 1e4)
+            self._persistence = min(PERSISTENCE_GROWTH * self._persistence, 1e4)
 
 
 def warm_up_search(instance: Instance) -> None:
