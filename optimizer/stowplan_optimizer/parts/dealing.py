@@ -6,6 +6,7 @@ from stowplan_optimizer.instance import NOWHERE, Instance, Ints
 from stowplan_optimizer.relaxation.facts import distinct, totals
 
 _MOST_LISTS_TO_SORT_BY = 32
+_LOTS_IN_A_PART = 300
 
 
 def deal(instance: Instance, parts: int, seed: int) -> tuple[Ints, Ints]:
@@ -31,14 +32,17 @@ def _in_turns(order: np.typing.NDArray[np.intp], parts: int) -> Ints:
 
 
 def _deal_copies(instance: Instance, parts: int, random: np.random.Generator) -> Ints:
-    """By size. An optional service stays together, since it is placed whole or not at all."""
+    """In small lots of one item, by size. An optional service stays together: it is placed whole or not at all."""
     largest = instance.capacity.max(axis=0, initial=0)
     volume = (instance.size[: len(instance.count)] / np.where(largest > 0, largest, 1)).sum(axis=1)
-    services, service = len(instance.optional), instance.item_service[instance.copy_item]
-    sizes = totals(instance.item_service, volume * instance.count, services)
-    by_service = _in_turns(np.lexsort((random.random(services), sizes, instance.optional)), parts)
-    by_copy = _in_turns(np.lexsort((volume[instance.copy_item], instance.optional[service])), parts)
-    return np.where(instance.optional[service], by_service[service], by_copy)
+    item, copies = instance.copy_item, np.arange(len(instance.copy_item))
+    service = instance.item_service[item]
+    lot_size, optional = max(len(item) // (parts * _LOTS_IN_A_PART), 1), instance.optional[service]
+    first_of_service = instance.copy_start[instance.service_start[service]]
+    opens = np.where(optional, copies == first_of_service, (copies - instance.copy_start[item]) % lot_size == 0)
+    lot, lots = np.cumsum(opens) - 1, int(np.count_nonzero(opens))
+    keys = random.random(lots), totals(lot, volume[item], lots), optional[opens]
+    return _in_turns(np.lexsort(keys), parts)[lot]
 
 
 def _follow_eligibility(instance: Instance, host_part: Ints, copy_part: Ints, parts: int) -> None:

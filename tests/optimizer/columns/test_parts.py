@@ -1,0 +1,131 @@
+import logging
+import os
+import random
+import signal
+import socket
+import threading
+import time
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from stowplan_optimizer import InputError, Problem, solve
+from stowplan_optimizer.checker import evaluate
+from stowplan_optimizer.instance import NOWHERE, build_instance
+from stowplan_optimizer.packings import packing_problem
+from stowplan_optimizer.parts import DaskExecutor, running
+from stowplan_optimizer.parts.dealing import deal
+from stowplan_optimizer.parts.part import Part
+from tests.optimizer.brute_force import valid_assignments
+from tests.optimizer.columns.cases import solved
+from tests.optimizer.random_problems import random_problem
+
+
+@pytest.fixture(scope="module")
+def large():
+    rng = random.Random(0)
+    sizes = [{"cpu": rng.randint(120, 400), "memory": rng.randint(120, 400)} for _ in range(1_400)]
+    return packing_problem(
+        {"cpu": 1000, "memory": 1000}, {f"s{k}": {"count": 3, "size": s} for k, s in enumerate(sizes)}
+    )
+
+
+def parts_of(instance, count, seed):
+    host_part, copy_part = deal(instance, count, seed)
+    members = ([np.flatnonzero(of == part).astype(np.int32) for of in (host_part, copy_part)] for part in range(count))
+    return [Part(instance, hosts, copies) for hosts, copies in members if len(copies)]
+
+
+def test_every_part_is_a_problem_that_could_be_read_from_a_file():
+    for seed in range(150):
+        instance = build_instance(random_problem(seed, copies=8))
+        parts = parts_of(instance, 2, seed)
+        assert sorted(np.concatenate([part.copies for part in parts])) == list(range(8))
+        for part in parts:
+            assert Problem.parse(part.problem.model_dump()) == part.problem
+
+
+def test_a_single_part_has_the_answers_of_the_whole():
+    for seed in range(25):
+        case, best = solved(seed)
+        instance = build_instance(case)
+        (part,) = parts_of(instance, 1, seed)
+        if len(instance.host_type) > 4:  # too many for brute force, once each is named
+            continue
+        own, found = build_instance(part.problem), []
+        for assignment, objective in valid_assignments(part.problem):
+            placement = own.placement(assignment)
+            entry = np.where(placement == NOWHERE, NOWHERE, own.host_type[placement])
+            hosts = part.in_whole(entry, own.host_number[placement])
+            assert evaluate(case, instance.assignment(hosts)) == pytest.approx(objective), seed
+            found.append(objective)
+        assert max(found, default=-np.inf) == pytest.approx(best), seed
+
+
+def test_rules_that_span_parts_are_repaired(monkeypatch):
+    monkeypatch.setattr(running, "FEWEST_COPIES", 0)
+    hosts = [{"name": z, "capacity": {"cpu": 8}, "cost": 1, "count": 30, "labels": {"zone": z}} for z in "xyz"]
+    services = [{"name": f"s{k}", "items": [{"name": "i", "count": 9, "size": {"cpu": 1 + k % 3}}]} for k in range(12)]
+    spreads = [{"of": [service["name"]], "over": "zone"} for service in services]
+    solution = solve(Problem.parse({"hosts": hosts, "services": services, "spreads": spreads}), iterations=100)
+    assert solution.bound == -27
+    assert solution.objective >= -30
+
+
+class Broken(Executor):
+    def submit(self, *_):
+        future = Future()
+        future.set_exception(OSError("the worker is gone"))
+        return future
+
+
+class Silent(Executor):
+    def submit(self, *_):
+        return Future()
+
+
+def test_the_answer_does_not_depend_on_where_the_parts_run(large, caplog):
+    with ThreadPoolExecutor(3) as threads:
+        solution = solve(large, iterations=5, executor=threads)
+    assert not caplog.records
+    assert solve(large, iterations=5, executor=Broken()) == solution
+    assert "the worker is gone" in caplog.text
+
+
+def test_parts_that_never_come_back_are_solved_here(large, caplog):
+    assert solve(large, time_limit=0.3, executor=Silent()).gap < 0.25
+    assert "late" in caplog.text
+
+
+def test_a_missing_scheduler_is_named():
+    with socket.socket() as unused, pytest.MonkeyPatch.context() as patch:
+        patch.setattr("stowplan_optimizer.parts.dask._SECONDS_TO_CONNECT", 0.1)
+        unused.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match=r"no Dask scheduler at 'tcp://127\.0\.0\.1"):
+            DaskExecutor(f"tcp://127.0.0.1:{unused.getsockname()[1]}").connect()
+
+
+def test_a_dask_worker_is_killed_in_mid_solve(large, caplog):
+    from distributed import Client, LocalCluster
+
+    expected, killed = solve(large, iterations=300, executor=Broken()), []
+    caplog.clear()
+
+    def kill_a_busy_worker():
+        deadline = time.monotonic() + 120
+        while not killed and time.monotonic() < deadline:
+            busy = client.run(lambda dask_worker: os.getpid() * bool(dask_worker.state.executing))
+            killed.extend([pid for pid in busy.values() if pid][:1])
+            time.sleep(0.01)
+        os.kill(killed[0], signal.SIGKILL)
+
+    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster, Client(cluster) as client:
+        (killer := threading.Thread(target=kill_a_busy_worker)).start()
+        with DaskExecutor(cluster.scheduler_address) as executor:
+            solution = solve(large, iterations=300, executor=executor)
+        killer.join()
+    assert killed
+    assert not [record for record in caplog.records if record.name.startswith("stowplan")]  # Dask ran every part.
+    assert solution == expected
