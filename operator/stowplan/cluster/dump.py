@@ -62,8 +62,9 @@ def read_objects(paths: Iterable[str | Path]) -> Snapshot:
             else:
                 with documents.naming(path):
                     reader.read(path, documents.read_utf8(path))
-    _resolve_priorities(reader.snapshot)
-    return reader.snapshot
+    snapshot = reader.snapshot
+    snapshot.pods |= {key: snapshot.with_priority(pod) for key, pod in snapshot.pods.items() if pod.priority_class}
+    return snapshot
 
 
 @contextmanager
@@ -232,18 +233,6 @@ def _without_chatter(data: bytes) -> bytes:
     data = _LATER_CHATTER.sub(b"\n", data)
     first = _CHATTER.match(data)
     return data[first.end() :] if first else data
-
-
-def _resolve_priorities(snapshot: Snapshot) -> None:
-    """Do for a hand-written pod what the API server does for a real one."""
-    classes = {
-        "system-cluster-critical": objects.PriorityClass("system-cluster-critical", 2_000_000_000),
-        "system-node-critical": objects.PriorityClass("system-node-critical", 2_000_001_000),
-    } | snapshot.priority_classes
-    for key, pod in snapshot.pods.items():
-        if pod.priority == 0 and (found := classes.get(pod.priority_class)):
-            changes = {"priority": found.value, "preemption_policy": found.preemption_policy}
-            snapshot.pods[key] = msgspec.structs.replace(pod, **changes)
 
 
 def _gaps(snapshot: Snapshot) -> Iterator[str]:

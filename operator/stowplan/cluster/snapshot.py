@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from msgspec.structs import replace
+
 from stowplan.cluster import objects
 
 _TABLES: dict[type[objects.Record], str] = {
@@ -19,6 +21,10 @@ _TABLES: dict[type[objects.Record], str] = {
     objects.PriorityClass: "priority_classes",
     objects.Workload: "workloads",
     objects.Resource: "resources",
+}
+_SYSTEM_CLASSES = {
+    name: objects.PriorityClass(name, value)
+    for name, value in (("system-cluster-critical", 2_000_000_000), ("system-node-critical", 2_000_001_000))
 }
 
 
@@ -71,6 +77,13 @@ class Snapshot:
     def resources_of(self, kind: str, group: str | None = None) -> list[objects.Resource]:
         """The ElasticServices, PlacementPolicies, PodGroups or CronJobs."""
         return [each for each in self.resources.values() if each.kind == kind and group in (None, each.group)]
+
+    def with_priority(self, pod: objects.Pod) -> objects.Pod:
+        """Do for a hand-written pod what the API server does for a real one."""
+        found = self.priority_classes.get(pod.priority_class) or _SYSTEM_CLASSES.get(pod.priority_class)
+        if pod.priority or found is None:
+            return pod
+        return replace(pod, priority=found.value, preemption_policy=found.preemption_policy)
 
     def owner_of(self, owned: objects.Pod | objects.Workload) -> objects.Workload | None:
         """The object's controller, if it is a workload that the snapshot holds."""

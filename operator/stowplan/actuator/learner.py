@@ -1,0 +1,71 @@
+"""Keeps each service's `status.demand` up to date. Placement reads only that status, and so never waits for this."""
+
+import asyncio
+import contextlib
+import logging
+import time
+
+from stowplan.cluster.api import Api, ApiError, FencedError
+from stowplan.cluster.objects import Pod
+from stowplan.cluster.prometheus import Prometheus
+from stowplan.planner.arrivals import Ledger
+from stowplan.services.forecast import learning
+from stowplan.services.resources import ElasticService, seconds
+
+log = logging.getLogger(__name__)
+
+_LOOK_EVERY = 2.0
+_RETRY_AFTER = {"NoPods": 10.0, "PrometheusFailed": 60.0, "Fault": 60.0}
+
+
+class Learner:
+    def __init__(self, api: Api, ledger: Ledger, prometheus: Prometheus | None) -> None:
+        self._api, self._ledger, self._prometheus = api, ledger, prometheus
+        self._done: dict[str, tuple[object, float]] = {}  # what each service was learned for, and until when that holds
+
+    async def run(self) -> None:
+        catalog = self._ledger.catalog
+        async with self._prometheus or contextlib.nullcontext():
+            while True:
+                keys = catalog.service_keys()
+                self._done = {key: self._done[key] for key in keys if key in self._done}
+                for key in keys:
+                    if service := catalog.service(key):
+                        await self._attend(key, service)
+                await asyncio.sleep(_LOOK_EVERY)
+
+    async def _attend(self, key: str, service: ElasticService) -> None:
+        if not (service.status.demand or any(each.demand for each in service.spec.components)):
+            return
+        policy = self._ledger.catalog.policy.demand
+        question = (service.metadata.uid, service.metadata.generation, policy)
+        asked, until = self._done.get(key, (None, 0.0))
+        if asked == question and time.monotonic() < until:
+            return
+        try:
+            reasons = await self._learn(key, service)
+        except FencedError:
+            raise
+        except Exception as error:  # One service must not stop the others, nor end the term.
+            log.warning(
+                "Cannot record a service's demand",
+                exc_info=not isinstance(error, ApiError),
+                extra={"set": key, "error": str(error)},
+            )
+            reasons = ["Fault"]
+        waits = [_RETRY_AFTER[reason] for reason in reasons if reason in _RETRY_AFTER]
+        self._done[key] = question, time.monotonic() + min([seconds(policy.interval), *waits])
+
+    async def _learn(self, key: str, service: ElasticService) -> list[str]:
+        found = self._ledger.catalog.get(key)
+        pods: list[Pod] = [*found.bound, *found.required, *found.extras]
+        pods += [self._ledger.state.pods[each] for each in found.held]
+        query_range = self._prometheus.query_range if self._prometheus else None
+        demand = await learning.learn(service, pods, query_range, self._ledger.catalog.policy.demand, time.time())
+        if demand != service.status.demand:
+            patch = {
+                "metadata": {"uid": service.metadata.uid},
+                "status": {"demand": [each.to_json() for each in demand]},
+            }
+            await self._api.patch(f"{service.path}/status", patch)
+        return [each.reason for each in demand if each.reason]

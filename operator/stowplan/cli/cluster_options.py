@@ -1,0 +1,131 @@
+"""The options that say which cluster a command is about: where to read it, and what to suppose of it."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from stowplan.cluster.prometheus import Prometheus
+    from stowplan.cluster.snapshot import Snapshot
+    from stowplan.questions.what_if import Scenario
+
+Command = Callable[..., None]
+
+
+def _split(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> list[str]:
+    return [part.strip() for value in values for part in value.split(",")]
+
+
+def _scalings(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> list[tuple[str, int]]:
+    pairs = [value.partition("=")[::2] for value in values]
+    if not all(name and count.isdecimal() and len(count) < 10 for name, count in pairs):
+        raise click.BadParameter("expected WORKLOAD=REPLICAS, as in deployment/web=10")
+    return [(name, int(count)) for name, count in pairs]
+
+
+_PROMETHEUS = [
+    click.option("--prometheus-url", metavar="URL", help="Learn day curves from this Prometheus."),
+    click.option("--prometheus-token-file", metavar="FILE", help="A bearer token for it."),
+    click.option("--prometheus-ca-file", metavar="FILE", help="The authority of its certificate."),
+]
+_CLUSTER = [
+    click.argument("sources", nargs=-1, metavar="[FILE|DIR|-]..."),
+    click.option("--kubeconfig", metavar="FILE", help="With no dump: the cluster to read. Nothing is written to it."),
+    click.option("--context", metavar="NAME", help="With no dump: the kubeconfig's context."),
+    click.option("-n", "--namespace", metavar="NAME", help="Where to look for names. The whole cluster is still read."),
+    click.option(
+        "--without-node", multiple=True, callback=_split, metavar="NAME", help="Suppose it gone; * is any text."
+    ),
+    click.option("--without-zone", multiple=True, callback=_split, metavar="ZONE", help="Suppose its nodes gone."),
+    click.option("--add", multiple=True, metavar="FILE", help="Suppose these manifests applied."),
+    click.option("--scale", multiple=True, callback=_scalings, metavar="WORKLOAD=N", help="Suppose it had N replicas."),
+    click.option("--instance-types", metavar="CSV", help="A catalogue of nodes that could be bought, with prices."),
+    *_PROMETHEUS,
+]
+
+
+def _decorate(command: Command, options: list[Any]) -> Command:
+    return functools.reduce(lambda result, option: option(result), reversed(options), command)
+
+
+def prometheus_options(command: Command) -> Command:
+    return _decorate(command, _PROMETHEUS)
+
+
+def prometheus_client(url: str | None, token_file: str | None, ca_file: str | None) -> Prometheus | None:
+    if url is None:
+        if token_file or ca_file:
+            raise click.UsageError("a token or an authority for Prometheus needs --prometheus-url")
+        return None
+    from stowplan.cluster.prometheus import Prometheus
+
+    return Prometheus(url, token_file=token_file, ca_file=ca_file)
+
+
+@dataclass(frozen=True)
+class Cluster:
+    sources: tuple[str, ...]
+    kubeconfig: str | None
+    context: str | None
+    namespace: str | None
+    without_node: list[str]
+    without_zone: list[str]
+    add: tuple[str, ...]
+    scale: list[tuple[str, int]]
+    instance_types: str | None
+    prometheus_url: str | None
+    prometheus_token_file: str | None
+    prometheus_ca_file: str | None
+
+    def scenario(self, now: float) -> Scenario:
+        from stowplan.cluster.dump import read_objects
+        from stowplan.questions.instance_types import read_instance_types
+        from stowplan.questions.what_if import Scenario, WhatIf
+
+        if self.sources and (self.kubeconfig or self.context):
+            raise click.UsageError("give a dump, or --kubeconfig and --context, but not both")
+        prometheus = prometheus_client(self.prometheus_url, self.prometheus_token_file, self.prometheus_ca_file)
+        what_if = WhatIf(
+            without_nodes=self.without_node,
+            without_zones=self.without_zone,
+            added=[(path, read_objects([path])) for path in self.add],
+            scaled=self.scale,
+            namespace=self.namespace,
+            instance_types=read_instance_types(self.instance_types) if self.instance_types else (),
+        )
+        scenario = Scenario(self._read(), what_if)
+        if prometheus:
+            import asyncio
+
+            asyncio.run(_learn(scenario, prometheus, now))
+        return scenario
+
+    def _read(self) -> Snapshot:
+        if self.sources:
+            from stowplan.cluster.dump import read_dump
+
+            return read_dump(self.sources)
+        from stowplan.cluster.live import read_cluster
+
+        return read_cluster(self.kubeconfig, self.context)
+
+
+async def _learn(scenario: Scenario, prometheus: Prometheus, now: float) -> None:
+    async with prometheus:
+        await scenario.learn(prometheus.query_range, now)
+
+
+def cluster_options(command: Command) -> Command:
+    """Adds the options, and hands them to the command as one `cluster`."""
+
+    @functools.wraps(command)
+    def with_cluster(**arguments: Any) -> None:
+        cluster = Cluster(**{each.name: arguments.pop(each.name) for each in fields(Cluster)})
+        command(cluster=cluster, **arguments)
+
+    return _decorate(with_cluster, _CLUSTER)

@@ -1,0 +1,47 @@
+"""`stowplan check`."""
+
+import click
+
+from stowplan.cli import NO_ANSWER
+from stowplan.cli.cluster_options import Cluster, cluster_options
+from stowplan.cli.output import output_option, show
+
+_MOST_SHOWN = 20
+
+
+@click.command()
+@click.argument("plan")
+@cluster_options
+@output_option
+def command(plan: str, cluster: Cluster, output: str) -> None:
+    """Verify that a saved plan's steps are valid one after another, and that it costs what it says.
+
+    PLAN is what `stowplan plan -o json` printed, or a MigrationPlan. Give the same what-ifs that it was made with. With
+    no dump, the current cluster is read. The exit status is 3 if the plan does not hold.
+    """
+    import dataclasses
+    import time
+
+    from stowplan.questions import checking
+    from stowplan.questions.changes import counted
+    from stowplan_optimizer import documents
+
+    document, now = documents.load_document(plan), time.time()
+    with documents.naming(plan):
+        saved = checking.parse_plan(document)
+    verdict = checking.check(saved, cluster.scenario(now), now)
+    problems, cost = verdict.problems, {"before": verdict.cost_before, "after": verdict.cost_after}
+    if problems:
+        lines = [f"The plan does not hold: {counted(len(problems), 'problem')}."]
+        lines += [
+            f"  step {each.step}, {each.text}" if each.step else f"  {each.text}" for each in problems[:_MOST_SHOWN]
+        ]
+        lines += [f"  ... and {len(problems) - _MOST_SHOWN:,} more (-o json lists them)"] * (
+            len(problems) > _MOST_SHOWN
+        )
+    else:
+        steps = counted(len(saved.steps), "step")
+        lines = [f"The plan holds: {steps}, from {cost['before']:,.6g} to {cost['after']:,.6g} an hour."]
+    show(output, {"valid": not problems, "problems": list(map(dataclasses.asdict, problems)), "cost": cost}, lines)
+    if problems:
+        raise click.exceptions.Exit(NO_ANSWER)

@@ -1,0 +1,213 @@
+"""Why a pod or a service waits or stays, what keeps a node, and the smallest changes that would help."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from stowplan.cluster.movability import why_keep
+from stowplan.cluster.objects import Pod
+from stowplan.cluster.refusals import Rule
+from stowplan.planner.binding import bind_pods
+from stowplan.planner.board import Hop
+from stowplan.planner.harm import Harm
+from stowplan.planner.reasons import Reasons
+from stowplan.planner.situation import Situation
+from stowplan.questions.changes import counted, unknown
+from stowplan.questions.remedies import Remedies, new_node_for
+from stowplan.services.sets import PodSet
+from stowplan_optimizer.errors import InputError
+from stowplan_optimizer.instance import Bools
+
+_MOST_LISTED = 8
+
+
+@dataclass
+class Explanation:
+    """`state` is one word for programs, and `changes` are alternatives unless they are about different pods."""
+
+    subject: str
+    state: str
+    summary: str
+    reasons: list[str] = field(default_factory=list)
+    changes: list[str] = field(default_factory=list)
+
+
+def _resolve(what: str, name: str, namespace: str | None, keys: list[str]) -> str:
+    """A name with no namespace is looked for in all of them."""
+    if "/" in name or namespace:
+        found = [key for key in keys if key == (name if "/" in name else f"{namespace}/{name}")]
+    else:
+        found = [key for key in keys if key.partition("/")[2] == name]
+    if len(found) > 1 and f"default/{name}" not in found:
+        raise InputError(f"{name} could be {found[0]} or {found[1]}; give its namespace")
+    if not found:
+        raise unknown(what, f"{namespace}/{name}" if namespace and "/" not in name else name, keys)
+    return found[0] if len(found) == 1 else f"default/{name}"
+
+
+def _briefly(lines: list[str]) -> list[str]:
+    lines = list(dict.fromkeys(lines))
+    return (
+        lines
+        if len(lines) <= _MOST_LISTED
+        else [*lines[: _MOST_LISTED - 1], f"and {len(lines) - _MOST_LISTED + 1:,} more"]
+    )
+
+
+class Explainer:
+    """It tries a few moves at most. A full plan may find a rearrangement that it does not."""
+
+    def __init__(self, situation: Situation) -> None:
+        self._situation, self._board = situation, situation.board
+        self._reasons, self._remedies = Reasons(self._board), Remedies(situation)
+        self._everywhere = np.ones(len(self._board.nodes), np.bool_)
+
+    def pod(self, name: str, namespace: str | None) -> Explanation:
+        pods = self._board.state.pods
+        pod = pods[_resolve("pod", name, namespace, [key for key in pods if key not in self._situation.stand_ins])]
+        subject = f"pod {pod.key}"
+        if pod.finished or (pod.terminating and not pod.node_name):
+            return Explanation(subject, "Ended", "has ended, and holds no room")
+        if pod.node_name:
+            return self._running(subject, pod)
+        if held := self._situation.held.get(pod.key):
+            return Explanation(subject, "Waiting", "waits, however much room there is", [held], [self._unhold(pod)])
+        pod_set = self._board.set_of.get(pod.key)
+        needs_set = pod_set and (pod in pod_set.required or not pod_set.started) and pod_set.required
+        if pod_set and needs_set and (found := self._waiting_set(subject, pod_set)).state == "Waiting":
+            return found
+        if node := next(self._board.fitting(pod, self._everywhere), None):
+            return Explanation(subject, "Fits", f"can be bound now, for one to {node}")
+        why = self._reasons.why_refused(pod, self._everywhere)
+        return Explanation(subject, "Waiting", "waits, since no node takes it", [why], self._make_room(pod))
+
+    def service(self, name: str, namespace: str | None) -> Explanation:
+        sets = {each.key.partition("/")[2]: each for each in reversed(self._situation.sets)}
+        pod_set = sets[_resolve("ElasticService or PodGroup", name, namespace, sorted(sets))]
+        held = _briefly([f"{counted(n, 'pod')}: {hold.message}" for hold, n in Counter(pod_set.held.values()).items()])
+        if pod_set.required:
+            found = self._waiting_set(pod_set.title, pod_set)
+            found.reasons += held
+            return found
+        if not pod_set.whole:
+            changes = [self._unhold(self._board.state.pods[key]) for key in pod_set.held]
+            return Explanation(
+                pod_set.title, "Waiting", "is not complete", held or ["it has no pods yet"], _briefly(changes)
+            )
+        hops, left = bind_pods(self._board, pod_set.extras)
+        reasons = [f"{counted(len(left), 'extra pod')} would wait: {self._why(left[0])}"] if left else []
+        changes = self._make_room(left[0]) if left else []
+        self._board.undo(hops)
+        pins, remedies = self._pins(list(pod_set.bound))
+        summary = f"is whole, with {counted(len(pod_set.bound), 'pod')} on nodes"
+        return Explanation(pod_set.title, "Whole", summary, held + reasons + pins, changes + remedies)
+
+    def node(self, name: str, namespace: str | None = None) -> Explanation:
+        board, subject = self._board, f"node {name}"
+        if name not in board.position:
+            raise unknown("node", name, board.nodes)
+        pods = sorted(board.tenants_of(name), key=lambda pod: (-board.bulk(pod), pod.key))
+        holds = f"holds {counted(len(pods), 'pod')} at {board.prices[name]:.6g} an hour"
+        if pin := why_keep(board.state.nodes[name]):
+            return Explanation(subject, "Stays", f"{holds}, and stays", [pin.text], [pin.remedy])
+        if not pods:
+            return Explanation(subject, "Empty", "holds no pod that keeps it, and can be given back")
+        reasons, changes = self._pins(pods)
+        harm = Harm(board)
+        hops = self._drain(name, [pod for pod in pods if not self._situation.why_stay(pod)], reasons, changes)
+        harmful = sorted(harm.culprits(hop.pod.key for hop in hops))
+        board.undo(hops)
+        reasons += [f"moving {key} would strand another pod's affinity, or widen a spread" for key in harmful]
+        if not reasons and board.prices[name] <= self._situation.move_cost * len(hops):
+            reasons = [f"it costs no more than {counted(len(hops), 'move')} at {self._situation.move_cost:g} each"]
+            changes = [f"set the move cost below {board.prices[name] / len(hops):.6g}"] if board.prices[name] else []
+        if reasons:
+            return Explanation(subject, "Stays", f"{holds}, and stays", _briefly(reasons), _briefly(changes))
+        moves = [f"move {hop.pod.key} to {hop.target}" for hop in hops]
+        return Explanation(subject, "Drainable", f"{holds}, and can be emptied onto nodes in use", [], _briefly(moves))
+
+    def _others_in_use(self, node: str) -> Bools:
+        board = self._board
+        return board.open & board.paid & (np.arange(len(board.nodes)) != board.position[node])
+
+    def _why(self, pod: Pod) -> str:
+        return self._reasons.why_refused(pod, self._everywhere)
+
+    def _make_room(self, pod: Pod) -> list[str]:
+        if self._board.state.why_nowhere(pod):
+            return [self._unhold(pod)]
+        return [*self._remedies.for_pod(pod, self._everywhere), new_node_for(pod)]
+
+    def _unhold(self, pod: Pod) -> str:
+        pod_set, refusal = self._board.set_of.get(pod.key), self._board.state.why_nowhere(pod)
+        if refusal and refusal.rule is Rule.GATED:
+            return f"let whatever set the gate {refusal.subject} remove it"
+        if refusal and refusal.rule is Rule.CLAIM:
+            return f"bind the claim {refusal.subject}, or add pvc, pv and storageclasses to the dump"
+        if refusal:
+            return "leave it to kube-scheduler, or bind it through the extender"
+        pod_set = pod_set or next((each for each in self._situation.sets if pod.key in each.held), None)
+        return {
+            "OverMaximum": "raise its component's maxReplicas, or scale its workload down",
+            "SetIncomplete": "create the set's other pods, or lower its minimum",
+        }.get(
+            pod_set.held[pod.key].reason if pod_set and pod.key in pod_set.held else "",
+            "wait for its controller to remove it",
+        )
+
+    def _waiting_set(self, subject: str, pod_set: PodSet) -> Explanation:
+        board, core = self._board, pod_set.required + pod_set.future
+        hops, left = bind_pods(board, core)
+        why, changes = (self._why(left[0]), self._make_room(left[0])) if left else ("", [])
+        board.undo(hops)
+        if not left:
+            return Explanation(subject, "Fits", f"can be bound now, with {counted(len(core), 'pod')}")
+        reasons = [f"{pod_set.title} starts whole, and only {len(hops)} of its {counted(len(core), 'waiting pod')} fit"]
+        changes = [
+            f"for {left[0].key}{f' (1 of {len(left)} left over)' if left[1:] else ''}: {each}" for each in changes
+        ]
+        if hops:
+            size = counted(len(pod_set.bound) + len(hops), "pod")
+            changes.insert(0, f"let the set start with {size}: scale it down, or give it a minimum of that many")
+        return Explanation(
+            subject, "Waiting", "waits for room for the whole set", [*reasons, f"{left[0].key}: {why}"], changes
+        )
+
+    def _running(self, subject: str, pod: Pod) -> Explanation:
+        node = pod.node_name or ""
+        pins = self._situation.all_pins(pod)
+        if pins:
+            remedies = [pin.remedy for pin in pins if pin.remedy]
+            return Explanation(subject, "Stays", f"may not move from {node}", [pin.text for pin in pins], remedies)
+        others = self._others_in_use(node)
+        if target := next(self._board.fitting(pod, others), None):
+            reasons = [f"a move pays only if it helps to empty a node, and node {node} {self.node(node).summary}"]
+            return Explanation(subject, "Movable", f"may move from {node}, for one to {target}", reasons)
+        why, changes = self._stuck(pod, others)
+        return Explanation(subject, "Stays", f"stays on {node}, since no other node in use takes it", [why], changes)
+
+    def _stuck(self, pod: Pod, others: Bools) -> tuple[str, list[str]]:
+        if not others.any():
+            return "no other node that takes pods is in use", []
+        return self._reasons.why_refused(pod, others), list(self._remedies.for_pod(pod, others))
+
+    def _pins(self, pods: list[Pod]) -> tuple[list[str], list[str]]:
+        pins = [(pod, pin) for pod in pods for pin in self._situation.all_pins(pod)]
+        reasons = [f"{pod.key} may not move: {pin.text}" for pod, pin in pins]
+        return _briefly(reasons), _briefly([f"for {pod.key}: {pin.remedy}" for pod, pin in pins if pin.remedy])
+
+    def _drain(self, node: str, pods: list[Pod], reasons: list[str], changes: list[str]) -> list[Hop]:
+        """Move what fits, and add to the lists why the rest does not."""
+        others, hops, stuck = self._others_in_use(node), [], []
+        for pod in pods:
+            if target := next(self._board.fitting(pod, others), None):
+                hops.append(self._board.put(pod, target))
+            else:
+                stuck.append(pod)
+        if stuck:
+            why, remedies = self._stuck(stuck[0], others)
+            more = f" (nor for {len(stuck) - 1} more)" if stuck[1:] else ""
+            reasons.append(f"no other node in use has a place for {stuck[0].key}{more}: {why}")
+            changes += [f"for {stuck[0].key}: {each}" for each in remedies]
+        return hops

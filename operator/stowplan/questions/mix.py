@@ -1,0 +1,110 @@
+"""The cheapest mix of nodes to buy.
+
+The optimizer first sees every instance type as a host without limit. Only the nodes that it uses, and a few spare
+ones, then join the cluster, and an ordinary plan finds valid steps onto them.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import replace
+
+from stowplan.cluster.constraints import HOSTNAME
+from stowplan.cluster.objects import Pod
+from stowplan.cluster.snapshot import Snapshot
+from stowplan.planner.settings import Settings
+from stowplan.planner.situation import Situation
+from stowplan.questions.new_nodes import Option, Shop
+from stowplan.services.translation import Offer, Task, Translation, translate
+from stowplan_optimizer import bounds, solver
+from stowplan_optimizer.errors import NoAnswerError
+from stowplan_optimizer.problem import Problem
+
+_SPARE_SHARE = 0.05
+
+
+def _minds_its_zone(pod: Pod) -> bool:
+    needs = pod.needs
+    keys = {
+        term.topology_key for term in (*needs.affinity, *needs.anti_affinity, *(each.term for each in needs.spread))
+    }
+    return bool(pod.claims or keys - {HOSTNAME} or "zone" in f"{needs.nodes.selector} {needs.nodes.affinity}")
+
+
+class Market:
+    """The cluster with one node of every option, each of which stands for as many as are wanted."""
+
+    def __init__(self, snapshot: Snapshot, shop: Shop, zones: Collection[str], settings: Settings, now: float) -> None:
+        zonal = snapshot.resources_of("ElasticService") or any(map(_minds_its_zone, _tenants(snapshot)))
+        self._settings, self._options = settings, {}
+        sample = snapshot.copy()
+        for kind in filter(shop.suits, shop.types.values()):
+            for option in (Option(kind, zone) for zone in (sorted(zones) if zonal else sorted(zones)[:1])):
+                if (name := option.node_name(0)) not in sample.nodes and shop.add(sample, option, name):
+                    self._options[name] = option
+        self._situation = Situation(sample, settings, now)
+        board = self._situation.board
+        self._task = Task(nodes=board.nodes, prices=board.prices, homes=board.homes, sets=self._situation.sets)
+
+    def shopping_list(self, seconds: float) -> Counter[Option]:
+        """How many nodes of each option to offer to the plan."""
+        situation, board = self._situation, self._situation.board
+        pods = [pod for offer in situation.open_offers() for pod in offer.pods if self._has_a_place(pod)]
+        task = replace(self._task, move_cost=situation.move_cost, max_moves=self._settings.max_moves)
+        try:
+            used = self._solve(replace(task, required=situation.ever_movable + pods), seconds)
+        except NoAnswerError:
+            worth = 2 * max(board.prices.values(), default=0) + 1
+            offers = [Offer((pod,), (), {pod.key: worth}) for pod in pods]
+            used = self._solve(replace(task, required=situation.ever_movable, offers=offers), seconds)
+        return Counter({option: count + math.ceil(_SPARE_SHARE * count) for option, count in used.items()})
+
+    def lower_bound(self, unplaced: Collection[str], cost: float, seconds: float) -> float:
+        """For any nodes of the catalogue, and not only those on the list."""
+        situation = self._situation
+        waiting = [pod for offer in situation.open_offers() for pod in offer.pods if not pod.daemon]
+        placed = [pod for pod in waiting if pod.key not in unplaced and pod.key not in situation.stand_ins]
+        task = replace(self._task, required=situation.ever_movable + placed, relaxed=True)
+        translation = translate(situation.board.state, task)
+        if not task.required or cost <= translation.fixed_cost:
+            return cost
+        # More nodes mean more domains, in which a spread may allow what it forbade.
+        problem = self._unlimited(translation).model_copy(update={"spreads": []})
+        best = bounds.bound(problem, time_limit=seconds, reached=translation.fixed_cost - cost)
+        return min(cost, translation.fixed_cost + max(0.0, -best))
+
+    def _has_a_place(self, pod: Pod) -> bool:
+        board = self._situation.board
+        return not pod.daemon and bool(board.roomy(pod, board.room).any())
+
+    def _host_options(self, translation: Translation) -> dict[str, Option]:
+        hosts = zip(translation.problem.hosts, self._task.nodes, strict=False)
+        return {host.name: self._options[node] for host, node in hosts if node in self._options}
+
+    def _unlimited(self, translation: Translation) -> Problem:
+        on_sale, problem = self._host_options(translation), translation.problem
+        hosts = [
+            each.model_copy(update={"count": "unlimited"}) if each.name in on_sale else each for each in problem.hosts
+        ]
+        # A spread over hosts counts what stands on each, which cannot be said of hosts that are not there yet.
+        return problem.model_copy(update={"hosts": hosts, "spreads": [each for each in problem.spreads if each.over]})
+
+    def _solve(self, task: Task, seconds: float) -> Counter[Option]:
+        if not task.required and not task.offers:
+            return Counter()
+        translation, settings = translate(self._situation.board.state, task), self._settings
+        time_limit = None if settings.iterations is not None else seconds
+        solution = solver.solve(
+            self._unlimited(translation),
+            time_limit=time_limit,
+            gap=settings.gap,
+            seed=settings.seed,
+            iterations=settings.iterations,
+        )
+        on_sale = self._host_options(translation)
+        hosts = sorted({host for hosts in solution.assignment.values() for host in hosts})
+        return Counter(on_sale[name] for host in hosts if (name := host.partition("#")[0]) in on_sale)
+
+
+def _tenants(snapshot: Snapshot) -> list[Pod]:
+    return [pod for pod in snapshot.pods.values() if not pod.daemon and not pod.finished]

@@ -1,0 +1,167 @@
+"""Plans a cluster as it would be after some changes, and sets the result beside what it costs today."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import msgspec
+
+from stowplan.cluster.frozen import share
+from stowplan.cluster.quantity import format_amount
+from stowplan.cluster.snapshot import Snapshot
+from stowplan.planner.plan import Plan
+from stowplan.planner.settings import Settings
+from stowplan.questions import changes
+from stowplan.questions.instance_types import InstanceType
+from stowplan.questions.mix import Market
+from stowplan.questions.new_nodes import Option, Shop
+from stowplan.services.forecast import learning
+from stowplan.services.forecast.curves import LowerRequest, add_day_curves, with_lower_requests
+from stowplan.services.prices import PRICE_ANNOTATION, node_price
+from stowplan.services.resources import ElasticService
+from stowplan.services.sets import Catalog
+from stowplan_optimizer import documents
+
+Planner = Callable[[Snapshot, Settings], Plan]
+
+_CHOOSING_SHARE, _BOUND_SHARE = 0.4, 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class WhatIf:
+    without_nodes: Sequence[str] = ()
+    without_zones: Sequence[str] = ()
+    added: Sequence[tuple[str, Snapshot]] = ()
+    """Manifests, each with the name of its file."""
+    scaled: Sequence[tuple[str, int]] = ()
+    namespace: str | None = None
+    instance_types: Sequence[InstanceType] = ()
+
+
+def catalog_of(snapshot: Snapshot) -> Catalog:
+    """The policy and the services alone, without the work of sorting pods into them."""
+    return Catalog.of(Snapshot(resources=snapshot.resources))
+
+
+def services_of(catalog: Catalog) -> list[ElasticService]:
+    return [service for key in catalog.service_keys() if (service := catalog.service(key))]
+
+
+class Scenario:
+    """`today` is the cluster as it is, and `snapshot` as it would be. `summary` says what differs."""
+
+    def __init__(self, today: Snapshot, what_if: WhatIf) -> None:
+        self.today = _priced(today, what_if.instance_types) if what_if.instance_types else today
+        self.snapshot = snapshot = self.today.copy()
+        self.summary: list[str] = []
+        for source, manifests in what_if.added:
+            with documents.naming(source):
+                self.summary += changes.add(snapshot, manifests)
+        for workload, replicas in what_if.scaled:
+            self.summary += changes.scale(snapshot, workload, replicas, what_if.namespace)
+        self.shop = Shop(snapshot, list(what_if.instance_types)) if what_if.instance_types else None
+        self._zones = [zone for zone in self.shop.zones if zone not in what_if.without_zones] if self.shop else []
+        if what_if.without_nodes or what_if.without_zones:
+            self.summary += changes.remove_nodes(snapshot, what_if.without_nodes, what_if.without_zones)
+        self._services = services_of(catalog_of(snapshot))
+        add_day_curves(snapshot, self._services)
+
+    async def learn(self, query_range: learning.QueryRange, now: float) -> None:
+        """Learn the curves afresh, in place of those in the services' status."""
+        policy, pods = catalog_of(self.snapshot).policy.demand, list(self.today.pods.values())
+        for index, service in enumerate(self._services):
+            demand = await learning.learn(service, pods, query_range, policy, now)
+            self._services[index] = learning.with_demand(service, demand)
+            for each in demand:
+                if each.reason:
+                    used = "its request" if each.source == "Request" else "its last curve"
+                    self.snapshot.notes.append(f"{service.key} {each.name} is placed by {used}: {each.message}")
+        add_day_curves(self.snapshot, self._services)
+
+    def in_use_today(self) -> tuple[float, int]:
+        """The hourly cost of the nodes that hold pods, and their number."""
+        today, policy = self.today, catalog_of(self.today).policy
+        names = {pod.node_name for pod in today.pods.values() if not (pod.daemon or pod.finished)}
+        prices = [node_price(node, policy) for name, node in today.nodes.items() if name in names]
+        return round(math.fsum(prices), 9), len(prices)
+
+    def plan(self, planner: Planner, settings: Settings, now: float) -> Plan:
+        found = self._plan(self.snapshot, planner, settings, now)
+        if self.summary:
+            cost, nodes = self.in_use_today()
+            found = _with(
+                replace(found, cost_before=cost, nodes_before=nodes), "What if", self.summary, whatIf=self.summary
+            )
+        if not self.snapshot.day_curves:
+            return found
+        lowered, requests = with_lower_requests(self.snapshot, self._services)
+        other = self._plan(lowered, planner, settings, now) if requests else found
+        if (len(other.unplaced), other.cost_after) >= (len(found.unplaced), found.cost_after):
+            return found
+        return _with_lower_requests(found, other, requests)
+
+    def _plan(self, snapshot: Snapshot, planner: Planner, settings: Settings, now: float) -> Plan:
+        if self.shop is None:
+            return planner(snapshot, settings)
+        seconds = max(10, len(snapshot.pods) / 1000) if settings.time_limit is None else settings.time_limit
+        market, stocked, offered = Market(snapshot, self.shop, self._zones, settings, now), snapshot.copy(), {}
+        for option, count in market.shopping_list(_CHOOSING_SHARE * seconds).items():
+            for name in (option.node_name(number) for number in range(1, count + 1)):
+                if name not in stocked.nodes and self.shop.add(stocked, option, name):
+                    offered[name] = option
+        if settings.iterations is None:
+            settings = replace(settings, time_limit=(1 - _CHOOSING_SHARE - _BOUND_SHARE) * seconds)
+        found = planner(stocked, settings)
+        bound = market.lower_bound(found.unplaced, found.cost_after, max(0.2, _BOUND_SHARE * seconds))
+        return _with_new_nodes(replace(found, lower_bound=round(bound, 9)), offered, self.shop)
+
+
+def _priced(snapshot: Snapshot, types: Iterable[InstanceType]) -> Snapshot:
+    """A node with no price of its own costs what the catalogue asks for its type, so that old and new compare."""
+    listed = catalog_of(snapshot).policy.prices.instance_types
+    prices, priced = {each.name: each.price for each in types if each.name not in listed}, snapshot.copy()
+    for node in snapshot.nodes.values():
+        if node.instance_type in prices:
+            annotations = share({PRICE_ANNOTATION: repr(prices[node.instance_type])} | node.annotations)
+            priced.add(msgspec.structs.replace(node, annotations=annotations))
+    return priced
+
+
+def _with(plan: Plan, title: str, lines: list[str], **details: Any) -> Plan:
+    return replace(plan, sections=plan.sections | {title: lines}, details=plan.details | details)
+
+
+def _with_new_nodes(plan: Plan, offered: dict[str, Option], shop: Shop) -> Plan:
+    released = {step.source for step in plan.steps if step.action == "release"}
+    used = {step.target for step in plan.steps}
+    bought = {name: option for name, option in offered.items() if name in used}
+    counts = Counter(option for name, option in bought.items() if name not in released)
+    lines = [
+        f"{count:,} of {each.type.name}{f' in {each.zone}' if each.zone else ''}, at {each.type.price:g} an hour"
+        for each, count in counts.most_common()
+    ] or ["None would pay."]
+    if skipped := sum(not shop.suits(each) for each in shop.types.values()):
+        lines.append(f"Left out: {changes.counted(skipped, 'type')} of an architecture that the cluster does not use.")
+    nodes = {
+        name: {"type": each.type.name, "zone": each.zone, "price": each.type.price} for name, each in bought.items()
+    }
+    return _with(plan, "New nodes", lines, newNodes=nodes)
+
+
+def _with_lower_requests(plan: Plan, lowered: Plan, requests: Sequence[LowerRequest]) -> Plan:
+    entries = [
+        {"service": each.service, "component": each.component, "pods": each.pods}
+        | {"cpu": format_amount("cpu", each.now), "suggestedCpu": format_amount("cpu", each.suggested)}
+        for each in requests
+    ]
+    lines = ["{service} {component}: cpu {cpu} -> {suggestedCpu}".format_map(each) for each in entries]
+    more = len(plan.unplaced) - len(lowered.unplaced)
+    title = f"With these requests, day curves would allow {lowered.cost_after:,.6g} an hour on "
+    title += changes.counted(lowered.nodes_after, "node") + (
+        f", and run {more:,} more of the waiting pods" if more else ""
+    )
+    result = {"cost": lowered.cost_after, "saving": round(plan.cost_after - lowered.cost_after, 9)}
+    result |= {"nodes": lowered.nodes_after, "unplaced": len(lowered.unplaced)}
+    return _with(plan, title, lines, lowerRequests=result | {"requests": entries})
