@@ -14,7 +14,8 @@ from stowplan.cluster.objects import Pod, Record
 from stowplan.cluster.parse import parse_object
 from stowplan.cluster.watch import ObjectName, Watch
 from stowplan.planner.arrivals import Ledger
-from stowplan.runtime.custom import CustomWatch, KopfThread
+from stowplan.runtime.custom import CustomWatch
+from stowplan.runtime.kopf_thread import keep_kopf_running
 from stowplan.runtime.odd import stand_in_for_unreadable
 from stowplan.services.resources import API_VERSION, MigrationPlan
 from stowplan_optimizer.errors import InputError
@@ -41,7 +42,7 @@ class Feed:
         ]
         self._custom = [CustomWatch(api, kind, **self._sink(kind)) for kind in _OWN_KINDS]
         self.watches: list[Watch | CustomWatch] = [*self._plain, *self._custom]
-        self._kopf = KopfThread(credentials, self._custom)
+        self._credentials = credentials
 
     @property
     def unlisted(self) -> list[str]:
@@ -69,8 +70,9 @@ class Feed:
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
-            for part in (self._kopf, *self.watches):
-                group.create_task(part.run())
+            group.create_task(keep_kopf_running(self._credentials, self._custom))
+            for watch in self.watches:
+                group.create_task(watch.run())
 
     def _sink(self, kind: Kind) -> dict[str, Callable[..., None]]:
         self._records[kind] = {}

@@ -22,7 +22,7 @@ from stowplan_optimizer.solution import Solution
 SMALL_BATCH = 64
 _GAP = 0.002
 _ITERATIONS_TO_CHOOSE = 100  # Leaving out the wrong set costs far more than opening the wrong node.
-_LEAST_SECONDS = 0.3
+_LEAST_SECONDS = 0.5
 _SECONDS_PER_POD = 0.0006
 _MOST_SECONDS = 10.0
 
@@ -53,6 +53,12 @@ def warm_up() -> None:
     from stowplan_optimizer import warm_up
 
     warm_up.warm_up()
+    services = [
+        {"name": f"s{k}", "optional": True, "items": [{"name": "i", "count": count, "size": {"cpu": 1}, "value": 1}]}
+        for k, count in enumerate((5, 4, 4))
+    ]
+    problem = Problem.parse({"hosts": [{"name": "h", "capacity": {"cpu": 8}, "cost": 1}], "services": services})
+    Solve(problem, _MOST_SECONDS, _ITERATIONS_TO_CHOOSE).run()  # What a solve imports only when it needs it.
 
 
 class _Trial(NamedTuple):

@@ -1,0 +1,104 @@
+"""What the benchmarks on a real control plane share: the schedulers to compare, bulk creation, and a stopwatch."""
+
+import asyncio
+import contextlib
+import json
+import ssl
+import tempfile
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from datetime import datetime
+from typing import Any
+
+import aiohttp
+import requests
+
+from tests.e2e.harness.control_plane import ControlPlane
+from tests.e2e.harness.processes import Process, eventually
+from tests.e2e.harness.release import NAME, NAMESPACE, Release
+
+SPREADING, MOST_ALLOCATED = "kube-scheduler", "kube-scheduler, `MostAllocated`"
+EXTENDER, DIRECT = "Stowplan, `extender`", "Stowplan, `direct`"
+BINDING = {EXTENDER: "extender", DIRECT: "direct"}
+
+_PACKING = {
+    "percentageOfNodesToScore": 100,
+    "pluginConfig": [{"name": "NodeResourcesFit", "args": {"scoringStrategy": {"type": "MostAllocated"}}}],
+}
+
+
+@contextlib.contextmanager
+def quiet_cluster() -> Iterator[tuple[ControlPlane, Release]]:
+    """etcd and the API server alone, so that the cores go to scheduling. Pods are bound, and never run."""
+    with tempfile.TemporaryDirectory() as folder, ControlPlane(folder) as cluster:
+        for process in cluster.processes[2:]:
+            process.kill()
+        release = Release(cluster)
+        cluster.new_namespace("default-work")
+        yield cluster, release
+
+
+def create_all(cluster: ControlPlane, objects: Iterable[dict[str, Any]], connections: int = 16) -> None:
+    async def post(session: aiohttp.ClientSession, queue: Iterator[dict[str, Any]]) -> None:
+        for item in queue:
+            async with session.post(cluster.server + cluster.path(item["kind"]), json=item) as reply:
+                if not reply.ok:
+                    raise RuntimeError(await reply.text())
+                await reply.read()
+
+    async def run() -> None:
+        connector = aiohttp.TCPConnector(ssl=ssl.create_default_context(cafile=cluster.authority))
+        headers, queue = {"Authorization": f"Bearer {cluster.token}"}, iter(objects)
+        async with aiohttp.ClientSession(connector=connector, headers=headers) as session:
+            await asyncio.gather(*(post(session, queue) for _ in range(connections)))
+
+    asyncio.run(run())
+
+
+def start(cluster: ControlPlane, release: Release, contender: str) -> Process:
+    """Set a scheduler to work on the pods that name `stowplan`. The operator is loaded before it gets the Lease."""
+    if contender not in BINDING:
+        return cluster.start_stock_scheduler(schedulerName=NAME, **(_PACKING if contender == MOST_ALLOCATED else {}))
+    held = {"holderIdentity": "benchmark", "leaseDurationSeconds": 3600}
+    cluster.create({"kind": "Lease", "metadata": {"name": NAME, "namespace": NAMESPACE}, "spec": held})
+    operator = release.start_operator(f"--binding={BINDING[contender]}")
+    cluster.patch("Lease", NAME, {"spec": {"holderIdentity": ""}}, NAMESPACE)
+    if contender == EXTENDER:
+        release.start_scheduler(operator)
+    eventually(lambda: began_leading(operator))
+    return operator
+
+
+def began_leading(process: Process) -> float | None:
+    lines = (json.loads(line) for line in process.log().splitlines() if '"message": "Leading"' in line)
+    return next((datetime.fromisoformat(line["time"]).timestamp() for line in lines), None)
+
+
+class Bindings:
+    """When a watch showed each pod bound, by name."""
+
+    def __init__(self, cluster: ControlPlane) -> None:
+        self.at: dict[str, float] = {}
+        self._news = threading.Condition()
+        brief = "application/json;as=PartialObjectMetadata;g=meta.k8s.io;v=v1"
+        self._watch = cluster.session.get(
+            cluster.server + cluster.path("Pod"),
+            params={"watch": 1, "fieldSelector": "spec.nodeName!="},
+            headers={"Accept": brief},
+            stream=True,
+        )
+        threading.Thread(target=self._follow, daemon=True).start()
+
+    def wait_for(self, count: int, patience: float) -> None:
+        """Until so many are bound, or none has been for `patience` seconds. The first may take a minute."""
+        with self._news:
+            while len(self.at) < count and self._news.wait(patience if self.at else 60):
+                pass
+
+    def _follow(self) -> None:
+        with contextlib.suppress(requests.RequestException):
+            for line in filter(None, self._watch.iter_lines(chunk_size=None)):
+                with self._news:
+                    self.at.setdefault(json.loads(line)["object"]["metadata"]["name"], time.time())
+                    self._news.notify()

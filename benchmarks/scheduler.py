@@ -1,0 +1,167 @@
+"""The same work for kube-scheduler and for Stowplan: `python -m benchmarks.scheduler --data DATA`.
+
+DATA is the folder whose neighbour `tools/` holds `alibaba-dump`. Each run has a new control plane.
+"""
+
+import argparse
+import json
+import random
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import zip_longest
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import live, publish
+from benchmarks.consolidation import trace
+from tests.e2e.harness import objects as o
+from tests.e2e.scheduling import pod_set
+
+Nodes = dict[str, str | None]
+_TIERS = {"Silver": 1, "Gold": 2, "Platinum": 4}
+_EVERYONE = (live.SPREADING, live.MOST_ALLOCATED, live.EXTENDER, live.DIRECT)
+
+
+@dataclass(frozen=True)
+class Work:
+    title: str
+    method: str
+    objects: list[dict]
+    columns: list[str]
+    judge: Callable[[Nodes], list[float]]
+    contenders: tuple[str, ...] = _EVERYONE
+
+
+def speed(_: Path) -> Work:
+    chance = random.Random(0)
+    pods = [o.pod(f"p{i}", chance.choice(["250m", "500m", 1, 2]), app=f"app{i % 50}") for i in range(5000)]
+    objects = [*(o.node(f"n{i}", cpu=16) for i in range(1000)), *pods]
+    return Work(
+        "Speed beside kube-scheduler",
+        "5,000 pods of 0.25 to 2 cores wait for 1,000 nodes of 16 cores.",
+        objects,
+        ["Nodes used"],
+        lambda nodes: [len(set(nodes.values()) - {None})],
+        (live.SPREADING, live.EXTENDER, live.DIRECT),
+    )
+
+
+def packing(data: Path) -> Work:
+    dump = subprocess.check_output([sys.executable, data.parent / "tools" / "alibaba-dump", "--nodes", "500"])
+    with tempfile.NamedTemporaryFile() as file:
+        Path(file.name).write_bytes(dump)
+        cluster = trace.read_trace(Path(file.name))
+    objects = json.loads(dump)["items"]
+    for item in objects:
+        item["metadata"] = {key: item["metadata"].get(key) for key in ("name", "labels", "annotations")}
+        if item["kind"] == "Pod":
+            item["spec"] |= {"nodeName": None, "schedulerName": "stowplan"}
+            item["spec"]["containers"][0].setdefault("image", "pause")
+            del item["status"]
+    bound, rows = trace.material_bound(cluster), {name: row for row, name in enumerate(cluster.nodes)}
+
+    def judge(nodes: Nodes) -> list[float]:
+        where = np.array([rows.get(nodes[pod.partition("/")[2]] or "", trace.WAITING) for pod in cluster.pods])
+        return [cluster.cost(where), 100 * (cluster.cost(where) / bound - 1)]
+
+    method = (
+        f"The {len(cluster.pods):,} pods of `alibaba-dump --nodes 500` all wait for its nodes. The cheapest mix "
+        f"of nodes whose summed room holds them costs {bound:,.0f}."
+    )
+    return Work("Packing beside kube-scheduler", method, objects, ["Cost of the nodes used", "% over the bound"], judge)
+
+
+def sets(_: Path) -> Work:
+    chance, room, asked, services = random.Random(0), 100 * 16, 0, {}
+    while asked < 1.3 * room:
+        size, cores, tier = chance.randint(2, 12), chance.choice([1, 2, 4]), chance.choice(list(_TIERS))
+        services[f"s{len(services)}"] = size, cores, tier
+        asked += size * cores
+    members = [pod_set(name, size, cores, service={"tier": tier}) for name, (size, cores, tier) in services.items()]
+    in_turns = [item for turn in zip_longest(*members) for item in turn if item]
+    prices = sorted(
+        (_TIERS[tier] for size, cores, tier in services.values() for _ in range(size * cores)), reverse=True
+    )
+    bound = sum(prices[:room])
+
+    def judge(nodes: Nodes) -> list[float]:
+        placed = Counter(name.partition("-")[0] for name, node in nodes.items() if node)
+        value = sum(
+            size * cores * _TIERS[tier] for name, (size, cores, tier) in services.items() if placed[name] == size
+        )
+        return [sum(count < services[name][0] for name, count in placed.items()), value, 100 * value / bound]
+
+    method = (
+        f"{len(services)} sets of 2 to 12 pods, in three tiers, ask for 130% of 100 nodes. Their pods are created in "
+        f"turns, before the scheduler starts. Value is cores times the tier's price; "
+        f"the dearest cores that fit are worth {bound:,}."
+    )
+    objects = [*(o.node(f"n{i}", cpu=16) for i in range(100)), *in_turns]
+    return Work(
+        "Sets beside kube-scheduler", method, objects, ["Sets in part", "Value in whole sets", "% of the bound"], judge
+    )
+
+
+def _run(work: Work, contender: str) -> list[float]:
+    with live.quiet_cluster() as (cluster, release):
+        live.create_all(cluster, work.objects)
+        bindings = live.Bindings(cluster)
+        process = live.start(cluster, release, contender)
+        bindings.wait_for(sum(item["kind"] == "Pod" for item in work.objects), patience=6)
+        began = live.began_leading(process) or min(bindings.at.values())
+        rate = len(bindings.at) / (max(bindings.at.values()) - began)
+        figures = [len(bindings.at), rate, *work.judge(cluster.placement())]
+    print(work.title, contender, [round(figure, 1) for figure in figures], file=sys.stderr)
+    return figures
+
+
+def _report(work: Work, contenders: list[str], rounds: int, name: str, publishing: bool) -> None:
+    runs = [{contender: _run(work, contender) for contender in contenders} for _ in range(rounds)]
+    medians = {
+        each: [statistics.median(column) for column in zip(*(run[each] for run in runs), strict=True)]
+        for each in contenders
+    }
+    rows = [
+        [
+            name,
+            f"{bound:,.0f}",
+            f"{rate:,.0f}",
+            f"{rate / medians[contenders[0]][1]:.2f}",
+            *(f"{round(x, 1):,g}" for x in rest),
+        ]
+        for name, (bound, rate, *rest) in medians.items()
+    ]
+    header = ["Scheduler", "Pods bound", "Pods a second", "Times the first row", *work.columns]
+    timing = (
+        "Each run has a new etcd and API server, no kubelets, and client rate limits far above these rates. "
+        "kube-scheduler is timed from its first binding, and Stowplan from when it leads, so its solve counts. "
+        + (f"Medians of {rounds} rounds, taken in turns." if rounds > 1 else "One round.")
+    )
+    command = f"python -m benchmarks.scheduler --data DATA --work {name} --rounds {rounds}"
+    publish.report(
+        work.title, f"{work.method} {timing}\n\n{publish.table(header, rows)}", command=command, publish=publishing
+    )
+
+
+def main() -> None:
+    works = {each.__name__: each for each in (speed, packing, sets)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--work", choices=works, nargs="+", default=["speed"])
+    parser.add_argument("--rounds", type=int, default=1)
+    parser.add_argument("--only", default="", help="run only the schedulers whose name has this text")
+    parser.add_argument("--publish", action="store_true")
+    options = parser.parse_args()
+    for name in options.work:
+        work = works[name](options.data.resolve())
+        _report(work, [each for each in work.contenders if options.only in each], options.rounds, name, options.publish)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+"""A real Prometheus scrapes the operator."""
+
+import json
+import re
+import subprocess
+from pathlib import Path
+
+from tests.e2e.harness import objects as o
+from tests.e2e.harness.processes import eventually, free_port, http_get
+from tests.e2e.scheduling import bound, pod_set, waits
+
+MANUAL = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").glob("*.md"))
+
+
+def test_prometheus_scrapes_what_the_operator_does(cluster, release, tmp_path):
+    cluster.create(o.node("n1", price=1.5), o.node("n2", price=2), o.node("n3", price=7), o.pod("old", nodeName="n1"))
+    operator = release.start_operator()
+    release.start_scheduler(operator)
+    cluster.create(*pod_set("web", 2, cpu=3), *pod_set("large", 3, cpu=4))
+    bound(cluster, 3)
+    waits(cluster, "large-2")
+
+    address = f"127.0.0.1:{free_port()}"
+    job = {"job_name": "stowplan", "static_configs": [{"targets": [operator.metrics_url.removeprefix("http://")]}]}
+    (tmp_path / "config").write_text(json.dumps({"global": {"scrape_interval": "1s"}, "scrape_configs": [job]}))
+    flags = [f"--config.file={tmp_path}/config", f"--storage.tsdb.path={tmp_path}", f"--web.listen-address={address}"]
+    prometheus = cluster.spawn("prometheus", ["prometheus", *flags])
+    prometheus.wait_until(lambda: http_get(f"http://{address}/-/ready"))
+
+    def holds(query):
+        return http_get(f"http://{address}/api/v1/query", params={"query": query}).json()["data"]["result"]
+
+    for query in (
+        "up == 1",
+        "stowplan_leader == 1",
+        "stowplan_pending_pods == 3",
+        "stowplan_pending_sets == 1",
+        "stowplan_nodes_in_use == 2",
+        "stowplan_nodes_in_use_hourly_cost == 3.5",
+        "stowplan_time_to_bind_seconds_count == 2",
+        'stowplan_solve_duration_seconds_count{cycle="arrivals"} > 0',
+        'stowplan_solve_duration_seconds_count{cycle="full"} > 0',
+        "0 < stowplan_plan_bound <= stowplan_plan_objective",
+        "stowplan_plan_gap_ratio < 1",
+        'stowplan_extender_request_duration_seconds_count{verb="bind"} == 2',
+        'stowplan_watch_age_seconds{resource="pods"} < 90',
+        "stowplan_api_errors_total",
+    ):
+        assert eventually(lambda query=query: holds(query)), query
+
+    text = http_get(f"{operator.metrics_url}/metrics").text
+    subprocess.run(["promtool", "check", "metrics"], input=text, text=True, check=True)
+    assert [name for name in re.findall(r"# TYPE (stowplan_\w+)", text) if f"`{name}" not in MANUAL] == []
+    assert all({"time", "level", "message"} <= json.loads(line).keys() for line in operator.log().splitlines())

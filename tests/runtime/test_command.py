@@ -1,0 +1,48 @@
+import socket
+
+import pytest
+import yaml
+from click.testing import CliRunner
+
+from stowplan.cli import main
+from stowplan.cluster.credentials import load_credentials
+from stowplan_optimizer.errors import InputError
+
+
+def kubeconfig(server="http://127.0.0.1:1"):
+    contexts = [{"name": name, "context": {"cluster": "c", "user": name, "namespace": f"in-{name}"}} for name in "ab"]
+    users = [{"name": name, "user": {"token": f"token-{name}"}} for name in "ab"]
+    clusters = [{"name": "c", "cluster": {"server": server}}]
+    return yaml.safe_dump({"current-context": "a", "contexts": contexts, "users": users, "clusters": clusters})
+
+
+def test_the_context_gives_the_token_and_the_namespace(tmp_path):
+    (tmp_path / "config").write_text(kubeconfig())
+    found = [load_credentials(tmp_path / "config", context) for context in (None, "b")]
+    assert [(each.authorization(), each.namespace) for each in found] == [
+        ("Bearer token-a", "in-a"),
+        ("Bearer token-b", "in-b"),
+    ]
+
+
+@pytest.mark.parametrize("text", ["", "[", "[]", "7", "contexts: 7", "\0", kubeconfig(server=""), kubeconfig()[:90]])
+def test_an_unusable_kubeconfig_is_named_in_one_line(tmp_path, text):
+    (tmp_path / "config").write_text(text)
+    with pytest.raises(InputError, match=r"\A[^\n]*config[^\n]*\Z"):
+        load_credentials(tmp_path / "config")
+
+
+@pytest.mark.parametrize("address", ["8888", "host:", "host:99999"])
+def test_a_bad_address_is_a_usage_error(address):
+    result = CliRunner().invoke(main, ["run", "--metrics-address", address])
+    assert (result.exit_code, "HOST:PORT" in result.output) == (2, True)
+
+
+def test_an_address_in_use_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr("stowplan.runtime.logs.configure", lambda *_: None)
+    monkeypatch.setattr("sys.setswitchinterval", lambda _: None)
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        address = f"127.0.0.1:{taken.getsockname()[1]}"
+        (tmp_path / "config").write_text(kubeconfig(f"http://{address}"))
+        result = CliRunner().invoke(main, ["run", f"--kubeconfig={tmp_path}/config", f"--extender-address={address}"])
+    assert (result.exit_code, f"cannot listen on {address}" in result.output) == (2, True)

@@ -1,0 +1,28 @@
+import asyncio
+import math
+import os
+import time
+
+import pytest
+
+from stowplan.actuator.worker import Worker, WorkerError
+
+
+def test_a_worker_outlives_a_failure_a_crash_and_an_overrun():
+    async def scenario():
+        worker = Worker(os.getpid)
+        try:
+            first = await worker.call(os.getpid, timeout=60)
+            with pytest.raises(WorkerError, match="ValueError"):
+                await worker.call(math.sqrt, -1, timeout=60)
+            assert await worker.call(print, "a library's chatter", timeout=60) is None
+            assert await worker.call(os.getpid, timeout=60) == first != os.getpid()
+            with pytest.raises(WorkerError, match="crashed"):
+                await worker.call(os._exit, 1, timeout=60)
+            with pytest.raises(WorkerError, match="overran"):
+                await worker.call(time.sleep, 60, timeout=0.05)
+            assert await worker.call(math.sqrt, 4, timeout=60) == 2
+        finally:
+            worker.stop()
+
+    asyncio.run(scenario())
