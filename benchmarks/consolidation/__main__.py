@@ -45,7 +45,7 @@ def run_plan(dump: Path, *flags: str) -> Run:
     command = [sys.executable, "-m", "stowplan", "plan", str(dump), "--move-cost", "0", "-o", "json", *flags]
     with tempfile.TemporaryFile() as output:
         start = time.monotonic()
-        process = subprocess.Popen(command, stdout=output)
+        process = subprocess.Popen(command, stdout=output, env=os.environ | {"PYTHONDONTWRITEBYTECODE": ""})
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.monotonic() - start
         process.returncode = os.waitstatus_to_exitcode(status)

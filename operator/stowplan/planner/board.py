@@ -1,7 +1,7 @@
 """The cluster while a plan is tried on it: the exact rules, with prices, homes and a quick way to find room."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from stowplan.cluster.constraints import HOSTNAME
 from stowplan.cluster.frozen import Resources
-from stowplan.cluster.objects import Pod
+from stowplan.cluster.objects import Pod, Shape
 from stowplan.cluster.refusals import Refusal, Rule
 from stowplan.cluster.state import ClusterState
 from stowplan.services.sets import PodSet
@@ -51,6 +51,8 @@ class Board:
         self._weight = 1 / np.maximum(self.room.max(axis=1, initial=0), 1)
         self._sizes: dict[Resources, Floats] = {}
         self._masks: dict[frozenset[str], Bools] = {}
+        # The replicas of one workload would each try the same full nodes, so remember who keeps them off each.
+        self._rivals: dict[Shape, dict[str, Pod]] = defaultdict(dict)
         self._crowds: dict[str, Counter[str | None]] = {}
         for each in sets:
             if each.anti_collocation:
@@ -170,11 +172,15 @@ class Board:
         if not len(found):
             return
         scores = self._weight @ self.free[:, found] if rank is None else rank[found]
-        here = self.where(pod)
+        here, rivals = self.where(pod), self._rivals[pod.shape]
         for number in _ascending(scores):
             node = self.nodes[found[number]]
-            if node != here and self.why_not(pod, node, surge=surge) is None:
+            if node == here or ((rival := rivals.get(node)) and self.where(rival) == node):
+                continue
+            if (refusal := self.why_not(pod, node, surge=surge)) is None:
                 yield node
+            elif refusal.rule is Rule.ANTI_AFFINITY and refusal.subject in self.state.pods:
+                rivals[node] = self.state.pods[refusal.subject]
 
 
 def _ascending(scores: Floats) -> Iterator[int]:

@@ -15,9 +15,9 @@ _TIE_BREAK = 1e-5  # of the cheapest node's price: the least that a move costs t
 _SHARE_WITH_A_MOVE_LIMIT = 0.7
 
 
-def consolidate(round_: Round, route: Route, *, gap: float) -> Route:
+def consolidate(round_: Round, route: Route) -> Route:
     """The best route that places what the board's route does."""
-    board, best = round_.board, route
+    board, best, gap = round_.board, route, round_.effort.gap
     held: set[str] = set()
     max_moves = round_.max_moves
     move_cost = max(round_.move_cost, _TIE_BREAK * min(filter(None, board.prices.values()), default=1.0))

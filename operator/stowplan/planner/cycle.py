@@ -17,7 +17,7 @@ from stowplan.planner.steps import steps_of
 from stowplan.services.translation import Task, translate
 from stowplan_optimizer import bounds
 
-_BOUND_SHARE, _BOUND_SECONDS_A_POD, _LEAST_BOUND_SECONDS = 0.1, 0.0005, 0.2
+_BOUND_SHARE, _BOUND_SECONDS_A_POD, _LEAST_BOUND_SECONDS = 0.03, 0.0005, 0.2
 _MOST_ROUNDS = 8  # not counting those that end in preemption
 _DIGITS = 9
 
@@ -64,7 +64,9 @@ class _Cycle:
         for pod in self._situation.stand_ins.values():
             board.put(pod, None)
         cost_after = round(board.cost(), _DIGITS)
-        notes = [*self._situation.notes, *reasons.missing_objects(self._situation.pins)]
+        notes = [*reasons.missing_objects(self._situation.pins), *self._situation.notes]
+        if self._effort.interrupted:
+            notes.insert(0, "Planning was interrupted; this is the best plan found by then.")
         return Plan(
             cost_before=round(cost_before, _DIGITS),
             cost_after=cost_after,
@@ -75,7 +77,7 @@ class _Cycle:
             steps=steps_of(hops, {node for node, paid in zip(board.nodes, board.paid.tolist(), strict=True) if paid}),
             unplaced=unplaced,
             kept=explainer.kept(self._situation.why_stay, self._situation.move_cost, self._moves_left()),
-            notes=notes + ["planning was interrupted; this is the best plan found by then"] * self._effort.interrupted,
+            notes=notes,
         )
 
     def _moves_left(self) -> int | None:
@@ -118,14 +120,14 @@ class _Cycle:
             if self._situation.may_preempt and (found := preemption.preempt(round_, route, level, self._situation)):
                 return found
         if self._could_save() or (self._settings.consolidate and route.moves):
-            return consolidation.consolidate(round_, route, gap=self._settings.gap)
+            return consolidation.consolidate(round_, route)
         return consolidation.without_search(round_, route, drain=self._settings.consolidate)
 
     def _could_save(self) -> bool:
         cost = self._board.cost()
         if not self._settings.consolidate:
             return False
-        return cost - self._lower_bound() > self._settings.gap * (cost - self._fixed_cost) + 1e-9
+        return cost - self._lower_bound() > self._effort.gap * (cost - self._fixed_cost) + 1e-9
 
     def _lower_bound(self) -> float:
         """The bound for the pods that the board has placed."""

@@ -12,6 +12,8 @@ from stowplan_optimizer.solver import solve
 
 _DEFAULT_SECONDS = 10.0
 _DEFAULT_SECONDS_A_POD = 0.001
+_LEAST_SHARE, _GRACE_SECONDS = 0.25, 1.0
+_SMALL_GAP, _LARGE_GAP, _MANY_PODS = 0.001, 0.005, 1000
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class Effort:
         self._stop = stop or threading.Event()
         default = max(_DEFAULT_SECONDS, pods * _DEFAULT_SECONDS_A_POD) if settings.iterations is None else math.inf
         self.limit = default if settings.time_limit is None else settings.time_limit
+        self.gap = (_SMALL_GAP if pods < _MANY_PODS else _LARGE_GAP) if settings.gap is None else settings.gap
+        self._has_searched, self._searched_until = False, 0.0
         self.reserve = 0.0
         """The seconds that it takes to turn a search's answer into a plan."""
 
@@ -47,11 +51,13 @@ class Effort:
         return self.clock() - self._began
 
     def for_search(self) -> float:
-        return 0.0 if self.interrupted else max(0.0, self.limit - self.elapsed() - self.reserve)
+        """A plan made with no search is of little use, so the first has time even if preparing took it all."""
+        left = max(0.0, self.limit - self.elapsed() - self.reserve)
+        return 0.0 if self.interrupted else left if self._has_searched else max(left, _LEAST_SHARE * self.limit)
 
     def is_overdue(self) -> bool:
         """Whether to skip even the quick improvements. Those get a little grace, since a plan is poor without them."""
-        return self.elapsed() > 1.1 * self.limit + 0.5
+        return self.elapsed() > max(self.limit, self._searched_until) + self.reserve + _GRACE_SECONDS
 
     def report(self, activity: str, cost: float | None = None) -> None:
         if self._progress:
@@ -62,7 +68,7 @@ class Effort:
             self.report(activity, translation.fixed_cost - found.objective if priced else None)
 
         self.report(activity)
-        return solve(
+        solution = solve(
             translation.problem,
             time_limit=self.for_search() * share,
             gap=gap,
@@ -72,3 +78,5 @@ class Effort:
             stop=self._stop,
             progress=on_progress,
         )
+        self._has_searched, self._searched_until = True, self.elapsed()
+        return solution

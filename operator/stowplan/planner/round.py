@@ -17,7 +17,7 @@ from stowplan_optimizer import Solution
 from stowplan_optimizer.instance import Floats
 
 # Turning an answer into a plan takes about this many times as long as stating the problem did.
-_RESERVE_FACTOR = 2.5
+_RESERVE_FACTOR = 3.5
 
 
 @dataclass(frozen=True)

@@ -3,15 +3,16 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
-DEFAULT_GAP = 0.001
-
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     time_limit: float | None = None
     """Seconds for the whole cycle: by default 10, or 1 for each 1,000 pods if that is more; none with `iterations`."""
-    gap: float = DEFAULT_GAP
-    """A plan this close to the bound is good enough, and a smaller saving is not worth a rearrangement."""
+    gap: float | None = None
+    """A plan this close to the bound is good enough, and a smaller saving is not worth a rearrangement.
+
+    By default 0.1%, or 0.5% from 1,000 pods on: there the last tenths of a percent take hundreds of moves.
+    """
     seed: int = 0
     iterations: int | None = None
     """A limit on each search that, unlike the clock, gives the same plan every time."""

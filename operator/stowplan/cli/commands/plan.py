@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
     from stowplan.cluster.snapshot import Snapshot
     from stowplan.planner.plan import Plan
+    from stowplan.planner.settings import Settings
 
 
 class _Amount(click.FloatRange):
@@ -37,7 +38,12 @@ _COUNT = click.IntRange(0, 2**31 - 1)
     metavar="S",
     help="Seconds to plan for: by default 10, or 1 for each 1,000 pods if that is more.",
 )
-@click.option("--gap", type=_Amount(0, 1), metavar="G", help="Stop once proved this close; by default 0.001 (0.1%).")
+@click.option(
+    "--gap",
+    type=_Amount(0, 1),
+    metavar="G",
+    help="Stop once proved this close: by default 0.001, or 0.005 from 1,000 pods on.",
+)
 @click.option("--seed", type=_COUNT, metavar="N", help="Seed of the random choices.")
 @click.option("--iterations", type=_COUNT, metavar="N", help="End each search after this many; a seed then repeats.")
 @click.option(
@@ -51,19 +57,38 @@ _COUNT = click.IntRange(0, 2**31 - 1)
 @click.option("--context", metavar="NAME", help="With no dump: the kubeconfig's context.")
 @click.option("-o", "--output", type=click.Choice(["text", "json", "yaml"]), default="text", show_default=True)
 @click.option("--all", "everything", is_flag=True, help="In text, list every step and reason.")
+@click.option("--report", metavar="FILE", help="Also write the plan as a web page that works offline.")
 def command(
-    sources: tuple[str, ...], kubeconfig: str | None, context: str | None, output: str, everything: bool, **choices: Any
+    sources: tuple[str, ...],
+    kubeconfig: str | None,
+    context: str | None,
+    output: str,
+    everything: bool,
+    report: str | None,
+    **choices: Any,
 ) -> None:
     """Plan where waiting pods go and which nodes can be given back, and prove how good that is.
 
     Save a cluster with `kubectl get nodes,pods,pdb,pv,pvc -A -o json`, or give no file to read the current one.
     Ctrl-C ends the search and prints the best plan so far.
     """
+    import time
+
+    from stowplan.planner.settings import Settings
+
     if sources and (kubeconfig or context):
         raise click.UsageError("give a dump, or --kubeconfig and --context, but not both")
-    snapshot = _read(sources, kubeconfig, context)
-    found = _plan(snapshot, {name: value for name, value in choices.items() if value is not None})
+    if report is not None:
+        _check_writable(report)
+    settings = Settings(**{name: value for name, value in choices.items() if value is not None})
+    with _rare_collections():
+        snapshot, now = _read(sources, kubeconfig, context), time.time()
+        found = _plan(snapshot, settings, now)
     click.echo(_render(found, output, everything))
+    if report is not None:
+        from stowplan.report import render
+
+        _write(report, render(snapshot, found, settings, now))
 
 
 def _read(sources: tuple[str, ...], kubeconfig: str | None, context: str | None) -> Snapshot:
@@ -76,12 +101,10 @@ def _read(sources: tuple[str, ...], kubeconfig: str | None, context: str | None)
     return read_cluster(kubeconfig, context)
 
 
-def _plan(snapshot: Snapshot, choices: dict[str, Any]) -> Plan:
-    import time
-
+def _plan(snapshot: Snapshot, settings: Settings, now: float) -> Plan:
+    from stowplan.cli.progress import status_line
     from stowplan.planner.cycle import plan
     from stowplan.planner.effort import Progress
-    from stowplan.planner.settings import Settings
     from stowplan_optimizer import jit
 
     latest = ["starting"]
@@ -89,8 +112,21 @@ def _plan(snapshot: Snapshot, choices: dict[str, Any]) -> Plan:
     def note(progress: Progress) -> None:
         latest[0] = progress.activity + ("" if progress.cost is None else f": {progress.cost:,.2f} with the moves")
 
-    with _interruptible() as stop:
-        return plan(snapshot, Settings(**choices), now=time.time(), clock=jit.clock, stop=stop, progress=note)
+    with _interruptible() as stop, status_line(lambda: latest[0]):
+        return plan(snapshot, settings, now=now, clock=jit.clock, stop=stop, progress=note)
+
+
+@contextlib.contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Nearly all that is made here lives to the end, so looking for garbage as often as usual only takes time."""
+    import gc
+
+    before = gc.get_threshold()
+    gc.set_threshold(1_000_000, *before[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 @contextlib.contextmanager
@@ -125,3 +161,31 @@ def _render(plan: Plan, output: str, everything: bool) -> str:
     from stowplan.planner import text
 
     return "\n".join(map(printable, text.lines(plan, everything=everything)))
+
+
+def _check_writable(name: str) -> None:
+    """Refuse before the planning, without touching a file that is there."""
+    import os
+    from pathlib import Path
+
+    from stowplan_optimizer.errors import InputError
+
+    path = Path(name)
+    try:
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(f"{name}: {'it is a folder' if path.is_dir() else 'its folder does not exist'}")
+        if not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise InputError(f"{name}: it cannot be written")
+    except OSError as error:
+        raise InputError(f"{name}: {error.strerror}") from None
+
+
+def _write(name: str, page: str) -> None:
+    from pathlib import Path
+
+    from stowplan_optimizer.errors import InputError
+
+    try:
+        Path(name).write_text(page, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{name}: {error.strerror}") from None
