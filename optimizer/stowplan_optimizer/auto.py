@@ -1,19 +1,25 @@
 """The default method: a greedy start, then local search beside column generation, which proves the bound.
 
-With an iteration limit the parts take turns instead of running side by side, so that a seed repeats exactly.
+With an iteration limit the two take turns instead of running side by side, so that a seed repeats exactly.
+Column generation and the search over time are imported when needed: most small problems are settled without them.
 """
 
 import math
 from concurrent.futures import Executor, ThreadPoolExecutor, wait
 
+import numpy as np
+
 from stowplan_optimizer import bounds, obstacles, parts
 from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.errors import NoAnswerError
-from stowplan_optimizer.instance import Instance
+from stowplan_optimizer.instance import NOWHERE, Instance, Ints
 from stowplan_optimizer.search.team import Team
 
-SOLO_ITERATIONS = 20  # Most small problems are settled within these, without a second thread.
-LAST_WORD_SECONDS = 0.25  # for column generation, once the search has stalled
+SOLO_ITERATIONS = 20  # before a second thread is worth starting
+FEWEST_TIMED_COPIES = 16  # for the search over time
+TIMED_PATIENCE = 0.004  # seconds without gain for each pair of copies, after which the search over time gives up
+# How long column generation may go on once the search has stalled, with and without a placement to fall back on.
+LAST_WORD_SECONDS = {True: 0.25, False: 3.0}
 
 
 def run(instance: Instance, budget: Budget, seed: int) -> None:
@@ -26,67 +32,96 @@ def run_whole(instance: Instance, budget: Budget, seed: int) -> None:
     budget = budget.part()
     with ThreadPoolExecutor(budget.threads, "stowplan-search") as executor:
         try:
-            team = Team(instance, budget, seed, executor)
-            team.start()
-            if team.best.faults and (obstacle := obstacles.plain_obstacle(instance, team.best.placement)):
-                raise NoAnswerError(f"no answer exists: {obstacle}")
-            budget.incumbent.tighten(bounds.quick_bound(instance))
-            _search(team, budget, 1, until=SOLO_ITERATIONS)
-            if not budget.spent(team.iterations):
-                _improve(instance, team, budget, seed, executor)
+            if _suits_search_over_time(instance):
+                _search_over_time(instance, budget, seed, executor)
+                if budget.incumbent.placement is not None:
+                    return
+            _search_by_team(instance, budget, seed, executor)
         finally:
             budget.cancel()
+
+
+def _search_by_team(instance: Instance, budget: Budget, seed: int, executor: Executor) -> None:
+    team = Team(instance, budget, seed, executor)
+    team.start()
+    if team.best.faults:
+        _refuse_if_plainly_impossible(instance, team.best.placement)
+    _bound_quickly(instance, budget)
+    team.play(threads=1, until=SOLO_ITERATIONS)
+    if not budget.spent(team.iterations):
+        _search_and_prove(instance, team, budget, seed, executor)
     if budget.incumbent.placement is None:
         lacking = [instance.keys[item] for item in obstacles.lacking_items(instance, team.best.placement)]
         cause = f"found no place for {lacking[0]}" if lacking else "broke a spread, an affinity or maxMoves"
         raise obstacles.no_answer(budget, f"the nearest attempt {cause}")
 
 
-def _search(team: Team, budget: Budget, threads: int, until: float = math.inf) -> None:
-    while team.iterations < until and not budget.spent(team.iterations) and not team.has_stalled():
-        team.play_round(threads)
+def _refuse_if_plainly_impossible(instance: Instance, placement: Ints) -> None:
+    if obstacle := obstacles.plain_obstacle(instance, placement):
+        raise NoAnswerError(f"no answer exists: {obstacle}")
 
 
-def _improve(instance: Instance, team: Team, budget: Budget, seed: int, executor: Executor) -> None:
+def _bound_quickly(instance: Instance, budget: Budget) -> None:
+    """A few arrivals often all fit at no cost, and then no linear program is needed to prove that."""
+    if len(instance.variant) == 0:
+        ceiling = float(np.maximum(instance.value, 0) @ instance.count)
+        if math.isclose(budget.incumbent.objective, ceiling, rel_tol=1e-13):
+            budget.incumbent.tighten(ceiling)
+            return
+    budget.incumbent.tighten(bounds.quick_bound(instance))
+
+
+def _search_and_prove(instance: Instance, team: Team, budget: Budget, seed: int, executor: Executor) -> None:
     from stowplan_optimizer import columns
 
-    over_time = not team.has_stalled() and _suits_lifetime_search(instance)
     if budget.iterations is not None or budget.threads == 1:
         columns.improve(instance, budget.part(0.3), seed)
-        if over_time:
-            _search_lifetimes(instance, budget, seed)
-        else:
-            _search(team, budget, budget.threads)
-    elif over_time:
-
-        def prove_then_search(thread: int) -> None:
-            if thread == 1:
-                columns.improve(instance, budget.part(0.2), seed)
-            _search_lifetimes(instance, budget, seed + thread)
-
-        others = [executor.submit(prove_then_search, thread) for thread in range(1, budget.threads)]
-        _search_lifetimes(instance, budget, seed)
-        budget.cancel()
-        for other in others:
-            other.result()
-    else:
-        proving = executor.submit(columns.improve, instance, budget, seed)
-        while not budget.spent() and not team.has_stalled():
-            team.play_round(budget.threads - (not proving.done()))
-        wait([proving], min(max(LAST_WORD_SECONDS, budget.elapsed()), budget.remaining()))
-        budget.cancel()
-        proving.result()
+        team.play(budget.threads)
+        return
+    proving = executor.submit(columns.improve, instance, budget, seed)
+    while not budget.spent() and not team.has_stalled():
+        team.play_round(budget.threads - (not proving.done()))
+    last_word = LAST_WORD_SECONDS[bool((instance.home != NOWHERE).any())]
+    if not budget.spent():
+        wait([proving], max(last_word, budget.elapsed()))
+    budget.cancel()
+    proving.result()
 
 
-def _suits_lifetime_search(instance: Instance) -> bool:
-    if not instance.has_lifetimes:
+def _suits_search_over_time(instance: Instance) -> bool:
+    if len(instance.home) < FEWEST_TIMED_COPIES or instance.first_period.max() < instance.end_period.min():
         return False
     from stowplan_optimizer import lifetimes
 
     return lifetimes.applies(instance)
 
 
-def _search_lifetimes(instance: Instance, budget: Budget, seed: int) -> None:
-    from stowplan_optimizer import lifetimes
+def _search_over_time(instance: Instance, budget: Budget, seed: int, executor: Executor) -> None:
+    from stowplan_optimizer import columns, lifetimes
 
-    lifetimes.improve(instance, budget, seed)
+    _refuse_if_plainly_impossible(instance, np.full_like(instance.home, NOWHERE))
+    _bound_quickly(instance, budget)
+    if budget.iterations is not None or budget.threads == 1:
+        columns.improve(instance, budget.part(0.2), seed)
+    if budget.iterations is not None:
+        lifetimes.improve(instance, budget, seed)
+        return
+    search = budget.part()
+
+    def work(thread: int) -> None:
+        try:
+            if thread == 1:
+                columns.improve(instance, search.part(0.2), seed)
+            lifetimes.improve(instance, search, seed + thread)
+        finally:
+            search.cancel()
+
+    threads = [executor.submit(work, thread) for thread in range(budget.threads)]
+    objective, improved_at = budget.incumbent.objective, search.elapsed()
+    while wait(threads, 0.05).not_done:
+        if budget.incumbent.objective > objective:
+            objective, improved_at = budget.incumbent.objective, search.elapsed()
+        elif search.elapsed() > 2 * improved_at + TIMED_PATIENCE * len(instance.home) ** 2:
+            search.cancel()
+    for thread in threads:
+        thread.result()

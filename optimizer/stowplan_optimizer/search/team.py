@@ -18,6 +18,7 @@ from stowplan_optimizer.search.worker import Outcome, Worker
 
 ITERATION = 1_000_000  # work, for each thread: about a millisecond
 LONGEST_ROUND = 4_000 * ITERATION
+COPIES_FOR_TWO_STARTERS = 2_000
 HOSTS_TO_SHARE = 100  # in use, for each worker
 
 
@@ -28,11 +29,12 @@ class Team:
         self._services = Services.of(self._model)
         self._workers: list[Worker] = []
         self._random = np.random.default_rng(seed)
-        self._effort = 100_000 + 1_000 * len(instance.home)
+        self._effort = 300_000 + 1_000 * len(instance.home)
         self._rounds = 0
         self._squeezing_pays = self._sharing_pays = True
         self._rebuilding_pays = False
         self.work = self._improved_at = 0
+        self._offered = -math.inf
         self.best = Outcome(np.full(len(instance.home), NOWHERE, np.int32), 2**62, -math.inf, 0)
 
     @property
@@ -42,7 +44,7 @@ class Team:
     def start(self) -> None:
         instance, budget = self._instance, self._budget
         home = instance.home if budget.incumbent.hint is None else budget.incumbent.hint
-        workers = self._hire(min(2, budget.threads) if len(home) > 2_000 else 1)
+        workers = self._hire(min(2, budget.threads) if len(home) > COPIES_FOR_TWO_STARTERS else 1)
         if instance.optional.all():
             self._consider(workers[0].adopt(self.best.placement))
         jobs = [partial(workers[0].construct, home, False), partial(workers[-1].construct, home, True)]
@@ -59,13 +61,16 @@ class Team:
         enough = 4 * ITERATION + patience * 10_000 * copies * (int(hosts) ** 2 + self._model.dimensions)
         return self.work - self._improved_at > max(enough, 2 * self._improved_at)
 
+    def play(self, threads: int, until: float = math.inf) -> None:
+        while self.iterations < until and not self._budget.spent(self.iterations) and not self.has_stalled():
+            self.play_round(threads)
+
     def play_round(self, threads: int) -> None:
         self._take_incumbent()
         before, workers, effort = self.best, self._hire(threads), self._next_effort()
         self._rounds += 1
-        can_squeeze = not self._model.timed and self.work >= 20_000 * min(len(before.placement), 100) * (
-            len(before.placement) < 100
-        )
+        # A proposal takes longer to prepare than it takes to rebuild a tiny problem many times over.
+        can_squeeze = not self._model.timed and (len(before.placement) >= 100 or self.work > 2 * ITERATION)
         if can_squeeze and self._can_share(threads):
             self._share(workers, effort)
             self._sharing_pays = self.best.gain_over(before) > 0
@@ -125,7 +130,7 @@ class Team:
     def _share(self, workers: list[Worker], effort: int) -> None:
         before = self.best
         jobs = [
-            partial(worker.squeeze, before, effort, self._budget, hosts)
+            partial(worker.squeeze, before, effort, self._budget, hosts, len(workers))
             for worker, hosts in zip(workers, self._deal_hosts(len(workers)), strict=True)
         ]
         merged = before.placement
@@ -150,8 +155,6 @@ class Team:
         if placement is not None and (self.best.faults or incumbent.objective > self._offered + 1e-9):
             self._consider(self._workers[0].adopt(placement))
             self._offered = incumbent.objective
-
-    _offered = -math.inf
 
     def _consider(self, outcome: Outcome) -> None:
         if not outcome.beats(self.best):

@@ -18,16 +18,17 @@ from stowplan_optimizer.search.start import Services, construct, largest_first
 from stowplan_optimizer.search.state import empty_state
 
 SLICE = 6_000_000  # work between looks at the clock
-FIRST_RESERVE = 0.06
-MOVE_TOLL = 1.0  # a move is worth this share of a typical copy's bulk in overload
+FIRST_RESERVE = 0.06  # of the room, kept free until no proposal is left that allows it
+PATIENCE = 64
+PERSISTENCE_GROWTH = 1.2  # after each failure, repairs go on this much longer
+
+MOVE_TOLL = 1.0  # a move is worth as much overload as this many typical copies make
 WEIGHT_GROWTH = 0.2
 WEIGHT_DECAY = 0.1
-MOST_BOOST = 1.3
-SCAN_REACH = 40_000
-FRUGAL_REACH = 600_000
 SCAN_BREADTH = 8
-PATIENCE = 64
-PERSISTENCE_GROWTH = 1.2
+# The work of one scan, and how far it may raise weights. Short scans repair sooner, and long ones with fewer moves.
+QUICK_SCANS = (40_000, 1.3)
+FRUGAL_SCANS = (600_000, 4.0)
 
 
 class Outcome(NamedTuple):
@@ -56,8 +57,10 @@ class Worker:
         amounts = (model.host_cost, abs(model.value), model.penalty, model.move_cost, np.array([model.fire_up_cost]))
         self._amounts = [kind[kind > 0] for kind in amounts if kind.any()] or [np.ones(1)]
         state.nudge = max(1e-4 * min(kind.min() for kind in self._amounts), 1e-13 * abs(model.value).max())
-        state.growth, state.decay, state.reach, state.breadth = WEIGHT_GROWTH, WEIGHT_DECAY, SCAN_REACH, SCAN_BREADTH
-        state.most_boost = MOST_BOOST
+        self._is_running = bool(model.running.any())
+        state.reach, state.most_boost = FRUGAL_SCANS if self._is_running else QUICK_SCANS
+        state.growth, state.decay, state.breadth = WEIGHT_GROWTH, WEIGHT_DECAY, SCAN_BREADTH
+        state.toll = MOVE_TOLL * model.bulk[model.copy_item].mean() * self._is_running
         self._most_batch = 64
         self._batch, self._reserve, self._persistence = 1, FIRST_RESERVE, 1.0
 
@@ -89,26 +92,24 @@ class Worker:
         # Heat must be paid back by cooling, which takes many steps for each copy.
         can_anneal = effort > 20_000 * len(state.where)
         state.temperature = unit * random.choice([0, 0.003, 0.03, 0.1, 0.3, 1]) * can_anneal
-        is_frugal = bool(state.running.any()) and not (can_anneal and random.random() < 0.5)
+        is_frugal = self._is_running and not (can_anneal and random.random() < 0.5)
         state.move_aversion = max(state.nudge, state.temperature / 2 * (random.random() < 0.5)) * is_frugal
         state.shaping = 0.0 if is_frugal else 0.5 * state.host_cost.sum() / state.volume.sum()
-        state.patience = 64
+        state.patience = PATIENCE
         slices = math.ceil(effort / SLICE)
         for _ in range(slices):
             rebuild(state, effort // slices, 4.0 / slices)
-            if self._is_over(budget):
+            if self._is_over(start, 1, budget):
                 break
         return self.outcome()
 
-    def squeeze(self, start: Outcome, effort: int, budget: Budget, reachable: Bools) -> Outcome:
-        """Try proposals on the reachable hosts, and keep those whose overload can be repaired."""
+    def squeeze(self, start: Outcome, effort: int, budget: Budget, reachable: Bools, parts: int = 1) -> Outcome:
+        """Try proposals on one of `parts` shares of the hosts, and keep those whose overload can be repaired."""
         state = self.state
         ledger.adopt(state, start.placement)
         state.roomy, state.patience = False, PATIENCE
-        state.reach = FRUGAL_REACH if state.running.any() else SCAN_REACH
-        state.toll = MOVE_TOLL * state.bulk[state.copy_item].mean() * state.running.any()
         end, idle = state.work + effort, 0
-        while state.work < end and idle < 12 and not self._is_over(budget):
+        while state.work < end and idle < 12 and not self._is_over(start, parts, budget):
             state.work += 200_000 + 5 * len(state.where)
             proposal = self._propose(reachable)
             if proposal is None:
@@ -119,11 +120,12 @@ class Worker:
             self._learn(proposal, succeeded, reachable)
         return self.outcome()
 
-    def _is_over(self, budget: Budget) -> bool:
+    def _is_over(self, start: Outcome, parts: int, budget: Budget) -> bool:
+        """Gains beyond the target gap would cost moves that nobody asked for. The other parts gain about as much."""
         state = self.state
-        return budget.spent() or (
-            not state.best_faults and budget.would_prove(state.best_objective + state.best_rounding)
-        )
+        expected = start.objective + parts * (state.best_objective + state.best_rounding - start.objective)
+        is_enough = not state.best_faults and budget.would_prove(expected) and (parts == 1 or budget.gap > 0)
+        return is_enough or budget.spent()
 
     def _allowance(self) -> int:
         """How long a repair may go on without progress. A batch that is hard to repair is better split."""

@@ -1,0 +1,59 @@
+"""Each engine alone, on problems too large for brute force: its books must agree with the plain checker."""
+
+import random
+
+import pytest
+
+from stowplan_optimizer import Problem
+from stowplan_optimizer.budget import Budget
+from stowplan_optimizer.checker import evaluate
+from stowplan_optimizer.instance import build_instance
+from stowplan_optimizer.search.model import build_model
+from stowplan_optimizer.search.start import Services
+from stowplan_optimizer.search.worker import Worker
+from tests.optimizer.random_problems import FEATURES, random_problem
+
+
+def roomy_problem(seed):
+    """Sixty copies with a random mix of features, on hosts enough for most such problems to have an answer."""
+    rng = random.Random(seed)
+    features = {feature for feature in FEATURES if rng.random() < 0.35} - {"unlimited", "eligibility", "max_moves"}
+    document = random_problem(seed, features | {"prices"}, copies=60).model_dump(exclude_none=True)
+    document["hosts"] += [host | {"name": f"more-{host['name']}", "count": 30} for host in document["hosts"]]
+    return Problem.parse(document)
+
+
+def started(problem, roomy=False):
+    instance = build_instance(problem)
+    model = build_model(instance)
+    worker = Worker(model, Services.of(model), (0, 0))
+    return instance, worker, worker.construct(instance.home, roomy)
+
+
+def test_the_books_agree_with_the_checker():
+    valid = 0
+    for seed in range(40):
+        problem = roomy_problem(seed)
+        instance, worker, outcome = started(problem, roomy=seed % 2 == 0)
+        outcomes = [outcome]
+        if not worker.state.timed:
+            outcomes.append(worker.squeeze(outcomes[-1], 4_000_000, Budget(), worker.everywhere))
+        outcomes.append(worker.rebuild(outcomes[-1], 4_000_000, Budget()))
+        assert not outcomes[0].beats(outcomes[-1])
+        for outcome in (outcome for outcome in outcomes if not outcome.faults):
+            valid += 1
+            objective = evaluate(problem, instance.assignment(outcome.placement))
+            assert outcome.moves == instance.moves(outcome.placement)
+            assert objective >= outcome.objective - 1e-9
+            assert problem.move_distance or objective == pytest.approx(outcome.objective)
+    assert valid > 60
+
+
+def test_squeezing_evicts_a_copy_that_bars_every_other_host():
+    def service(name, current, **fields):
+        return {"name": name, "items": [{"name": "pod", "size": {"cpu": 1}, "current": [current]}]} | fields
+
+    hosts = [{"name": "dear", "capacity": {"cpu": 4}, "cost": 9}, {"name": "n", "capacity": {"cpu": 4}, "count": 2}]
+    services = [service("shy", "dear", limits={"a": 0, "b": 0}), service("a", "n#0"), service("b", "n#1")]
+    _, worker, outcome = started(Problem.parse({"hosts": hosts, "services": services}))
+    assert worker.squeeze(outcome, 4_000_000, Budget(), worker.everywhere)[1:] == (0, 0, 2)
