@@ -50,6 +50,8 @@ def _search_by_team(instance: Instance, budget: Budget, seed: int, executor: Exe
     team.play(threads=1, until=SOLO_ITERATIONS)
     if not budget.spent(team.iterations):
         _search_and_prove(instance, team, budget, seed, executor)
+    if budget.proved() and not team.best.faults:
+        team.spare_moves()
     if budget.incumbent.placement is None:
         lacking = [instance.keys[item] for item in obstacles.lacking_items(instance, team.best.placement)]
         cause = f"found no place for {lacking[0]}" if lacking else "broke a spread, an affinity or maxMoves"
@@ -78,13 +80,14 @@ def _search_and_prove(instance: Instance, team: Team, budget: Budget, seed: int,
         columns.improve(instance, budget.part(0.3), seed)
         team.play(budget.threads)
         return
-    proving = executor.submit(columns.improve, instance, budget, seed)
+    proof = budget.part()
+    proving = executor.submit(columns.improve, instance, proof, seed)
     while not budget.spent() and not team.has_stalled():
         team.play_round(budget.threads - (not proving.done()))
     last_word = LAST_WORD_SECONDS[bool((instance.home != NOWHERE).any())]
     if not budget.spent():
         wait([proving], max(last_word, budget.elapsed()))
-    budget.cancel()
+    proof.cancel()
     proving.result()
 
 

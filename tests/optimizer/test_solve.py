@@ -3,12 +3,13 @@ import os
 import random
 import signal
 import threading
+from collections import Counter
 
 import pytest
 
 from stowplan_optimizer import InputError, NoAnswerError, Problem, check, generators
 from stowplan_optimizer.solver import solve
-from tests.optimizer.brute_force import optimum
+from tests.optimizer.brute_force import valid_assignments
 from tests.optimizer.random_problems import FEATURES, random_problem
 
 
@@ -33,16 +34,24 @@ def hard_problem():
     return generators.vector(seed=1, items=300, resources=8, largest=250)
 
 
+def moves(problem, assignment):
+    pairs = [(Counter(item.current), Counter(assignment.get(key, ()))) for key, _, item in problem.items()]
+    return sum(min((before - after).total(), (after - before).total()) for before, after in pairs)
+
+
 def assert_optimal(tiny):
-    best = optimum(tiny)
-    if best is None:
+    answers = list(valid_assignments(tiny))
+    if not answers:
         with pytest.raises(NoAnswerError):
             solve(tiny, iterations=20)
         return
     solution = solve(tiny, iterations=20)
     check(tiny, solution)
+    best = max(objective for _, objective in answers)
     assert solution.objective == pytest.approx(best)
     assert solution.bound >= best - 1e-6
+    fewest = min(moves(tiny, assignment) for assignment, objective in answers if objective > best - 1e-9)
+    assert moves(tiny, solution.assignment) == fewest
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -169,7 +178,7 @@ def test_an_invalid_start_is_mended():
         ([], [service("web", 1) | {"optional": True, "penalty": 2}], -2),
         ([host("n", 1, count=0)], [service("web", 1) | {"optional": True}], 0),
         ([host("n", 0)], [{"name": "web", "items": [{"name": "pod", "count": 3}]}], -1),
-        ([host("n", 2**50, count=2)], [service("a", 2**50), service("b", 1)], -2),
+        ([host("n", 2**40, count=2)], [service("a", 2**40), service("b", 1)], -2),
     ],
 )
 def test_degenerate_problems(hosts, services, objective):

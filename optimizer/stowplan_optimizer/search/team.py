@@ -82,6 +82,15 @@ class Team:
         if self.best.gain_over(before) <= 0 or len(before.placement) > 1_000:
             self._effort = min(int(1.3 * self._effort), LONGEST_ROUND)
 
+    def spare_moves(self) -> None:
+        """A proof ends the search at once, but an answer as good may need fewer moves."""
+        self._take_incumbent()
+        budget = Budget(self._budget.remaining())
+        for _ in range(4):
+            if self.best.moves and not (budget.spent() or self._budget.interrupted()):
+                effort = min(ITERATION // 4 * self.best.moves, 5 * ITERATION)
+                self._consider(self._workers[0].rebuild(self.best, effort, budget, frugal=True))
+
     def _hire(self, count: int) -> list[Worker]:
         while len(self._workers) < count:
             self._workers.append(Worker(self._model, self._services, (self._seed, len(self._workers))))
@@ -152,7 +161,9 @@ class Team:
         """Others may have found a better placement."""
         incumbent = self._budget.incumbent
         placement = incumbent.placement
-        if placement is not None and (self.best.faults or incumbent.objective > self._offered + 1e-9):
+        if placement is not None and (
+            self.best.faults or incumbent.objective > self._offered + 1e-9 or incumbent.moves < self.best.moves
+        ):
             self._consider(self._workers[0].adopt(placement))
             self._offered = incumbent.objective
 

@@ -82,7 +82,7 @@ class Worker:
         construct(self.state, self._services, home, roomy=roomy)
         return self.outcome()
 
-    def rebuild(self, start: Outcome, effort: int, budget: Budget) -> Outcome:
+    def rebuild(self, start: Outcome, effort: int, budget: Budget, frugal: bool = False) -> Outcome:
         """One annealing run, at a temperature drawn from the problem's own costs."""
         state, random = self.state, self._random
         ledger.adopt(state, start.placement)
@@ -92,7 +92,7 @@ class Worker:
         # Heat must be paid back by cooling, which takes many steps for each copy.
         can_anneal = effort > 20_000 * len(state.where)
         state.temperature = unit * random.choice([0, 0.003, 0.03, 0.1, 0.3, 1]) * can_anneal
-        is_frugal = self._is_running and not (can_anneal and random.random() < 0.5)
+        is_frugal = frugal or (self._is_running and not (can_anneal and random.random() < 0.5))
         state.move_aversion = max(state.nudge, state.temperature / 2 * (random.random() < 0.5)) * is_frugal
         state.shaping = 0.0 if is_frugal else 0.5 * state.host_cost.sum() / state.volume.sum()
         state.patience = PATIENCE
