@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from stowplan.cluster.prometheus import Prometheus
+
 
 class Address(NamedTuple):
     host: str
@@ -23,3 +25,4 @@ class Settings:
     lease_name: str
     lease_seconds: int
     partial_set_seconds: float
+    prometheus: Prometheus | None = None

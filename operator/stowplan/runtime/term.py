@@ -9,6 +9,7 @@ from stowplan.actuator.binder import Binder
 from stowplan.actuator.direct import DirectBinding
 from stowplan.actuator.events import Events
 from stowplan.actuator.hooks import Migrator, Operator
+from stowplan.actuator.learner import Learner
 from stowplan.actuator.parts import Parts
 from stowplan.actuator.reports import Reports
 from stowplan.cluster.objects import Pod, Record, Resource
@@ -47,6 +48,7 @@ class Term:
         )
         self._events = Events(api, settings.scheduler_name, busy=lambda: time.monotonic() - self._bound_at < _QUIET)
         self._reports = Reports(api, self.arrivals, self._events)
+        self._learner = Learner(api, ledger, settings.prometheus)
         self.parts = Parts(api, ledger, self._events, timeout=settings.partial_set_seconds)
         self._binder = Binder(api, self.arrivals, self.parts, self._bound)
         self._barrier = Barrier(self._binder, self._tasks.create_task)
@@ -77,6 +79,7 @@ class Term:
                 self.serving = True
                 for part in (self.driver, self._binding, self._events, self._reports, self._migrator):
                     self._tasks.create_task(part.run())
+                self._tasks.create_task(self._learner.run())
                 self._tasks.create_task(self._sweep_parts())
                 await self._keep_house()
         finally:

@@ -4,6 +4,8 @@ from typing import Any
 
 import click
 
+from stowplan.cli.cluster_options import prometheus_client, prometheus_options
+
 
 class _HostAndPort(click.ParamType):  # type: ignore[type-arg]
     name = "HOST:PORT"
@@ -41,6 +43,7 @@ class _HostAndPort(click.ParamType):  # type: ignore[type-arg]
     default=30,
     help="How long the part of a set whose binding broke off may wait for the rest, before it is evicted.",
 )
+@prometheus_options
 @click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info")
 @click.option("--log-format", type=click.Choice(["json", "text"]), default="json")
 def command(
@@ -49,6 +52,9 @@ def command(
     extender_address: tuple[str, int],
     metrics_address: tuple[str, int],
     advertise_host: str | None,
+    prometheus_url: str | None,
+    prometheus_token_file: str | None,
+    prometheus_ca_file: str | None,
     log_level: str,
     log_format: str,
     **options: Any,
@@ -70,6 +76,7 @@ def command(
         extender_address=Address(*extender_address),
         metrics_address=Address(host, port),
         peer_address=Address(advertise_host or (socket.gethostname() if host in ("0.0.0.0", "::") else host), port),
+        prometheus=prometheus_client(prometheus_url, prometheus_token_file, prometheus_ca_file),
         **options,
     )
     logs.configure(log_level, log_format)

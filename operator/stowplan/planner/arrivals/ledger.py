@@ -18,6 +18,7 @@ from stowplan.cluster.state import ClusterState
 from stowplan.planner.arrivals import daemons
 from stowplan.planner.arrivals.promises import Admission, Promise
 from stowplan.planner.arrivals.room import Room, lasts
+from stowplan.services.forecast.curves import day_curves
 from stowplan.services.sets import Catalog, PodSet
 from stowplan.services.sets.definitions import pod_group_key
 
@@ -68,6 +69,7 @@ class Ledger:
             self._put_pod(record, old, keys)
         else:
             self.state.add(record)
+            self._follow_curves(record)
             if old is None or _essence(old) != _essence(record):
                 self._note(record, keys, repriced=policy != self.catalog.policy, gone=False)
         return keys
@@ -82,6 +84,7 @@ class Ledger:
             self.changes.sets |= keys
         else:
             self.state.remove(record)
+            self._follow_curves(record)
             self._note(record, keys, repriced=policy != self.catalog.policy, gone=True)
         return keys
 
@@ -254,6 +257,20 @@ class Ledger:
         if promise := self.promises.get(key):
             promise.sent = False
             self.revoke(promise.admission)
+
+    def _follow_curves(self, record: Record) -> None:
+        if isinstance(record, Resource) and record.kind == "ElasticService":
+            service = self.catalog.service(key := record.key.partition("/")[2])
+            old, new = (
+                self.state.objects.day_curves.get(key.partition("/")[2]),
+                day_curves(service) if service else None,
+            )
+            if old != new:
+                self.changes.room = True
+                if old:
+                    self.state.remove(old)
+                if new:
+                    self.state.add(new)
 
     def _note(self, record: Record, keys: set[str], *, repriced: bool, gone: bool) -> None:
         self.changes.sets |= keys
