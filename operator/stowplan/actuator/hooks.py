@@ -1,6 +1,7 @@
 """The seam between the running operator and what moves running pods."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -32,6 +33,8 @@ class Operator:
     """Whether the watches are flowing. While they are not, the state may be stale."""
     background: Worker
     """A process of low priority for long solves."""
+    executor: Executor | None
+    """Where a long solve runs the parts of a large problem, if not on this machine. It can be pickled."""
     record_plan: Callable[[float, float, float], None]
     """Feeds the metrics with a full optimisation's cost, lower bound and seconds."""
 

@@ -2,13 +2,14 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable, Iterator, Mapping
-from contextlib import asynccontextmanager
+from contextlib import aclosing, asynccontextmanager
 from dataclasses import dataclass
 from http import HTTPStatus
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 from urllib.parse import quote
 
 import aiohttp
+import msgspec
 import orjson
 from aiohttp.abc import AbstractStreamWriter
 from yarl import URL
@@ -26,6 +27,7 @@ NO_REPLY = 0
 PAGE_SIZE = 500
 
 _THROTTLED_TRIES = 4
+_Reply = TypeVar("_Reply")
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +49,28 @@ class Kind:
 
 PODS = Kind("v1", "Pod", "pods")
 NODES = Kind("v1", "Node", "nodes")
+
+
+class Event(msgspec.Struct, gc=False):
+    """Most of an object is of no use to us, so it stays JSON until someone picks out what is."""
+
+    type: str
+    object: msgspec.Raw
+
+
+class _Page(msgspec.Struct):
+    metadata: Json = {}
+    items: list[msgspec.Raw] | None = None
+
+
+_event = msgspec.json.Decoder(Event).decode
+_page = msgspec.json.Decoder(_Page).decode
+
+
+def decoded(kind: Kind, item: msgspec.Raw) -> Json:
+    """The whole object, with its kind, which the items of a list do not state."""
+    found: Json = msgspec.json.decode(item)
+    return found | {"apiVersion": kind.api_version, "kind": kind.name}
 
 
 class ApiError(Exception):
@@ -125,29 +149,33 @@ class Api:
     async def delete(self, path: str, *, uid: str | None = None) -> Json:
         return await self._request("DELETE", path, None, {"preconditions": {"uid": uid}} if uid else {})
 
-    async def pages(
-        self, kind: Kind, query: Mapping[str, str] | None = None
-    ) -> AsyncGenerator[tuple[list[Json], str], None]:
-        """One consistent list: each page's objects, with the resource version to watch from."""
-        query = {**(query or {}), "limit": str(PAGE_SIZE)}
-        coming = asyncio.ensure_future(self.get(kind.path(), query))
+    async def pages(self, kind: Kind) -> AsyncGenerator[tuple[list[Json], str], None]:
+        async with aclosing(self.raw_pages(kind)) as pages:
+            async for items, version in pages:
+                yield [decoded(kind, item) for item in items], version
+
+    async def raw_pages(self, kind: Kind) -> AsyncGenerator[tuple[list[msgspec.Raw], str], None]:
+        """One consistent list: each page's objects, still as JSON, with the resource version to watch from."""
+
+        def ask(token: str) -> asyncio.Future[_Page]:
+            query = {"limit": str(PAGE_SIZE)} | ({"continue": token} if token else {})
+            return asyncio.ensure_future(self._request("GET", kind.path(), query, decode=_page))
+
+        coming = ask("")
         try:
             while True:
                 page = await coming
-                metadata, items = page.get("metadata") or {}, page.get("items") or []
-                if token := metadata.get("continue"):
-                    coming = asyncio.ensure_future(self.get(kind.path(), {**query, "continue": token}))
+                if token := page.metadata.get("continue"):
+                    coming = ask(token)
                     await asyncio.sleep(0)  # Lets the request leave, so the server works while we do.
-                for item in items:
-                    item["apiVersion"], item["kind"] = kind.api_version, kind.name
-                yield items, metadata.get("resourceVersion", "")
+                yield page.items or [], page.metadata.get("resourceVersion", "")
                 if not token:
                     return
         finally:
             if not coming.cancel() and not coming.cancelled():
                 coming.exception()
 
-    async def watch(self, kind: Kind, version: str, seconds: int) -> AsyncGenerator[list[Json], None]:
+    async def watch(self, kind: Kind, version: str, seconds: int) -> AsyncGenerator[list[Event], None]:
         """Events after `version`, in batches, until the server ends the watch. The first batch is empty."""
         query = {
             "watch": "true",
@@ -161,7 +189,7 @@ class Api:
             rest = b""
             async for chunk in response.content.iter_any():
                 *lines, rest = (rest + chunk).split(b"\n")
-                yield [orjson.loads(line) for line in lines if line]
+                yield [_event(line) for line in lines if line]
 
     async def _request(
         self,
@@ -170,7 +198,8 @@ class Api:
         query: Mapping[str, str] | None,
         body: Json | None = None,
         content_type: str = "application/json",
-    ) -> Json:
+        decode: Callable[[bytes], _Reply] = orjson.loads,
+    ) -> _Reply:
         tries = 0
         while True:
             payload = None
@@ -180,8 +209,7 @@ class Api:
                 payload = _FencedBody(orjson.dumps(body), content_type, self._may_write)
             try:
                 async with self._open(method, path, query, payload, self._timeout) as response:
-                    reply: Json = orjson.loads(await response.read())
-                    return reply
+                    return decode(await response.read())
             except ApiError as error:
                 tries += 1
                 throttled = error.status == HTTPStatus.TOO_MANY_REQUESTS and "DisruptionBudget" not in error.causes
@@ -217,7 +245,7 @@ class Api:
                         self._on_error(method, response.status)
                     raise _refusal(response, await response.read())
                 yield response
-        except (aiohttp.ClientError, OSError, orjson.JSONDecodeError) as error:
+        except (aiohttp.ClientError, OSError, orjson.JSONDecodeError, msgspec.DecodeError) as error:
             self._on_error(method, NO_REPLY)
             cause = str(error) or "timed out"
             raise ApiError(NO_REPLY, f"no usable reply from {credentials.server}: {cause}") from error

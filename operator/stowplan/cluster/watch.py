@@ -3,13 +3,15 @@
 import asyncio
 import logging
 import random
+import sys
 import time
 from collections.abc import Callable
 from contextlib import aclosing, suppress
 from http import HTTPStatus
-from typing import TypeVar
 
-from stowplan.cluster.api import Api, ApiError, Json, Kind
+import msgspec
+
+from stowplan.cluster.api import Api, ApiError, Event, Kind
 
 log = logging.getLogger(__name__)
 
@@ -22,43 +24,39 @@ _UNSERVED_RETRY = 30.0
 _EVENTS_AT_A_TIME = 32
 
 
-_Subject = TypeVar("_Subject", Json, ObjectName)
+Sink = Callable[[ObjectName, msgspec.Raw | None], None]
+"""Takes each new version of an object, and None when it has gone."""
 
 
-def guarded(kind: Kind, handler: Callable[[_Subject], None]) -> Callable[[_Subject], None]:
-    """The handler, with its failures logged, so that one odd object does not stop the others."""
+class _Metadata(msgspec.Struct, rename="camel", gc=False):
+    resource_version: str
+    name: str = ""
+    namespace: str = ""
 
-    def handle(subject: _Subject) -> None:
-        try:
-            handler(subject)
-        except Exception:
-            name = subject[1] if isinstance(subject, tuple) else subject["metadata"]["name"]
-            log.exception("Cannot take in a change", extra={"kind": kind.name, "object": name})
 
-    return handle
+class _Head(msgspec.Struct, gc=False):
+    metadata: _Metadata
+
+
+_head = msgspec.json.Decoder(_Head).decode
+
+
+def identify(item: msgspec.Raw) -> tuple[ObjectName, str]:
+    """The object's name and resource version."""
+    metadata = _head(item).metadata
+    return (sys.intern(metadata.namespace), metadata.name), metadata.resource_version
 
 
 class Watch:
-    """Tells `changed` of every new version of an object, and `deleted` of every object that has gone.
+    """It also tells of objects that went, or gave way to a namesake, while the watch was broken."""
 
-    That includes objects which went, or were replaced by another of the same name, while the watch was broken.
-    """
-
-    def __init__(
-        self,
-        api: Api,
-        kind: Kind,
-        *,
-        changed: Callable[[Json], None],
-        deleted: Callable[[ObjectName], None],
-        optional: bool = False,
-    ) -> None:
+    def __init__(self, api: Api, kind: Kind, sink: Sink, *, optional: bool = False) -> None:
         self.kind = kind
         self.listed = asyncio.Event()
         self.current = False  # Whether events are flowing, so that what we know is up to date.
         self.heard_at = time.monotonic()
         self._api = api
-        self._changed, self._deleted = guarded(kind, changed), guarded(kind, deleted)
+        self._sink = sink
         self._optional = optional
         self._versions: dict[ObjectName, str] = {}
         self._resume_from: str | None = None
@@ -111,11 +109,13 @@ class Watch:
     async def _list(self) -> str:
         seen: set[ObjectName] = set()
         version = ""
-        async with aclosing(self._api.pages(self.kind)) as pages:
+        async with aclosing(self._api.raw_pages(self.kind)) as pages:
             async for items, version in pages:  # noqa: B007 - every page carries the list's version.
                 self.heard_at = time.monotonic()
                 for count, item in enumerate(items, 1):
-                    seen.add(self._apply(item))
+                    name, own_version = identify(item)
+                    seen.add(name)
+                    self._apply(name, own_version, item)
                     if count % _EVENTS_AT_A_TIME == 0:
                         await asyncio.sleep(0)
         self._finish_list(seen)
@@ -150,30 +150,27 @@ class Watch:
                 self.current = True
                 self.heard_at = time.monotonic()
                 for count, event in enumerate(events, 1):
-                    self._handle(event["type"], event["object"])
+                    self._handle(event)
                     if count % _EVENTS_AT_A_TIME == 0:
                         await asyncio.sleep(0)
         self.heard_at = time.monotonic()
 
-    def _handle(self, what: str, item: Json) -> None:
-        if what == "ERROR":
-            raise ApiError(item.get("code", 500), item.get("message", "the watch failed"), item.get("details"))
-        if what == "DELETED":
-            # The last version can say something new, such as that a pod has succeeded.
-            self._remove(self._apply(item))
-        elif what != "BOOKMARK":
-            self._apply(item)
-        self._resume_from = item["metadata"]["resourceVersion"]
+    def _handle(self, event: Event) -> None:
+        if event.type == "ERROR":
+            status = msgspec.json.decode(event.object)
+            raise ApiError(status.get("code", 500), status.get("message", "the watch failed"), status.get("details"))
+        name, version = identify(event.object)
+        if event.type != "BOOKMARK":
+            self._apply(name, version, event.object)
+        if event.type == "DELETED":
+            self._remove(name)
+        self._resume_from = version
 
-    def _apply(self, item: Json) -> ObjectName:
-        metadata = item["metadata"]
-        name = (metadata.get("namespace", ""), metadata["name"])
-        version = metadata["resourceVersion"]
+    def _apply(self, name: ObjectName, version: str, item: msgspec.Raw) -> None:
         if self._versions.get(name) != version:
             self._versions[name] = version
-            self._changed(item)
-        return name
+            self._sink(name, item)
 
     def _remove(self, name: ObjectName) -> None:
         del self._versions[name]
-        self._deleted(name)
+        self._sink(name, None)

@@ -7,11 +7,12 @@ opens a watch after a list, we list too, and merge the two sources by resource v
 import asyncio
 import logging
 import time
-from collections.abc import Callable
 from contextlib import aclosing
 
-from stowplan.cluster.api import Api, ApiError, Json, Kind
-from stowplan.cluster.watch import ObjectName, guarded
+import msgspec
+
+from stowplan.cluster.api import Api, ApiError, Kind
+from stowplan.cluster.watch import ObjectName, Sink, identify
 
 log = logging.getLogger(__name__)
 
@@ -19,14 +20,12 @@ log = logging.getLogger(__name__)
 class CustomWatch:
     """What is known of one kind. It has the face of a `Watch`, and lives on the main loop."""
 
-    def __init__(
-        self, api: Api, kind: Kind, *, changed: Callable[[Json], None], deleted: Callable[[ObjectName], None]
-    ) -> None:
+    def __init__(self, api: Api, kind: Kind, sink: Sink) -> None:
         self.kind = kind
         self.listed = asyncio.Event()
         self.heard_at = time.monotonic()
         self._api = api
-        self._changed, self._deleted = guarded(kind, changed), guarded(kind, deleted)
+        self._sink = sink
         self._present: set[ObjectName] = set()
         self._versions: dict[ObjectName, int] = {}  # Of events since the last list, deletions too.
         self._list_version = 0
@@ -45,10 +44,10 @@ class CustomWatch:
                 self._list_wanted.set()
             self._relisted = not watching
 
-    def on_event(self, item: Json, gone: bool) -> None:
+    def on_event(self, item: msgspec.Raw, gone: bool) -> None:
         self.heard_at = time.monotonic()
-        name, version = _name(item), int(item["metadata"]["resourceVersion"])
-        if version > self._versions.get(name, self._list_version):
+        name, text = identify(item)
+        if (version := int(text)) > self._versions.get(name, self._list_version):
             self._versions[name] = version
             self._set(name, None if gone else item)
 
@@ -66,10 +65,10 @@ class CustomWatch:
                 await asyncio.sleep(1)
 
     async def _list(self) -> None:
-        found: dict[ObjectName, Json] = {}
-        async with aclosing(self._api.pages(self.kind)) as pages:
+        found: dict[ObjectName, msgspec.Raw] = {}
+        async with aclosing(self._api.raw_pages(self.kind)) as pages:
             async for items, version in pages:
-                found |= {_name(item): item for item in items}
+                found |= {identify(item)[0]: item for item in items}
                 list_version = int(version)
         self._list_version = list_version
         self._versions = {name: version for name, version in self._versions.items() if version > list_version}
@@ -77,14 +76,9 @@ class CustomWatch:
             self._set(name, found.get(name))
         self.listed.set()
 
-    def _set(self, name: ObjectName, item: Json | None) -> None:
-        if item is not None:
+    def _set(self, name: ObjectName, item: msgspec.Raw | None) -> None:
+        if item is None:
+            self._present.discard(name)
+        else:
             self._present.add(name)
-            self._changed(item | {"apiVersion": self.kind.api_version, "kind": self.kind.name})
-        elif name in self._present:
-            self._present.remove(name)
-            self._deleted(name)
-
-
-def _name(item: Json) -> ObjectName:
-    return item["metadata"].get("namespace", ""), item["metadata"]["name"]
+        self._sink(name, item)

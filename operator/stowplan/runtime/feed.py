@@ -4,15 +4,16 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable, Collection
-from functools import partial
+
+import msgspec
 
 from stowplan.actuator.reports import POLICIES, SERVICES
-from stowplan.cluster.api import PODS, Api, ApiError, Json, Kind
+from stowplan.cluster.api import PODS, Api, ApiError, Kind, decoded
 from stowplan.cluster.credentials import Credentials
 from stowplan.cluster.live import KINDS
 from stowplan.cluster.objects import Pod, Record
 from stowplan.cluster.parse import parse_object
-from stowplan.cluster.watch import ObjectName, Watch
+from stowplan.cluster.watch import ObjectName, Sink, Watch
 from stowplan.planner.arrivals import Ledger
 from stowplan.runtime.custom import CustomWatch
 from stowplan.runtime.kopf_thread import keep_kopf_running
@@ -27,6 +28,14 @@ STALE_AFTER = 150.0
 """A quiet watch is renewed every minute, so one that has been silent this long is stuck."""
 
 
+def _read(kind: Kind, item: msgspec.Raw, earlier: Record | None) -> Record | None:
+    try:
+        return parse_object(item, kind.name, kind.api_version)
+    except InputError as error:
+        log.warning("Cannot read an object", extra={"error": str(error)})
+        return stand_in_for_unreadable(kind, decoded(kind, item), earlier)
+
+
 class Feed:
     def __init__(self, api: Api, credentials: Credentials, ledger: Ledger) -> None:
         self._ledger = ledger
@@ -34,13 +43,12 @@ class Feed:
         """Told of each change after the ledger, with the keys of the sets that it touches."""
         self.first_seen: dict[str, float] = {}
         """When each pending pod was first seen."""
-        self._records: dict[Kind, dict[ObjectName, Record]] = {}
         self._plain = [
-            Watch(api, kind, optional=kind.name == "PodGroup", **self._sink(kind))
+            Watch(api, kind, self._sink(kind), optional=kind.name == "PodGroup")
             for kind in KINDS
             if kind not in _OWN_KINDS
         ]
-        self._custom = [CustomWatch(api, kind, **self._sink(kind)) for kind in _OWN_KINDS]
+        self._custom = [CustomWatch(api, kind, self._sink(kind)) for kind in _OWN_KINDS]
         self.watches: list[Watch | CustomWatch] = [*self._plain, *self._custom]
         self._credentials = credentials
 
@@ -74,24 +82,21 @@ class Feed:
             for watch in self.watches:
                 group.create_task(watch.run())
 
-    def _sink(self, kind: Kind) -> dict[str, Callable[..., None]]:
-        self._records[kind] = {}
-        return {"changed": partial(self._changed, kind), "deleted": partial(self._deleted, kind)}
+    def _sink(self, kind: Kind) -> Sink:
+        records: dict[ObjectName, Record] = {}
 
-    def _changed(self, kind: Kind, raw: Json) -> None:
-        name = (raw["metadata"].get("namespace", ""), raw["metadata"]["name"])
-        try:
-            record = parse_object(raw, kind.name, kind.api_version)
-        except InputError as error:
-            log.warning("Cannot read an object", extra={"error": str(error)})
-            record = stand_in_for_unreadable(kind, raw, self._records[kind].get(name))
-        if record is not None:
-            self._records[kind][name] = record
-            self._tell(record, self._ledger.put(record))
+        def take(name: ObjectName, item: msgspec.Raw | None) -> None:
+            try:
+                if item is None:
+                    if record := records.pop(name, None):
+                        self._tell(record, self._ledger.remove(record))
+                elif record := _read(kind, item, records.get(name)):
+                    records[name] = record
+                    self._tell(record, self._ledger.put(record))
+            except Exception:  # One odd object must not stop the others.
+                log.exception("Cannot take in a change", extra={"kind": kind.name, "object": "/".join(name)})
 
-    def _deleted(self, kind: Kind, name: ObjectName) -> None:
-        if record := self._records[kind].pop(name, None):
-            self._tell(record, self._ledger.remove(record))
+        return take
 
     def _tell(self, record: Record, keys: set[str]) -> None:
         if self.listener:

@@ -13,6 +13,7 @@ from typing import Any
 
 import aiohttp
 import kopf
+import msgspec
 
 from stowplan.cluster.credentials import Credentials
 from stowplan.runtime.custom import CustomWatch
@@ -119,7 +120,7 @@ class _Run(threading.Thread):
                 self._hand_over(watch.on_request, "watch" in request.url.query, succeeded)
 
     async def _event(self, *, event: kopf.RawEvent, param: Any = None, **_: Any) -> None:
-        self._hand_over(param.on_event, event["object"], event["type"] == "DELETED")
+        self._hand_over(param.on_event, msgspec.Raw(msgspec.json.encode(event["object"])), event["type"] == "DELETED")
 
     def _hand_over(self, callback: Callable[..., None], *arguments: object) -> None:
         if not self.stop.is_set():

@@ -1,5 +1,6 @@
 """What `stowplan run` is told."""
 
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -25,4 +26,5 @@ class Settings:
     lease_name: str
     lease_seconds: int
     partial_set_seconds: float
+    executor: Executor | None = None
     prometheus: Prometheus | None = None

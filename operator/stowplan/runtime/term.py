@@ -66,6 +66,7 @@ class Term:
             wake=self.driver.wake,
             is_current=replica.feed.is_current,
             background=replica.background,
+            executor=settings.executor,
             record_plan=replica.metrics.record_plan,
         )
         self._migrator: Migrator = migrator.Migrator(self._operator)

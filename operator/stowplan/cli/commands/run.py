@@ -1,5 +1,6 @@
 """`stowplan run`."""
 
+from concurrent.futures import Executor
 from typing import Any
 
 import click
@@ -15,6 +16,12 @@ class _HostAndPort(click.ParamType):  # type: ignore[type-arg]
         if not (colon and port.isdecimal() and 0 < int(port) < 2**16):
             self.fail(f"expected HOST:PORT, not {value!r}", param, ctx)
         return host.strip("[]") or "0.0.0.0", int(port)
+
+
+def _dask(address: str) -> Executor:
+    from stowplan_optimizer.parts import DaskExecutor
+
+    return DaskExecutor(address)
 
 
 @click.command(context_settings={"show_default": True})
@@ -44,6 +51,7 @@ class _HostAndPort(click.ParamType):  # type: ignore[type-arg]
     help="How long the part of a set whose binding broke off may wait for the rest, before it is evicted.",
 )
 @prometheus_options
+@click.option("--dask", metavar="ADDRESS", help="Solve the parts of a large full optimisation on this Dask cluster.")
 @click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info")
 @click.option("--log-format", type=click.Choice(["json", "text"]), default="json")
 def command(
@@ -55,11 +63,13 @@ def command(
     prometheus_url: str | None,
     prometheus_token_file: str | None,
     prometheus_ca_file: str | None,
+    dask: str | None,
     log_level: str,
     log_format: str,
     **options: Any,
 ) -> None:
     """Place a live cluster's pods, until stopped."""
+    import gc
     import socket
     import sys
 
@@ -77,8 +87,10 @@ def command(
         metrics_address=Address(host, port),
         peer_address=Address(advertise_host or (socket.gethostname() if host in ("0.0.0.0", "::") else host), port),
         prometheus=prometheus_client(prometheus_url, prometheus_token_file, prometheus_ca_file),
+        executor=_dask(dask) if dask else None,
         **options,
     )
     logs.configure(log_level, log_format)
     sys.setswitchinterval(0.0005)  # The event loop shares the interpreter with kopf's thread, and must not wait long.
+    gc.set_threshold(10_000, 10, 50)  # Most objects here are replaced, and never become garbage in a cycle.
     uvloop.run(operate(settings, credentials))

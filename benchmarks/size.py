@@ -1,0 +1,182 @@
+"""The operator at Kubernetes' largest size: `python -m benchmarks.size --data DATA`.
+
+By default the lists of pods and nodes are bulky recorded objects, which a proxy puts in place of the real API server's.
+With `--real` the API server itself holds small ones, which takes about six minutes to load.
+"""
+
+import argparse
+import contextlib
+import json
+import re
+import statistics
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import requests
+import yaml
+from aiohttp import web
+
+from benchmarks import live, publish
+from tests.e2e.chaos import children_of
+from tests.e2e.faults import Proxy
+from tests.e2e.harness import objects as o
+from tests.e2e.harness.control_plane import ControlPlane
+from tests.e2e.harness.processes import Process, eventually
+from tests.e2e.harness.release import Release
+from tests.e2e.scheduling import leads, metric, pod_set
+
+PODS_PER_NODE, REPLICAS, PAGE = 30, 30, 500
+_HEADER = [
+    "Nodes",
+    "Pods",
+    "Ready after, s",
+    "Operator, MB",
+    "With its solver processes, MB",
+    "One set of four, ms",
+    "Filter, median ms",
+    "Filter, 99th percentile",
+]
+
+
+def _recorded(data: Path, kind: str) -> list[dict]:
+    paths = sorted((data / "kubectl-dumps" / "gke-2022" / kind).glob("*.yaml"))
+    texts = (json.dumps(yaml.safe_load(path.read_bytes()), default=lambda at: f"{at:%FT%TZ}") for path in paths)
+    return list(map(json.loads, texts))
+
+
+def _pod_forms(data: Path) -> Iterator[str]:
+    """Recorded pods, resized so that thirty fit on a node, with blanks for what differs between copies."""
+    for pod in _recorded(data, "pods"):
+        owner = {"apiVersion": "apps/v1", "kind": "ReplicaSet", "name": "@app", "uid": "@app", "controller": True}
+        pod["metadata"] |= {"name": "@name", "uid": "@name", "namespace": "recorded", "ownerReferences": [owner]}
+        pod["metadata"]["labels"] = pod["metadata"].get("labels", {}) | {"app": "@app"}
+        pod["spec"] |= {"nodeName": "@node", "schedulerName": "stowplan", "affinity": None, "nodeSelector": None}
+        pod["spec"]["volumes"] = [
+            each for each in pod["spec"].get("volumes", ()) if "persistentVolumeClaim" not in each
+        ]
+        containers = pod["spec"]["containers"]
+        for container in containers + pod["spec"].get("initContainers", []):
+            container |= {"resources": {"requests": {"cpu": f"{400 // len(containers)}m"}}, "ports": None}
+        pod["status"]["phase"] = "Running"
+        yield json.dumps(pod, separators=(",", ":"))
+
+
+def _recorded_lists(data: Path, cluster: ControlPlane, nodes: int):
+    """A rule for the proxy."""
+    forms, node = list(_pod_forms(data)), _recorded(data, "nodes")[0]
+    small = o.node("@name", cpu=16)
+    node["metadata"] |= {"name": "@name", "labels": node["metadata"]["labels"] | small["metadata"]["labels"]}
+    node_form = json.dumps(node | {"spec": {}, "status": node["status"] | small["status"]})
+    version = cluster.request("GET", cluster.path("Node"))["metadata"]["resourceVersion"]
+
+    def pod_text(number: int) -> str:
+        app = number // REPLICAS
+        text = forms[app % len(forms)].replace("@name", f"p{number}").replace("@app", f"app{app}")
+        return text.replace("@node", f"n{number % nodes}")
+
+    lists = {
+        "/api/v1/pods": (nodes * PODS_PER_NODE, pod_text),
+        "/api/v1/nodes": (nodes, lambda number: node_form.replace("@name", f"n{number}")),
+    }
+
+    async def rule(request: web.BaseRequest) -> web.Response | None:
+        if request.path not in lists or request.query.get("limit") != str(PAGE):
+            return None
+        (count, text), first = lists[request.path], int(request.query.get("continue", 0))
+        metadata = {"resourceVersion": version, "continue": str(first + PAGE) if first + PAGE < count else ""}
+        items = ",".join(map(text, range(first, min(first + PAGE, count))))
+        return web.Response(text=f'{{"metadata":{json.dumps(metadata)},"items":[{items}]}}')
+
+    return rule
+
+
+def _load(cluster: ControlPlane, first: int, nodes: int) -> None:
+    live.create_all(cluster, (o.node(f"n{i}", cpu=16) for i in range(first, nodes)))
+    numbers = range(first * PODS_PER_NODE, nodes * PODS_PER_NODE)
+    home = (f"n{first + i % (nodes - first)}" for i in numbers)
+    live.create_all(cluster, (o.pod(f"p{i}", "400m", app=f"app{i // REPLICAS}", nodeName=next(home)) for i in numbers))
+
+
+def _peak_megabytes(pid: int) -> float:
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) / 1000
+
+
+def _filter_times(cluster: ControlPlane, operator: Process, nodes: int) -> list[float]:
+    """For as long as the first full optimisation runs."""
+    pod = cluster.create(o.pod(f"planned-{nodes}"))
+    body, times = json.dumps({"Pod": pod, "NodeNames": [f"n{i}" for i in range(nodes)]}).encode(), []
+    with requests.Session() as session:
+        session.trust_env = False
+        eventually(lambda: session.post(f"{operator.extender_url}/filter", data=body).json()["NodeNames"])
+        while not times or not metric(operator, "stowplan_solve_duration_seconds_count", cycle="full"):
+            for _ in range(100):
+                started = time.perf_counter()
+                assert session.post(f"{operator.extender_url}/filter", data=body).json()["NodeNames"]
+                times.append(1000 * (time.perf_counter() - started))
+                time.sleep(0.01)
+    return times
+
+
+def _set_time(cluster: ControlPlane, operator: Process, name: str) -> float:
+    """The time of the cycle that places it."""
+    *early, last = pod_set(name, 4, cpu=2, service={"antiCollocation": {}})
+    cluster.create(*early)
+    time.sleep(0.2)
+    before = metric(operator, "stowplan_cycle_duration_seconds_sum")
+    cluster.create(last)
+    time.sleep(0.3)
+    return 1000 * (eventually(lambda: metric(operator, "stowplan_cycle_duration_seconds_sum") - before))
+
+
+def _measure(cluster: ControlPlane, release: Release, nodes: int, kubeconfig: Path | None) -> list[str]:
+    started = time.monotonic()
+    operator = release.start_operator(kubeconfig=kubeconfig)
+    ready = time.monotonic() - started
+    eventually(lambda: leads(operator))
+    filters = _filter_times(cluster, operator, nodes)
+    placing = statistics.median(_set_time(cluster, operator, f"set-{nodes}-{i}") for i in range(7))
+    own = _peak_megabytes(operator.pid)
+    memory = (own, own + sum(map(_peak_megabytes, children_of(operator))))
+    release.stop()
+    percentiles = statistics.quantiles(filters, n=100)
+    row = [f"{x:,.0f}" for x in (nodes, nodes * PODS_PER_NODE, ready, *memory)]
+    row += [f"{x:.1f}" for x in (placing, percentiles[49], percentiles[98])]
+    print(row, file=sys.stderr)
+    return row
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--nodes", type=int, nargs="+", default=[500, 5000])
+    parser.add_argument("--real", action="store_true")
+    parser.add_argument("--publish", action="store_true")
+    options = parser.parse_args()
+    rows, loaded = [], 0
+    with live.quiet_cluster() as (cluster, release), contextlib.ExitStack() as stack:
+        proxy = None if options.real else stack.enter_context(Proxy(cluster, release))
+        for nodes in sorted(options.nodes):
+            if proxy:
+                proxy.rule = _recorded_lists(options.data, cluster, nodes)
+            else:
+                _load(cluster, loaded, loaded := nodes)
+            rows.append(_measure(cluster, release, nodes, proxy and proxy.kubeconfig))
+    source = (
+        "The real API server holds the nodes and small pods."
+        if options.real
+        else "The lists of nodes and pods are copies of a GKE cluster's recorded objects, served on loopback "
+        "by a proxy; all else is the real API server."
+    )
+    method = (
+        f"{source} Memory is each process's peak. The filter is asked about a planned pod with every node on offer, "
+        "from a Python client, while the first full optimisation runs. A set's time is the median of seven cycles."
+    )
+    title, flag = ("Size, with a real API server", " --real") if options.real else ("Size, with bulky objects", "")
+    body = f"{method}\n\n{publish.table(_HEADER, rows)}"
+    publish.report(title, body, command=f"python -m benchmarks.size --data DATA{flag}", publish=options.publish)
+
+
+if __name__ == "__main__":
+    main()
