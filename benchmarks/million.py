@@ -87,9 +87,9 @@ def main():
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     body = (
         f"{options.items:,} items in {options.items // options.replicas:,} services, each item 12% to 40% of a host in "
-        f"each of two resources. The proved bound is {-solution.bound:,.0f} hosts. `auto` has {options.time_limit:g} s; "
-        "its wall time includes checking the answer. The Dask workers, one for each core, run on the same machine, so "
-        f"that row shows what sending the parts costs. The main process needed {memory:.1f} GB.\n\n"
+        f"each of two resources. The proved bound is {-solution.bound:,.0f} hosts. `auto` has {options.time_limit:g} "
+        "s; its wall time includes checking the answer. The Dask workers, one for each core, run on the same machine, "
+        f"so that row shows what sending the parts costs. The main process needed {memory:.1f} GB.\n\n"
         + publish.table(("Method", "Hosts", "Above the bound", "Wall time (s)"), rows)
     )
     publish.report("A million items", body, command="python -m benchmarks.million", publish=options.publish)

@@ -54,7 +54,7 @@ class Dive:
         master.restrict(*self._limits)
         self._settle(Columns.joined([]), np.empty(0, np.int32), incumbent.bound)
         left, best = patience, incumbent.objective
-        while left and self._is_promising() and not self._budget.spent(master.rounds):
+        while left and self._is_promising() and not self._budget.spent(master.iterations):
             if not (self._promises(self._levels[-1].value) and self._step()):
                 self._back_up()
                 left, best = patience if incumbent.objective > best else left - 1, incumbent.objective

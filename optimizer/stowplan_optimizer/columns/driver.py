@@ -23,7 +23,7 @@ _MOST_NODES = 400
 
 
 def improve(instance: Instance, budget: Budget, seed: int, *, place: bool = True) -> None:
-    """Tighten the incumbent's bound and, if `place`, offer it placements. An iteration is a round of pricing."""
+    """Tighten the incumbent's bound and, if `place`, offer it placements."""
     facts = Facts(instance)
     if not material_bound(facts, budget, _MATERIAL_NODES) or budget.spent():
         return
@@ -57,11 +57,14 @@ def _work_on(facts: Facts, budget: Budget, seed: int, period: int | None, *, pla
 
 def _converges_soon(groups: Groups, budget: Budget) -> bool:
     """Long patterns of rare kinds take very many rounds, and prove little more than the material bound."""
-    size = groups.size[groups.item]
-    load = (size * groups.count[:, None]).sum(axis=0)
-    hosts = max(float((load / groups.room.mean(axis=0).clip(1e-100)).max()), 1.0)
-    hosts = min(hosts, groups.facts.hosts)
-    return groups.kinds * groups.kinds / hosts <= (4_000 if groups.classes == 1 else 1_500)
+    load = (groups.size[groups.item] * groups.count[:, None]).sum(axis=0)
+    hosts = min(max(float((load / groups.room.mean(axis=0).clip(1e-100)).max()), 1.0), groups.facts.hosts)
+    if groups.kinds**2 / hosts > (4_000 if groups.classes == 1 else 1_500):
+        return False
+    # The least time to a first placement, fitted to vector and periodic problems.
+    length = min(groups.count[groups.size[groups.item].any(axis=1)].sum() / hosts, groups.kinds) / 2.4
+    seconds = 1.3 * (groups.kinds / 500) ** 2 * min(length**4, length**1.2)
+    return groups.timed or budget.iterations is not None or bool(budget.remaining() > seconds)
 
 
 class _Relaxation:

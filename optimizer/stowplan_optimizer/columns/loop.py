@@ -61,16 +61,17 @@ def generate(
         if not progress.solved:
             return progress
         progress.values.append(master.value)
-        if enough(progress) or budget.spent(master.rounds):
+        if enough(progress) or budget.spent(master.iterations):
             return progress
-        master.rounds += 1
         prices = master.prices
+        master.iterations += 1 + len(prices) * (100 + master.highs.getInfo().simplex_iteration_count) // 5_000
         attempts = [(prices, False), (prices, True)][: 1 + thorough]
         if smoothing and centre is not None:
             centre = smoothing * centre + (1 - smoothing) * prices
             attempts.insert(0, (centre, False))
         for centre, hard in attempts:
             priced = pricer(centre, thorough=hard)
+            master.iterations += hard * (len(prices) // 10)
             progress.bound = min(progress.bound, priced.bound)
             paying = priced.columns.where(priced.columns.reduced(prices) > 5e-7 * master.unit)
             if paying.width or (priced.exact and centre is prices):

@@ -25,7 +25,7 @@ class Master(Program):
         super().__init__(constant, boxed, lower, upper, need, equal)
         self.columns = Columns.joined([])
         self.usable = np.empty(0, np.bool_)
-        self.rounds = 0
+        self.iterations = 0  # of the budget: about a millisecond each, as in the search
         self._first = boxed.width
 
     def add_stand_ins(self, rows: Ints, cost: float) -> None:

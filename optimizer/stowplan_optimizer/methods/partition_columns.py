@@ -25,7 +25,7 @@ def basic(instance: Instance, budget: Budget, seed: int) -> None:
     patterns.most_sets = 1
     patterns.master.add(patterns.singles(full=False))
     solve_relaxation(patterns, generating := budget.part(0.7))
-    was_cut_short = generating.spent(patterns.master.rounds)
+    was_cut_short = generating.spent(patterns.master.iterations)
     solve_in_integers(patterns, budget, seed)
     if was_cut_short or budget.incumbent.placement is None:  # the first columns are worse than any greedy answer
         hosts.offer(by_arrival(hosts, look_ahead=0))

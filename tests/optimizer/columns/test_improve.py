@@ -58,7 +58,7 @@ def test_copies_stay_where_that_costs_nothing():
 
 
 def test_an_iteration_limit_repeats_exactly():
-    one, other = (improved(triplets(2, 20), seed=5, iterations=150) for _ in range(2))
+    one, other = (improved(triplets(2, 20), seed=5, iterations=600) for _ in range(2))
     assert one.placement.tolist() == other.placement.tolist()
 
 

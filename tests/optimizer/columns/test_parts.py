@@ -106,10 +106,11 @@ def test_a_missing_scheduler_is_named():
             DaskExecutor(f"tcp://127.0.0.1:{unused.getsockname()[1]}").connect()
 
 
+@pytest.mark.timeout(180)
 def test_a_dask_worker_is_killed_in_mid_solve(large, caplog):
     from distributed import Client, LocalCluster
 
-    expected, killed = solve(large, iterations=300, executor=Broken()), []
+    expected, killed = solve(large, iterations=200, executor=Broken()), []
     caplog.clear()
 
     def kill_a_busy_worker():
@@ -124,7 +125,7 @@ def test_a_dask_worker_is_killed_in_mid_solve(large, caplog):
     with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster, Client(cluster) as client:
         (killer := threading.Thread(target=kill_a_busy_worker)).start()
         with DaskExecutor(cluster.scheduler_address) as executor:
-            solution = solve(large, iterations=300, executor=executor)
+            solution = solve(large, iterations=200, executor=executor)
         killer.join()
     assert killed
     assert not [record for record in caplog.records if record.name.startswith("stowplan")]  # Dask ran every part.
