@@ -34,7 +34,7 @@ class _Rule:
         self._subjects, self._counted = rules.subjects.row(number), rules.counted.row(number)
         self._amount, self._least_is_zero = int(rules.amount[number]), rules.least_is_zero[number]
         seen = rules.domain[scope] != NOWHERE
-        self._x, self._domain = x[:, seen], rules.domain[scope, seen]
+        self._x, self._seen, self._domain = x, seen, rules.domain[scope, seen]
         self._enforced = np.bincount(self._domain, rules.enforced[scope, seen]) > 0
         self._all = self._copies(self._counted)
 
@@ -60,7 +60,7 @@ class _Rule:
         model, domains = self._model, len(self._enforced)
         has_all, total = model.variables(domains), model.variables(1, self._all)
         counting = model.rows(1, 0, 0)
-        model.add(counting, self._x[self._counted])
+        model.add(counting, self._x[self._counted][:, self._seen])
         model.add(counting, total, -1)
         model.at_most(has_all, total)
         elsewhere = self._rows_if(has_all, 0)
@@ -83,7 +83,7 @@ class _Rule:
         return rows
 
     def _add(self, rows: Indices, items: Ints, sign: int = 1) -> None:
-        self._model.add(rows[self._domain], self._x[items], sign)
+        self._model.add(rows[self._domain], self._x[items][:, self._seen], sign)
 
     def _presence(self, items: Ints) -> Indices:
         """A variable that is 1 in each enforced domain that holds any of the items."""

@@ -18,9 +18,10 @@ _POLL_SECONDS = 0.05
 
 
 def solve(model: Model, budget: Budget, seed: int, hint: Hint | None, listener: Listener | None = None) -> Result:
-    loaded, solver = _loaded(model, hint), cp_model.CpSolver()
-    if budget.spent():
+    loaded = None if budget.spent() else _loaded(model, hint)
+    if loaded is None or budget.spent():  # loading a large model takes seconds
         return Result(None, math.inf)
+    solver = cp_model.CpSolver()
     settings = solver.parameters
     settings.max_time_in_seconds, settings.relative_gap_limit = budget.remaining(), budget.gap
     settings.random_seed, settings.catch_sigint_signal, settings.absolute_gap_limit = seed % 2**31, False, 0
