@@ -6,7 +6,8 @@ import subprocess
 from pathlib import Path
 
 from tests.e2e.harness import objects as o
-from tests.e2e.harness.processes import eventually, free_port, http_get
+from tests.e2e.harness.processes import eventually, http_get
+from tests.e2e.harness.prometheus import scrape
 from tests.e2e.scheduling import bound, pod_set, waits
 
 MANUAL = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").glob("*.md"))
@@ -20,16 +21,7 @@ def test_prometheus_scrapes_what_the_operator_does(cluster, release, tmp_path):
     bound(cluster, 3)
     waits(cluster, "large-2")
 
-    address = f"127.0.0.1:{free_port()}"
-    job = {"job_name": "stowplan", "static_configs": [{"targets": [operator.metrics_url.removeprefix("http://")]}]}
-    (tmp_path / "config").write_text(json.dumps({"global": {"scrape_interval": "1s"}, "scrape_configs": [job]}))
-    flags = [f"--config.file={tmp_path}/config", f"--storage.tsdb.path={tmp_path}", f"--web.listen-address={address}"]
-    prometheus = cluster.spawn("prometheus", ["prometheus", *flags])
-    prometheus.wait_until(lambda: http_get(f"http://{address}/-/ready"))
-
-    def holds(query):
-        return http_get(f"http://{address}/api/v1/query", params={"query": query}).json()["data"]["result"]
-
+    holds = scrape(cluster, operator, tmp_path)
     for query in (
         "up == 1",
         "stowplan_leader == 1",

@@ -30,10 +30,13 @@ class Worker:
     `warm_up` runs first in each child, to load or compile the solver.
     """
 
-    def __init__(self, warm_up: Callable[[], object], *, niceness: int = 0) -> None:
+    def __init__(
+        self, warm_up: Callable[[], object], *, niceness: int = 0, on_failure: Callable[[], None] = lambda: None
+    ) -> None:
         self.warm = asyncio.Event()
         self._warm_up = warm_up
         self._niceness = niceness
+        self._on_failure = on_failure
         self._child: subprocess.Popen[bytes] | None = None
         self._turn = asyncio.Lock()
 
@@ -87,6 +90,7 @@ class Worker:
             raise
         if not succeeded:
             log.warning("The solver failed", extra={"error": result})
+            self._on_failure()
             raise WorkerError(result)
         return result
 

@@ -97,5 +97,4 @@ class Driver:
             with self._metrics.solve_time.labels("arrivals").time():
                 return await self._solver.call(Solve.run, request, timeout=2 * request.time_limit + _OVERRUN)
         except WorkerError:
-            self._metrics.solve_failures.labels("arrivals").inc()
             return None

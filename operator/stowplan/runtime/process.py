@@ -51,8 +51,10 @@ async def operate(settings: Settings, credentials: Credentials) -> None:
             ledger=ledger,
             feed=Feed(api, credentials, ledger),
             metrics=metrics,
-            solver=Worker(warm_up),
-            background=Worker(warm_up, niceness=_BACKGROUND_NICENESS),
+            solver=Worker(warm_up, on_failure=metrics.solve_failures.labels("arrivals").inc),
+            background=Worker(
+                warm_up, niceness=_BACKGROUND_NICENESS, on_failure=metrics.solve_failures.labels("full").inc
+            ),
             solver_wanted_until=time.monotonic() + _SOLVER_START,
         )
         peers = await stack.enter_async_context(aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0)))

@@ -90,7 +90,7 @@ class Fitter:
         rows = np.flatnonzero(self.open_to(pod))
         if not len(rows):
             return
-        cost, fit = self._room.costs(pod, rows, self.demand / self._catalog.value(pod))
+        cost, fit = self._room.costs(pod, rows, self.demand / self._catalog.value(pod), over_time=True)
         first = np.where(cost == cost.min(), fit, np.inf).argmin()
         yield self._room.names[rows[first]], cost[first]
         for index in np.lexsort((fit, cost))[1:]:  # Seldom needed, so sorted only now.

@@ -6,6 +6,7 @@ Their records stay unbound: `state.node_of` says where they are.
 
 import dataclasses
 import logging
+import time
 from collections.abc import Callable, Collection
 from types import TracebackType
 
@@ -39,12 +40,14 @@ class Changes:
 
 
 class Ledger:
-    def __init__(self, *, scheduler_name: str, scheduler_checks: bool) -> None:
+    def __init__(
+        self, *, scheduler_name: str, scheduler_checks: bool, wall_clock: Callable[[], float] = time.time
+    ) -> None:
         self.scheduler_name = scheduler_name
         self.scheduler_checks = scheduler_checks
         self.state = ClusterState(scheduler_checks=scheduler_checks)
         self.catalog = Catalog(scheduler_name=scheduler_name)
-        self.room = Room(self.state, self.catalog)
+        self.room = Room(self.state, self.catalog, wall_clock)
         self.changes = Changes()
         self.pending: dict[str, Pod] = {}
         """Our pods that the watch shows with no node and no gate, promised or not."""
@@ -65,6 +68,7 @@ class Ledger:
         if isinstance(record, Pod) and old is not None and old.uid != record.uid:
             return self.remove(old) | self.put(record)
         policy, keys = self.catalog.policy, self.catalog.put(record)
+        self.room.draining.put(record, old)
         if isinstance(record, Pod):
             self._put_pod(record, old, keys)
         else:
@@ -76,6 +80,7 @@ class Ledger:
 
     def remove(self, record: Record) -> set[str]:
         policy, keys = self.catalog.policy, self.catalog.remove(record)
+        self.room.draining.remove(record)
         if isinstance(record, Pod):
             self._break_promise(record.key)
             self._leave(record, ended=True)
@@ -90,6 +95,7 @@ class Ledger:
 
     def take_changes(self) -> Changes:
         self.settle_daemons()
+        self.room.draining.tick()
         changes, self.changes = self.changes, Changes()
         return changes
 

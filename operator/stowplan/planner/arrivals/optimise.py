@@ -20,11 +20,13 @@ from stowplan_optimizer.problem import Problem
 from stowplan_optimizer.solution import Solution
 
 SMALL_BATCH = 64
+_MOST_FITTED_BY_ENDS = 500
 _GAP = 0.002
 _ITERATIONS_TO_CHOOSE = 100  # Leaving out the wrong set costs far more than opening the wrong node.
 _LEAST_SECONDS = 0.5
 _SECONDS_PER_POD = 0.0006
 _MOST_SECONDS = 10.0
+_COUNTED_SECONDS = 3.0  # A small solve ends by its count of iterations, long before this.
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,7 @@ class _Trial(NamedTuple):
     """Trials compare by their outcome, best first."""
 
     lost: float
+    bill: float
     opened: float
     targets: dict[str, str]
 
@@ -80,21 +83,26 @@ def propose(
     count = sum(len(each.pods) for each in batch)
     if count < 2:
         return {}
-    quick = _try(ledger, batch, limits, {}) if count <= SMALL_BATCH else None
+    pods = [(pod, each.pod_set) for each in batch for pod in each.pods]
+    by_ends = ledger.room.ends_matter_to(pod for pod, _ in pods)  # The optimizer is not told of them.
+    quick = _try(ledger, batch, limits, {}) if count <= (_MOST_FITTED_BY_ENDS if by_ends else SMALL_BATCH) else None
     if quick and not quick.lost and not quick.opened:
         return quick.targets
     nodes = _short_list(ledger, batch, limits, count) | {*(quick.targets.values() if quick else ())}
     task = arrivals_task(ledger.state, ledger.catalog, [each.pod_set for each in batch], sorted(nodes))
     translation = translate(ledger.state, task)
     seconds = min(_LEAST_SECONDS + count * _SECONDS_PER_POD, _MOST_SECONDS)
-    iterations = None if quick is None else _ITERATIONS_TO_CHOOSE if quick.lost else 1 + count // 2
-    solution = yield Solve(translation.problem, seconds, iterations)
+    iterations = (
+        None if quick is None or count > SMALL_BATCH else _ITERATIONS_TO_CHOOSE if quick.lost else 1 + count // 2
+    )
+    solution = yield Solve(translation.problem, seconds if iterations is None else _COUNTED_SECONDS, iterations)
     targets = translation.targets(solution) if solution else {}
+    targets = ledger.room.draining.aligned(pods, targets) if by_ends else targets
     if quick is None:
         return targets
     batch = [each for each in batch if each.key not in ledger.changes.sets]
     trials = [_try(ledger, batch, limits, each) for each in (quick.targets, targets)]
-    return min(trials, key=lambda trial: (round(trial.lost, 9), round(trial.opened, 9))).targets
+    return min(trials, key=lambda trial: (round(trial.lost, 9), round(trial.bill, 9))).targets
 
 
 def in_order(batch: Sequence[Waiting], targets: Mapping[str, str]) -> list[Waiting]:
@@ -117,7 +125,7 @@ def _try(ledger: Ledger, batch: Sequence[Waiting], limits: Limits, targets: Mapp
         placed += found or []
         lost += 0.0 if found else ledger.catalog.value(pod, each.pod_set)
     fitter.lift(placed)
-    return _Trial(lost, fitter.opened, {pod.key: node for pod, node in placed})
+    return _Trial(lost, ledger.room.draining.bill(placed), fitter.opened, {pod.key: node for pod, node in placed})
 
 
 def _short_list(ledger: Ledger, batch: Sequence[Waiting], limits: Limits, count: int) -> set[str]:

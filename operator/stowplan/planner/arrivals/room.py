@@ -3,13 +3,14 @@
 The arrays only propose nodes. `ClusterState` has the last word on each.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stowplan.cluster.objects import Pod
 from stowplan.cluster.state import ClusterState
+from stowplan.planner.arrivals.draining import Draining
 from stowplan.services.prices import node_price
 from stowplan.services.sets import Catalog
 
@@ -29,11 +30,12 @@ def lasts(pod: Pod) -> bool:
 class Room:
     """`touch` a node whenever it or its pods change. It is read again when next needed."""
 
-    def __init__(self, state: ClusterState, catalog: Catalog) -> None:
+    def __init__(self, state: ClusterState, catalog: Catalog, wall_clock: Callable[[], float]) -> None:
         self._state = state
         self._catalog = catalog
         self.names: list[str] = []
         self._rows: dict[str, int] = {}
+        self.draining = Draining(state, catalog, self._rows, wall_clock)
         self._spare_rows: list[int] = []
         self._stale: set[str] = set()
         self._stale_lasting: set[str] = set()
@@ -98,11 +100,18 @@ class Room:
         largest: Floats = np.max([np.zeros(len(self._price)), *shares], axis=0)
         return largest
 
-    def costs(self, pod: Pod, rows: Rows, copies_to_come: float = 1) -> tuple[Floats, Floats]:
+    def ends_matter_to(self, pods: Iterable[Pod]) -> bool:
+        self.refresh()
+        return self.draining.matters_to(pods, len(self._price))
+
+    def costs(
+        self, pod: Pod, rows: Rows, copies_to_come: float = 1, *, over_time: bool = False
+    ) -> tuple[Floats, Floats]:
         """Two keys by which to rank these nodes for the pod, least first.
 
         The first is the cost of opening the node, shared among the pods that could come to it. The second puts the
-        tightest fit first among nodes in use, and the largest node first among the others.
+        tightest fit first among nodes in use, and the largest node first among the others. With `over_time`, the
+        cost is that of the boot and the hours by which the pod would keep the node longer.
         """
         paid, left, holds = self._paid[rows], np.zeros(len(rows)), np.full(len(rows), np.inf)
         for name, capacity in self._capacity.items():
@@ -111,7 +120,11 @@ class Room:
                 holds = np.minimum(holds, self._free[name][rows] / amount)
             if name in ("cpu", "memory") or name.endswith("/gpu"):
                 left += ((self._free[name][rows] - amount) / np.maximum(capacity[rows], 1)) ** 2
-        cost = np.where(paid, 0.0, self._price[rows] / np.clip(holds, 1, max(copies_to_come, 1)))
+        if over_time:
+            cost = self.draining.added_cost(pod, rows, self._price, lambda run: self.copies(run, in_the_end=True) > 0)
+        else:
+            cost = np.where(paid, 0.0, self._price[rows])
+        cost = cost / np.clip(holds, 1, max(copies_to_come, 1))
         return cost, np.where(paid, left, 1e6 + 1 / np.maximum(holds, 1))
 
     def refresh(self) -> None:
@@ -146,6 +159,7 @@ class Room:
             free[row] = node.allocatable.get(resource, 0) - used.get(resource, 0)
         self._paid[row] = any(not pod.daemon for pod in self._state.pods_on(name))
         self._stale_lasting.add(name)
+        self.draining.stale.add(name)
 
     def _lasting_room(self) -> Mapping[str, Floats]:
         for name in self._stale_lasting:
@@ -171,6 +185,7 @@ class Room:
         return row
 
     def _drop(self, name: str) -> None:
+        self.draining.forget(name)
         row = self._rows.pop(name)
         self._spare_rows.append(row)
         self._paid[row] = False
