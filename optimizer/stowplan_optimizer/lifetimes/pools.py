@@ -1,19 +1,20 @@
-"""Chooses the hosts that the search over time tries to do without, and those that it tries in their place."""
+"""Chooses what the search over time tries to do without: hosts, perhaps for others, or one of a host's busy spells."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from stowplan_optimizer.instance import Floats, Ints
+from stowplan_optimizer.instance import Bools, Floats, Ints
 from stowplan_optimizer.lifetimes.arrays import NONE, Jobs
 
 _DRAWS = 8
 
 
-class Exchange(NamedTuple):
-    closed: list[int]
-    opened: list[int]
-    pool: Ints  # the opened hosts first
+class Eviction(NamedTuple):
+    evicted: Bools  # by job
+    pool: Ints
+    opened: int = 0  # the first hosts of the pool are new to it
+    saves_fire_up: bool = False
 
 
 class Pools:
@@ -31,7 +32,7 @@ class Pools:
         """A pool with which an answer exists if any does."""
         return self._rng.permutation(np.concatenate([members[: len(self._bulk)] for members in self._classes]))
 
-    def propose(self, hosts: Ints) -> Exchange | None:
+    def cheaper_pool(self, hosts: Ints) -> Eviction | None:
         """A pool near the one in use that may be cheaper, and whose summed room holds the peak load."""
         jobs = self._jobs
         used, position = np.unique(hosts, return_inverse=True)
@@ -42,8 +43,23 @@ class Pools:
             pool = np.concatenate([opened, used[~np.isin(used, closed)]]).astype(np.int32)
             has_room = (jobs.room[jobs.host_type[pool]].sum(axis=0) >= self._peak).all()
             if len(pool) and has_room and (closed or opened):
-                return Exchange(closed, opened, pool)
+                return Eviction(np.isin(hosts, closed), pool, len(opened))
         return None
+
+    def fewer_spells(self, hosts: Ints) -> Eviction | None:
+        """A short busy spell of a host that has several."""
+        jobs, order = self._jobs, np.argsort(hosts, kind="stable")
+        shift = hosts[order].astype(np.int64) * (int(jobs.end.max()) + 1)  # one running maximum serves all hosts
+        busy_until = np.maximum.accumulate(jobs.end[order] + shift)
+        fires = np.append(True, (jobs.start[order] + shift)[1:] > busy_until[:-1])
+        spell = np.empty(len(hosts), np.int64)
+        spell[order] = np.cumsum(fires) - 1
+        used, position, spells = np.unique(hosts[order][fires], return_inverse=True, return_counts=True)
+        spare = np.flatnonzero(spells[position] > 1)
+        if not (len(spare) and jobs.fire_up_cost):
+            return None
+        rivals = self._rng.choice(spare, self._rng.integers(1, _DRAWS))
+        return Eviction(spell == rivals[np.argmin(np.bincount(spell)[rivals])], used, saves_fire_up=True)
 
     def _close(self, used: Ints, yields: Floats) -> list[int]:
         """Up to two hosts, each the one that holds least for its price among a few."""

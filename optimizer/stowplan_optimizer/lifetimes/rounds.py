@@ -1,16 +1,18 @@
-"""The search over time: rounds of growing effort, each of which tries cheaper pools of hosts and then anneals.
+"""The search over time: rounds of growing effort, which try cheaper hosts, anneal, and try fewer fire-ups.
 
 Effort is counted in the kernels' units of work, which follow the time taken but repeat exactly.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from stowplan_optimizer.budget import Budget, tolerance
-from stowplan_optimizer.instance import Instance, Ints
+from stowplan_optimizer.instance import Bools, Instance, Ints
 from stowplan_optimizer.lifetimes import greedy, kernels
-from stowplan_optimizer.lifetimes.arrays import FAULTS, KEPT_COST, NONE, WORK, new_plan, new_sweep
+from stowplan_optimizer.lifetimes.arrays import FAULTS, KEPT_COST, NONE, WORK, Jobs, new_plan, new_sweep
 from stowplan_optimizer.lifetimes.layout import build_jobs, start_order, typical_gains
-from stowplan_optimizer.lifetimes.pools import Exchange, Pools
+from stowplan_optimizer.lifetimes.pools import Eviction, Pools
 
 _ITERATION = 20_000  # work that counts as one iteration of the budget
 _CHUNK = 500_000  # work between two looks at the budget
@@ -19,7 +21,8 @@ _BOOKKEEPING = 5_000  # the work that Python does around a kernel call
 _FIRST_EFFORT = 500  # for each job
 _THOROUGH_EFFORT = 50_000  # for each job: with less, the annealing has no time to recover from its full heat
 _GROWTH = 1.5
-_POOL_SHARE = 0.6  # of a round's effort, that failed exchanges may take on top of it
+_POOL_SHARE, _SPELL_SHARE = 0.5, 1.0  # of a round's effort, that failed evictions may take on top of it
+_STRICT_FIRE_UP = 20.0  # while a spell is evicted, faults are long preferred to a new one
 _HOT, _COLD = 0.17, 0.08
 
 
@@ -37,6 +40,7 @@ class _Search:
         finest, unit = typical_gains(instance)
         self._cold = _COLD * max(finest / unit, 1e-6)
         self._jobs = build_jobs(instance, self._order, unit)
+        self._strict_jobs = self._jobs._replace(fire_up_cost=_STRICT_FIRE_UP)
         self._plan = new_plan(self._jobs, int(self._rng.integers(2**62)))
         self._sweep = new_sweep(self._jobs)
         self._pools = Pools(self._jobs, self._rng)
@@ -48,13 +52,14 @@ class _Search:
         if not (self._start() if self._budget.incumbent.placement is None else self._follow()):
             return
         while not self._spent():
-            self._try_pools(int(effort * _POOL_SHARE))
+            self._evict(self._pools.cheaper_pool, int(effort * _POOL_SHARE))
             self._follow()
             used = np.unique(self._hosts)
             restarts = self._instance.fire_ups(self._jobs.item, self._hosts) - len(used)
             if self._pools.place_matters or (self._jobs.fire_up_cost and restarts):
-                self._restore(self._hosts)
+                self._restore(self._jobs, self._hosts)
                 self._anneal(used, effort)
+                self._evict(self._pools.fewer_spells, int(effort * _SPELL_SHARE))
             effort = min(int(effort * _GROWTH), 100 * _THOROUGH_EFFORT * len(self._order))
 
     def _start(self) -> bool:
@@ -66,38 +71,39 @@ class _Search:
             greedy.arrive(self._jobs, self._plan, self._sweep, floor, first, min(first + _BATCH, count))
         self._plan.host_cost[:] = 0
         hosts, pool = self._plan.host.copy(), self._pools.everything()
-        self._restore(hosts)
-        if not self._insert(pool, 0, np.flatnonzero(hosts == NONE).astype(np.int32)):
+        self._restore(self._jobs, hosts)
+        if not self._insert(self._jobs, pool, 0, hosts == NONE):
             return False
         while True:
-            self._repair(pool, _CHUNK)
+            self._repair(self._jobs, pool, _CHUNK)
             if self._offer() or self._follow():
                 return True
             if self._spent():
                 return False
 
-    def _try_pools(self, allowance: int) -> None:
+    def _evict(self, propose: Callable[[Ints], Eviction | None], allowance: int) -> None:
+        """Try one eviction after another, until those that failed have used up the allowance."""
         left = allowance
         while left > 0 and not self._spent():
             self._follow()
             began, objective = self._work(), self._objective
             self._plan.tally[WORK] += _BOOKKEEPING
-            if exchange := self._pools.propose(self._hosts):
+            if eviction := propose(self._hosts):
                 # Many short tries find the easy savings, and a few long ones the hard. Many hosts leave many easy.
-                patience = (allowance >> int(self._rng.integers(7))) // (1 + len(exchange.pool) // 100)
-                self._try(exchange, max(patience, min(500 * len(exchange.pool), _CHUNK)))
+                patience = (allowance >> int(self._rng.integers(7))) // (1 + len(eviction.pool) // 100)
+                self._try(eviction, max(patience, min(500 * len(eviction.pool), _CHUNK)))
             else:
                 left -= allowance // 4
             if self._objective <= objective + tolerance(objective):
                 left -= self._work() - began
 
-    def _try(self, exchange: Exchange, patience: int) -> None:
-        evicted = np.isin(self._hosts, exchange.closed)
-        self._restore(np.where(evicted, NONE, self._hosts).astype(np.int32))
-        if self._insert(exchange.pool, len(exchange.opened), np.flatnonzero(evicted).astype(np.int32)):
-            self._repair(exchange.pool, patience)
-            if not self._plan.tally[FAULTS] and not self._offer():
-                self._anneal(exchange.pool, patience)
+    def _try(self, eviction: Eviction, patience: int) -> None:
+        jobs, pool = self._strict_jobs if eviction.saves_fire_up else self._jobs, eviction.pool
+        self._restore(jobs, np.where(eviction.evicted, NONE, self._hosts).astype(np.int32))
+        if self._insert(jobs, pool, eviction.opened, eviction.evicted):
+            self._repair(jobs, pool, patience)
+            if not (self._plan.tally[FAULTS] or self._offer() or eviction.saves_fire_up):
+                self._anneal(pool, patience)
 
     def _anneal(self, pool: Ints, effort: int) -> None:
         effort = self._affordable(effort)
@@ -108,28 +114,29 @@ class _Search:
             if self._spent():
                 break
             kernels.anneal(self._jobs, self._plan, self._sweep, pool, effort // len(heats) + 1, heat, False)
-        self._repair(pool, effort // 4)
+        self._repair(self._jobs, pool, effort // 4)
         self._offer()
 
-    def _repair(self, pool: Ints, effort: int) -> None:
+    def _repair(self, jobs: Jobs, pool: Ints, effort: int) -> None:
         until = self._work() + effort
         while True:
             work = min(_CHUNK, until - self._work())
-            kernels.anneal(self._jobs, self._plan, self._sweep, pool, work, self._cold, True)
+            kernels.anneal(jobs, self._plan, self._sweep, pool, work, self._cold, True)
             if not self._plan.tally[FAULTS] or self._work() >= until or self._spent():
                 return
 
-    def _insert(self, pool: Ints, opened: int, waiting: Ints) -> bool:
+    def _insert(self, jobs: Jobs, pool: Ints, opened: int, evicted: Bools) -> bool:
+        waiting = np.flatnonzero(evicted).astype(np.int32)
         for first in range(0, len(waiting), _BATCH):
             if first and self._spent():
                 return False
-            if not kernels.insert(self._jobs, self._plan, self._sweep, pool, opened, waiting[first : first + _BATCH]):
+            if not kernels.insert(jobs, self._plan, self._sweep, pool, opened, waiting[first : first + _BATCH]):
                 return False
         return True
 
-    def _restore(self, hosts: Ints) -> None:
+    def _restore(self, jobs: Jobs, hosts: Ints) -> None:
         self._plan.tally[WORK] += _BOOKKEEPING
-        kernels.restore(self._jobs, self._plan, self._sweep, hosts)
+        kernels.restore(jobs, self._plan, self._sweep, hosts)
 
     def _offer(self) -> bool:
         """Go on from the best answer since the last restore, if it is no worse than ours."""
