@@ -135,11 +135,11 @@ class Movability:
         if pod.local_volumes:
             losable = {name.strip() for name in pod.annotations.get(_LOSABLE_VOLUMES, "").split(",")}
             if names := ",".join(name for name in pod.local_volumes if name not in losable):
-                remedy = f"if that data may be lost, list it in the annotation {_LOSABLE_VOLUMES}"
+                remedy = f"if the data may be lost, list {names} in the annotation {_LOSABLE_VOLUMES}"
                 yield Pin(Ban.LOCAL_STORAGE, f"it has local storage ({names})", remedy, names)
         if pod.namespace == "kube-system" and not covering:
             text = "it is in kube-system and has no PodDisruptionBudget"
-            yield Pin(Ban.SYSTEM, text, f"give it one, or {_ALLOW}")
+            yield Pin(Ban.SYSTEM, text, f"give it a budget, or {_ALLOW}")
 
     def _unknowns(self, pod: Pod) -> Iterator[Pin]:
         for feature in pod.needs.unmodelled:

@@ -87,8 +87,7 @@ def check(plan: SavedPlan, scenario: Scenario, now: float) -> Verdict:
             raise InputError(
                 f"the plan buys a node of type {node.type}; give the --instance-types that it was made with"
             )
-        if name not in scenario.snapshot.nodes:
-            shop.add(scenario.snapshot, Option(shop.types[node.type], node.zone), name)
+        shop.add(scenario.snapshot, Option(shop.types[node.type], node.zone), name)
     replay = _Replay(Situation(scenario.snapshot, Settings(), now))
     problems = [
         Problem(f"{step}: {text}", number) for number, step in enumerate(plan.steps, 1) for text in replay.take(step)

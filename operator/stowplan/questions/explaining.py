@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stowplan.cluster.movability import why_keep
+from stowplan.cluster.movability import Pin, why_keep
 from stowplan.cluster.objects import Pod
 from stowplan.cluster.refusals import Rule
 from stowplan.planner.binding import bind_pods
@@ -46,6 +46,11 @@ def _resolve(what: str, name: str, namespace: str | None, keys: list[str]) -> st
     return found[0] if len(found) == 1 else f"default/{name}"
 
 
+def _remedy(pin: Pin) -> str:
+    """It is shown apart from its reason, and so has to name the annotation."""
+    return pin.remedy.replace("that annotation", f"the annotation {pin.subject}")
+
+
 def _briefly(lines: list[str]) -> list[str]:
     lines = list(dict.fromkeys(lines))
     return (
@@ -78,7 +83,7 @@ class Explainer:
         if pod_set and needs_set and (found := self._waiting_set(subject, pod_set)).state == "Waiting":
             return found
         if node := next(self._board.fitting(pod, self._everywhere), None):
-            return Explanation(subject, "Fits", f"can be bound now, for one to {node}")
+            return Explanation(subject, "Fits", f"can be bound now, for example to {node}")
         why = self._reasons.why_refused(pod, self._everywhere)
         return Explanation(subject, "Waiting", "waits, since no node takes it", [why], self._make_room(pod))
 
@@ -110,7 +115,7 @@ class Explainer:
         pods = sorted(board.tenants_of(name), key=lambda pod: (-board.bulk(pod), pod.key))
         holds = f"holds {counted(len(pods), 'pod')} at {board.prices[name]:.6g} an hour"
         if pin := why_keep(board.state.nodes[name]):
-            return Explanation(subject, "Stays", f"{holds}, and stays", [pin.text], [pin.remedy])
+            return Explanation(subject, "Stays", f"{holds}, and stays", [pin.text], [_remedy(pin)])
         if not pods:
             return Explanation(subject, "Empty", "holds no pod that keeps it, and can be given back")
         reasons, changes = self._pins(pods)
@@ -178,12 +183,12 @@ class Explainer:
         node = pod.node_name or ""
         pins = self._situation.all_pins(pod)
         if pins:
-            remedies = [pin.remedy for pin in pins if pin.remedy]
+            remedies = [_remedy(pin) for pin in pins if pin.remedy]
             return Explanation(subject, "Stays", f"may not move from {node}", [pin.text for pin in pins], remedies)
         others = self._others_in_use(node)
         if target := next(self._board.fitting(pod, others), None):
             reasons = [f"a move pays only if it helps to empty a node, and node {node} {self.node(node).summary}"]
-            return Explanation(subject, "Movable", f"may move from {node}, for one to {target}", reasons)
+            return Explanation(subject, "Movable", f"may move from {node}, for example to {target}", reasons)
         why, changes = self._stuck(pod, others)
         return Explanation(subject, "Stays", f"stays on {node}, since no other node in use takes it", [why], changes)
 
@@ -195,7 +200,7 @@ class Explainer:
     def _pins(self, pods: list[Pod]) -> tuple[list[str], list[str]]:
         pins = [(pod, pin) for pod in pods for pin in self._situation.all_pins(pod)]
         reasons = [f"{pod.key} may not move: {pin.text}" for pod, pin in pins]
-        return _briefly(reasons), _briefly([f"for {pod.key}: {pin.remedy}" for pod, pin in pins if pin.remedy])
+        return _briefly(reasons), _briefly([f"for {pod.key}: {_remedy(pin)}" for pod, pin in pins if pin.remedy])
 
     def _drain(self, node: str, pods: list[Pod], reasons: list[str], changes: list[str]) -> list[Hop]:
         """Move what fits, and add to the lists why the rest does not."""

@@ -51,6 +51,8 @@ def read_instance_types(path: str | Path) -> list[InstanceType]:
             for line, row in _rows(text):
                 with documents.naming(f"line {line}"):
                     found = _instance_type(row)
+                    if found.name.lower() in ("total", "sum", "average"):  # a spreadsheet's last row
+                        continue
                     if types.setdefault(found.name, found) != found:
                         raise InputError(f"{found.name} is listed twice, with different figures")
                     if len(types) > MOST_TYPES:
@@ -81,7 +83,7 @@ def _rows(text: str) -> Iterator[tuple[int, Row]]:
                     (line, _by_header(header, row, line)) for line, row in rows if list(map(_plain, row)) != header
                 )
                 return
-    raise InputError(f"has no column for {closest[0]}; name one {_REQUIRED[closest[0]]}")
+    raise InputError(f"has no column for the {closest[0]}; give one the header {_REQUIRED[closest[0]]!r}")
 
 
 def _by_header(header: list[str], cells: list[str], line: int) -> Row:

@@ -5,9 +5,9 @@ ones, then join the cluster, and an ordinary plan finds valid steps onto them.
 """
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from stowplan.cluster.constraints import HOSTNAME
 from stowplan.cluster.objects import Pod
@@ -19,8 +19,18 @@ from stowplan.services.translation import Offer, Task, Translation, translate
 from stowplan_optimizer import bounds, solver
 from stowplan_optimizer.errors import NoAnswerError
 from stowplan_optimizer.problem import Problem
+from stowplan_optimizer.solution import Solution
 
 _SPARE_SHARE = 0.05
+_GAP = 0.001
+
+
+@dataclass(frozen=True)
+class Choice:
+    nodes: dict[str, Option]
+    """The nodes to offer to the plan, by name."""
+    layout: dict[str, str]
+    """A node for each pod, for the plan to start from."""
 
 
 def _minds_its_zone(pod: Pod) -> bool:
@@ -40,24 +50,23 @@ class Market:
         sample = snapshot.copy()
         for kind in filter(shop.suits, shop.types.values()):
             for option in (Option(kind, zone) for zone in (sorted(zones) if zonal else sorted(zones)[:1])):
-                if (name := option.node_name(0)) not in sample.nodes and shop.add(sample, option, name):
+                if shop.add(sample, option, name := option.node_name(0)):
                     self._options[name] = option
         self._situation = Situation(sample, settings, now)
         board = self._situation.board
         self._task = Task(nodes=board.nodes, prices=board.prices, homes=board.homes, sets=self._situation.sets)
 
-    def shopping_list(self, seconds: float) -> Counter[Option]:
-        """How many nodes of each option to offer to the plan."""
+    def choose(self, seconds: float) -> Choice:
         situation, board = self._situation, self._situation.board
         pods = [pod for offer in situation.open_offers() for pod in offer.pods if self._has_a_place(pod)]
         task = replace(self._task, move_cost=situation.move_cost, max_moves=self._settings.max_moves)
         try:
-            used = self._solve(replace(task, required=situation.ever_movable + pods), seconds)
+            return self._solve(replace(task, required=situation.ever_movable + pods), seconds)
         except NoAnswerError:
             worth = 2 * max(board.prices.values(), default=0) + 1
             offers = [Offer((pod,), (), {pod.key: worth}) for pod in pods]
-            used = self._solve(replace(task, required=situation.ever_movable, offers=offers), seconds)
-        return Counter({option: count + math.ceil(_SPARE_SHARE * count) for option, count in used.items()})
+            choice = self._solve(replace(task, required=situation.ever_movable, offers=offers), seconds)
+            return Choice(choice.nodes, {})  # which pods wait is for the plan to say, by their priorities
 
     def lower_bound(self, unplaced: Collection[str], cost: float, seconds: float) -> float:
         """For any nodes of the catalogue, and not only those on the list."""
@@ -89,21 +98,44 @@ class Market:
         # A spread over hosts counts what stands on each, which cannot be said of hosts that are not there yet.
         return problem.model_copy(update={"hosts": hosts, "spreads": [each for each in problem.spreads if each.over]})
 
-    def _solve(self, task: Task, seconds: float) -> Counter[Option]:
+    def _solve(self, task: Task, seconds: float) -> Choice:
         if not task.required and not task.offers:
-            return Counter()
+            return Choice({}, {})
         translation, settings = translate(self._situation.board.state, task), self._settings
-        time_limit = None if settings.iterations is not None else seconds
         solution = solver.solve(
             self._unlimited(translation),
-            time_limit=time_limit,
-            gap=settings.gap,
+            time_limit=None if settings.iterations is not None else seconds,
+            gap=_GAP if settings.gap is None else settings.gap,
             seed=settings.seed,
             iterations=settings.iterations,
         )
-        on_sale = self._host_options(translation)
-        hosts = sorted({host for hosts in solution.assignment.values() for host in hosts})
-        return Counter(on_sale[name] for host in hosts if (name := host.partition("#")[0]) in on_sale)
+        on_sale, counts, bought = self._host_options(translation), Counter[Option](), {}
+        for host in sorted({host for hosts in solution.assignment.values() for host in hosts}):
+            if option := on_sale.get(_entry(host)):
+                counts[option] += 1
+                bought[host] = option, option.node_name(counts[option])
+        nodes = {
+            option.node_name(number): option
+            for option, count in counts.items()
+            for number in range(1, count + math.ceil(_SPARE_SHARE * count) + 1)
+        }
+        return Choice(nodes, _targets(translation, solution, bought))
+
+
+def _entry(host: str) -> str:
+    return host.partition("#")[0]
+
+
+def _targets(translation: Translation, solution: Solution, bought: dict[str, tuple[Option, str]]) -> dict[str, str]:
+    """The translation knows one node for each option. Deal out the pods that it puts there among the real ones."""
+    on_samples = {item: list(map(_entry, hosts)) for item, hosts in solution.assignment.items()}
+    targets = translation.targets(replace(solution, assignment=on_samples))
+    for item, pods in translation.pods.items():
+        places: dict[str, list[str]] = defaultdict(list)
+        for option, name in (bought[host] for host in solution.assignment.get(item, ()) if host in bought):
+            places[option.node_name(0)].append(name)
+        targets |= {pod: places[targets[pod]].pop() for pod in pods if targets.get(pod) in places}
+    return targets
 
 
 def _tenants(snapshot: Snapshot) -> list[Pod]:

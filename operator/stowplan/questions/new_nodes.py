@@ -58,11 +58,13 @@ class Shop:
         return not kind.architecture or kind.architecture in (self.architectures or {"amd64"})
 
     def add(self, snapshot: Snapshot, option: Option, name: str) -> bool:
-        """Add a node with its daemons, unless they would not fit on it."""
+        """Add a node with its daemons, unless its name is taken or they would not fit on it."""
         node = self._node(option, name)
         daemons = [pod for pod in self.daemons if runs_on(pod, node)]
         used = sum((Counter(pod.requests) for pod in daemons), Counter[str]())
-        if any(amount > node.allocatable.get(resource, 0) for resource, amount in used.items()):
+        if name in snapshot.nodes or any(
+            amount > node.allocatable.get(resource, 0) for resource, amount in used.items()
+        ):
             return False
         snapshot.add(node)
         for number, pod in enumerate(daemons):

@@ -15,7 +15,6 @@ from stowplan.planner.plan import Plan
 from stowplan.planner.settings import Settings
 from stowplan.questions import changes
 from stowplan.questions.instance_types import InstanceType
-from stowplan.questions.mix import Market
 from stowplan.questions.new_nodes import Option, Shop
 from stowplan.services.forecast import learning
 from stowplan.services.forecast.curves import LowerRequest, add_day_curves, with_lower_requests
@@ -26,7 +25,7 @@ from stowplan_optimizer import documents
 
 Planner = Callable[[Snapshot, Settings], Plan]
 
-_CHOOSING_SHARE, _BOUND_SHARE = 0.4, 0.1
+_CHOOSING_SHARE, _BOUND_SHARE = 0.55, 0.15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +87,9 @@ class Scenario:
         return round(math.fsum(prices), 9), len(prices)
 
     def plan(self, planner: Planner, settings: Settings, now: float) -> Plan:
-        found = self._plan(self.snapshot, planner, settings, now)
+        """Afterwards `snapshot` also holds the nodes that the plan buys."""
+        before = self.snapshot
+        found, self.snapshot = self._plan(before, planner, settings, now)
         if self.summary:
             cost, nodes = self.in_use_today()
             found = _with(
@@ -96,26 +97,32 @@ class Scenario:
             )
         if not self.snapshot.day_curves:
             return found
-        lowered, requests = with_lower_requests(self.snapshot, self._services)
-        other = self._plan(lowered, planner, settings, now) if requests else found
+        lowered, requests = with_lower_requests(before, self._services)
+        other = self._plan(lowered, planner, settings, now)[0] if requests else found
         if (len(other.unplaced), other.cost_after) >= (len(found.unplaced), found.cost_after):
             return found
         return _with_lower_requests(found, other, requests)
 
-    def _plan(self, snapshot: Snapshot, planner: Planner, settings: Settings, now: float) -> Plan:
+    def _plan(self, snapshot: Snapshot, planner: Planner, settings: Settings, now: float) -> tuple[Plan, Snapshot]:
         if self.shop is None:
-            return planner(snapshot, settings)
+            return planner(snapshot, settings), snapshot
         seconds = max(10, len(snapshot.pods) / 1000) if settings.time_limit is None else settings.time_limit
-        market, stocked, offered = Market(snapshot, self.shop, self._zones, settings, now), snapshot.copy(), {}
-        for option, count in market.shopping_list(_CHOOSING_SHARE * seconds).items():
-            for name in (option.node_name(number) for number in range(1, count + 1)):
-                if name not in stocked.nodes and self.shop.add(stocked, option, name):
-                    offered[name] = option
+        from stowplan.questions.mix import Market  # the solvers are slow to import, and only this needs them
+
+        market, stocked = Market(snapshot, self.shop, self._zones, settings, now), snapshot.copy()
+        choice = market.choose(_CHOOSING_SHARE * seconds)
+        for name, option in choice.nodes.items():
+            self.shop.add(stocked, option, name)
+        settings = replace(settings, start=choice.layout)
         if settings.iterations is None:
             settings = replace(settings, time_limit=(1 - _CHOOSING_SHARE - _BOUND_SHARE) * seconds)
         found = planner(stocked, settings)
         bound = market.lower_bound(found.unplaced, found.cost_after, max(0.2, _BOUND_SHARE * seconds))
-        return _with_new_nodes(replace(found, lower_bound=round(bound, 9)), offered, self.shop)
+        found = _with_new_nodes(replace(found, lower_bound=round(bound, 9)), choice.nodes, self.shop)
+        bought = snapshot.copy()
+        for name in found.details["newNodes"]:
+            self.shop.add(bought, choice.nodes[name], name)
+        return found, bought
 
 
 def _priced(snapshot: Snapshot, types: Iterable[InstanceType]) -> Snapshot:
