@@ -38,6 +38,10 @@ prometheus:
   # A Secret whose key `ca.crt` is the certificate authority.
   caSecret: ""
 
+# A Dask cluster that solves the parts of large problems, as in tcp://dask-scheduler.dask:8786.
+dask:
+  address: ""
+
 serviceMonitor:
   # Needs the Prometheus Operator's CRDs.
   enabled: false

@@ -315,8 +315,10 @@ spec:
                       type: string
                     reason:
                       type: string
-                      description: 'Why the request is used: NoPrometheus, PrometheusFailed,
-                        NoPods, TooLittleHistory, Gaps, CounterResets or NoDailyPattern.'
+                      description: 'Why no curve was learned last time: NoPrometheus,
+                        PrometheusFailed, NoPods, TooLittleHistory, Gaps, CounterResets
+                        or NoDailyPattern. After the first three, an earlier curve
+                        stays in use for three days.'
                     message:
                       type: string
                       description: The same for people.

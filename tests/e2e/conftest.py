@@ -6,6 +6,16 @@ from tests.e2e.harness.control_plane import ControlPlane
 from tests.e2e.harness.release import Release
 
 
+def pytest_collection_modifyitems(items):
+    """Starting a replica takes seconds, so tests that can share one run next to each other."""
+
+    def replica_needed(item):
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        return "release" in item.fixturenames, parameters.get("binding") == "direct"
+
+    items.sort(key=replica_needed)
+
+
 @pytest.fixture(scope="session")
 def control_plane(tmp_path_factory):
     with ControlPlane(tmp_path_factory.mktemp("cluster"), audit=True) as running:
@@ -47,7 +57,7 @@ def stowplan(cluster, installed):
     return installed
 
 
-@pytest.fixture(scope="module", params=["extender", "direct"])
+@pytest.fixture(params=["extender", "direct"])
 def binding(request):
     return request.param
 

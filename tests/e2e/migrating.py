@@ -2,10 +2,25 @@
 
 import re
 
-from tests.e2e.harness.objects import migration_plan
+from tests.e2e.harness.objects import START_DELAY, STOP_DELAY, migration_plan
 from tests.e2e.harness.processes import eventually, http_get
 
 ENDED = ("Succeeded", "Failed", "Stale")
+HELD = "1h"  # A delay that lasts until `lift_delays`.
+
+
+def start_slowly(cluster, app):
+    """Hold back the pods that the app's ReplicaSet makes from now on, without a rolling update."""
+    (replica_set,) = cluster.list("ReplicaSet", f"app={app}")
+    cluster.patch("Deployment", app, {"spec": {"paused": True}})
+    template = {"metadata": {"annotations": {START_DELAY: HELD}}}
+    cluster.patch("ReplicaSet", replica_set["metadata"]["name"], {"spec": {"template": template}})
+
+
+def lift_delays(cluster):
+    for each in cluster.list("Pod"):
+        delays = {"metadata": {"annotations": {START_DELAY: "0s", STOP_DELAY: "0s"}}}
+        cluster.patch("Pod", each["metadata"]["name"], delays)
 
 
 def pods_on(cluster, node):

@@ -7,11 +7,9 @@ import pytest
 
 from tests.e2e.harness.arrange import arrange
 from tests.e2e.harness.history import History
-from tests.e2e.harness.objects import START_DELAY, STOP_DELAY, budget, deployment, node, pod, stateful_set
+from tests.e2e.harness.objects import STOP_DELAY, budget, deployment, node, pod, stateful_set
 from tests.e2e.harness.processes import eventually
-from tests.e2e.migrating import cordoned, emptying, end_of, removals, stages
-
-HELD = "1h"
+from tests.e2e.migrating import HELD, cordoned, emptying, end_of, lift_delays, removals, stages, start_slowly
 
 
 @contextlib.contextmanager
@@ -21,12 +19,6 @@ def controllers_paused(cluster):
         yield
     finally:
         cluster.controller_manager.signal(signal.SIGCONT)
-
-
-def lift_delays(cluster):
-    for each in cluster.list("Pod"):
-        delays = {"metadata": {"annotations": {START_DELAY: "0s", STOP_DELAY: "0s"}}}
-        cluster.patch("Pod", each["metadata"]["name"], delays)
 
 
 def kill_at(cluster, release, stage):
@@ -74,25 +66,28 @@ def killed_while_the_pod_terminates(cluster, release):
 
 
 def killed_while_the_replacement_starts(cluster, release):
-    arrange(cluster, [node("n1"), node("n2", 1)], (deployment("web", 1, annotations={START_DELAY: "2s"}), ["n1"]))
+    arrange(cluster, [node("n1"), node("n2", 1)], (deployment("web", 1), ["n1"]))
+    start_slowly(cluster, "web")
     kill_at(cluster, release, "Starting")
+    lift_delays(cluster)
     return {"n1": 4}
 
 
 @pytest.mark.parametrize(
-    "interrupt",
+    ("binding", "interrupt"),
     [
-        killed_with_room_kept,
-        killed_before_the_replacement_exists,
-        killed_while_the_pod_terminates,
-        killed_while_the_replacement_starts,
+        ("direct", killed_with_room_kept),
+        ("direct", killed_while_the_replacement_starts),
+        ("extender", killed_before_the_replacement_exists),
+        ("extender", killed_while_the_pod_terminates),
     ],
 )
-def test_a_successor_finishes_the_move_although_a_rival_wants_the_room(cluster, either_binding, binding, interrupt):
+def test_a_successor_finishes_the_move_although_a_rival_wants_the_room(cluster, installed, binding, interrupt):
+    installed.serve(binding)
     history = History(cluster)
-    free = interrupt(cluster, either_binding)
+    free = interrupt(cluster, installed)
     cluster.create(pod("rival", nodeSelector={"kubernetes.io/hostname": "n2"}))
-    either_binding.serve(binding)
+    installed.serve(binding)
     assert end_of(cluster)["phase"] == "Succeeded"
     assert set(cluster.placement("app=web").values()) == {"n2"}
     assert (cluster.placement()["rival"], removals(cluster)) == (None, ["eviction"])

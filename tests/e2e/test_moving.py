@@ -1,6 +1,7 @@
 """Single moves, with real Deployments and budgets."""
 
 from tests.e2e.harness.arrange import arrange
+from tests.e2e.harness.client import condition
 from tests.e2e.harness.history import History
 from tests.e2e.harness.objects import (
     START_DELAY,
@@ -8,32 +9,39 @@ from tests.e2e.harness.objects import (
     budget,
     deployment,
     elastic_service,
+    migration_plan,
     node,
     pod,
     policy,
     stateful_set,
 )
 from tests.e2e.harness.processes import eventually
-from tests.e2e.migrating import cordoned, emptying, end_of, pods_on, removals, stages, status_of, tainted
+from tests.e2e.migrating import (
+    HELD,
+    cordoned,
+    emptying,
+    end_of,
+    lift_delays,
+    pods_on,
+    removals,
+    stages,
+    start_slowly,
+    status_of,
+    tainted,
+)
 
 RECREATE = {"type": "Recreate"}
 
 
-def start_slowly(cluster, app, delay):
-    """Slow the pods that the app's ReplicaSet makes from now on, without a rolling update."""
-    (replica_set,) = cluster.list("ReplicaSet", f"app={app}")
-    cluster.patch("Deployment", app, {"spec": {"paused": True}})
-    template = {"metadata": {"annotations": {START_DELAY: delay}}}
-    cluster.patch("ReplicaSet", replica_set["metadata"]["name"], {"spec": {"template": template}})
-
-
 def test_a_rival_does_not_get_the_room_kept_for_a_replacement(cluster, either_binding):
-    mover = stateful_set("p", 1, annotations={STOP_DELAY: "2s"})
+    mover = stateful_set("p", 1, annotations={STOP_DELAY: HELD})
     arrange(cluster, [node("n1", 1), node("n2")], (mover, ["n1"]), (deployment("rest", 3), ["n2"] * 3))
     history = History(cluster)
     cluster.create(emptying(cluster, "n1", "n2"))
     eventually(lambda: stages(cluster) == ["Replacing"])
     cluster.create(pod("rival"))
+    eventually(lambda: condition(cluster.get("Pod", "rival"), "PodScheduled").get("reason") == "Unschedulable")
+    lift_delays(cluster)
     end_of(cluster)
     eventually(lambda: cluster.placement()["rival"] == "n1")
     assert (cluster.placement()["p-0"], removals(cluster), history.overfilled_nodes()) == ("n2", ["eviction"], set())
@@ -59,6 +67,40 @@ def test_a_single_replica_is_replaced_before_it_is_evicted(cluster, either_bindi
     assert (list(cluster.placement().values()), history.fewest_ready("web")) == (["n2"], 1)
 
 
+def test_a_replacement_that_its_predecessor_blocks_waits_for_the_planned_node(cluster, either_binding):
+    zone = "topology.kubernetes.io/zone"
+    term = {"labelSelector": {"matchLabels": {"app": "web"}}, "topologyKey": zone}
+    apart = {"podAntiAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": [term]}}
+    nodes = [node("n1", labels={zone: "a"}), node("n2", labels={zone: "a"}), node("n3", labels={zone: "b"})]
+    arrange(cluster, nodes, (deployment("web", 1, affinity=apart, annotations={STOP_DELAY: HELD}), ["n1"]))
+    cluster.create(emptying(cluster, "n1", "n2"))
+    eventually(lambda: any(condition(each, "PodScheduled").get("status") == "False" for each in cluster.list("Pod")))
+    lift_delays(cluster)
+    assert (end_of(cluster)["phase"], list(cluster.placement().values())) == ("Succeeded", ["n2"])
+
+
+def test_two_pods_swap_through_a_spare_node(cluster, stowplan):
+    workloads = [(deployment(app, 1, strategy=RECREATE), [name]) for app, name in [("a", "n1"), ("b", "n2")]]
+    arrange(cluster, [node(name, 1) for name in ("n1", "n2", "spare")], *workloads)
+    a, b = (f"{cluster.namespace}/{name}" for name in sorted(cluster.placement()))
+    hops = [(a, "n1", "spare"), (b, "n2", "n1"), (a, "spare", "n2")]
+    steps = [{"action": "move", "pod": key, "from": source, "to": target} for key, source, target in hops]
+    cluster.create(migration_plan("plan", [*steps, {"action": "release", "node": "spare"}], approved=True))
+    assert end_of(cluster)["phase"] == "Succeeded"
+    assert [where for _, where in sorted(cluster.placement().items())] == ["n2", "n1"]
+
+
+def test_a_cordoned_node_opens_for_another_schedulers_pod(cluster, stowplan):
+    cluster.start_stock_scheduler()
+    arrange(cluster, [node("n1"), node("n2", 2)], (deployment("web", 2, annotations={STOP_DELAY: HELD}), ["n1"] * 2))
+    cluster.create(emptying(cluster, "n1", "n2"))
+    eventually(lambda: stages(cluster) == ["Starting"])
+    cluster.create(pod("theirs", 2, schedulerName="default-scheduler"))
+    eventually(lambda: cluster.placement()["theirs"] == "n1")
+    lift_delays(cluster)
+    assert (end_of(cluster)["phase"], removals(cluster)) == ("Stale", ["eviction"])
+
+
 def test_a_pod_that_its_budget_protects_stays_and_other_branches_go_on(cluster, stowplan):
     guarded, free = deployment("guarded", 1, strategy=RECREATE), deployment("free", 1, strategy=RECREATE)
     arrange(cluster, [node("n1"), node("n2"), node("n3")], (guarded, ["n1"]), (free, ["n2"]))
@@ -76,7 +118,7 @@ def test_a_pod_that_its_budget_protects_stays_and_other_branches_go_on(cluster, 
 def test_a_replacement_that_never_becomes_ready_leaves_the_old_pod_in_its_deployment(cluster, stowplan):
     arrange(cluster, [node("n1"), node("n2")], (deployment("web", 1), ["n1"]))
     (old,) = cluster.placement()
-    start_slowly(cluster, "web", "1h")
+    start_slowly(cluster, "web")
     history = History(cluster)
     cluster.create(policy(migration={"moveTimeout": "3s"}), emptying(cluster, "n1", "n2"))
     status = end_of(cluster)
@@ -87,23 +129,26 @@ def test_a_replacement_that_never_becomes_ready_leaves_the_old_pod_in_its_deploy
 
 
 def test_losing_the_target_frees_the_source_for_the_replacement(cluster, stowplan):
-    arrange(cluster, [node("n1"), node("n2")], (stateful_set("db", 1, annotations={STOP_DELAY: "2s"}), ["n1"]))
+    arrange(cluster, [node("n1"), node("n2")], (stateful_set("db", 1, annotations={STOP_DELAY: HELD}), ["n1"]))
     cluster.create(emptying(cluster, "n1", "n2"))
     eventually(lambda: stages(cluster) == ["Replacing"])
     cluster.delete("Node", "n2")
     assert "n2 is gone" in end_of(cluster)["message"]
+    lift_delays(cluster)
     eventually(lambda: cluster.placement() == {"db-0": "n1"})
 
 
 def test_deleting_a_plan_stops_it_and_lifts_only_its_own_cordons(cluster, stowplan):
-    web = deployment("web", 3, annotations={STOP_DELAY: "2s"})
+    web = deployment("web", 3, annotations={STOP_DELAY: HELD})
     arrange(cluster, [node("n1"), node("n2"), node("n3", unschedulable=True)], (web, ["n1", "n1", "n3"]))
     plan = emptying(cluster, "n1", "n2")
     plan["spec"]["steps"] += emptying(cluster, "n3", "n2")["spec"]["steps"]
     cluster.create(plan)
     eventually(lambda: stages(cluster) == ["Starting"] and cordoned(cluster) == {"n1", "n3"})
     cluster.delete("MigrationPlan", "plan")
-    eventually(lambda: cordoned(cluster) == {"n3"} and len(cluster.list("Pod")) == 3)
+    eventually(lambda: cordoned(cluster) == {"n3"})
+    lift_delays(cluster)
+    eventually(lambda: len(cluster.list("Pod")) == 3)
     cluster.create(emptying(cluster, "n2", "n1", name="next", approved=False))
     eventually(lambda: status_of(cluster, "next"))
     assert (sorted(cluster.placement().values()), removals(cluster)) == (["n1", "n2", "n3"], ["eviction"])

@@ -36,9 +36,10 @@ def test_a_plan_is_written_when_it_beats_its_moves_by_the_margin(spec, approved)
     assert (found and found.approved) == approved
 
 
-def test_only_our_own_pods_move_and_none_that_failed_lately():
+def test_only_our_own_pods_move_but_no_job_and_none_that_failed_lately():
     nodes = [node(f"n{i}", price=4 - i) for i in range(4)]
     pods = [pod("theirs", "n0"), pod("failed", "n1", **OURS), pod("free", "n2", **OURS)]
+    nodes, pods = [*nodes, node("n9", price=9)], [*pods, pod("batch", "n9", owner="Job", **OURS)]
     found = proposal(nodes, pods, backed_off=frozenset(["default/ReplicaSet/failed"]))
     assert [step.pod for step in found.steps if step.pod] == ["default/free"]
 

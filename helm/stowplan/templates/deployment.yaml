@@ -43,6 +43,9 @@ spec:
             - --metrics-address=0.0.0.0:9090
             - --advertise-host=$(POD_IP)
             - --log-level={{ .Values.logLevel }}
+            {{- with .Values.dask.address }}
+            - {{ printf "--dask=%s" . | quote }}
+            {{- end }}
             {{- with .Values.prometheus.url }}
             - {{ printf "--prometheus-url=%s" . | quote }}
             {{- end }}

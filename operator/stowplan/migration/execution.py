@@ -21,7 +21,8 @@ from stowplan.services.resources.plan import Failure, MoveRecord, Phase, Step
 
 log = logging.getLogger(__name__)
 
-_STALENESS_CHECK_EVERY = 1.0
+# Checking holds up the event loop, so a long plan is checked less often. Each step is also checked as it starts.
+_STEPS_CHECKED_A_SECOND = 200
 # With so many, something is wrong that the plan cannot know of. It also bounds the status.
 _MOST_FAILURES = 20
 
@@ -42,7 +43,7 @@ class Execution:
         self.stale: str | None = None
         self._operator, self._log, self._metrics = operator, moves, metrics
         self._blocked_since: dict[int, float] = {}
-        self._checked_at = 0.0
+        self._check_at = 0.0
         if self.at_work:
             self.room.keep()
 
@@ -60,12 +61,12 @@ class Execution:
     async def advance(self, *, has_turn: bool) -> None:
         """Only the plan that has its turn starts steps. The others are just checked."""
         now = time.time()
-        pause = "the plan was deleted" if self.deleted else self._why_paused(now) if has_turn else self._why_queued()
+        pause = self.why_paused() or (None if has_turn else "waiting for another plan to end")
         await self._advance_moves(now)
         self._release_nodes()
         self.room.note_bindings()
         begins = not pause and not self.at_work
-        if not self.stale and (begins or now >= self._checked_at + _STALENESS_CHECK_EVERY):
+        if not self.stale and (begins or now >= self._check_at):
             self._check(now)
         self.at_work = not pause and not self.stale and len(self.progress.failures) < _MOST_FAILURES
         self.message = pause or "taking steps"
@@ -78,18 +79,14 @@ class Execution:
         if not self.moves:
             self._end_if_over()
 
-    def _why_queued(self) -> str:
-        return "waiting for another plan to end" if self.approved else self._why_unapproved()
-
-    def _why_unapproved(self) -> str:
-        return f"{'paused' if self.phase == 'Running' else 'waiting'} until approved: stowplan approve {self.name}"
-
-    def _why_paused(self, now: float) -> str | None:
+    def why_paused(self) -> str | None:
+        if self.deleted:
+            return "the plan was deleted"
         if not self.approved:
-            return self._why_unapproved()
+            return f"{'paused' if self.phase == 'Running' else 'waiting'} until approved: stowplan approve {self.name}"
         if not any(step.action == "move" for _, step in self.progress.remaining()):
             return None  # The limits are on moves. Preemption has a switch of its own.
-        return limits.why_no_move(self._operator.catalog.policy.migration, self._log, now)
+        return limits.why_no_move(self._operator.catalog.policy.migration, self._log, time.time())
 
     def _checks(self) -> Checks:
         operator = self._operator
@@ -101,7 +98,8 @@ class Execution:
         )
 
     def _check(self, now: float) -> None:
-        self._checked_at, checks = now, self._checks()
+        self._check_at = now + max(1.0, len(self.progress.steps) / _STEPS_CHECKED_A_SECOND)
+        checks = self._checks()
         under_way = [move.record.step for move in self.moves]
         self.stale = checks.why_stale(self.progress, under_way=under_way, running=self.phase == "Running")
         # No pod is evicted for a set unless all of that set is sure of a place.

@@ -73,12 +73,12 @@ class Migrator:
 
     async def _round(self) -> float:
         store = self._store
-        store.follow(each.raw for each in self._operator.state.objects.resources_of("MigrationPlan"))
         # Between two lists, the watches may miss a pin, or a pod that has taken the room.
         if not self._operator.is_current():
             return _IDLE_ROUND
+        store.follow(each.raw for each in self._operator.state.objects.resources_of("MigrationPlan"))
         executions = sorted(store.open.values(), key=_seniority)
-        turn = next((each for each in executions if each.moves or (each.approved and not each.ended)), None)
+        turn = next((each for each in executions if each.moves or not (each.ended or each.why_paused())), None)
         for execution in executions:
             if not execution.ended:
                 await execution.advance(has_turn=execution is turn)

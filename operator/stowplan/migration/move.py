@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from stowplan.actuator.hooks import Operator
 from stowplan.actuator.parts import evict
 from stowplan.cluster.api import ApiError
-from stowplan.cluster.objects import Owner, Pod, workload_key
+from stowplan.cluster.objects import Owner, Pod, Workload, workload_key
 from stowplan.migration import surge
 from stowplan.migration.checks import Checks
 from stowplan.migration.eligibility import owner_name
@@ -62,7 +62,8 @@ class Move:
         self._next_try = 0.0
         self._refused_since: float | None = None
         self._failure: str | None = None
-        self.model = self._as_owned(pod) if (pod := self.original) else self._template()
+        pod, workload = self.original, self._workload()
+        self.model = self._as_owned(pod) if pod else workload.template if workload else None
         """A pod like the one that moves."""
 
     def resume(self) -> None:
@@ -156,6 +157,8 @@ class Move:
             return f"the node {target} is not Ready"
         if claimed and claimed.node_name not in (None, target):
             return f"{target} could not take its replacement, which went to {claimed.node_name}"
+        if self.record.surge and not ((workload := self._workload()) and workload.replicas):
+            return "its Deployment no longer wants it"
         if now < epoch(self.record.started) + timeout:
             return None
         arrival = self._arrival()
@@ -224,11 +227,9 @@ class Move:
 
     def _needs_no_replacement(self) -> bool:
         """Whether its workload has gone or shrunk meanwhile."""
-        objects = self._operator.state.objects
         if self._owner_kind not in ("ReplicaSet", "StatefulSet", "Job"):
             return False
-        workload = objects.workloads.get(workload_key(self._owner_kind, self._namespace, self._owner))
-        if workload is None:
+        if (workload := self._workload()) is None:
             return True
         pods = self._operator.state.pods_selected(self._namespace, workload.selector)
         settled = (pod for pod in pods if pod.ready and not pod.terminating and self._is_sibling(pod))
@@ -249,7 +250,5 @@ class Move:
             else None
         )
 
-    def _template(self) -> Pod | None:
-        workloads = self._operator.state.objects.workloads
-        workload = workloads.get(workload_key(self._owner_kind, self._namespace, self._owner))
-        return workload.template if workload else None
+    def _workload(self) -> Workload | None:
+        return self._operator.state.objects.workloads.get(workload_key(self._owner_kind, self._namespace, self._owner))

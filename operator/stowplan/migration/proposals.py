@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import orjson
 
 from stowplan.cluster import budgets
+from stowplan.cluster.movability import SAFE_TO_EVICT
 from stowplan.cluster.objects import Pod
 from stowplan.cluster.snapshot import Snapshot
 from stowplan.cluster.state import ClusterState
@@ -48,7 +49,9 @@ def find(snapshot: Snapshot, request: Request) -> Finding:
     snapshot = snapshot.copy()
     catalog = Catalog.of(snapshot, scheduler_name=request.scheduler_name)
     policy = catalog.policy
-    pinned = frozenset(_pinned(snapshot, request, for_victims=bool(request.waiting) and policy.preemption == "Allowed"))
+    pinned = set(_pinned(snapshot, request))
+    if not (request.waiting and policy.preemption == "Allowed"):  # These may be victims, but are not to be moved.
+        pinned.update(_unsettled(snapshot), _harmed_by_a_move(snapshot, catalog, request.now))
     for key in _budgets_that_surge_spares(snapshot, catalog) if not request.waiting else ():
         del snapshot.budgets[key]
     snapshot.pods = {
@@ -58,7 +61,7 @@ def find(snapshot: Snapshot, request: Request) -> Finding:
     }
     settings = Settings(
         scheduler_name=request.scheduler_name,
-        pinned=pinned if request.waiting else pinned.union(_about_to_end(snapshot, request.now)),
+        pinned=pinned,
         iterations=request.iterations,
         consolidate=not request.waiting,
         max_moves=0 if request.waiting and policy.migration.mode == "Disabled" else None,
@@ -72,28 +75,30 @@ def _owner(pod: Pod) -> str:
     return f"{pod.namespace}/{eligibility.owner_name(pod)}"
 
 
-def _about_to_end(snapshot: Snapshot, now: float) -> Iterator[str]:
-    """Their nodes drain by themselves, and a move would throw their work away."""
-    lifetimes = Lifetimes.of(snapshot)
-    return (key for key, pod in snapshot.pods.items() if lifetimes.end_of(pod, now) < now + _SOON)
+def _pinned(snapshot: Snapshot, request: Request) -> Iterator[str]:
+    for key, pod in snapshot.pods.items():
+        foreign = eligibility.why_not_ours(snapshot, pod, request.scheduler_name)
+        if foreign or not pod.node_name or _owner(pod) in request.backed_off:
+            yield key
 
 
-def _has_started(pod: Pod) -> bool:
-    return pod.phase != "Pending" or pod.terminating
-
-
-def _pinned(snapshot: Snapshot, request: Request, *, for_victims: bool) -> Iterator[str]:
+def _unsettled(snapshot: Snapshot) -> Iterator[str]:
     by_workload: dict[str, list[Pod]] = defaultdict(list)
     for pod in snapshot.pods.values():
-        if pod.scheduler_name == request.scheduler_name:
-            by_workload[eligibility.workload_id(snapshot, pod)].append(pod)
+        by_workload[eligibility.workload_id(snapshot, pod)].append(pod)
     for pods in by_workload.values():
-        # A workload with waiting pods cannot be moved, but can still give up victims.
-        unsettled = not for_victims and not (eligibility.is_settled(pods) and all(map(_has_started, pods)))
-        for pod in pods:
-            foreign = eligibility.why_not_ours(snapshot, pod, request.scheduler_name)
-            if unsettled or foreign or not pod.node_name or _owner(pod) in request.backed_off:
-                yield pod.key
+        if not eligibility.is_settled(pods) or any(pod.phase == "Pending" and not pod.terminating for pod in pods):
+            yield from (pod.key for pod in pods)
+
+
+def _harmed_by_a_move(snapshot: Snapshot, catalog: Catalog, now: float) -> Iterator[str]:
+    """Pods that would lose their work or one of their Job's retries, and services with little downtime left."""
+    lifetimes = Lifetimes.of(snapshot)
+    for key, pod in snapshot.pods.items():
+        of_job = pod.owner is not None and pod.owner.kind == "Job" and pod.annotations.get(SAFE_TO_EVICT) != "true"
+        if of_job or lifetimes.end_of(pod, now) < now + _SOON:
+            yield key
+    yield from (pod.key for each in catalog.groups() if each.penalty for pod in each.bound)
 
 
 def _budgets_that_surge_spares(snapshot: Snapshot, catalog: Catalog) -> list[str]:

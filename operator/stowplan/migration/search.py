@@ -7,10 +7,11 @@ from itertools import islice
 from stowplan.actuator.hooks import Operator
 from stowplan.actuator.worker import WorkerError
 from stowplan.migration import limits, proposals
+from stowplan.migration.execution import Execution
 from stowplan.migration.metrics import MigrationMetrics
 from stowplan.migration.store import Store
 from stowplan.services.resources import PlacementPolicySpec, seconds
-from stowplan.services.resources.plan import Cost
+from stowplan.services.resources.plan import MigrationPlanSpec
 
 log = logging.getLogger(__name__)
 
@@ -64,14 +65,17 @@ class Search:
         self._policy, self._open_plans = policy, set(self._store.open)
 
     def _waiting(self, now: float) -> frozenset[str]:
-        """The keys of the pods whose sets lack room, and that no plan provides for yet."""
-        provided = {pod for each in self._store.open.values() for pod in each.room.targets}
+        """The keys of the pods whose sets lack room, unless plans provide for them all."""
         needs = {each.key: [pod.key for pod in each.required] for each in self._operator.unplaced() if each.required}
         if needs.keys() - self._unplaced:
             self._room_pause = _SETTLING
             self._room_at = min(self._room_at, now + _SETTLING) if self._unplaced else now + _SETTLING
         self._unplaced = set(needs)
-        return frozenset(pod for pods in needs.values() if provided.isdisjoint(pods) for pod in pods)
+        waiting = frozenset(pod for pods in needs.values() for pod in pods)
+        return frozenset() if waiting <= self._provided_for() else waiting
+
+    def _provided_for(self) -> set[str]:
+        return {pod for each in self._store.open.values() for pod in each.room.targets}
 
     async def _look(self, waiting: frozenset[str]) -> None:
         operator, now = self._operator, time.time()
@@ -89,9 +93,13 @@ class Search:
             self._tell_what_keeps(plan.kept)
         if resource is None or policy != operator.catalog.policy:
             return
-        if waiting or self._supersedes(Cost.model_validate(resource["spec"]["cost"])):
+        spec = MigrationPlanSpec.model_validate(resource["spec"])
+        if self._makes_more_room(spec) if waiting else self._saves_more(spec):
+            rivals = [each for each in self._on_offer() if bool(each.room.targets) == bool(waiting)]
             await self._store.create(resource)
-            log.info("A plan is proposed", extra={"steps": len(resource["spec"]["steps"])})
+            log.info("A plan is proposed", extra={"steps": len(spec.steps)})
+            for each in rivals:
+                each.stale = each.stale or "a better plan has been found"
 
     def _tell_what_keeps(self, kept: dict[str, str]) -> None:
         told, self._told = self._told, dict(islice(kept.items(), _MOST_NODES_EXPLAINED))
@@ -100,15 +108,16 @@ class Search:
                 subject = {"apiVersion": "v1", "kind": "Node", "name": name, "uid": node.uid}
                 self._operator.events.record(subject, "NodeKept", why)
 
-    def _supersedes(self, cost: Cost) -> bool:
-        """A person may be reading the plan on offer, so it gives way only to one that is better by the margin."""
-        margin = (cost.before or 0) * self._operator.catalog.policy.migration.margin / 100
+    def _on_offer(self) -> list[Execution]:
+        """Our plans that have not begun. A person may be reading them, so only a clearly better one replaces them."""
         plans = self._store.open.values()
-        if any(each.approved or each.phase == "Running" or each.room.targets for each in plans):
+        return [each for each in plans if each.phase == "Proposed" and proposals.PURPOSE in each.plan.metadata.labels]
+
+    def _makes_more_room(self, spec: MigrationPlanSpec) -> bool:
+        return not {step.pod for step in spec.steps if step.action == "bind"} <= self._provided_for()
+
+    def _saves_more(self, spec: MigrationPlanSpec) -> bool:
+        margin = (spec.cost.before or 0) * self._operator.catalog.policy.migration.margin / 100
+        if any(each.approved or each.phase == "Running" or each.room.targets for each in self._store.open.values()):
             return False
-        ours = [each for each in plans if proposals.PURPOSE in each.plan.metadata.labels]
-        if any(cost.saving <= each.plan.spec.cost.saving + margin for each in ours):
-            return False
-        for each in ours:
-            each.stale = "a better plan has been found"
-        return True
+        return all(spec.cost.saving > each.plan.spec.cost.saving + margin for each in self._on_offer())

@@ -1,6 +1,7 @@
 """MigrationPlans in the API server: following them, saving their progress, and clearing old ones away."""
 
 import logging
+import time
 from collections.abc import Callable, Iterable
 from http import HTTPStatus
 from typing import Any, cast
@@ -16,6 +17,7 @@ from stowplan_optimizer.errors import InputError
 log = logging.getLogger(__name__)
 
 _ENDED_PLANS_KEPT = 10
+_LONGEST_WATCH_LAG = 30.0
 _JSON_PATCH = "application/json-patch+json"
 
 
@@ -27,8 +29,7 @@ class Store:
         self.ended: dict[str, MigrationPlan] = {}
         self._api, self._execute = api, execute
         self._saved: dict[str, MigrationPlanStatus] = {}
-        # A plan is missing from the watch both before it shows there and after it is deleted.
-        self._watched: set[str] = set()
+        self._unwatched_until: dict[str, float] = {}
         self._passed_over: set[str] = set()
 
     async def load(self) -> None:
@@ -38,15 +39,18 @@ class Store:
                 self._adopt(raw)
 
     def follow(self, watched: Iterable[Json]) -> None:
+        """Take in the plans that the watch shows. One that it lacks is deleted, or too new for it."""
         present = {raw["metadata"]["uid"]: raw for raw in watched if not raw["metadata"].get("deletionTimestamp")}
         for uid, raw in present.items():
             self._adopt(raw)
             if execution := self.open.get(uid):
                 execution.approved = raw["spec"].get("approved") is True
-        for uid in self._watched - present.keys():
+        now = time.monotonic()
+        self._unwatched_until = {
+            uid: at for uid, at in self._unwatched_until.items() if uid not in present and at > now
+        }
+        for uid in {*self.open, *self.ended, *self._passed_over} - present.keys() - self._unwatched_until.keys():
             self._forget(uid)
-        self._watched = set(present)
-        self._passed_over &= self._watched
 
     async def create(self, body: Json) -> None:
         self._adopt(await self._api.post(PLANS.path(), body))
@@ -91,6 +95,7 @@ class Store:
         uid = raw["metadata"]["uid"]
         if uid in self.open or uid in self.ended or uid in self._passed_over:
             return
+        self._unwatched_until[uid] = time.monotonic() + _LONGEST_WATCH_LAG
         try:
             plan = MigrationPlan.parse(raw, stored=True)
         except InputError as error:
@@ -104,6 +109,7 @@ class Store:
 
     def _forget(self, uid: str) -> None:
         self.ended.pop(uid, None)
+        self._passed_over.discard(uid)
         if execution := self.open.get(uid):
             execution.deleted = True
 

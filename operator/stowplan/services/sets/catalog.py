@@ -135,7 +135,7 @@ class Catalog:
         return replace(
             found,
             anti_collocation=service.spec.anti_collocation,
-            movable=service.spec.migration == "Allowed" and not share,  # A move spends downtime.
+            movable=service.spec.migration == "Allowed",
             price=price,
             penalty=share * price * sum(tiers.size(self.policy, pod) for pod in pods),
         )
