@@ -134,7 +134,8 @@ class Explainer:
 
     def _others_in_use(self, node: str) -> Bools:
         board = self._board
-        return board.open & board.paid & (np.arange(len(board.nodes)) != board.position[node])
+        others: Bools = board.open & board.paid & (np.arange(len(board.nodes)) != board.position[node])
+        return others
 
     def _why(self, pod: Pod) -> str:
         return self._reasons.why_refused(pod, self._everywhere)

@@ -12,6 +12,7 @@ from stowplan.cluster.objects import Node, Pod
 from stowplan.cluster.quantity import format_amount
 from stowplan.cluster.refusals import Refusal, Rule
 from stowplan.cluster.selectors import Selector, Toleration
+from stowplan.planner.board import Hop
 from stowplan.planner.harm import Harm
 from stowplan.planner.situation import Situation
 from stowplan_optimizer.instance import Bools
@@ -64,7 +65,7 @@ class Remedies:
 
     def _clear(self, pod: Pod, node: str, harm: Harm) -> list[str] | None:
         """Move a few pods off the node until it takes this one, then put them back."""
-        board, hops = self._board, []
+        board, hops = self._board, list[Hop]()
         elsewhere = board.open & ~np.isin(board.nodes, [node, board.where(pod) or node])
         while board.why_not(pod, node) and len(hops) < _MOST_MOVES:
             tenants = [each for each in board.tenants_of(node) if not self._situation.why_stay(each)]
