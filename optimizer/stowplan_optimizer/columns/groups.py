@@ -47,7 +47,9 @@ class Groups:
         """Whether any patterns that cover the copies make a valid placement."""
         instance, rules = self.facts.instance, self.facts.instance.rules
         spans_hosts = instance.max_moves is not None or rules.scope.any() or (rules.kind != RuleKind.LIMIT).any()
-        return not (spans_hosts or instance.has_lifetimes or (instance.has_waves and instance.has_curves))
+        is_sampled = instance.has_lifetimes or (instance.has_waves and instance.has_curves)
+        # Pricers widen the room by their own rounding error, which on a huge host is a whole unit.
+        return not (spans_hosts or is_sampled or self.room.max() > 1e11)
 
 
 def group(facts: Facts, most_kinds: int, most_pairs: int, period: int | None = None) -> Groups | None:

@@ -9,7 +9,7 @@ from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import NOWHERE, Bools, Floats
 from stowplan_optimizer.relaxation.choices import Choices, Offer
 from stowplan_optimizer.relaxation.facts import Facts, distinct, totals
-from stowplan_optimizer.relaxation.measures import Measure, regions, resource_measures, rule_measures
+from stowplan_optimizer.relaxation.measures import Measure, dear_regions, regions, resource_measures, rule_measures
 from stowplan_optimizer.relaxation.program import Outcome, Program
 from stowplan_optimizer.relaxation.tree import Tree
 
@@ -33,6 +33,7 @@ class Material:
         forced = np.zeros(facts.hosts, np.bool_)
         forced[facts.pin[facts.pin != NOWHERE]] = True
         sizes, areas, plain = list(resource_measures(facts)), list(regions(facts)), list(rule_measures(facts))
+        areas += dear_regions(facts, sizes)
         if instance.max_moves is not None:
             keeps = totals(facts.resident_host, stays, facts.hosts)
             plain.append(Measure(np.zeros(facts.items), keeps, instance.max_moves - facts.residents[settled].sum()))

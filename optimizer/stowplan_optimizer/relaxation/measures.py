@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from stowplan_optimizer.instance import NOWHERE, Bools, Floats
-from stowplan_optimizer.relaxation.facts import Ceiling, Facts, totals
+from stowplan_optimizer.relaxation.facts import Ceiling, Facts, distinct, totals
 
 _MOST_PERIODS = 8
 _MOST_SLOTS = 12
 _MOST_REGIONS = 16
 _MOST_CEILINGS = 12
 _MOST_ZONES = 8
+_MOST_COMPARISONS = 10_000_000
+_MOST_PRICED = 4
+_MOST_RANKS = 5
 
 
 class Measure(NamedTuple):
@@ -62,6 +65,27 @@ def regions(facts: Facts) -> Iterator[Region]:
         inside = np.count_nonzero(packed & ~np.packbits(hosts), axis=1)[instance.allowed_row] == 0
         inside[facts.resident_item[facts.resident_may_stay & ~hosts[facts.resident_host]]] = False
         yield Region(inside, hosts)
+
+
+def dear_regions(facts: Facts, sizes: list[Measure]) -> Iterator[Region]:
+    """For each resource: all but the hosts that sell it cheapest, and the items that are too large for those."""
+    if not sizes or np.ptp(facts.host_cost) == 0:
+        return
+    takes, gives = (np.column_stack(table) for table in list(zip(*sizes, strict=True))[:2])
+    (items, kind), (hosts, shape) = distinct(takes), distinct(gives, facts.host_cost)
+    if len(items) * len(hosts) * len(sizes) > _MOST_COMPARISONS:
+        return
+    fits = np.logical_and.reduce([size.takes[items, None] <= size.gives[hosts] for size in sizes])
+    seen = set()
+    for size in sizes[:_MOST_PRICED] if not fits.all() else ():
+        order = np.argsort(facts.host_cost[hosts] / np.maximum(size.gives[hosts], 1e-100), kind="stable")
+        cheapest = np.where(fits.any(axis=1), fits[:, order].argmax(axis=1), len(hosts))[kind]
+        demand = totals(cheapest, size.takes * facts.instance.count, len(hosts) + 1)
+        demand[0] = 0
+        for rank in np.argsort(-demand, kind="stable")[: min(np.count_nonzero(demand), _MOST_RANKS)]:
+            if (key := frozenset(order[:rank].tolist())) not in seen:
+                seen.add(key)
+                yield Region(cheapest >= rank, ~np.isin(shape, order[:rank]))
 
 
 def rule_measures(facts: Facts) -> Iterator[Measure]:

@@ -62,6 +62,10 @@ COSTS = {
     "eligibility": (problem([host("a", 4, 5, count=3), host("b", 40)], [service("a", 3, 2, {"hosts": ["a"]})]), 10),
     "anti-collocation": (problem([host("a", 40, count=9)], [service("a", 1, 5, maxPerHost=2)]), 3),
     "spread": (problem(ZONES, [service("a", 1, 6)], spreads=[{"of": ["a"], "over": "zone"}]), 3),
+    "too large for the cheap hosts": (
+        problem([host("a", 4, count=99), host("b", 100, 50, count=9)], [service("a", 5, 20), service("b", 20, 5)]),
+        100,
+    ),
     "large items": (bins(100, [51] * 7), 7),
     "decimals that floats round up": (bins(0.3, [0.1] * 6), 2),
     "no size": (bins(10, [0, 0]), 1),

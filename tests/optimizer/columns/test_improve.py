@@ -57,6 +57,10 @@ def test_copies_stay_where_that_costs_nothing():
     assert (found.objective, found.moves) == (-2, 0)
 
 
+def test_one_unit_too_many_on_a_huge_host_is_not_offered():
+    assert improved(problem([host("h", 2**50, count=2)], [service("a", 2**50), service("b", 1)])).objective <= -2
+
+
 def test_an_iteration_limit_repeats_exactly():
     one, other = (improved(triplets(2, 20), seed=5, iterations=600) for _ in range(2))
     assert one.placement.tolist() == other.placement.tolist()
