@@ -4,6 +4,7 @@ from collections import Counter
 
 import pytest
 
+from stowplan.cluster.parse import parse_object
 from stowplan.planner.arrivals.saving import FIRST_PATIENCE
 from tests import builders as b
 from tests.arrivals.world import World, job, pod_set, service
@@ -88,6 +89,41 @@ def test_a_claimed_pod_goes_to_the_room_that_was_kept_for_it():
     assert world.plan() == {}
     world.put(b.pod("new", cpu=4))
     assert world.plan() == {"new": "n2"}
+
+
+def test_room_that_comes_free_during_a_cycle_goes_to_the_more_urgent_pod():
+    world = World(b.node("n1"), b.pod("old", "n1", 4), b.pod("urgent", cpu=4, priority=1))
+    world.plan()
+    world.put(b.pod("plain"))
+    steps = world.arrivals.cycle()
+    next(steps)
+    world.delete("old")
+    list(steps)
+    assert world.plan() == {"urgent": "n1"}
+
+
+def test_a_long_queue_is_served_in_order_without_a_solve():
+    world = World(b.node("n1", cpu=1), job("running", "n1"))
+    for name in ("z", *map(str, range(100))):
+        world.put(job(name))
+        world.plan()
+    world.delete("running")
+    assert world.plan(lambda request: pytest.fail("solved")) == {"z": "n1"}
+
+
+def test_a_pod_that_is_unwelcome_does_not_block_the_queue_of_its_size():
+    world = World(b.node("n1", cpu=2), b.pod("guard", "n1", affinity=b.away_from("foe")))
+    world.put(b.pod("a", app="foe"), b.pod("b", app="friend"))
+    assert world.plan() == {"b": "n1"}
+
+
+def test_room_kept_for_a_daemon_set_is_given_back_with_it():
+    daemon_set = b.workload("agent", kind="DaemonSet")
+    world = World(b.node("n1", cpu=1), daemon_set, b.pod("p"))
+    assert world.plan() == {}
+    world.ledger.remove(parse_object(daemon_set))
+    world.ledger.settle_daemons()
+    assert world.plan() == {"p": "n1"}
 
 
 def waiting_behind_jobs():

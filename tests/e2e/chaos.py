@@ -147,6 +147,8 @@ class Chaos:
     def restart_api_server(self):
         self._judge_history()
         self.cluster.restart_api_server()
+        # It refuses everyone until it has read the roles.
+        self.cluster.forget_audit_events(len(self.cluster.audit_events()))
         self._history = History(self.cluster)
         for scheduler in self._schedulers:
             if not scheduler.running:  # It exits when it loses its own Lease, and a kubelet would start it again.

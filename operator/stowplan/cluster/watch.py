@@ -85,7 +85,8 @@ class Watch:
                     continue
                 if error.status == HTTPStatus.GONE or "ResourceVersionTooLarge" in error.causes:
                     self._resume_from = None
-                log.warning("The watch broke", extra={"resource": self.kind.plural, "error": str(error)})
+                level = logging.INFO if error.status == HTTPStatus.GONE else logging.WARNING
+                log.log(level, "The watch broke", extra={"resource": self.kind.plural, "error": str(error)})
             if time.monotonic() - started > (_FIRST_RETRY if self.current else _LAST_RETRY):
                 delay = _FIRST_RETRY
             else:

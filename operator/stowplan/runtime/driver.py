@@ -3,10 +3,10 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable
 
 from stowplan.actuator.worker import Worker, WorkerError
 from stowplan.planner.arrivals import Arrivals, Solve
+from stowplan.runtime.feed import Feed
 from stowplan.runtime.metrics import Metrics
 from stowplan_optimizer.solution import Solution
 
@@ -25,13 +25,13 @@ class Driver:
         metrics: Metrics,
         *,
         solver_wanted_until: float,
-        is_current: Callable[[], bool],
+        feed: Feed,
     ) -> None:
         self._arrivals = arrivals
         self._solver = solver
         self._metrics = metrics
         self._solver_wanted_until = solver_wanted_until
-        self._is_current = is_current
+        self._feed = feed
         self._woken = asyncio.Event()
         self._running: asyncio.Event | None = None
         self._next = asyncio.Event()
@@ -58,7 +58,8 @@ class Driver:
                 self._arrivals.tick()
             self._woken.clear()
             self._arrivals.ledger.settle_daemons()
-            if self._arrivals.due and self._is_current():
+            if self._arrivals.due and self._feed.is_current():
+                await self._feed.hear_kopf_out()
                 await self._cycle()
             else:
                 with contextlib.suppress(TimeoutError):

@@ -15,8 +15,9 @@ from stowplan.cluster.objects import Pod, Record
 from stowplan.cluster.parse import parse_object
 from stowplan.cluster.watch import ObjectName, Sink, Watch
 from stowplan.planner.arrivals import Ledger
+from stowplan.planner.arrivals.ledger import Changes
 from stowplan.runtime.custom import CustomWatch
-from stowplan.runtime.kopf_thread import keep_kopf_running
+from stowplan.runtime.kopf_thread import Kopf
 from stowplan.runtime.odd import stand_in_for_unreadable
 from stowplan.services.resources import API_VERSION, MigrationPlan
 from stowplan_optimizer.errors import InputError
@@ -50,7 +51,7 @@ class Feed:
         ]
         self._custom = [CustomWatch(api, kind, self._sink(kind)) for kind in _OWN_KINDS]
         self.watches: list[Watch | CustomWatch] = [*self._plain, *self._custom]
-        self._credentials = credentials
+        self._kopf = Kopf(credentials, self._custom)
 
     @property
     def unlisted(self) -> list[str]:
@@ -67,6 +68,9 @@ class Feed:
         for watch in self.watches:
             await watch.listed.wait()
 
+    async def hear_kopf_out(self) -> None:
+        await self._kopf.hear_out()
+
     async def catch_up(self) -> None:
         """Returns once the ledger shows all that a former leader wrote about pods."""
         pods = next(watch for watch in self._plain if watch.kind == PODS)
@@ -78,7 +82,7 @@ class Feed:
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
-            group.create_task(keep_kopf_running(self._credentials, self._custom))
+            group.create_task(self._kopf.run())
             for watch in self.watches:
                 group.create_task(watch.run())
 
@@ -102,7 +106,7 @@ class Feed:
         if self.listener:
             self.listener(record, keys)
         else:
-            self._ledger.changes.sets.clear()  # A new leader looks at every waiting set anyway.
+            self._ledger.changes = Changes()  # A new leader looks at every waiting set anyway.
         if not isinstance(record, Pod):
             return
         if record.key not in self._ledger.pending:

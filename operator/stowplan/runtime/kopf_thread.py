@@ -8,6 +8,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from http import HTTPStatus
 from typing import Any
 
@@ -22,23 +23,37 @@ log = logging.getLogger(__name__)
 
 _IDLE_SECONDS = 8.0
 _POLL = 0.2
+_TURNS_TO_HANDLE = 24  # More turns of its loop than kopf needs from the socket to our handler.
 
 
-async def keep_kopf_running(credentials: Credentials, watches: Sequence[CustomWatch]) -> None:
-    """kopf gives up on a lasting API error, and can hang as it does. So we judge it by its requests, and replace it."""
-    while True:
-        run = _Run(credentials, watches)
-        run.start()
-        try:
-            while run.is_alive() and not (run.is_idle() and not all(watch.watching for watch in watches)):
-                await asyncio.sleep(_POLL)
-        finally:
-            run.stop.set()
-        missing = [watch.kind.plural for watch in watches if not watch.watching]
-        log.warning("kopf stopped watching, and starts again. Are the CRDs installed?", extra={"resources": missing})
-        for watch in watches:
-            watch.watching = False
-        await asyncio.sleep(1)
+class Kopf:
+    def __init__(self, credentials: Credentials, watches: Sequence[CustomWatch]) -> None:
+        self._credentials = credentials
+        self._watches = watches
+        self._run: _Run | None = None
+
+    async def run(self) -> None:
+        """kopf gives up on a lasting API error, and can hang as it does. So it is judged by its requests."""
+        while True:
+            run = self._run = _Run(self._credentials, self._watches)
+            run.start()
+            try:
+                while run.is_alive() and not (run.is_idle() and self._unwatched()):
+                    await asyncio.sleep(_POLL)
+            finally:
+                run.stop.set()
+            log.warning("kopf stopped, and starts again. Are the CRDs installed?", extra={"missing": self._unwatched()})
+            for watch in self._watches:
+                watch.watching = False
+            await asyncio.sleep(1)
+
+    async def hear_out(self) -> None:
+        """Let kopf hand over what has reached it, so that a service created before its pods is seen before them."""
+        if self._run and not self._run.stop.is_set():
+            await asyncio.wait([asyncio.wrap_future(self._run.turn_over())], timeout=_POLL)
+
+    def _unwatched(self) -> list[str]:
+        return [watch.kind.plural for watch in self._watches if not watch.watching]
 
 
 class _Run(threading.Thread):
@@ -48,6 +63,7 @@ class _Run(threading.Thread):
         self._credentials = credentials
         self._watches = {watch.kind.path(): watch for watch in watches}
         self._main_loop = asyncio.get_running_loop()
+        self._loop = asyncio.SelectorEventLoop()
         self._sessions: list[aiohttp.ClientSession] = []
         self._requests = 0
         self._answered_at = time.monotonic()
@@ -56,11 +72,17 @@ class _Run(threading.Thread):
         return not self._requests and time.monotonic() - self._answered_at > _IDLE_SECONDS
 
     def run(self) -> None:
-        loop = asyncio.SelectorEventLoop()  # Not asyncio.run, which would wait for ever for a task that hangs.
-        try:
-            loop.run_until_complete(self._supervise())
+        try:  # Not asyncio.run, which would wait for ever for a task that hangs.
+            self._loop.run_until_complete(self._supervise())
         finally:
-            loop.close()
+            self._loop.close()
+
+    def turn_over(self) -> Future[None]:
+        async def turn() -> None:
+            for _ in range(_TURNS_TO_HANDLE):
+                await asyncio.sleep(0)
+
+        return asyncio.run_coroutine_threadsafe(turn(), self._loop)
 
     async def _supervise(self) -> None:
         operating = asyncio.create_task(self._operate())

@@ -44,7 +44,7 @@ class Term:
             replica.solver,
             replica.metrics,
             solver_wanted_until=replica.solver_wanted_until,
-            is_current=replica.feed.is_current,
+            feed=replica.feed,
         )
         self._events = Events(api, settings.scheduler_name, busy=lambda: time.monotonic() - self._bound_at < _QUIET)
         self._reports = Reports(api, self.arrivals, self._events)

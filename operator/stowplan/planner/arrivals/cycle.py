@@ -5,18 +5,20 @@ the optimizer. The ledger may change at any yield, so every promise is checked a
 """
 
 import dataclasses
-from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Mapping, Sequence
 from itertools import groupby
 
 from msgspec.structs import replace
 
 from stowplan.cluster.objects import Pod
-from stowplan.planner.arrivals import optimise
 from stowplan.planner.arrivals.admitting import FUTURE, Admitter
 from stowplan.planner.arrivals.fitting import Fitter, Limits
+from stowplan.planner.arrivals.guard import Guard
 from stowplan.planner.arrivals.ledger import Changes, Ledger
 from stowplan.planner.arrivals.optimise import Solve
+from stowplan.planner.arrivals.placing import Placing
 from stowplan.planner.arrivals.promises import Admission, Promise
+from stowplan.planner.arrivals.reasons import Reasons
 from stowplan.planner.arrivals.redirecting import redirect
 from stowplan.planner.arrivals.saving import Savings
 from stowplan.planner.arrivals.setbacks import Setbacks
@@ -100,15 +102,13 @@ class Arrivals:
         batch = self._worth_another_try(changes)
         for key in changes.sets | (self._blocked if changes.room else set()):
             batch.pop(key, None)
-            with self.ledger.guard(key):
+            with Guard(self.ledger, key):
                 if waiting := self._triage(key, now):
                     batch[key] = waiting
             yield None
-        by_urgency = sorted(
-            batch.values(), key=lambda each: (-each.priority, -each.pod_set.price, -each.worth, each.since, each.key)
-        )
+        by_urgency = sorted(batch.values(), key=lambda each: each.rank)
         for _, level in groupby(by_urgency, lambda each: each.priority):
-            yield from self._place_level(list(level))
+            yield from self._place_level(list(level), changes)
 
     def _worth_another_try(self, changes: Changes) -> dict[str, Waiting]:
         if changes.room:
@@ -182,63 +182,27 @@ class Arrivals:
         others |= found
         return dataclasses.replace(pod_set, extras=tuple(pod for pod in pod_set.extras if pod.key not in found))
 
-    def _place_level(self, level: list[Waiting]) -> Steps:
-        savings, offered = self._savings, self.setbacks.offered
+    def _place_level(self, level: list[Waiting], changes: Changes) -> Steps:
+        savings = self._savings
         savings.choose(self.parked.values(), level, self._clock())
-        saver = [each for each in level if each is savings.saver]
-        free = [each for each in level if each is not savings.saver and not savings.bars(each)]
-        barred = [each for each in level if savings.bars(each)]
-        yield from self._place(free + saver, Limits((), offered))
-        yield from self._place(barred, Limits(savings.nodes, offered))
+        barred = {each.key: each for each in level if savings.bars(each)} if savings.saver else {}
+        yield from self._place([each for each in level if each.key not in barred], (), changes)
+        yield from self._place(list(barred.values()), savings.nodes, changes)
 
-    def _place(self, batch: list[Waiting], limits: Limits) -> Steps:
-        ledger, fitter = self.ledger, Fitter(self.ledger, limits)
-        hopeful, verdict_of = [], dict[object, bool]()
+    def _place(self, batch: list[Waiting], barred: Collection[str], changes: Changes) -> Steps:
+        # Room that comes free during a cycle is left for the next, in which the parked sets take their turn.
+        limits = Limits(barred, self.setbacks.offered, self.ledger.changes.freed if self.parked else ())
+        fitter = Fitter(self.ledger, limits)
+        placing, reasons = Placing(self.ledger, self._admitter, fitter, self._clock), Reasons(fitter)
+        yield from placing.run(batch)
         for each in batch:
-            shape = (each.pods[0].needs, each.pods[0].claims) if len(each.pods) == 1 and not limits.offered else each
-            if shape not in verdict_of:
-                verdict_of[shape] = False
-                with ledger.guard(each.key):
-                    verdict_of[shape] = self._may_fit(each, fitter)
+            if changes.objects or each.barred != bool(barred) or each.key in placing.tried or not each.told:
+                each.barred = bool(barred)
+                with Guard(self.ledger, each.key):
+                    self._conclude(each, reasons)
                 yield None
-            hopeful += [each] * verdict_of[shape]
-        hopeful = [each for each in hopeful if each.key not in ledger.changes.sets]
-        targets: Mapping[str, str] = {}
-        with ledger.guard("the batch"):
-            plain = [each for each in hopeful if each.key not in self._admitter.futures]
-            targets = yield from optimise.propose(ledger, plain, limits)
-        fitter.demand = optimise.size_of(ledger, hopeful)
-        for _ in self._admit(optimise.in_order(hopeful, targets), fitter, targets):
-            yield None
-        reasons: dict[object, str] = {}
-        for each in batch:
-            with ledger.guard(each.key):
-                self._conclude(each, fitter, reasons)
-            yield None
 
-    def _may_fit(self, waiting: Waiting, fitter: Fitter) -> bool:
-        if waiting.key in self._admitter.futures or (waiting.core and fitter.could_hold(waiting.core)):
-            return True
-        may_grow = waiting.pod_set.started or not waiting.core
-        return may_grow and any(fitter.could_hold([pod]) for pod in waiting.pod_set.extras)
-
-    def _admit(self, batch: list[Waiting], fitter: Fitter, targets: Mapping[str, str]) -> Iterator[None]:
-        """First all that the proposal placed, then whatever else still fits."""
-        ledger, admitted = self.ledger, set()
-        for proposed in (True, False):
-            for each in batch:
-                if each.core and (each.core[0].key in targets) == proposed and each.key not in ledger.changes.sets:
-                    with ledger.guard(each.key):
-                        if self._admitter.admit_core(each, fitter, targets, self._clock()):
-                            admitted.add(each.key)
-                    yield
-            for each in batch:
-                extras = [pod for pod in each.pod_set.extras if (pod.key in targets) == proposed]
-                if extras and (each.key in admitted or each.pod_set.started or not each.core):
-                    with ledger.guard(each.key):
-                        yield from self._admitter.admit_extras(each.pod_set, extras, fitter, targets, self._clock())
-
-    def _conclude(self, waiting: Waiting, fitter: Fitter, reasons: dict[object, str]) -> None:
+    def _conclude(self, waiting: Waiting, reasons: Reasons) -> None:
         """Park what is left of the set, and tell its pods why."""
         key, ledger = waiting.key, self.ledger
         real = [pod for pod in waiting.pods if not pod.key.startswith(FUTURE)]
@@ -252,7 +216,8 @@ class Arrivals:
         if len(left) < len(real):
             ledger.changes.sets.add(key)
         if key not in ledger.changes.sets:
-            self._tell(key, waiting.others | _no_room(waiting, fitter, reasons))
+            self._tell(key, waiting.others | reasons.of(waiting))
+            waiting.told = True
 
     def _tell(self, key: str, verdicts: dict[str, Verdict]) -> None:
         before = self.verdicts.pop(key, {})
@@ -261,23 +226,3 @@ class Arrivals:
         for pod_key, verdict in verdicts.items():
             if before.get(pod_key) != verdict:
                 self._on_verdict(pod_key)
-
-
-def _no_room(waiting: Waiting, fitter: Fitter, reasons: dict[object, str]) -> dict[str, Verdict]:
-    pod_set = waiting.pod_set
-
-    def cause(pod: Pod) -> str:
-        shape = (pod.shape, pod_set.anti_collocation and pod_set.key, pod.key in fitter.limits.offered and pod.key)
-        if shape not in reasons:
-            reasons[shape] = fitter.explain(pod, pod_set)
-        return reasons[shape]
-
-    alone = {
-        pod.key: f"no node can take it: {cause(pod) or 'it waits for the rest of its set'}" for pod in waiting.pods
-    }
-    if len(waiting.core) > 1:
-        apart = " while it keeps them apart" if pod_set.anti_collocation else ""
-        stuck = next((pod for pod in waiting.core if cause(pod)), None)
-        why = f"no node can take {stuck.name}: {cause(stuck)}" if stuck else f"there is no room for them all{apart}"
-        alone |= dict.fromkeys((pod.key for pod in waiting.core), f"{pod_set.title} needs its pods together, and {why}")
-    return {key: Verdict(UNSCHEDULABLE, text) for key, text in alone.items() if not key.startswith(FUTURE)}

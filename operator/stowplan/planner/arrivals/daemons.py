@@ -1,4 +1,6 @@
-"""Which DaemonSet pods a node is still owed, so that other pods do not take their room first."""
+"""Which DaemonSet pods the nodes are still owed, so that other pods do not take their room first."""
+
+from collections.abc import Iterator
 
 from msgspec.structs import replace
 
@@ -6,16 +8,43 @@ from stowplan.cluster.objects import Pod, Workload
 from stowplan.cluster.state import ClusterState
 
 
-def owed(state: ClusterState, daemon_set: Workload, node_name: str) -> Pod | None:
-    """A stand-in for the DaemonSet's pod, if one is due on the node and has not come."""
-    node, template = state.nodes.get(node_name), daemon_set.template
-    if node is None or daemon_set.deleted is not None:
-        return None
-    if not template.needs.nodes.selects(node_name, node.labels) or template.needs.nodes.barring(node.taints):
-        return None
-    if any(amount > node.allocatable.get(name, 0) for name, amount in template.requests.items()):
-        return None
-    for pod in state.pods_on(node_name):
-        if pod.daemon and pod.node_name and (owner := state.objects.owner_of(pod)) and owner.key == daemon_set.key:
+class Daemons:
+    def __init__(self, state: ClusterState) -> None:
+        self._state = state
+        self._daemon_sets: dict[str, Workload] = {}
+        self._gone: set[str] = set()
+        self._unsettled: set[str] = set()
+
+    def touch(self, node: str) -> None:
+        """The node has changed, or its DaemonSet pods have."""
+        self._unsettled.add(node)
+
+    def follow(self, daemon_set: Workload, *, gone: bool) -> None:
+        old = self._daemon_sets.pop(daemon_set.key, None)
+        if gone or daemon_set.deleted is not None:
+            self._gone.add(daemon_set.key)
+        else:
+            self._daemon_sets[daemon_set.key] = daemon_set
+        if old is None or daemon_set.key in self._gone or old.template.needs != daemon_set.template.needs:
+            self._unsettled.update(self._state.nodes)
+
+    def settle(self) -> Iterator[tuple[str, Pod | None, str]]:
+        """For each debt that may have changed: a key, a stand-in for the pod if it is owed, and the node."""
+        nodes, keys = self._unsettled, self._gone | self._daemon_sets.keys() if self._unsettled else set()
+        self._unsettled, self._gone = set(), set()
+        for node in nodes if keys else ():
+            owners = (
+                self._state.objects.owner_of(pod) for pod in self._state.pods_on(node) if pod.daemon and pod.node_name
+            )
+            present = {owner.key for owner in owners if owner}
+            for key in keys:
+                daemon_set = None if key in present else self._daemon_sets.get(key)
+                yield f"{key}@{node}", self._due(daemon_set.template, node) if daemon_set else None, node
+
+    def _due(self, template: Pod, node_name: str) -> Pod | None:
+        node, wanted = self._state.nodes.get(node_name), template.needs.nodes
+        if node is None or not wanted.selects(node_name, node.labels) or wanted.barring(node.taints):
             return None
-    return replace(template, claims=())
+        if any(amount > node.allocatable.get(name, 0) for name, amount in template.requests.items()):
+            return None
+        return replace(template, claims=())

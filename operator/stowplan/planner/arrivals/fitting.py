@@ -25,6 +25,7 @@ class Limits:
     barred: Collection[str] = ()
     offered: Mapping[str, Collection[str]] = field(default_factory=dict)
     """For a pod that kube-scheduler refused on our choice: the nodes that it would accept."""
+    just_freed: Collection[str] = ()
 
 
 class Fitter:
@@ -38,17 +39,19 @@ class Fitter:
         self.opened = 0.0
         """The price of the nodes that it has brought into use."""
 
-    def could_hold(self, pods: Iterable[Pod]) -> bool:
-        """A quick test that fails only if the pods certainly do not fit."""
+    def room_for(self, pods: Iterable[Pod]) -> float:
+        """Quickly, at most how many times these pods fit."""
         alike: dict[object, list[Pod]] = {}
         for pod in pods:
             alike.setdefault((pod.needs, pod.claims), []).append(pod)
-        return all(self._room.copies(same[0])[self.open_to(same[0])].sum() >= len(same) for same in alike.values())
+        return float(
+            min(self._room.copies(same[0])[self.open_to(same[0])].sum() // len(same) for same in alike.values())
+        )
 
     def open_to(self, pod: Pod) -> Mask:
         mask = self._room.fitting(pod)
-        if self.limits.barred:
-            mask &= ~self._room.mask(self.limits.barred)
+        if self.limits.barred or self.limits.just_freed:
+            mask &= ~self._room.mask([*self.limits.barred, *self.limits.just_freed])
         if pod.key in self.limits.offered:
             mask &= self._room.mask(self.limits.offered[pod.key])
         return mask

@@ -5,10 +5,8 @@ Their records stay unbound: `state.node_of` says where they are.
 """
 
 import dataclasses
-import logging
 import time
 from collections.abc import Callable, Collection
-from types import TracebackType
 
 from msgspec.structs import replace
 
@@ -16,14 +14,12 @@ from stowplan.cluster.indexes import Buckets
 from stowplan.cluster.objects import Budget, Node, Pod, Record, Resource, Workload
 from stowplan.cluster.snapshot import Snapshot
 from stowplan.cluster.state import ClusterState
-from stowplan.planner.arrivals import daemons
+from stowplan.planner.arrivals.daemons import Daemons
 from stowplan.planner.arrivals.promises import Admission, Promise
 from stowplan.planner.arrivals.room import Room, lasts
 from stowplan.services.forecast.curves import day_curves
 from stowplan.services.sets import Catalog, PodSet
 from stowplan.services.sets.definitions import pod_group_key
-
-log = logging.getLogger(__name__)
 
 
 @dataclasses.dataclass
@@ -33,6 +29,10 @@ class Changes:
     sets: set[str] = dataclasses.field(default_factory=set)
     room: bool = False
     """A pod that fitted nowhere may fit now."""
+    freed: set[str] = dataclasses.field(default_factory=set)
+    """The nodes that have gained room, or changed."""
+    objects: bool = False
+    """Something other than a pod has changed, and with it perhaps why pods wait."""
     neighbours: bool = False
     """A pod has come to a node, which may satisfy another's affinity or spread."""
     endings: set[str] = dataclasses.field(default_factory=set)
@@ -57,8 +57,7 @@ class Ledger:
         self.on_revoked: Callable[[Admission], None] = lambda admission: None
         self._kept_for: Buckets[str, str] = Buckets()
         self._set_of_kept: dict[str, str] = {}
-        self._daemon_sets: dict[str, Workload] = {}
-        self._unsettled_nodes: set[str] = set()
+        self._daemons = Daemons(self.state)
 
     # What the watches show
 
@@ -99,17 +98,13 @@ class Ledger:
         changes, self.changes = self.changes, Changes()
         return changes
 
-    def settle_daemons(self, most: int | None = None) -> bool:
-        """Keep room for the DaemonSet pods that nodes are owed. Returns whether all nodes have been seen to."""
-        for _ in range(min(len(self._unsettled_nodes), most or len(self._unsettled_nodes))):
-            node = self._unsettled_nodes.pop()
-            for key, daemon_set in self._daemon_sets.items():
-                held, due = self.kept.get(f"{key}@{node}"), daemons.owed(self.state, daemon_set, node)
-                if due is None:
-                    self.drop(f"{key}@{node}")
-                elif held is None or held.needs != due.needs:
-                    self.keep(f"{key}@{node}", due, node)
-        return not self._unsettled_nodes
+    def settle_daemons(self) -> None:
+        """Keep room for the DaemonSet pods that nodes are owed."""
+        for key, due, node in self._daemons.settle():
+            if due is None:
+                self.drop(key)
+            elif key not in self.kept or self.kept[key].needs != due.needs:
+                self.keep(key, due, node)
 
     def pod_set(self, key: str, *, ignoring: Collection[str] = ()) -> PodSet:
         """The set, with its promised pods as bound. Room kept for it crowds a domain, as a terminating pod does."""
@@ -125,10 +120,6 @@ class Ledger:
         for pod in self.kept.values():
             snapshot.pods[pod.key] = replace(self._as_placed(pod), owner=pod.owner if pod.daemon else None)
         return snapshot
-
-    def guard(self, subject: str) -> "_Guard":
-        """A context in which a fault is logged and its trial placements are undone, so that other sets go on."""
-        return _Guard(self, subject)
 
     def undo_trials(self) -> None:
         for pod in list(self.state.pods.values()):
@@ -248,16 +239,17 @@ class Ledger:
             self.room.touch(node)
             self.changes.neighbours = True
             if pod.daemon and pod.node_name:
-                self._unsettled_nodes.add(node)
+                self._daemons.touch(node)
 
     def _leave(self, pod: Pod, *, ended: bool) -> None:
         if node := self.state.node_of(pod):
             self.room.touch(node)
             self.changes.room = True
+            self.changes.freed.add(node)
             if ended and pod.node_name and not lasts(replace(pod, deleted=None)):
                 self.changes.endings.add(node)
             if pod.daemon and pod.node_name:
-                self._unsettled_nodes.add(node)
+                self._daemons.touch(node)
 
     def _break_promise(self, key: str) -> None:
         if promise := self.promises.get(key):
@@ -280,40 +272,16 @@ class Ledger:
 
     def _note(self, record: Record, keys: set[str], *, repriced: bool, gone: bool) -> None:
         self.changes.sets |= keys
-        self.changes.room |= not isinstance(record, Workload | Resource | Budget)
+        if not isinstance(record, Workload | Resource | Budget):
+            self.changes.room = self.changes.objects = True
         if isinstance(record, Node):
+            self.changes.freed.add(record.key)
             self.room.touch_node(record.key)
-            self._unsettled_nodes.add(record.key)
+            self._daemons.touch(record.key)
         elif isinstance(record, Workload) and record.kind == "DaemonSet":
-            self._note_daemon_set(record, gone)
+            self._daemons.follow(record, gone=gone)
         for node in self.state.nodes if repriced else ():
             self.room.touch_node(node)
-
-    def _note_daemon_set(self, daemon_set: Workload, gone: bool) -> None:
-        old = self._daemon_sets.pop(daemon_set.key, None)
-        if gone or daemon_set.deleted is not None:
-            for key in [key for key in self.kept if key.startswith(f"{daemon_set.key}@")]:
-                self.drop(key)
-            return
-        self._daemon_sets[daemon_set.key] = daemon_set
-        if old is None or old.template.needs != daemon_set.template.needs:
-            self._unsettled_nodes.update(self.state.nodes)
-
-
-@dataclasses.dataclass(slots=True)
-class _Guard:
-    ledger: Ledger
-    subject: str
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> bool:
-        if not isinstance(error, Exception):
-            return False
-        log.error("Cannot place a set", exc_info=error, extra={"set": self.subject})
-        self.ledger.undo_trials()
-        return True
 
 
 def _alike(old: Pod, new: Pod) -> bool:

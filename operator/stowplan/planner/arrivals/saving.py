@@ -103,7 +103,7 @@ class Savings:
 
     def _fits_now(self, waiting: Waiting) -> bool:
         fitter, pod_set = Fitter(self._ledger, Limits()), waiting.pod_set
-        if not fitter.could_hold(waiting.core):
+        if not fitter.room_for(waiting.core):
             return False
         placed = fitter.place_all(waiting.core, pod_set, pod_set.crowding(self._ledger.state.nodes), {})
         fitter.lift(placed or [])

@@ -28,6 +28,10 @@ class Waiting:
     since: float
     others: dict[str, Verdict]
     """The set's waiting pods that may not be placed."""
+    told: bool = False
+    """Whether its pods have been told why they found no room."""
+    barred: bool = False
+    """Whether it had to keep off saved nodes then."""
 
     @property
     def key(self) -> str:
@@ -49,6 +53,17 @@ class Waiting:
     def worth(self) -> float:
         """Of the pods that it needs together, or else of one of its extras."""
         return self.offers[0].worth
+
+    @cached_property
+    def rank(self) -> tuple[object, ...]:
+        """Least first."""
+        return -self.priority, -self.pod_set.price, -self.worth, self.since, self.pods[0].created or 0, self.key
+
+    @cached_property
+    def size(self) -> object | None:
+        """Equal for sets of equal pods that need the same room. None for any other set."""
+        kinds = {(pod.needs, pod.claims) for pod in self.core}
+        return (*kinds.pop(), len(self.core)) if len(kinds) == 1 and not self.pod_set.extras else None
 
     @cached_property
     def looks_at_neighbours(self) -> bool:
