@@ -6,6 +6,7 @@ from stowplan.planner.board import Layout
 from stowplan.planner.preferring import prefer
 from stowplan.planner.round import Round, Route
 from stowplan.planner.routing import Attempt, find_route, straighten
+from stowplan.planner.timing import by_lifetimes
 
 LEAST_UNPROVED_SAVING = 0.01
 """A search that was cut short can always find a little more, so its result counts only if it saves this share."""
@@ -65,7 +66,7 @@ def finish(round_: Round, layout: Layout, *, drain: bool = True) -> Attempt:
     bind_offers(board, round_.offers)
     if drain:
         tidying.drain(round_, board.moves())
-    changed = prefer(round_)
+    changed = by_lifetimes(board, round_.harm, round_.lifetimes, round_.now) | prefer(round_)
     wanted = dict(board.away)
     attempt = find_route(round_, wanted)
     if drain and (changed or attempt.route.layout != wanted):

@@ -10,7 +10,7 @@ from stowplan.planner.board import Hop
 from stowplan.planner.effort import Effort, Progress
 from stowplan.planner.plan import Plan
 from stowplan.planner.round import Round, Route
-from stowplan.planner.routing import straighten
+from stowplan.planner.routing import find_route, straighten
 from stowplan.planner.settings import Settings
 from stowplan.planner.situation import Situation
 from stowplan.planner.steps import steps_of
@@ -92,6 +92,8 @@ class _Cycle:
             movable=situation.movable() if self._moves_left() != 0 else {},
             offers=situation.open_offers(),
             sets=situation.sets,
+            lifetimes=situation.lifetimes,
+            now=situation.now,
             move_cost=situation.move_cost,
             max_moves=self._moves_left(),
         )
@@ -112,7 +114,7 @@ class _Cycle:
             round_ = self._new_round()
 
     def _route(self, round_: Round) -> Route:
-        route = round_.start
+        route = self._head_start(round_) if self._settings.start and round_ is self._first else round_.start
         for level in admission.levels(round_):
             self._effort.report("placing the waiting pods")
             route = admission.admit(round_, route, level)
@@ -122,6 +124,14 @@ class _Cycle:
         if self._could_save() or (self._settings.consolidate and route.moves):
             return consolidation.consolidate(round_, route)
         return consolidation.without_search(round_, route, drain=self._settings.consolidate)
+
+    def _head_start(self, round_: Round) -> Route:
+        homes, waiting = self._board.homes, {pod.key for offer in round_.offers for pod in offer.pods}
+        wanted = ((key, node) for key, node in self._settings.start.items() if key in round_.movable or key in waiting)
+        found = find_route(round_, {key: node for key, node in wanted if node != homes.get(key)}).route
+        route = max(round_.start, found, key=lambda each: each.score)
+        self._board.show(route.layout)
+        return route
 
     def _could_save(self) -> bool:
         cost = self._board.cost()

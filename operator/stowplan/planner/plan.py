@@ -33,6 +33,8 @@ class Plan:
     unplaced: dict[str, str] = field(default_factory=dict)  # why each waiting pod still waits
     kept: dict[str, str] = field(default_factory=dict)  # what keeps each nearly empty node, the dearest first
     notes: list[str] = field(default_factory=list)
+    sections: dict[str, list[str]] = field(default_factory=dict)  # what a what-if adds to the text, by title
+    details: dict[str, Any] = field(default_factory=dict)  # and to the document
 
     def count(self, action: str) -> int:
         return sum(step.action == action for step in self.steps)
@@ -47,4 +49,5 @@ class Plan:
             "unplaced": self.unplaced,
             "kept": self.kept,
             "notes": self.notes,
+            **self.details,
         }

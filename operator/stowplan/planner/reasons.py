@@ -37,14 +37,14 @@ class Reasons:
     def _why_left_out(self, pods: Sequence[Pod]) -> str:
         board = self._board
         hops, left = bind_pods(board, pods)
-        why = self._why_refused(left[0], np.ones(len(board.nodes), np.bool_)) if left else "planning was cut short"
+        why = self.why_refused(left[0], np.ones(len(board.nodes), np.bool_)) if left else "planning was cut short"
         board.undo(hops)
         if len(pods) == 1 or not left:
             return why
         title = board.set_of[pods[0].key].title
         return f"{title} starts whole, and only {len(hops)} of the {len(pods)} pods that it needs fit; the next: {why}"
 
-    def _why_refused(self, pod: Pod, among: Bools) -> str:
+    def why_refused(self, pod: Pod, among: Bools) -> str:
         board = self._board
         if nowhere := board.state.why_nowhere(pod):
             return nowhere.text
@@ -87,7 +87,7 @@ class Reasons:
             return f"{pinned[0][0].key}{more} may not move: {pinned[0][1]}"
         for pod in pods:
             if others.any() and not (board.eligible(pod) & others).any():
-                return f"{pod.key} can run on no other node: {self._why_refused(pod, others)}"
+                return f"{pod.key} can run on no other node: {self.why_refused(pod, others)}"
         in_use = others & board.paid & board.open
         if not in_use.any():
             return "no other node that takes pods is in use"
@@ -104,7 +104,7 @@ class Reasons:
         for pod in pods:
             if (target := next(board.fitting(pod, in_use), None)) is None:
                 beside = " beside its neighbours" if hops else ""
-                why = f"{pod.key} fits{beside} on no other node in use: {self._why_refused(pod, in_use)}"
+                why = f"{pod.key} fits{beside} on no other node in use: {self.why_refused(pod, in_use)}"
                 break
             hops.append(board.put(pod, target))
         board.undo(hops)

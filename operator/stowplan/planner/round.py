@@ -11,6 +11,7 @@ from stowplan.cluster.objects import Pod
 from stowplan.planner.board import Board, Hop, Layout
 from stowplan.planner.effort import Effort
 from stowplan.planner.harm import Harm
+from stowplan.services.forecast.lifetimes import Lifetimes
 from stowplan.services.sets import PodSet
 from stowplan.services.translation import Offer, Task, Translation, translate
 from stowplan_optimizer import Solution
@@ -44,6 +45,8 @@ class Round:
     sets: Sequence[PodSet]
     move_cost: float
     max_moves: int | None
+    lifetimes: Lifetimes
+    now: float
 
     def __post_init__(self) -> None:
         self.harm = Harm(self.board)

@@ -1,7 +1,7 @@
 """What a caller may choose about a plan."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,3 +25,5 @@ class Settings:
     """Only this scheduler's pods are placed, moved or evicted. By default every pod is."""
     pinned: Collection[str] = frozenset()
     """The keys of further pods that must stay."""
+    start: Mapping[str, str] = field(default_factory=dict)
+    """A node for each of some pods, by key. Planning starts from there as far as valid steps lead to it."""

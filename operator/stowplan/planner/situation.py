@@ -12,6 +12,7 @@ from stowplan.cluster.snapshot import Snapshot
 from stowplan.cluster.state import ClusterState
 from stowplan.planner.board import Board
 from stowplan.planner.settings import Settings
+from stowplan.services.forecast.lifetimes import Lifetimes
 from stowplan.services.prices import node_price
 from stowplan.services.sets import Catalog
 from stowplan.services.translation import Offer, offers_of
@@ -24,6 +25,7 @@ class Situation:
         policy = self.catalog.policy
         self.move_cost = policy.move_cost if settings.move_cost is None else settings.move_cost
         self.may_preempt = policy.preemption == "Allowed"
+        self.lifetimes, self.now = Lifetimes.of(snapshot), now
         self.notes = list(snapshot.notes)
         self.sets = list(self.catalog.groups())
         self.stand_ins = {pod.key: pod for each in self.sets for pod in each.future if pod.key not in snapshot.pods}
@@ -88,6 +90,10 @@ class Situation:
         ):
             return Pin(Ban.BUDGET, f"this plan's evictions use up the PodDisruptionBudget {budget}", subject=budget)
         return pin
+
+    def all_pins(self, pod: Pod) -> list[Pin]:
+        first = self._pin(pod)
+        return list(dict.fromkeys([first, *self._movability.pins(pod)])) if first else []
 
     def movable(self) -> dict[str, Pod]:
         homes = self.board.homes

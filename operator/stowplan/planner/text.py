@@ -12,6 +12,11 @@ _MOST_STEPS, _MOST_REASONS, _MOST_NOTES = 8, 4, 3
 def lines(plan: Plan, *, everything: bool = False) -> Iterator[str]:
     """Names are as the cluster has them: escape each line before a terminal sees it."""
     yield from _summary(plan)
+    for title, entries in plan.sections.items():
+        shown = entries if everything else entries[:_MOST_STEPS]
+        yield from ("", title, *(f"  {entry}" for entry in shown))
+        if len(shown) < len(entries):
+            yield f"  ... and {len(entries) - len(shown):,} more (--all lists them)"
     steps = [_step(step) for step in (plan.steps if everything else plan.steps[:_MOST_STEPS])]
     sections = (
         (_tally(plan), steps, len(plan.steps) - len(steps)),

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from stowplan.cli.cluster_options import Cluster, cluster_options
+from stowplan.cli.output import output_option, show
+
 if TYPE_CHECKING:
     import threading
 
-    from stowplan.cluster.snapshot import Snapshot
     from stowplan.planner.plan import Plan
     from stowplan.planner.settings import Settings
+    from stowplan.questions.what_if import Scenario
 
 
 class _Amount(click.FloatRange):
@@ -31,7 +35,6 @@ _COUNT = click.IntRange(0, 2**31 - 1)
 
 
 @click.command()
-@click.argument("sources", nargs=-1, metavar="[FILE|DIR|-]...")
 @click.option(
     "--time-limit",
     type=_Amount(0, 1e9),
@@ -53,20 +56,11 @@ _COUNT = click.IntRange(0, 2**31 - 1)
     help="The hourly saving that makes one move worth while: by default the PlacementPolicy's, or 0.01.",
 )
 @click.option("--max-moves", type=_COUNT, metavar="N", help="The most moves; a pod that moves twice counts twice.")
-@click.option("--kubeconfig", metavar="FILE", help="With no dump: the cluster to read. Nothing is written to it.")
-@click.option("--context", metavar="NAME", help="With no dump: the kubeconfig's context.")
-@click.option("-o", "--output", type=click.Choice(["text", "json", "yaml"]), default="text", show_default=True)
+@cluster_options
+@output_option
 @click.option("--all", "everything", is_flag=True, help="In text, list every step and reason.")
 @click.option("--report", metavar="FILE", help="Also write the plan as a web page that works offline.")
-def command(
-    sources: tuple[str, ...],
-    kubeconfig: str | None,
-    context: str | None,
-    output: str,
-    everything: bool,
-    report: str | None,
-    **choices: Any,
-) -> None:
+def command(cluster: Cluster, output: str, everything: bool, report: str | None, **choices: Any) -> None:
     """Plan where waiting pods go and which nodes can be given back, and prove how good that is.
 
     Save a cluster with `kubectl get nodes,pods,pdb,pv,pvc -A -o json`, or give no file to read the current one.
@@ -74,34 +68,24 @@ def command(
     """
     import time
 
+    from stowplan.planner import text
     from stowplan.planner.settings import Settings
 
-    if sources and (kubeconfig or context):
-        raise click.UsageError("give a dump, or --kubeconfig and --context, but not both")
     if report is not None:
         _check_writable(report)
     settings = Settings(**{name: value for name, value in choices.items() if value is not None})
     with _rare_collections():
-        snapshot, now = _read(sources, kubeconfig, context), time.time()
-        found = _plan(snapshot, settings, now)
-    click.echo(_render(found, output, everything))
+        now = time.time()
+        scenario = cluster.scenario(now)
+        found = _plan(scenario, settings, now)
+    show(output, found.to_dict(), text.lines(found, everything=everything))
     if report is not None:
         from stowplan.report import render
 
-        _write(report, render(snapshot, found, settings, now))
+        _write(report, render(scenario.snapshot, found, settings, now))
 
 
-def _read(sources: tuple[str, ...], kubeconfig: str | None, context: str | None) -> Snapshot:
-    if sources:
-        from stowplan.cluster.dump import read_dump
-
-        return read_dump(sources)
-    from stowplan.cluster.live import read_cluster
-
-    return read_cluster(kubeconfig, context)
-
-
-def _plan(snapshot: Snapshot, settings: Settings, now: float) -> Plan:
+def _plan(scenario: Scenario, settings: Settings, now: float) -> Plan:
     from stowplan.cli.progress import status_line
     from stowplan.planner.cycle import plan
     from stowplan.planner.effort import Progress
@@ -113,7 +97,7 @@ def _plan(snapshot: Snapshot, settings: Settings, now: float) -> Plan:
         latest[0] = progress.activity + ("" if progress.cost is None else f": {progress.cost:,.2f} with the moves")
 
     with _interruptible() as stop, status_line(lambda: latest[0]):
-        return plan(snapshot, settings, now=now, clock=jit.clock, stop=stop, progress=note)
+        return scenario.plan(functools.partial(plan, now=now, clock=jit.clock, stop=stop, progress=note), settings, now)
 
 
 @contextlib.contextmanager
@@ -146,21 +130,6 @@ def _interruptible() -> Iterator[threading.Event]:
         yield stop
     finally:
         signal.signal(signal.SIGINT, before)
-
-
-def _render(plan: Plan, output: str, everything: bool) -> str:
-    if output == "json":
-        import json
-
-        return json.dumps(plan.to_dict())
-    if output == "yaml":
-        import yaml
-
-        return yaml.dump(plan.to_dict(), Dumper=getattr(yaml, "CSafeDumper", yaml.SafeDumper), sort_keys=False).rstrip()
-    from stowplan.cli import printable
-    from stowplan.planner import text
-
-    return "\n".join(map(printable, text.lines(plan, everything=everything)))
 
 
 def _check_writable(name: str) -> None:

@@ -7,6 +7,7 @@ from stowplan.cluster.objects import Pod
 from stowplan.services.translation.scene import NODE, Kind, Scene
 
 _ATTACHED = "attached to "  # with a driver's name, the resource that stands for its attach limit
+_HOURS = [f"cpu at {hour}:00" for hour in range(24)]  # the resources that stand for day curves
 _LARGEST = 10**18
 
 
@@ -33,8 +34,14 @@ class Room:
         )
         return {volume for volume, count in uses.items() if count > 1}
 
+    def _demand(self, pod: Pod) -> Mapping[str, int]:
+        state = self._scene.state
+        if not state.objects.day_curves:
+            return pod.requests
+        return {**pod.requests, **dict(zip(_HOURS, state.curves.demand(pod), strict=True))}
+
     def _size(self, pod: Pod) -> Mapping[str, int]:
-        size: Mapping[str, int] = pod.requests
+        size = self._demand(pod)
         if max(size.values(), default=0) > _LARGEST:
             size = {resource: min(amount, _LARGEST) for resource, amount in size.items()}
         if not pod.claims:
@@ -46,8 +53,10 @@ class Room:
         """An overfull node may keep what it has, and is closed to pods that ask for what it lacks."""
         scene, node = self._scene, self._scene.nodes[name]
         room = {resource: node.allocatable.get(resource, 0) for resource in self._users}
+        if scene.state.objects.day_curves:
+            room |= dict.fromkeys(room.keys() & _HOURS, node.allocatable.get("cpu", 0))
         for pod in scene.fixed[name]:
-            for resource, amount in pod.requests.items():
+            for resource, amount in self._demand(pod).items():
                 if resource in room:
                     room[resource] -= amount
         if self._drivers:
