@@ -1,0 +1,53 @@
+"""Plays a script with one scheduler."""
+
+from collections.abc import Callable, Iterable
+from typing import Protocol
+
+from stowplan.simulation.autoscaler import Autoscaler
+from stowplan.simulation.baselines import Baseline
+from stowplan.simulation.meter import Result
+from stowplan.simulation.script import Script
+from stowplan.simulation.stowplan_driver import StowplanDriver
+from stowplan.simulation.world import Replica, World
+
+TITLES = {
+    "stowplan": "Stowplan",
+    "most-allocated": "Most allocated (model)",
+    "least-allocated": "Least allocated (model)",
+}
+DEFAULT_ITERATIONS = 10
+
+
+class Scheduler(Protocol):
+    def act(self) -> None: ...
+
+    def unschedulable(self) -> Iterable[Replica]: ...
+
+
+def simulate(
+    script: Script,
+    scheduler_name: str,
+    *,
+    iterations: int | None = None,
+    progress: Callable[[float], None] = lambda share: None,
+) -> Result:
+    world = World(script)
+    autoscaler = Autoscaler(world)
+    scheduler: Scheduler = (
+        StowplanDriver(world, iterations or DEFAULT_ITERATIONS)
+        if scheduler_name == "stowplan"
+        else Baseline(world, autoscaler.may_remove, most_allocated=scheduler_name == "most-allocated")
+    )
+    world.advance(script.epoch)
+    scheduler.act()
+    while autoscaler.act(scheduler.unschedulable()):
+        scheduler.act()
+    autoscaler.remove_empty(world.now)
+    world.begin()
+    world.at(world.now)
+    while world.advance(script.epoch + script.duration):
+        scheduler.act()
+        if autoscaler.act(scheduler.unschedulable()) and not script.pace.boot_time:
+            world.at(world.now)
+        progress((world.now - script.epoch) / script.duration)
+    return world.meter.finish([replica.since for replica in world.waiting])

@@ -1,0 +1,135 @@
+"""What will happen in a simulation, whichever scheduler takes part. Scenario files and traces both become one.
+
+Times are seconds from the start.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, cast
+
+from stowplan.cluster.frozen import Resources
+from stowplan.cluster.objects import Pod, Record, Workload
+from stowplan.cluster.parse import parse_object
+from stowplan.services.resources import AntiCollocation, PlacementPolicySpec, Tier
+
+SCHEDULER = "stowplan"
+NAMESPACE = "default"
+POOL = "stowplan.dev/pool"
+ZONE = "topology.kubernetes.io/zone"
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Equal nodes, which the autoscaler adds and removes."""
+
+    name: str
+    allocatable: Resources
+    price: float | None = None
+    minimum: int = 0
+    maximum: int = 100_000
+    zones: int = 1
+
+    def holds(self, pod: Pod) -> bool:
+        fits = all(amount <= self.allocatable.get(name, 0) for name, amount in pod.requests.items())
+        return fits and pod.needs.nodes.selector.matches({POOL: self.name})
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """A set of pods, and the ElasticService or PodGroup that says so. Only one with a tier has an SLA."""
+
+    resource: Record
+    anti_collocation: AntiCollocation | None = None
+    tier: Tier | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class App:
+    """Pods that are alike."""
+
+    template: Pod
+    workload: Workload | None = None
+    group: Group | None = None
+    minimum: int | None = None
+    """How many its set needs to be whole; by default, all that are asked for."""
+    usage: tuple[int, ...] | None = None
+    """The millicores that a pod really uses in each hour; by default, its request."""
+    movable: bool = True
+    batch: bool = False
+    """A batch pod starts its work again if it loses its node."""
+
+
+@dataclass(frozen=True, slots=True)
+class Scale:
+    at: float
+    app: App
+    replicas: int
+
+
+@dataclass(frozen=True, slots=True)
+class Start:
+    """Pods that end `seconds` after they start. `expected` is what the scheduler is told."""
+
+    at: float
+    app: App
+    count: int
+    seconds: float
+    expected: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    at: float
+    pool: str | None
+    nodes: int
+
+
+Event = Scale | Start | Failure
+
+
+@dataclass(frozen=True)
+class Pace:
+    """How the cluster around the scheduler behaves. Draining follows Cluster Autoscaler's defaults."""
+
+    boot_time: int = 120
+    idle_time: int = 600
+    pod_start_time: int = 0
+    drain_below: float = 0.5
+
+
+@dataclass(frozen=True)
+class Script:
+    epoch: float
+    """The start, in seconds since 1970."""
+    duration: float
+    pools: list[Pool]
+    events: list[Event]
+    policy: PlacementPolicySpec = field(default_factory=PlacementPolicySpec)
+    pace: Pace = Pace()
+    resources: list[Record] = field(default_factory=list)
+    seed: int = 0
+
+
+def record(api_version: str, kind: str, name: str, spec: Mapping[str, Any]) -> Record:
+    """An object as the operator would read it from the API server."""
+    metadata = {"name": name, "namespace": NAMESPACE}
+    return cast(Record, parse_object({"apiVersion": api_version, "kind": kind, "metadata": metadata, "spec": spec}))
+
+
+def pod_template(
+    app: str, requests: Mapping[str, object], pool: str | None, annotations: Mapping[str, str] | None = None
+) -> dict[str, Any]:
+    return {
+        "metadata": {"labels": {"app": app}, "annotations": annotations or {}},
+        "spec": {
+            "schedulerName": SCHEDULER,
+            "nodeSelector": {POOL: pool} if pool else {},
+            "containers": [{"name": "app", "resources": {"requests": requests}}],
+        },
+    }
+
+
+def workload(kind: str, name: str, template: Mapping[str, Any]) -> Workload:
+    """A ReplicaSet or a Job."""
+    spec = {"selector": {"matchLabels": template["metadata"]["labels"]}, "template": template}
+    return cast(Workload, record("batch/v1" if kind == "Job" else "apps/v1", kind, name, spec))
