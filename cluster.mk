@@ -8,7 +8,9 @@ control-plane: $(READY)
 cluster: control-plane
 	$(BIN)/python -m tests.e2e.harness
 
+# The solver is compiled first, as it is in the image.
 e2e: control-plane
+	$(BIN)/python -m stowplan_optimizer.warm_up
 	$(BIN)/pytest tests/e2e
 
 # The CRDs from the models, and manifests/ from the chart.
