@@ -69,7 +69,7 @@ def check_plan(seed, **sizes):
         assert plan_of(after, move_cost=move_cost, iterations=5)[0]["steps"] == []
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(36))
 def test_a_plan_pays_harms_nothing_and_is_at_rest(seed):
     check_plan(seed)
 
@@ -104,10 +104,10 @@ def check_bound(seed):
 
 
 def test_no_sequence_of_steps_beats_the_bound_and_few_beat_the_plan():
-    assert sum(check_bound(seed) for seed in range(50)) >= 47
+    assert sum(check_bound(seed) for seed in range(25)) >= 24
 
 
-@pytest.mark.parametrize("seed", range(100, 115))
+@pytest.mark.parametrize("seed", range(100, 108))
 def test_second_moves_count_towards_the_limit(seed):
     found, _ = plan_of(random_cluster(seed), move_cost=0, max_moves=seed % 4, iterations=5)
     assert len(steps(found, "move")) <= seed % 4

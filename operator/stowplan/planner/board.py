@@ -102,6 +102,11 @@ class Board:
         self.homes = {key: node for key, node in (self.homes | self.away).items() if node is not None}
         self.away = {}
 
+    def unsettle(self, homes: dict[str, str], places: Layout) -> None:
+        """Go back to earlier homes, moving nothing. `places` is where the pods are that have been put since."""
+        self.homes = homes
+        self.away = {key: node for key, node in places.items() if node != homes.get(key)}
+
     # Questions
 
     def where(self, pod: Pod) -> str | None:

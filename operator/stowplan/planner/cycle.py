@@ -8,6 +8,7 @@ from stowplan.cluster.snapshot import Snapshot
 from stowplan.planner import admission, consolidation, preemption, reasons
 from stowplan.planner.board import Hop
 from stowplan.planner.effort import Effort, Progress
+from stowplan.planner.pacing import pace
 from stowplan.planner.plan import Plan
 from stowplan.planner.round import Round, Route
 from stowplan.planner.routing import find_route, straighten
@@ -19,6 +20,7 @@ from stowplan_optimizer import bounds
 
 _BOUND_SHARE, _BOUND_SECONDS_A_POD, _LEAST_BOUND_SECONDS = 0.03, 0.0005, 0.2
 _MOST_ROUNDS = 8  # not counting those that end in preemption
+_FAR_FROM_THE_BOUND = 0.05
 _DIGITS = 9
 
 
@@ -64,19 +66,21 @@ class _Cycle:
         for pod in self._situation.stand_ins.values():
             board.put(pod, None)
         cost_after = round(board.cost(), _DIGITS)
+        lower_bound = min(round(self._lower_bound(), _DIGITS), cost_after)
+        far = lower_bound < (1 - _FAR_FROM_THE_BOUND) * cost_after
         notes = [*reasons.missing_objects(self._situation.pins), *self._situation.notes]
         if self._effort.interrupted:
             notes.insert(0, "Planning was interrupted; this is the best plan found by then.")
         return Plan(
             cost_before=round(cost_before, _DIGITS),
             cost_after=cost_after,
-            lower_bound=min(round(self._lower_bound(), _DIGITS), cost_after),
+            lower_bound=lower_bound,
             move_cost=self._situation.move_cost,
             nodes_before=nodes_before,
             nodes_after=int(board.paid.sum()),
             steps=steps_of(hops, {node for node, paid in zip(board.nodes, board.paid.tolist(), strict=True) if paid}),
             unplaced=unplaced,
-            kept=explainer.kept(self._situation.why_stay, self._situation.move_cost, self._moves_left()),
+            kept=explainer.kept(self._situation.why_stay, self._situation.move_cost, self._moves_left(), far=far),
             notes=notes,
         )
 
@@ -166,14 +170,14 @@ class _Cycle:
         return fixed + max(0.0, -best)
 
     def _joined(self) -> list[Hop]:
-        """A later round may move a pod again, where one route from the start would go straight."""
+        """The rounds' hops as one route from the start: a later round may move a pod that could go straight."""
         board, hops = self._board, self._hops
-        if self._busy_rounds < 2 or any(hop.target is None for hop in hops):
+        if not any(hop.is_move for hop in hops) or any(hop.target is None for hop in hops):
             return hops
         ends = {hop.pod.key: hop.target for hop in hops}
-        board.show({key: self._origin.get(key) for key in ends})
+        board.unsettle(self._origin, ends)
+        if self._busy_rounds > 1:
+            hops = straighten(self._first, self._first.route(hops)).hops
+        hops = pace(self._first, hops)
         board.settle()
-        board.show(ends)
-        route = straighten(self._first, self._first.route(hops))
-        board.settle()
-        return route.hops
+        return hops

@@ -75,6 +75,7 @@ class Effort:
             seed=self._settings.seed,
             iterations=self._settings.iterations,
             start=translation.start,
+            executor=self._settings.executor,
             stop=self._stop,
             progress=on_progress,
         )

@@ -1,7 +1,7 @@
 """Finds moves that leave other pods worse off. Kubernetes checks only the pod that arrives, not those left behind."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Protocol
 
 from stowplan.cluster.constraints import PodTerm, Spread, SpreadScope
@@ -40,8 +40,9 @@ class Harm:
             for pod in bond.members:
                 self._bonds[pod.key].append(bond)
 
-    def watches(self, pod: Pod) -> bool:
-        return pod.key in self._bonds
+    def bonds_of(self, pod: Pod) -> Sequence[object]:
+        """The spreads and affinities that count this pod."""
+        return self._bonds.get(pod.key, ())
 
     def culprits(self, moved: Iterable[str]) -> set[str]:
         """The pods whose leaving harms a rule that any of these pods is part of."""

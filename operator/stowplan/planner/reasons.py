@@ -69,10 +69,18 @@ class Reasons:
             self._barred[reach] = list(numbers), cause_of
         return self._barred[reach]
 
-    def kept(self, why_stay: Callable[[Pod], Pin | None], move_cost: float, moves_left: int | None) -> dict[str, str]:
-        """The nearly empty nodes that are still paid for, the dearest first."""
+    def kept(
+        self, why_stay: Callable[[Pod], Pin | None], move_cost: float, moves_left: int | None, *, far: bool = False
+    ) -> dict[str, str]:
+        """The nearly empty nodes that are still paid for, the dearest first.
+
+        A plan that is `far` from its bound needs a reason even if there is none, so it names the emptiest node.
+        """
         board = self._board
         sparse = board.paid & (board.free >= (1 - NEARLY_EMPTY) * board.room).all(axis=0)
+        if far and not sparse.any():
+            fill = (1 - board.free / board.room.clip(1)).max(axis=0, where=board.room > 0, initial=0)
+            sparse[np.where(board.paid, fill, np.inf).argmin()] = True
         nodes = sorted((board.nodes[position] for position in np.flatnonzero(sparse)), key=lambda n: -board.prices[n])
         return {node: self._why_kept(node, why_stay, move_cost, moves_left) for node in nodes}
 

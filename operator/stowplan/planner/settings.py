@@ -1,6 +1,7 @@
 """What a caller may choose about a plan."""
 
 from collections.abc import Collection, Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
 
 
@@ -25,5 +26,7 @@ class Settings:
     """Only this scheduler's pods are placed, moved or evicted. By default every pod is."""
     pinned: Collection[str] = frozenset()
     """The keys of further pods that must stay."""
+    executor: Executor | None = None
+    """Where the parts of a large search are solved. By default on this machine."""
     start: Mapping[str, str] = field(default_factory=dict)
     """A node for each of some pods, by key. Planning starts from there as far as valid steps lead to it."""

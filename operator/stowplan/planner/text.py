@@ -21,7 +21,7 @@ def lines(plan: Plan, *, everything: bool = False) -> Iterator[str]:
     sections = (
         (_tally(plan), steps, len(plan.steps) - len(steps)),
         _reasons(f"Unplaced pods: {len(plan.unplaced):,}", plan.unplaced, everything),
-        _reasons(f"Nearly empty nodes that stay: {len(plan.kept):,}", plan.kept, everything),
+        _reasons(f"What keeps the emptiest nodes: {len(plan.kept):,}", plan.kept, everything),
         (
             "Notes",
             plan.notes if everything else plan.notes[:_MOST_NOTES],

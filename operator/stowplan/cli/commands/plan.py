@@ -15,6 +15,7 @@ from stowplan.cli.output import output_option, show
 
 if TYPE_CHECKING:
     import threading
+    from concurrent.futures import Executor
 
     from stowplan.planner.plan import Plan
     from stowplan.planner.settings import Settings
@@ -56,11 +57,14 @@ _COUNT = click.IntRange(0, 2**31 - 1)
     help="The hourly saving that makes one move worth while: by default the PlacementPolicy's, or 0.01.",
 )
 @click.option("--max-moves", type=_COUNT, metavar="N", help="The most moves; a pod that moves twice counts twice.")
+@click.option("--dask", metavar="ADDRESS", help="Solve the parts of a large cluster on this Dask cluster.")
 @cluster_options
 @output_option
 @click.option("--all", "everything", is_flag=True, help="In text, list every step and reason.")
 @click.option("--report", metavar="FILE", help="Also write the plan as a web page that works offline.")
-def command(cluster: Cluster, output: str, everything: bool, report: str | None, **choices: Any) -> None:
+def command(
+    cluster: Cluster, output: str, everything: bool, report: str | None, dask: str | None, **choices: Any
+) -> None:
     """Plan where waiting pods go and which nodes can be given back, and prove how good that is.
 
     Save a cluster with `kubectl get nodes,pods,pdb,pv,pvc -A -o json`, or give no file to read the current one.
@@ -73,8 +77,8 @@ def command(cluster: Cluster, output: str, everything: bool, report: str | None,
 
     if report is not None:
         _check_writable(report)
-    settings = Settings(**{name: value for name, value in choices.items() if value is not None})
-    with _rare_collections():
+    with _rare_collections(), _executor(dask) as executor:
+        settings = Settings(executor=executor, **{name: value for name, value in choices.items() if value is not None})
         now = time.time()
         scenario = cluster.scenario(now)
         found = _plan(scenario, settings, now)
@@ -83,6 +87,14 @@ def command(cluster: Cluster, output: str, everything: bool, report: str | None,
         from stowplan.report import render
 
         _write(report, render(scenario.snapshot, found, settings, now))
+
+
+def _executor(dask: str | None) -> contextlib.AbstractContextManager[Executor | None]:
+    if dask is None:
+        return contextlib.nullcontext()
+    from stowplan_optimizer.parts import DaskExecutor
+
+    return DaskExecutor(dask).connect()
 
 
 def _plan(scenario: Scenario, settings: Settings, now: float) -> Plan:
