@@ -52,7 +52,7 @@ COLUMNS: dict[type[Resource], list[Schema]] = {
 }
 
 
-def _structural(schema: Schema, definitions: Schema, *, defaults: bool) -> Schema:
+def _structural(schema: Schema, definitions: Schema, *, defaults: bool, required: bool = True) -> Schema:
     """JSON Schema as the API server takes it: no references, no nulls, and OpenAPI 3.0's exclusive bounds."""
     schema = dict(schema)
     if "anyOf" in schema:
@@ -65,6 +65,8 @@ def _structural(schema: Schema, definitions: Schema, *, defaults: bool) -> Schem
         schema["description"] = " ".join(schema["description"].split())
     if "exclusiveMinimum" in schema:
         schema |= {"minimum": schema["exclusiveMinimum"], "exclusiveMinimum": True}
+    if "properties" in schema and not required and "default" not in schema:
+        schema["default"] = {}  # So that the defaults of its own fields show in `kubectl get`.
     if not defaults or schema.get("default") is None:
         schema.pop("default", None)
     if schema.get("additionalProperties") is False:
@@ -73,8 +75,10 @@ def _structural(schema: Schema, definitions: Schema, *, defaults: bool) -> Schem
         if inner in schema:
             schema[inner] = _structural(schema[inner], definitions, defaults=defaults)
     if "properties" in schema:
-        fields = schema["properties"].items()
-        schema["properties"] = {name: _structural(each, definitions, defaults=defaults) for name, each in fields}
+        schema["properties"] = {
+            name: _structural(each, definitions, defaults=defaults, required=name in schema.get("required", ()))
+            for name, each in schema["properties"].items()
+        }
     return schema
 
 

@@ -130,6 +130,7 @@ spec:
                     type: number
                     description: No plan that places the same pods costs less.
                 type: object
+                default: {}
             type: object
             x-kubernetes-validations:
             - message: the steps of a plan cannot be changed

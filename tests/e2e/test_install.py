@@ -5,6 +5,7 @@ import json
 import pytest
 import yaml
 
+from stowplan.migration import proposals
 from stowplan.services.resources import ElasticService, MigrationPlan, PlacementPolicy
 from stowplan_optimizer.errors import InputError
 from tests.e2e.harness.client import RefusedError
@@ -78,11 +79,20 @@ def test_what_was_approved_cannot_be_swapped_for_other_steps(cluster):
         cluster.patch("MigrationPlan", "plan", {"spec": {"steps": [MOVE | {"to": "n3"}]}})
 
 
+def test_the_largest_plan_can_be_stored_and_updated(cluster):
+    steps = [{"action": "move", "pod": "a/b", "from": "m", "to": "n"}]
+    steps *= proposals.MOST_BYTES // (len(json.dumps(steps, separators=(",", ":"))) - 1)
+    cluster.create(migration_plan("plan", steps))
+    done = ",".join(map(str, range(0, len(steps), 2)))
+    assert cluster.patch("MigrationPlan", "plan/status", {"status": {"done": done}})["status"]["done"] == done
+    assert not cluster.patch("MigrationPlan", "plan", {"spec": {"cost": {"before": 1}}})["spec"]["approved"]
+
+
 def test_kubectl_explains_and_lists_the_resources(cluster):
     assert "surge of a rolling update" in " ".join(cluster.kubectl("explain", "elasticservice.spec.components").split())
-    cluster.create(elastic_service("web"), policy(migration={"mode": "Disabled"}))
+    cluster.create(elastic_service("web"), policy())
     listing = cluster.kubectl("get", "stowplan")
-    assert all(word in listing for word in ("TIER", "DESIRED", "elasticservice.stowplan.dev/web", "Disabled"))
+    assert all(word in listing for word in ("TIER", "DESIRED", "elasticservice.stowplan.dev/web", "Propose"))
 
 
 def test_the_manifests_are_those_of_the_chart_and_the_api_server_takes_them(cluster):

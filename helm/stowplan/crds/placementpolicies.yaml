@@ -139,6 +139,7 @@ spec:
                     minimum: 0
                     type: number
                 type: object
+                default: {}
               moveCost:
                 default: 0.01
                 description: The hourly saving that makes one move worth while.
@@ -173,6 +174,7 @@ spec:
                     pattern: ^[1-9][0-9]{0,5}[smhd]([0-9]{1,6}[smhd]){0,3}$
                     type: string
                 type: object
+                default: {}
               migration:
                 description: Whether, when and how fast running pods are moved.
                 properties:
@@ -277,6 +279,7 @@ spec:
                       on Deployments' pods, so that scaling down empties nodes.
                     type: boolean
                 type: object
+                default: {}
               preemption:
                 default: Never
                 description: Whether less valuable pods, of no higher priority, may

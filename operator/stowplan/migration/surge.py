@@ -13,7 +13,7 @@ from stowplan.services.resources.plan import DETACHED_FROM
 
 
 def is_detached(pod: Pod) -> bool:
-    return DETACHED_FROM in pod.annotations
+    return DETACHED_FROM in pod.annotations and TEMPLATE_HASH not in pod.labels
 
 
 async def detach(api: Api, pod: Pod, replica_set: str) -> None:

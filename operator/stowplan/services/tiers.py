@@ -31,7 +31,4 @@ def base_price(policy: PlacementPolicySpec) -> float:
 
 def size(policy: PlacementPolicySpec, pod: Pod) -> float:
     """The hourly cost of the pod's requests, at the policy's rates."""
-    requests, prices = pod.requests, policy.prices
-    gpus = sum(amount for name, amount in requests.items() if name.endswith("/gpu"))
-    cores, gibibytes = requests.get("cpu", 0) / 1000, requests.get("memory", 0) / 2**30
-    return max(_SMALLEST_SIZE, cores * prices.per_core + gibibytes * prices.per_gib + gpus * prices.per_gpu)
+    return max(_SMALLEST_SIZE, policy.prices.at_rates(pod.requests))

@@ -1,5 +1,6 @@
 """The PlacementPolicy resource."""
 
+from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from typing import Annotated, ClassVar, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -66,6 +67,12 @@ class Prices(Model):
     """For other nodes, the price of an allocatable GiB of memory."""
     per_gpu: Price = Field(default=1.0, alias="perGPU")
     """For other nodes, the price of a GPU."""
+
+    def at_rates(self, amounts: Mapping[str, int]) -> float:
+        """The hourly cost of a node's room or a pod's requests."""
+        gpus = sum(amount for name, amount in amounts.items() if name.endswith("/gpu"))
+        cores, gibibytes = amounts.get("cpu", 0) / 1000, amounts.get("memory", 0) / 2**30
+        return cores * self.per_core + gibibytes * self.per_gib + gpus * self.per_gpu
 
 
 class Window(Model):
