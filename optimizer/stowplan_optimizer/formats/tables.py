@@ -10,6 +10,7 @@ from stowplan_optimizer.problem import LARGEST_NUMBER, MOST_COPIES, Problem
 
 _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _STARTS_WITH_NUMBER = re.compile(r"(?:\s|#[^\r\n]*+)*+[-+]?[0-9][^:\r\n#]*+(?!:)")
+_SOON_HAS_NUMBERS = re.compile(r"[^:{\[]{0,500}?\n[ \t]*[0-9][0-9. \t]*\r?\n")
 
 
 class _Row(NamedTuple):
@@ -32,7 +33,8 @@ class _Row(NamedTuple):
 
 
 def is_table(text: str) -> bool:
-    return bool(_STARTS_WITH_NUMBER.match(text))
+    """Also one with a title or a bad first number, so that its fault is named."""
+    return bool(_STARTS_WITH_NUMBER.match(text) or _SOON_HAS_NUMBERS.match(text))
 
 
 def parse_table(text: str) -> Problem:

@@ -81,6 +81,7 @@ def test_files_read_the_same_however_they_are_saved(read, monkeypatch, text):
         ("2\n10 20\n2\n3 1 1\n4 15\n", r"line 5: expected 2 size\(s\) and a count"),
         (TEMPORAL.replace("48", "25"), r"line 3: the end \(25\) must come after the start"),
         (TEMPORAL.replace("\n1\t", "\n0\t"), "line 3: the index 0 is used twice"),
+        (f"Instance one\n{BPPLIB}", "line 1: 'Instance' is not a number"),
         ("7 8 9\n", "line 1: these numbers do not begin"),
         ("some words\n", "is neither a problem file"),
         ("apiVersion: v1\nkind: List\n", "holds Kubernetes objects, which are for `stowplan plan`"),
