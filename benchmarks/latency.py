@@ -2,6 +2,7 @@
 
 import argparse
 import statistics
+import sys
 import time
 
 from benchmarks import live, publish
@@ -39,7 +40,9 @@ def _measure(contender: str, trials: int) -> list[str]:
         lone = [_milliseconds(cluster, bindings, [o.pod(f"lone-{i}")]) for i in range(trials)]
         apart = {"antiCollocation": {}}
         sets = [_milliseconds(cluster, bindings, pod_set(f"set{i}", 4, service=apart)) for i in range(trials)]
-    return [contender, *(f"{figure(times):.0f}" for times in (lone, sets) for figure in (statistics.median, max))]
+    row = [contender, *(f"{figure(times):.0f}" for times in (lone, sets) for figure in (statistics.median, max))]
+    print(row, file=sys.stderr)
+    return row
 
 
 def main() -> None:

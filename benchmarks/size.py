@@ -19,13 +19,12 @@ import yaml
 from aiohttp import web
 
 from benchmarks import live, publish
-from tests.e2e.chaos import children_of
 from tests.e2e.faults import Proxy
 from tests.e2e.harness import objects as o
 from tests.e2e.harness.control_plane import ControlPlane
 from tests.e2e.harness.processes import Process, eventually
 from tests.e2e.harness.release import Release
-from tests.e2e.scheduling import leads, metric, pod_set
+from tests.e2e.scheduling import children_of, leads, metric, pod_set
 
 PODS_PER_NODE, REPLICAS, PAGE = 30, 30, 500
 _HEADER = [

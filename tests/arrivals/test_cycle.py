@@ -35,6 +35,13 @@ def test_the_optimizer_admits_the_most_value_where_taking_the_largest_first_does
     assert {name[0] for name in unhurried} == {"a", "b"}
 
 
+def test_the_optimizer_is_asked_only_when_fitting_pod_by_pod_is_not_proved_best():
+    apart, small = pod_set("web", 2, spec={"antiCollocation": {}}), [b.node(f"small{i}", 1, price=1) for i in range(2)]
+    assert len(World(small, apart).plan(lambda request: pytest.fail("solved"))) == 2
+    world = World(small, [b.node(f"large{i}", 8, price=1.5) for i in range(2)], apart)
+    assert sorted(world.plan(lambda request: request.run()).values()) == ["small0", "small1"]
+
+
 def test_a_solution_is_checked_against_what_happened_during_the_solve():
     world = World([b.node(f"n{i}", price=i) for i in (1, 2, 3)], pod_set("web", 2, cpu=4))
 
@@ -124,6 +131,14 @@ def test_room_kept_for_a_daemon_set_is_given_back_with_it():
     world.ledger.remove(parse_object(daemon_set))
     world.ledger.settle_daemons()
     assert world.plan() == {"p": "n1"}
+
+
+def test_a_daemon_set_pod_of_ours_takes_the_room_that_was_kept_for_it():
+    world = World(b.node("n1", cpu=1), b.workload("agent", kind="DaemonSet"), b.pod("rival", priority=1))
+    world.plan()
+    world.put(b.pod("agent-1", app="agent", owner="DaemonSet", affinity=b.on_nodes(b.HOSTNAME, "In", "n1")))
+    assert world.bind() == {"agent-1": "n1"}
+    assert world.plan() == {}
 
 
 def waiting_behind_jobs():

@@ -7,23 +7,16 @@ import random
 import signal
 import time
 from collections import Counter
-from pathlib import Path
 
 from tests.e2e import faults
 from tests.e2e.harness import objects as o
 from tests.e2e.harness.client import RefusedError
 from tests.e2e.harness.history import History, holds_room, is_ready
 from tests.e2e.harness.processes import eventually, http_get
-from tests.e2e.scheduling import leads
+from tests.e2e.scheduling import children_of, leads
 
 NODES, CORES, MOST_SERVICES, MOST_REPLICAS = 8, 8, 6, 4
 GUARDED = 3
-
-
-def children_of(process):
-    return [
-        int(pid) for path in Path(f"/proc/{process.pid}/task").glob("*/children") for pid in path.read_text().split()
-    ]
 
 
 def is_leading(operator):

@@ -1,5 +1,7 @@
 """Short ways to make sets, and to wait for what becomes of them."""
 
+from pathlib import Path
+
 import requests
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -55,6 +57,11 @@ def metric(operator, name, **labels):
 
 def leads(operator):
     return metric(operator, "stowplan_leader") == 1
+
+
+def children_of(process):
+    lists = Path(f"/proc/{process.pid}/task").glob("*/children")
+    return [int(pid) for path in lists for pid in path.read_text().split()]
 
 
 def post(url, timeout=40, **options):

@@ -1,6 +1,7 @@
 """Binding when requests are late, refused or lose their replies, and when someone else takes the room."""
 
 import asyncio
+import os
 import signal
 import threading
 import time
@@ -11,7 +12,7 @@ from tests.e2e import faults
 from tests.e2e.harness import objects as o
 from tests.e2e.harness.history import History
 from tests.e2e.harness.processes import eventually, http_get
-from tests.e2e.scheduling import bound, events_of, leads, metric, pod_set, unbound, waits
+from tests.e2e.scheduling import bound, children_of, events_of, leads, metric, pod_set, unbound, waits
 
 
 @pytest.fixture(scope="module")
@@ -169,12 +170,25 @@ def test_deletions_are_noticed_after_a_watch_has_expired(cluster, proxy):
     assert sorted(bound(cluster, 2)) == ["web-0", "web-1"]
 
 
-def test_other_schedulers_go_on_while_the_operator_is_frozen(cluster, proxy):
-    cluster.start_stock_scheduler()
-    proxy.operator.signal(signal.SIGSTOP)
+def test_pods_are_bound_during_a_long_solve_and_others_while_the_operator_is_frozen(cluster, proxy):
+    """Freezing the full optimisation's process makes its solve last for as long as the test likes."""
+    operator = proxy.operator
+    cluster.create(o.node("n1"), o.pod("first"), o.policy(migration={"interval": "1s"}))
+    eventually(lambda: metric(operator, "stowplan_solve_duration_seconds_count", cycle="full"), 120)
+    solver = max(children_of(operator), key=lambda pid: os.getpriority(os.PRIO_PROCESS, pid))
+    os.kill(solver, signal.SIGSTOP)
     try:
-        cluster.create(o.node("n1"), o.pod("ours"), o.pod("theirs", schedulerName="default-scheduler"))
-        assert list(bound(cluster, 1)) == ["theirs"]
+        time.sleep(3)
+        solves = metric(operator, "stowplan_solve_duration_seconds_count", cycle="full")
+        cluster.create(o.pod("during"))
+        bound(cluster, 2, timeout=20)
+        assert metric(operator, "stowplan_solve_duration_seconds_count", cycle="full") == solves
+
+        cluster.start_stock_scheduler()
+        operator.signal(signal.SIGSTOP)
+        cluster.create(o.pod("ours"), o.pod("theirs", schedulerName="default-scheduler"))
+        assert "theirs" in bound(cluster, 3)
     finally:
-        proxy.operator.signal(signal.SIGCONT)
-    bound(cluster, 2)
+        os.kill(solver, signal.SIGCONT)
+        operator.signal(signal.SIGCONT)
+    bound(cluster, 4)

@@ -84,7 +84,8 @@ class Parts:
             pods = [pod for pod in pod_set.bound if pod.annotations.get(MARK) in part.marks]
             overdue = time.monotonic() > part.deadline
             # Bindings that were just sent may not show yet.
-            if pod_set.whole or not (pods or any(pod.key in self._ledger.promises for pod in pod_set.required)):
+            sent = (each.admission.mark in part.marks for each in self._ledger.promises.values())
+            if pod_set.whole or not (pods or any(sent)):
                 del self._parts[key]
             elif overdue and self._stop_binding(pod_set):
                 part.deadline = time.monotonic() + _RETRY

@@ -154,7 +154,7 @@ class Arrivals:
         """Promise kept room to the pods it was kept for. Returns the set then, and the pods that must wait for it."""
         ledger, pending = self.ledger, self.ledger.pending
         pods = [*pod_set.required, *pod_set.extras, *(pending[key] for key in pod_set.held if key in pending)]
-        claims = self._claim(pods) if pods else {}
+        claims = {**self._claim(pods), **ledger.daemon_claims(pods)} if pods else {}
         if not claims:
             return pod_set, {}
         claimed = [(pod, *claims[pod.uid]) for pod in pods if pod.uid in claims]

@@ -8,6 +8,10 @@ from stowplan.cluster.objects import Pod, Workload
 from stowplan.cluster.state import ClusterState
 
 
+def debt_key(daemon_set_key: str, node: str) -> str:
+    return f"{daemon_set_key}@{node}"
+
+
 class Daemons:
     def __init__(self, state: ClusterState) -> None:
         self._state = state
@@ -39,7 +43,7 @@ class Daemons:
             present = {owner.key for owner in owners if owner}
             for key in keys:
                 daemon_set = None if key in present else self._daemon_sets.get(key)
-                yield f"{key}@{node}", self._due(daemon_set.template, node) if daemon_set else None, node
+                yield debt_key(key, node), self._due(daemon_set.template, node) if daemon_set else None, node
 
     def _due(self, template: Pod, node_name: str) -> Pod | None:
         node, wanted = self._state.nodes.get(node_name), template.needs.nodes

@@ -14,7 +14,7 @@ from stowplan.cluster.indexes import Buckets
 from stowplan.cluster.objects import Budget, Node, Pod, Record, Resource, Workload
 from stowplan.cluster.snapshot import Snapshot
 from stowplan.cluster.state import ClusterState
-from stowplan.planner.arrivals.daemons import Daemons
+from stowplan.planner.arrivals.daemons import Daemons, debt_key
 from stowplan.planner.arrivals.promises import Admission, Promise
 from stowplan.planner.arrivals.room import Room, lasts
 from stowplan.services.forecast.curves import day_curves
@@ -105,6 +105,17 @@ class Ledger:
                 self.drop(key)
             elif key not in self.kept or self.kept[key].needs != due.needs:
                 self.keep(key, due, node)
+
+    def daemon_claims(self, pods: Collection[Pod]) -> dict[str, tuple[str, str]]:
+        """For DaemonSet pods that are ours to place: by UID, the key and the node of the room kept for them."""
+        owners = ((pod, self.state.objects.owner_of(pod)) for pod in pods if pod.daemon)
+        debts = (
+            (pod.uid, debt_key(owner.key, node), node)
+            for pod, owner in owners
+            if owner
+            for node in self.state.eligible_nodes(pod)
+        )
+        return {uid: (key, node) for uid, key, node in debts if key in self.kept}
 
     def pod_set(self, key: str, *, ignoring: Collection[str] = ()) -> PodSet:
         """The set, with its promised pods as bound. Room kept for it crowds a domain, as a terminating pod does."""

@@ -1,7 +1,7 @@
 """Decides where a batch of sets of one priority should go: the most value first, then the least cost.
 
-A small batch is first fitted pod by pod. If that places everything on nodes that are paid for anyway, no answer is
-better. Otherwise the optimizer is asked, on a short list of nodes, and the better of the two answers is taken.
+A small batch is first fitted pod by pod. If that places everything, and a simple bound shows that no answer is
+cheaper, it stands. Otherwise the optimizer is asked, on a short list of nodes, and the better of the two answers is taken.
 """
 
 from collections import Counter
@@ -86,7 +86,7 @@ def propose(
     pods = [(pod, each.pod_set) for each in batch for pod in each.pods]
     by_ends = ledger.room.ends_matter_to(pod for pod, _ in pods)  # The optimizer is not told of them.
     quick = _try(ledger, batch, limits, {}) if count <= (_MOST_FITTED_BY_ENDS if by_ends else SMALL_BATCH) else None
-    if quick and not quick.lost and not quick.opened:
+    if quick and not quick.lost and quick.opened <= (0 if by_ends else _least_opening(ledger, batch) + 1e-9):
         return quick.targets
     nodes = _short_list(ledger, batch, limits, count) | {*(quick.targets.values() if quick else ())}
     task = arrivals_task(ledger.state, ledger.catalog, [each.pod_set for each in batch], sorted(nodes))
@@ -126,6 +126,19 @@ def _try(ledger: Ledger, batch: Sequence[Waiting], limits: Limits, targets: Mapp
         lost += 0.0 if found else ledger.catalog.value(pod, each.pod_set)
     fitter.lift(placed)
     return _Trial(lost, ledger.room.draining.bill(placed), fitter.opened, {pod.key: node for pod, node in placed})
+
+
+def _least_opening(ledger: Ledger, batch: Sequence[Waiting]) -> float:
+    """A bound on the price of the nodes that must be opened: what the most demanding kind of pod needs by itself."""
+    samples: dict[object, Pod] = {}
+    counts, most_per_node = Counter[object](), Counter[object]()
+    for each in batch:
+        rule = each.pod_set.anti_collocation
+        samples |= {(pod.needs, pod.claims): pod for pod in each.pods}
+        for kind, count in Counter((pod.needs, pod.claims) for pod in each.pods).items():
+            counts[kind] += count
+            most_per_node[kind] += min(count, rule.max_per_domain) if rule else count
+    return max(ledger.room.least_opening(pod, counts[kind], most_per_node[kind]) for kind, pod in samples.items())
 
 
 def _short_list(ledger: Ledger, batch: Sequence[Waiting], limits: Limits, count: int) -> set[str]:

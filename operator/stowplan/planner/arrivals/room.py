@@ -69,6 +69,14 @@ class Room:
         row = self._rows[node]
         return 0.0 if self._paid[row] else float(self._price[row])
 
+    def least_opening(self, pod: Pod, count: int, most_per_node: float) -> float:
+        """No placement of so many such pods opens nodes that cost less than this."""
+        copies = np.minimum(self.copies(pod), most_per_node)
+        lacking, empty = count - copies[self._paid].sum(), ~self._paid & (copies > 0)
+        if lacking <= 0 or not empty.any():
+            return 0.0
+        return float(np.ceil(lacking / copies[empty].max()) * self._price[empty].min())
+
     def mask(self, nodes: Collection[str]) -> Mask:
         self.refresh()
         mask = np.zeros(len(self._price), bool)
