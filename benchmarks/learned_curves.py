@@ -70,12 +70,14 @@ def main(data, cores, seconds, seeds, write):
             )
 
     models = Counter(fit and fit.model for fit in fits)
+    large = sum(fit is None and 2 * peak > 1000 * min(cores) for fit, peak in zip(fits, peaks, strict=True))
     method = (
         f"The CPU use of {len(fits)} VMs, every five minutes, from the Grid Workloads Archive's trace of Bitbrains IT "
         "Services (Shen, van Beek and Iosup, CCGrid 2015). Curves are learned on the first week: "
         f"{models['Hourly']} by the hour and {models['Sinusoid']} as sinusoids. The other {models[None]} VMs show no "
         "daily pattern and count their request, taken to be their peak in that week. The second week is replayed on "
-        f"the packing. Each row is the mean of {seeds} packings of {seconds:g} s."
+        f"the packing. Each row is the mean of {seeds} packings of {seconds:g} s. "
+        f"{large} of the VMs with no curve ask for over half of a {min(cores)}-core node, and so need one each."
     )
     header = ["Cores a node", "Packed by", "Nodes", "Nodes saved", "Node time overloaded", "In the worst packing"]
     command = "python -m benchmarks.learned_curves --data DATA/cpu-series"

@@ -3,18 +3,21 @@
 import asyncio
 import json
 import math
+import socket
 import subprocess
 import time
 
 import pytest
+from click.testing import CliRunner
 
+from stowplan.cli import main
 from stowplan.cluster.parse import parse_pod
 from stowplan.cluster.prometheus import MOST_POINTS, Prometheus, PrometheusError
 from stowplan.services.forecast import learning, queries
 from stowplan.services.resources import ElasticService
 from stowplan.services.resources.demand import DemandPolicy
 from tests import builders as b
-from tests.e2e.harness.processes import Process, free_port, http_get
+from tests.e2e.harness.processes import Process, eventually, free_port, http_get
 
 DAY = 86_400
 NOW = int(time.time())
@@ -23,8 +26,8 @@ PEAKS = {"day": 12, "noon": 12, "night": 0}
 
 
 def cores(app, now):
-    """Two pods of 3 cores at their peak overload a 4-core node, unless one rests while the other peaks."""
-    return 1.75 + 1.25 * math.cos(2 * math.pi * (now / 3600 - PEAKS.get(app, 12)) / 24) if app != "flat" else 1
+    """Two pods of 2.5 cores at their peak overload a 4-core node, unless one rests while the other peaks."""
+    return 1.5 + 1.0 * math.cos(2 * math.pi * (now / 3600 - PEAKS.get(app, 12)) / 24) if app != "flat" else 1
 
 
 def samples(app):
@@ -117,3 +120,64 @@ def test_names_stay_text_in_a_query(prometheus):
 def test_a_certificate_from_an_unknown_authority_is_refused(prometheus):
     with pytest.raises(PrometheusError, match="certificate"):
         using(prometheus[0], None, lambda query_range: query_range("up", NOW, NOW, 1))
+
+
+@pytest.mark.parametrize(("other", "nodes"), [("night", 1), ("noon", 2)])
+def test_a_plan_puts_opposite_peaks_together_and_keeps_equal_peaks_apart(prometheus, tmp_path, other, nodes):
+    dump = tmp_path / "dump.json"
+    objects = [[b.node(node), service(app), pod(app, node)] for node, app in (("n1", "day"), ("n2", other))]
+    dump.write_text(json.dumps(b.dump(objects)))
+    flags = [f"--prometheus-url={prometheus[0]}", f"--prometheus-ca-file={prometheus[1]}"]
+    result = CliRunner().invoke(main, ["plan", str(dump), "-o", "json", *flags], catch_exceptions=False)
+    assert json.loads(result.stdout)["nodes"] == {"before": 2, "after": nodes}
+
+
+def test_the_operator_learns_curves_and_binds_by_them(prometheus, cluster, release):
+    cluster.new_namespace(NAMESPACE)
+    release.install(binding="direct")
+    release.start_operator(f"--prometheus-url={prometheus[0]}", f"--prometheus-ca-file={prometheus[1]}")
+    apps = ["day", "noon", "night", "flat"]
+    cluster.create(*map(service, apps))
+    for app in apps:
+        template = pod(app, schedulerName="stowplan")
+        cluster.create(
+            b.workload(
+                f"{app}-5d757b9fdd", kind="ReplicaSet", namespace=NAMESPACE, template=template, selector=b.selector(app)
+            )
+        )
+
+    def sources():
+        services = [cluster.get("ElasticService", app) for app in apps]
+        return [
+            entry.get("reason", "learned") for each in services for entry in each.get("status", {}).get("demand", [])
+        ]
+
+    eventually(lambda: sources() == ["learned", "learned", "learned", "NoDailyPattern"])
+    cluster.scale("ReplicaSet", "flat-5d757b9fdd", 0)
+    eventually(lambda: len(cluster.placement()) == 3)
+    cluster.create(b.node("n1"), b.node("n2"), b.node("n3"))
+    eventually(lambda: all(cluster.placement().values()))
+    nodes = {name.partition("-")[0]: node for name, node in cluster.placement().items()}
+    assert nodes["day"] != nodes["noon"]
+    assert nodes["night"] in (nodes["day"], nodes["noon"])
+
+
+def test_a_prometheus_that_never_answers_holds_up_no_pod(cluster, release):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        release.install(binding="direct")
+        release.start_operator(f"--prometheus-url=http://127.0.0.1:{silent.getsockname()[1]}")
+        first, second = (
+            b.pod(name, app="day", namespace=cluster.namespace, owner=None, schedulerName="stowplan") for name in "ab"
+        )
+        subject = service("day")
+        subject["metadata"]["namespace"] = cluster.namespace
+        cluster.create(b.node("n1"), first, subject)
+        silent.settimeout(30)
+        with silent.accept()[0]:
+            cluster.create(second)
+            eventually(lambda: cluster.placement() == {"a": "n1", "b": "n1"}, timeout=15)
+    eventually(
+        lambda: (
+            cluster.get("ElasticService", "day")["status"].get("demand", [{}])[0].get("reason") == "PrometheusFailed"
+        )
+    )

@@ -86,9 +86,6 @@ def create(cluster, objects):
         if item["kind"] == "Namespace":
             cluster.patch("Namespace", cluster.new_namespace(meta["name"]), {"metadata": {"labels": meta["labels"]}})
             continue
-        if item["kind"] == "CSINode":
-            cluster.request("POST", "/apis/storage.k8s.io/v1/csinodes", item)
-            continue
         cluster.create(
             item | {"metadata": meta | ({"annotations": {"test.stowplan.dev/stop-delay": "1h"}} if terminating else {})}
         )
@@ -112,8 +109,7 @@ def all_tried(cluster):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_we_find_the_same_nodes_as_kube_scheduler(cluster, seed, request):
-    request.addfinalizer(lambda: cluster.request("DELETE", "/apis/storage.k8s.io/v1/csinodes"))
+def test_we_find_the_same_nodes_as_kube_scheduler(cluster, seed):
     rng = random.Random(seed)
     probes = [probe(rng, f"probe-{index}") for index in range(PROBES)]
     create(cluster, [*random_clusters.cluster(rng, nodes=8, pods=10), *unbound_storage(rng), *probes])
@@ -170,7 +166,8 @@ def test_reading_a_cluster_needs_only_leave_to_list_nodes_pods_and_budgets(contr
         snapshot = read()
     finally:
         control_plane.wipe()
-        asked = [each for each in control_plane.audit_events() if each["user"]["username"].endswith(":reader")]
+        events = control_plane.audit_events()
+        control_plane.forget_audit_events(len(events))
     assert (list(snapshot.nodes), list(snapshot.pods)) == (["n1"], [f"{space}/a"])
     assert "Not allowed to list persistentvolumes" in snapshot.notes[0]
-    assert {each["verb"] for each in asked} == {"list"}
+    assert {each["verb"] for each in events if each["user"]["username"].endswith(":reader")} == {"list"}

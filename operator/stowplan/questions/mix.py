@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from stowplan.cluster.constraints import HOSTNAME
 from stowplan.cluster.objects import Pod
 from stowplan.cluster.snapshot import Snapshot
+from stowplan.planner.plan import Plan
 from stowplan.planner.settings import Settings
 from stowplan.planner.situation import Situation
 from stowplan.questions.new_nodes import Option, Shop
@@ -68,12 +69,15 @@ class Market:
             choice = self._solve(replace(task, required=situation.ever_movable, offers=offers), seconds)
             return Choice(choice.nodes, {})  # which pods wait is for the plan to say, by their priorities
 
-    def lower_bound(self, unplaced: Collection[str], cost: float, seconds: float) -> float:
-        """For any nodes of the catalogue, and not only those on the list."""
-        situation = self._situation
+    def lower_bound(self, plan: Plan, seconds: float) -> float:
+        """For the pods that the plan places, on any nodes of the catalogue and not only those it was offered."""
+        situation, cost = self._situation, plan.cost_after
+        evicted = {step.pod for step in plan.steps if step.action == "evict" and step.pod in situation.board.homes}
+        situation.board.show(dict.fromkeys(filter(None, evicted)))
         waiting = [pod for offer in situation.open_offers() for pod in offer.pods if not pod.daemon]
-        placed = [pod for pod in waiting if pod.key not in unplaced and pod.key not in situation.stand_ins]
-        task = replace(self._task, required=situation.ever_movable + placed, relaxed=True)
+        left_out = evicted | plan.unplaced.keys() | situation.stand_ins.keys()
+        pods = [pod for pod in situation.ever_movable + waiting if pod.key not in left_out]
+        task = replace(self._task, required=pods, relaxed=True)
         translation = translate(situation.board.state, task)
         if not task.required or cost <= translation.fixed_cost:
             return cost

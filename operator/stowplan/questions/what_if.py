@@ -117,7 +117,7 @@ class Scenario:
         if settings.iterations is None:
             settings = replace(settings, time_limit=(1 - _CHOOSING_SHARE - _BOUND_SHARE) * seconds)
         found = planner(stocked, settings)
-        bound = market.lower_bound(found.unplaced, found.cost_after, max(0.2, _BOUND_SHARE * seconds))
+        bound = market.lower_bound(found, max(0.2, _BOUND_SHARE * seconds))
         found = _with_new_nodes(replace(found, lower_bound=round(bound, 9)), choice.nodes, self.shop)
         bought = snapshot.copy()
         for name in found.details["newNodes"]:

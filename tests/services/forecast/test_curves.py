@@ -100,6 +100,12 @@ def test_the_model_that_predicts_unseen_days_better_is_chosen():
     assert (nightly.model, nightly.with_margin(2)) == ("Hourly", [100, 100, 3000] + [100] * 21)
 
 
+def test_a_dip_during_a_rollout_does_not_widen_the_margin():
+    use = history(wave, noise=10)
+    dipped = fitting.fit(use | {NOW - DAY + 7200: 0, NOW - DAY + 7500: 0}, NOW)
+    assert dipped.with_margin(2) == pytest.approx(fitting.fit(use, NOW).with_margin(2), abs=30)
+
+
 def learn(subject, use, resets=None, now=NOW):
     async def query_range(query, start, end, step):
         if isinstance(use, OSError):

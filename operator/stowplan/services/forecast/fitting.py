@@ -59,7 +59,8 @@ def fit(millicores: Mapping[int, float], end: int) -> Fit:
     predicts = _hourly_loss(errors[best]) < (1 - _LEAST_GAIN) * _hourly_loss(flat)
     if not predicts or np.ptp(expected) <= _LEAST_SWING * expected.mean():
         raise NoCurveError("NoDailyPattern", "its use does not follow the time of day")
-    deviation = np.sqrt(np.nanmean(errors[best] ** 2, axis=(0, 2)))
+    # A dip, as when pods are replaced, is no risk. Doubled, one side gives the usual figure where errors are symmetric.
+    deviation = np.sqrt(2 * np.nanmean(np.maximum(errors[best], 0) ** 2, axis=(0, 2)))
     return Fit(best, expected, deviation, float(np.nanmax(days)))
 
 

@@ -1,0 +1,32 @@
+"""`stowplan explain`."""
+
+import click
+
+from stowplan.cli.cluster_options import Cluster, cluster_options
+from stowplan.cli.output import output_option, show
+
+
+@click.command()
+@click.argument("kind", type=click.Choice(["pod", "service", "node"], case_sensitive=False))
+@click.argument("name")
+@cluster_options
+@output_option
+def command(kind: str, name: str, cluster: Cluster, output: str) -> None:
+    """Say why a pod or a service waits or stays, or what keeps a node, and the smallest change that would help.
+
+    NAME may be NAMESPACE/NAME. With no file, the current cluster is read.
+    """
+    import dataclasses
+    import time
+
+    from stowplan.planner.settings import Settings
+    from stowplan.planner.situation import Situation
+    from stowplan.questions.explaining import Explainer
+
+    now = time.time()
+    explainer = Explainer(Situation(cluster.scenario(now).snapshot, Settings(), now))
+    found = {"pod": explainer.pod, "service": explainer.service, "node": explainer.node}[kind](name, cluster.namespace)
+    lines = [f"{found.subject[0].upper()}{found.subject[1:]} {found.summary}."]
+    for title, entries in (("Why", found.reasons), ("What would help", found.changes)):
+        lines += ["", title, *(f"  {entry}" for entry in entries)] if entries else []
+    show(output, dataclasses.asdict(found), lines)

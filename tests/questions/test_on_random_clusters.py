@@ -1,0 +1,55 @@
+"""Plans for random clusters, judged by the plain rules and by `check`; and an explanation for everything in them."""
+
+import random
+import time
+
+import pytest
+
+from stowplan.planner.cycle import plan
+from stowplan.planner.settings import Settings
+from stowplan.planner.situation import Situation
+from stowplan.questions import checking
+from stowplan.questions.explaining import Explainer
+from stowplan.questions.what_if import Scenario, WhatIf
+from tests import builders as b
+from tests.cluster import random_clusters
+from tests.cluster.plain_rules import PlainRules, name, space
+
+
+def cluster(seed):
+    rng = random.Random(seed)
+    objects = [*random_clusters.cluster(rng, nodes=4, pods=5), *(random_clusters.pod(rng, each) for each in "ab")]
+    for each in objects:
+        if each["kind"] == "Pod":
+            each["metadata"]["ownerReferences"] = [{"kind": "ReplicaSet", "name": name(each), "controller": True}]
+    return objects
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_every_step_is_valid_and_check_agrees(seed):
+    objects = cluster(seed)
+    scenario = Scenario(b.snapshot(objects), WhatIf())
+    found = plan(scenario.snapshot, Settings(iterations=100), now=0, clock=time.monotonic)
+    assert checking.check(checking.parse_plan(found.to_dict()), scenario, 0).problems == []
+    pods = {f"{space(each)}/{name(each)}": each for each in objects if each["kind"] == "Pod"}
+    for step in (step for step in found.steps if step.pod):
+        pod = pods[step.pod]
+        assert pod["spec"].pop("nodeName", None) == step.source
+        assert not PlainRules(objects).broken(pod, step.target)
+        pod["spec"]["nodeName"], pod["status"]["phase"] = step.target, "Running"
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_whatever_waits_or_stays_has_a_reason_and_explaining_moves_nothing(seed):
+    objects = cluster(seed)
+    situation = Situation(b.snapshot(objects), Settings(), 0)
+    explainer = Explainer(situation)
+    for each in objects:
+        if each["kind"] in ("Pod", "Node"):
+            found = (explainer.pod if each["kind"] == "Pod" else explainer.node)(name(each), space(each))
+            assert found.reasons or found.state not in ("Waiting", "Stays")
+            if each["kind"] == "Pod" and "nodeName" not in each["spec"]:
+                assert (found.state == "Fits") == any(
+                    not PlainRules(objects).broken(each, n) for n in situation.board.nodes
+                )
+    assert situation.board.away == {}
