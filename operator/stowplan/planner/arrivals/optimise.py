@@ -1,7 +1,7 @@
 """Decides where a batch of sets of one priority should go: the most value first, then the least cost.
 
 A small batch is first fitted pod by pod. If that places everything, and a simple bound shows that no answer is
-cheaper, it stands. Otherwise the optimizer is asked, on a short list of nodes, and the better of the two answers is taken.
+cheaper, it stands. Otherwise the optimizer is asked, on a short list of nodes, and the better answer is taken.
 """
 
 from collections import Counter
