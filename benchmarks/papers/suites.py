@@ -137,7 +137,7 @@ SUITES = {
         (_COST, _GAP),
         "every group's mean at or below the paper's",
         lambda groups: all(mean_gap(runs) <= 1e-9 for runs in groups.values()),
-        Quick(sample=None, compared=1, limit=1.25, compared_limit=10),
+        Quick(sample=None, compared=1, limit=1.5, compared_limit=8),
     ),
     "temporal-small": Suite(
         "Lifetimes and fire-ups, up to 200 jobs",

@@ -21,7 +21,8 @@ _BOOKKEEPING = 5_000  # the work that Python does around a kernel call
 _FIRST_EFFORT = 500  # for each job
 _THOROUGH_EFFORT = 50_000  # for each job: with less, the annealing has no time to recover from its full heat
 _GROWTH = 1.5
-_POOL_SHARE, _SPELL_SHARE = 0.5, 1.0  # of a round's effort, that failed evictions may take on top of it
+_POOL_SHARE, _SPELL_SHARE = 0.5, 1.3  # of a round's effort, that failed evictions may take on top of it
+_FEW_RESTARTS = 25  # beyond the hosts' first fire-ups; with many more, annealing finds savings faster
 _STRICT_FIRE_UP = 20.0  # while a spell is evicted, faults are long preferred to a new one
 _HOT, _COLD = 0.17, 0.08
 
@@ -59,7 +60,7 @@ class _Search:
             if self._pools.place_matters or (self._jobs.fire_up_cost and restarts):
                 self._restore(self._jobs, self._hosts)
                 self._anneal(used, effort)
-                self._evict(self._pools.fewer_spells, int(effort * _SPELL_SHARE))
+                self._evict(self._pools.fewer_spells, int(effort * _SPELL_SHARE / (1 + restarts / _FEW_RESTARTS)))
             effort = min(int(effort * _GROWTH), 100 * _THOROUGH_EFFORT * len(self._order))
 
     def _start(self) -> bool:
