@@ -15,14 +15,17 @@ from stowplan.simulation.script import POOL
 BASELINES = ("most-allocated", "least-allocated")
 
 
-def script_for(trace, end_error, days, drain_below, seed):
+def script_for(trace, end_error, days, drain_below, boot_cost, seed):
     """With `end_error` None, Stowplan is told no ends."""
     script = scripting.read_script(str(trace), seed=seed, end_error=end_error or 0)
     events = script.events
     if end_error is None:
         events = [dataclasses.replace(each, expected=None) for each in events]
     pace = dataclasses.replace(script.pace, drain_below=drain_below)
-    return dataclasses.replace(script, events=events, pace=pace, duration=min(script.duration, days * 86_400))
+    policy = script.policy.model_copy(update={"boot_cost": boot_cost})
+    return dataclasses.replace(
+        script, events=events, pace=pace, policy=policy, duration=min(script.duration, days * 86_400)
+    )
 
 
 def play(scheduler, *choices):
@@ -52,10 +55,11 @@ def against(result, baselines, field):
 @click.option("--data", required=True, type=click.Path(exists=True, path_type=Path), help="The trace's folder.")
 @click.option("--days", default=31.0, help="Replay only the first days.")
 @click.option("--drain-below", default=0.5, help="The use below which the baselines try to drain a node.")
+@click.option("--boot-cost", default=10.0, help="The policy's bootCost; 10 is about an hour of a CPU node.")
 @click.option("--seed", default=0, help="Seed of the errors in the ends.")
 @click.option("--without-ends", is_flag=True, help="Add a run in which Stowplan is told no ends.")
 @click.option("--publish", "write", is_flag=True, help="Write the table into docs/benchmarks.md.")
-def main(data, days, drain_below, seed, without_ends, write):
+def main(data, days, drain_below, boot_cost, seed, without_ends, write):
     trace = next(data.rglob("disaggregated_DLRM_trace.csv*"), None)
     if trace is None:
         raise click.UsageError(f"{data} holds no disaggregated_DLRM_trace.csv.gz")
@@ -64,7 +68,7 @@ def main(data, days, drain_below, seed, without_ends, write):
     runs |= {running.TITLES[name]: (name, 0) for name in BASELINES}
     with ProcessPoolExecutor() as executor:
         played = {
-            title: executor.submit(play, scheduler, trace, error, days, drain_below, seed)
+            title: executor.submit(play, scheduler, trace, error, days, drain_below, boot_cost, seed)
             for title, (scheduler, error) in runs.items()
         }
     baselines = [played[running.TITLES[name]].result()[0] for name in BASELINES]
@@ -79,18 +83,20 @@ def main(data, days, drain_below, seed, without_ends, write):
             [title, show["Node hours"], hours, show["Boots"], boots, show["Moves"], show["Mean wait"], f"{seconds:.0f}"]
         )
 
-    script = script_for(trace, 0, days, drain_below, seed)
+    script = script_for(trace, 0, days, drain_below, boot_cost, seed)
     shapes = [
         ", ".join(f"{name} {format_amount(name, each)}" for name, each in pool.allocatable.items())
         for pool in script.pools
     ]
     method = (
         f"{text.duration(script.duration)} of Alibaba's trace of recommendation services (Yang et al., NSDI 2025), "
-        f"with its lifetimes and its caps for each node, in [the simulator](simulate.md). The trace has no nodes, "
-        f"so two pools are assumed: ({shapes[0]}) and ({shapes[1]}). Each scheduler places the pods that exist at the start "
-        "by itself, and those nodes are not boots. A pod that outlives the trace has no expected end. The baselines "
-        f"drain nodes that are under {drain_below:.0%} used; Stowplan has the default policy, and so moves nothing. No "
-        f"scheduler that runs every pod on time can use fewer than {least_node_hours(script):,.0f} node hours."
+        "with its lifetimes and its caps for each node, in [the simulator](simulate.md). The trace has no nodes, so "
+        f"two pools are assumed: ({shapes[0]}) and ({shapes[1]}). Each scheduler places the pods that exist at the "
+        "start by itself, and those nodes are not boots. A pod that outlives the trace has no expected end. The "
+        f"baselines drain nodes that are under {drain_below:.0%} used. Stowplan moves nothing, and its policy has "
+        f"`bootCost: {boot_cost:g}`, where a CPU node costs about 10 an hour; the default cost is too low to keep "
+        "idle nodes for. No scheduler that runs every pod on time can use fewer than "
+        f"{least_node_hours(script):,.0f} node hours."
     )
     relative = "Against most / least allocated"
     header = ["Scheduler", "Node hours", relative, "Boots", relative, "Moves", "Mean wait", "CPU seconds"]

@@ -102,3 +102,20 @@ def test_in_a_batch_of_any_size_jobs_that_end_together_share_nodes(nodes):
     placed = cluster.place(jobs, solve=lambda request: request.__class__(request.problem, 60, 5).run())
     assert len(placed) == 4 * nodes
     assert len({(node, name[0]) for name, node in placed.items()}) == nodes
+
+
+@pytest.mark.parametrize(
+    ("boot_cost", "reboots", "hours_later", "node"),
+    [(2, 24, 0, "idle"), (0.5, 24, 0, "busy"), (2, 6, 0, "busy"), (2, 0, 0, "busy"), (2, 24, 25, "busy")],
+)
+def test_an_idle_node_is_kept_where_its_like_are_booted_again_so_soon_that_this_is_cheaper(
+    boot_cost, reboots, hours_later, node
+):
+    policy = b.resource("stowplan.dev/v1alpha1", "PlacementPolicy", "default", spec={"bootCost": boot_cost})
+    cluster = Cluster(policy, b.node("busy", price=1), b.node("idle", price=1), job("service", "busy"))
+    cluster.place([b.node(f"gone-{i}", price=1) for i in range(24)])
+    for i in range(24):
+        cluster.ledger.remove(cluster.ledger.state.nodes[f"gone-{i}"])
+    cluster.place([b.node(f"again-{i}", price=1, unschedulable=True) for i in range(reboots)])
+    cluster.now += hours_later * HOUR
+    assert cluster.place(job("new", hours=40)) == {"new": node}

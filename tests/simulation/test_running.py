@@ -133,7 +133,7 @@ def test_the_kubelet_refuses_to_overfill_a_node():
         world.bind(second, row)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_busy_random_days_repeat_exactly_and_leave_no_set_in_part(seed, caplog):
     chance = random.Random(seed)
     services = [

@@ -10,8 +10,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from stowplan.cluster.objects import Pod, Record, Resource, Workload
+from stowplan.cluster.objects import Node, Pod, Record, Resource, Workload
 from stowplan.cluster.state import ClusterState
+from stowplan.planner.arrivals.reboots import Reboots
 from stowplan.services.forecast import node_time
 from stowplan.services.forecast.lifetimes import Lifetimes, Run
 from stowplan.services.prices import node_price
@@ -32,6 +33,7 @@ class Draining:
     ) -> None:
         self._state, self._catalog, self._rows, self._clock = state, catalog, rows, clock
         self._lifetimes = Lifetimes()
+        self._reboots = Reboots()
         self._now = clock()
         self._runs: list[Run] | None = None
         self._busy_until: Floats = np.zeros(0)
@@ -46,13 +48,17 @@ class Draining:
             if record.node_name and record.node_name in self._rows:
                 self.stale.add(record.node_name)
             return
+        if isinstance(record, Node) and old is None:
+            self._reboots.node_added(node_price(record, self._catalog.policy), self._clock())
         self._lifetimes.put(record)
         if isinstance(record, Workload) and record.kind == "Job" and _timing(record) != _timing(old):
             pods = self._state.pods_selected(record.namespace, record.selector)
             self.stale.update(node for pod in pods if (node := self._state.node_of(pod) or "") in self._rows)
 
     def remove(self, record: Record) -> None:
-        if isinstance(record, Workload | Resource):
+        if isinstance(record, Node) and all(pod.daemon for pod in self._state.pods_on(record.key)):
+            self._reboots.node_removed(node_price(record, self._catalog.policy), self._clock())
+        elif isinstance(record, Workload | Resource):
             self._lifetimes.remove(record)
 
     def end_of(self, pod: Pod) -> float:
@@ -75,7 +81,13 @@ class Draining:
             runs=self._runs,
             could_hold=could_hold,
         )
-        return cost[rows] if self._runs else cost
+        cost = cost[rows] if self._runs else cost
+        if self._reboots:
+            idle, prices = np.isneginf(busy_until[rows]), prices[rows]
+            for price in set(prices[idle].tolist()):
+                if gain := self._gain_of_keeping(price, end):
+                    cost[idle & (prices == price)] = -gain
+        return cost
 
     def bill(self, placement: Iterable[tuple[Pod, str]]) -> float:
         """What these pods, which are not placed now, would add in all."""
@@ -86,9 +98,10 @@ class Draining:
         for node, end in ends.items():
             busy_until = self._drained_at(node)
             if end > busy_until:
+                price, idle = node_price(self._state.nodes[node], policy), busy_until == -math.inf
                 hours = float(node_time.added_hours(end, busy_until + _SLACK, self._now))
-                total += hours * node_price(self._state.nodes[node], policy)
-                total += policy.boot_cost * (busy_until == -math.inf)
+                gain = self._gain_of_keeping(price, end) if idle else 0.0
+                total += -gain if gain else hours * price + policy.boot_cost * idle
         return total
 
     def matters_to(self, pods: Iterable[Pod], size: int) -> bool:
@@ -109,6 +122,10 @@ class Draining:
             for pod, node in zip(sorted(alike, key=lambda pod: -ends[pod.key]), nodes, strict=True):
                 aligned[pod.key], busy_until[node] = node, max(busy_until[node], ends[pod.key])
         return aligned
+
+    def _gain_of_keeping(self, price: float, end: float) -> float:
+        hours = float(node_time.added_hours(end, self._now, self._now))
+        return self._reboots.gain(price, hours, self._catalog.policy.boot_cost, self._now)
 
     def _kind(self, pod: Pod, pod_set: PodSet) -> object:
         needs = pod.needs
