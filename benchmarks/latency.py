@@ -49,9 +49,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="not used")
     parser.add_argument("--trials", type=int, default=21)
+    parser.add_argument("--only", default="", help="run only the schedulers whose name has this text")
     parser.add_argument("--publish", action="store_true")
     options = parser.parse_args()
-    rows = [_measure(contender, options.trials) for contender in (live.SPREADING, live.EXTENDER, live.DIRECT)]
+    contenders = [each for each in (live.SPREADING, live.EXTENDER, live.DIRECT) if options.only in each]
+    rows = [_measure(contender, options.trials) for contender in contenders]
     header = ["Scheduler", "Lone pod, median", "slowest", "Set of four, median", "slowest"]
     method = (
         f"Milliseconds from just before a pod is created until a watch shows it bound, on {NODES} idle nodes of a real "
