@@ -110,6 +110,8 @@ def _filter_times(cluster: ControlPlane, operator: Process, nodes: int) -> list[
         session.trust_env = False
         eventually(lambda: session.post(f"{operator.extender_url}/filter", data=body).json()["NodeNames"])
         while not times or not metric(operator, "stowplan_solve_duration_seconds_count", cycle="full"):
+            if metric(operator, "stowplan_solve_failures_total", cycle="full"):
+                raise RuntimeError(f"the full optimisation failed:\n{operator.log()[-2000:]}")
             for _ in range(100):
                 started = time.perf_counter()
                 assert session.post(f"{operator.extender_url}/filter", data=body).json()["NodeNames"]
