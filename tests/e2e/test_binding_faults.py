@@ -15,8 +15,9 @@ from tests.e2e.harness.processes import eventually, http_get
 from tests.e2e.scheduling import bound, children_of, events_of, leads, metric, pod_set, unbound, waits
 
 
-@pytest.fixture(scope="module")
-def behind_proxy(control_plane, installed, binding):
+@pytest.fixture(scope="module", params=["extender", "direct"])
+def behind_proxy(control_plane, installed, request):
+    binding = request.param
     installed.stop()
     installed.install(binding=binding)
     with faults.Proxy(control_plane, installed) as proxy:
