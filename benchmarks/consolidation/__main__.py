@@ -1,8 +1,6 @@
 """Runs the benchmark: `python -m benchmarks.consolidation --data DATA`."""
 
 import argparse
-import json
-import os
 import statistics
 import subprocess
 import sys
@@ -10,11 +8,11 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks import publish
+from benchmarks.commands import Run, run_stowplan
 from benchmarks.consolidation import peers
 from benchmarks.consolidation.trace import WAITING, Trace, material_bound, read_trace, replay
 
@@ -30,29 +28,13 @@ command, from reading the dump to printing the plan; the others' is that of the 
 
 The drain empties one node at a time onto the nodes in use, best fit first; the best of three orders of nodes is shown.
 CP-SAT gets the same time limit and today's placement as a hint. It may send each pod to {peers.CP_SAT_TARGETS} random
-nodes only, as it cannot load the full model in that time, and its answer is a placement with no order of steps. It is
+nodes only, as the full model has millions of variables, and its answer is a placement with no order of steps. It is
 not run on the whole cluster.
 """
 
 
-class Run(NamedTuple):
-    plan: dict
-    seconds: float
-    megabytes: float
-
-
 def run_plan(dump: Path, *flags: str) -> Run:
-    command = [sys.executable, "-m", "stowplan", "plan", str(dump), "--move-cost", "0", "-o", "json", *flags]
-    with tempfile.TemporaryFile() as output:
-        start = time.monotonic()
-        process = subprocess.Popen(command, stdout=output, env=os.environ | {"PYTHONDONTWRITEBYTECODE": ""})
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.monotonic() - start
-        process.returncode = os.waitstatus_to_exitcode(status)
-        if process.returncode:
-            raise subprocess.CalledProcessError(process.returncode, command)
-        output.seek(0)
-        return Run(json.load(output), seconds, usage.ru_maxrss / 1024)
+    return run_stowplan("plan", str(dump), "--move-cost", "0", *flags)
 
 
 def compare(label: str, dump: Path, run: Run, seconds: int) -> Iterator[tuple[object, ...]]:
@@ -74,8 +56,8 @@ def compare(label: str, dump: Path, run: Run, seconds: int) -> Iterator[tuple[ob
         start = time.monotonic()
         if (where := solve()) is not None:
             yield row(method, where, f"{time.monotonic() - start:.1f} s")
-    moves = sum(step["action"] == "move" for step in run.plan["steps"])
-    yield row("**Stowplan**", verified(trace, run.plan), f"{run.seconds:.1f} s", f"{run.megabytes:,.0f} MiB", moves)
+    moves = sum(step["action"] == "move" for step in run.answer["steps"])
+    yield row("**Stowplan**", verified(trace, run.answer), f"{run.seconds:.1f} s", f"{run.megabytes:,.0f} MiB", moves)
 
 
 def verified(trace: Trace, plan: dict) -> np.ndarray:

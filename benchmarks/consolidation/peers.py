@@ -3,19 +3,21 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from ortools.sat.python import cp_model
 
 from benchmarks.consolidation.trace import WAITING, Placement, Trace
 
-# With every pod free to go to every node, CP-SAT does not finish reading the model within the time limit.
+# With every pod free to go to every node, the model of 500 nodes would have almost four million variables.
 CP_SAT_TARGETS = 4
 CP_SAT_MOST_PODS = 20_000
 
 
 def drain(trace: Trace, seconds: float) -> np.ndarray:
     """The best of three drains: first the least used nodes, those dearest for their load, or for their room."""
+    trace = replace(trace, home=_bind_waiting(trace))
     orders = (
         lambda free: -(free / trace.room)[:, :2].min(axis=1),
         lambda free: -trace.price / ((trace.room - free) / trace.size.sum(axis=0))[:, :2].min(axis=1).clip(1e-12),
@@ -24,14 +26,21 @@ def drain(trace: Trace, seconds: float) -> np.ndarray:
     return min((_drain(trace, order, time.monotonic() + seconds / 3) for order in orders), key=trace.cost)
 
 
-def _drain(trace: Trace, order: Callable[[np.ndarray], np.ndarray], deadline: float) -> np.ndarray:
-    """Empty a node whose pods all fit on the nodes in use, until there is none."""
+def _bind_waiting(trace: Trace) -> np.ndarray:
     placement = Placement(trace)
     in_use = np.array([bool(pods) for pods in placement.pods])
     share = trace.size / trace.room.max(axis=0)
     for pod in sorted(np.flatnonzero(trace.home == WAITING), key=lambda pod: -share[pod].max()):
         if _best_fit(placement, pod, in_use) or _best_fit(placement, pod, ~in_use):
             in_use[placement.where[pod]] = True
+    return placement.where
+
+
+def _drain(trace: Trace, order: Callable[[np.ndarray], np.ndarray], deadline: float) -> np.ndarray:
+    """Empty a node whose pods all fit on the nodes in use, until there is none."""
+    placement = Placement(trace)
+    in_use = np.array([bool(pods) for pods in placement.pods])
+    share = trace.size / trace.room.max(axis=0)
     drained = True
     while drained:
         drained = False
