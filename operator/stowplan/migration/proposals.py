@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -38,6 +39,7 @@ class Request:
     backed_off: frozenset[str] = frozenset()
     iterations: int | None = None
     """Limits each search in place of the clock, so that it repeats exactly."""
+    executor: Executor | None = None
 
 
 class Finding(NamedTuple):
@@ -63,6 +65,7 @@ def find(snapshot: Snapshot, request: Request) -> Finding:
         scheduler_name=request.scheduler_name,
         pinned=pinned,
         iterations=request.iterations,
+        executor=request.executor,
         consolidate=not request.waiting,
         max_moves=0 if request.waiting and policy.migration.mode == "Disabled" else None,
     )

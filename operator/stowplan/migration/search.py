@@ -21,6 +21,8 @@ _SETTLING = 1.0
 # Well above the planner's own time limit, and a first compilation.
 _LONGEST_SEARCH, _LONGEST_SEARCH_A_POD = 300.0, 0.003
 _MOST_NODES_EXPLAINED = 20
+# While so many pods are being bound, a search would slow that down and be out of date at once.
+_BACKLOG = 100
 
 
 class Search:
@@ -36,7 +38,7 @@ class Search:
     async def round(self) -> float:
         policy, now = self._operator.catalog.policy, time.time()
         self._reschedule(policy, now)
-        if not self._operator.is_current():
+        if not self._operator.is_current() or len(self._operator.ledger.promises) > _BACKLOG:
             return _ROUND
         interval, plans = seconds(policy.migration.interval), self._store.open.values()
         waiting = self._waiting(now) if policy.migration.mode != "Disabled" or policy.preemption == "Allowed" else None
@@ -81,7 +83,9 @@ class Search:
         operator, now = self._operator, time.time()
         policy, snapshot = operator.catalog.policy, operator.snapshot()
         backed_off = limits.backed_off((plan.status for plan in self._store.ended.values()), policy.migration, now)
-        request = proposals.Request(operator.ledger.scheduler_name, now, waiting, backed_off)
+        request = proposals.Request(
+            operator.ledger.scheduler_name, now, waiting, backed_off, executor=operator.executor
+        )
         try:
             timeout = _LONGEST_SEARCH + _LONGEST_SEARCH_A_POD * len(snapshot.pods)
             plan, resource = await operator.background.call(proposals.find, snapshot, request, timeout=timeout)
