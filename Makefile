@@ -15,6 +15,7 @@ $(READY): pyproject.toml requirements.lock
 
 demo: $(READY)
 	$(BIN)/python examples/shop_cluster.py | $(BIN)/stowplan plan - --time-limit 5
+	$(BIN)/stowplan simulate examples/shop_day.yaml
 
 test: $(READY)
 	$(BIN)/pytest --ignore tests/e2e
