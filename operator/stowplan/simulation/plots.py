@@ -26,7 +26,8 @@ _TOTALS = {
 
 def draw(results: Mapping[str, Result], path: Path) -> None:
     figure = Figure(figsize=(12, 8), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=(3, 1))
+    grid = figure.add_gridspec(1, 2, width_ratios=(3, 1))
+    left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     series = left.subplots(len(_OVER_TIME), sharex=True, height_ratios=(2, 1, 1))
     in_days = next(iter(results.values())).samples[-1].hour > 72
     for axes, (title, field) in zip(series, _OVER_TIME.items(), strict=True):

@@ -170,7 +170,7 @@ class Scenario(Model):
         if not 1970 < datetime.fromisoformat(self.start).year < 3000:
             raise ValueError("start: is not between the years 1971 and 2999")
         require_unique([each.name for each in self.pools], "pools")
-        require_unique([each.name for each in (*self.services, *self.jobs)], "services or jobs")
+        require_unique([each.name for each in self.services] + [job.name for job in self.jobs], "services or jobs")
         return self
 
     @classmethod

@@ -25,6 +25,7 @@ _REQUESTS = {
 _START, _END = ("start", "creation_time"), ("end", "deletion_time")
 _APP, _CAP = ("app", "app_name"), ("max_per_node", "max_instance_per_node")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?")
+_TOTALS = ("total", "total:", "totals", "grand total")
 _MOST_LINES_ABOVE_HEADER = 10
 
 
@@ -103,6 +104,11 @@ def _check_header(header: list[str], line: int) -> None:
 
 
 def _row(cells: dict[str, str]) -> Row:
+    if next(iter(cells.values())).lower() in _TOTALS:
+        raise InputError("is a row of totals and not a pod; remove it")
+    for name in (*_REQUESTS["cpu"], *_REQUESTS["memory"]):
+        if cells.get(name) == "":
+            raise InputError(f"{name}: is empty; write 0 for a pod that asks for none")
     requests = {
         resource: math.ceil(round(amount * factor, 6))
         for resource, names in _REQUESTS.items()

@@ -98,7 +98,7 @@ class World:
         self.after(self.script.pace.boot_time, partial(self._join, row))
 
     def is_booting(self) -> bool:
-        return len(self.nodes) > np.count_nonzero(self.fleet.ready)
+        return len(self.nodes) > int(np.count_nonzero(self.fleet.ready))
 
     def remove_node(self, row: int) -> None:
         for replica in list(self.on_node[row]):
