@@ -24,7 +24,6 @@ def shell(cluster, release, tmp_path):
     arrange(cluster, [o.node(name) for name in ("n1", "n2", "n3")], (o.deployment("cart", 3), ["n1", "n2", "n3"]))
     release_n3 = [{"action": "release", "node": "n3"}]
     cluster.create(o.pod("web-4", 3), o.elastic_service("shop", o.component("cart")), o.migration_plan("p", release_n3))
-    (tmp_path / "cluster.json").write_text(cluster.kubectl("get", "nodes,pods,elasticservices", "-A", "-o", "json"))
     (tmp_path / "prices.csv").write_text("name,vcpu,memory_gib,price\nlarge,8,32,0.4\n")
     for folder in ("examples", "manifests"):
         (tmp_path / folder).symlink_to(ROOT / folder)
@@ -37,6 +36,7 @@ def shell(cluster, release, tmp_path):
 
 def test_the_commands_of_the_manual_work(shell):
     for page in pages_with("sh", "console"):
+        shell("kubectl get nodes,pods,elasticservices -A -o json > cluster.json").check_returncode()
         for command, shown in commands(page):
             if not NOT_RUN.search(command):
                 done = shell(command.replace("NAME", "p"))
