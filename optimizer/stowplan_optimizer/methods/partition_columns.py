@@ -38,6 +38,8 @@ def parallel(instance: Instance, budget: Budget, seed: int) -> None:
     groups = np.array_split(order, math.ceil(len(order) / GROUP_SIZE))
 
     def pack(number: int) -> Ints:
+        if budget.spent():
+            return _first_fit(hosts.size[groups[number]].sum(axis=1), float(hosts.room.sum()))
         # Most groups take far less than an even share of the time, so the others may take more.
         share = min(3 * budget.threads / (len(groups) - number + 2 * budget.threads), 1)
         part = budget.part(share)
@@ -52,11 +54,18 @@ def parallel(instance: Instance, budget: Budget, seed: int) -> None:
     hosts.offer(bins)
 
 
+def _first_fit(sizes: Floats, room: float) -> Ints:
+    """For the groups that time leaves no turn for."""
+    free, bins = [room] * len(sizes), np.empty(len(sizes), np.int32)
+    for copy, size in enumerate(sizes.tolist()):
+        host = bins[copy] = next(host for host, left in enumerate(free) if size <= left)
+        free[host] -= size
+    return bins
+
+
 def _pack_group(sizes: Floats, capacity: Floats, budget: Budget, seed: int) -> Ints:
     items = {str(number): {"size": dimensions(size)} for number, size in enumerate(sizes.tolist())}
     instance = build_instance(packing_problem(dimensions(capacity.tolist()), items))
-    if budget.spent():
-        return by_arrival(EqualHosts(instance, budget), look_ahead=0)
     basic(instance, budget, seed)
     assert budget.incumbent.placement is not None
     return compact(budget.incumbent.placement)

@@ -1,6 +1,9 @@
 """Deals hosts and copies out to parts, so that each part is a small likeness of the whole."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from stowplan_optimizer.instance import NOWHERE, Instance, Ints
 from stowplan_optimizer.relaxation.facts import distinct, totals
@@ -14,7 +17,8 @@ def deal(instance: Instance, parts: int, seed: int) -> tuple[Ints, Ints]:
     random = np.random.default_rng(seed)
     residents = np.bincount(instance.home[instance.home != NOWHERE], minlength=len(instance.host_type))
     shape = distinct(instance.capacity, instance.cost)[1][instance.host_type]
-    keys = random.random(len(residents)), residents, shape, *instance.allowed[1 : 1 + _MOST_LISTS_TO_SORT_BY]
+    keys: list[NDArray[Any]] = [random.random(len(residents)), residents, shape]
+    keys.extend(instance.allowed[1 : 1 + _MOST_LISTS_TO_SORT_BY])
     host_part = _in_turns(np.lexsort(keys), parts)
     copy_part = _deal_copies(instance, parts, random)
     _follow_eligibility(instance, host_part, copy_part, parts)
@@ -23,7 +27,7 @@ def deal(instance: Instance, parts: int, seed: int) -> tuple[Ints, Ints]:
     return host_part, copy_part
 
 
-def _in_turns(order: np.typing.NDArray[np.intp], parts: int) -> Ints:
+def _in_turns(order: NDArray[np.intp], parts: int) -> Ints:
     """There and back again, so that no part always gets the largest of a turn."""
     turn, seat = np.divmod(np.arange(len(order)), parts)
     part = np.empty(len(order), np.int32)
@@ -42,7 +46,8 @@ def _deal_copies(instance: Instance, parts: int, random: np.random.Generator) ->
     opens = np.where(optional, copies == first_of_service, (copies - instance.copy_start[item]) % lot_size == 0)
     lot, lots = np.cumsum(opens) - 1, int(np.count_nonzero(opens))
     keys = random.random(lots), totals(lot, volume[item], lots), optional[opens]
-    return _in_turns(np.lexsort(keys), parts)[lot]
+    copy_part: Ints = _in_turns(np.lexsort(keys), parts)[lot]
+    return copy_part
 
 
 def _follow_eligibility(instance: Instance, host_part: Ints, copy_part: Ints, parts: int) -> None:

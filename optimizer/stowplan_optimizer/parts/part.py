@@ -43,10 +43,10 @@ class Part:
         ]
         self._names = self._host_names(instance.home[copies])
         self._pools = {f"p{row}": self._among(instance.allowed[row]) for row in rows.tolist() if row}
-        services = self._services(items, counts)
+        services = self._services(items, counts.astype(np.int32))
         rules = list(self._rules(services))
-        running = np.count_nonzero(instance.home[copies] != NOWHERE)
-        share = running / max(np.count_nonzero(instance.home != NOWHERE), 1)
+        running = int(np.count_nonzero(instance.home[copies] != NOWHERE))
+        share = running / max(int(np.count_nonzero(instance.home != NOWHERE)), 1)
         self.problem = instance.problem.model_copy(
             update={
                 "hosts": self._entries,

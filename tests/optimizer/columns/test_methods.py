@@ -48,6 +48,10 @@ def test_the_parallel_method_packs_groups_apart():
     assert run("partition-columns-parallel", bins(100, [33] * 100)).objective == -2 * math.ceil(50 / 3)
 
 
+def test_the_parallel_method_has_an_answer_when_no_time_is_left():
+    assert run("partition-columns-parallel", bins(100, [33] * 100), time_limit=0).objective == -34
+
+
 def test_labelling_proves_fire_ups():
     found = run("temporal-columns", jobs(10, [(0, 1, 5), (2, 3, 5), (3, 4, 5), (6, 7, 5)]))
     assert (found.objective, found.bound) == (-4, -4)
