@@ -16,6 +16,7 @@ from stowplan_optimizer.instance import NOWHERE, Instance, Ints
 from stowplan_optimizer.search.team import Team
 
 SOLO_ITERATIONS = 20  # before a second thread is worth starting
+FEWEST_COPIES_FOR_A_MIX = 50
 FEWEST_TIMED_COPIES = 16  # for the search over time
 TIMED_PATIENCE = 0.004  # seconds without gain for each pair of copies, after which the search over time gives up
 # How long column generation may go on once the search has stalled, with and without a placement to fall back on.
@@ -47,6 +48,8 @@ def _search_by_team(instance: Instance, budget: Budget, seed: int, executor: Exe
     if team.best.faults:
         _refuse_if_plainly_impossible(instance, team.best.placement)
     _bound_quickly(instance, budget)
+    if _chooses_a_mix(instance) and not budget.spent():
+        team.start_on(bounds.cheapest_hosts(instance))
     team.play(threads=1, until=SOLO_ITERATIONS)
     if not budget.spent(team.iterations):
         _search_and_prove(instance, team, budget, seed, executor)
@@ -71,6 +74,12 @@ def _bound_quickly(instance: Instance, budget: Budget) -> None:
             budget.incumbent.tighten(ceiling)
             return
     budget.incumbent.tighten(bounds.quick_bound(instance))
+
+
+def _chooses_a_mix(instance: Instance) -> bool:
+    """Whether many copies need a host, among hosts of several prices. A greedy choice among those is often poor."""
+    waiting = np.count_nonzero(instance.home == NOWHERE)
+    return bool(waiting > max(FEWEST_COPIES_FOR_A_MIX, len(instance.home) / 2) and len(set(instance.cost.tolist())) > 1)
 
 
 def _search_and_prove(instance: Instance, team: Team, budget: Budget, seed: int, executor: Executor) -> None:

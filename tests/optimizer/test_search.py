@@ -49,6 +49,20 @@ def test_the_books_agree_with_the_checker():
     assert valid > 60
 
 
+def test_an_even_trade_does_not_trap_the_repair():
+    """Small whole sizes make many trades exactly even, and those once went back and forth with no weight rising."""
+    rng = random.Random(0)
+    sizes = []
+    for _ in range(40):
+        first = [rng.randint(3, 17) for _ in range(2)]
+        sizes += [first, [20 - part for part in first]]
+    services = [{"name": k, "items": [{"name": "i", "size": {"a": a, "b": b}}]} for k, (a, b) in enumerate(sizes)]
+    hosts = [{"name": "n", "capacity": {"a": 20, "b": 20}, "cost": 1, "count": "unlimited"}]
+    _, worker, outcome = started(Problem.parse({"hosts": hosts, "services": services}), roomy=True)
+    assert outcome.objective < -40
+    assert worker.squeeze(outcome, 100_000_000, Budget(), worker.everywhere).objective == -40
+
+
 def test_squeezing_evicts_a_copy_that_bars_every_other_host():
     def service(name, current, **fields):
         return {"name": name, "items": [{"name": "pod", "size": {"cpu": 1}, "current": [current]}]} | fields

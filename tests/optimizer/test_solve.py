@@ -117,6 +117,12 @@ def test_elastic_services_come_close_to_the_bound():
     assert solve(generators.elastic(seed=5, hosts=100), iterations=100).gap < 0.001
 
 
+def test_scraps_of_free_room_do_not_hide_a_better_host_type():
+    hosts = [host("tiny", 10, count=200), host("large", 70, cost=8, count="unlimited")]
+    web = service("web", 7, count=200, current=[f"tiny#{number}" for number in range(200)])
+    assert solve(problem(hosts, [web]), iterations=100).objective == -160
+
+
 def test_a_seed_repeats_exactly_on_two_threads():
     packing = generators.vector(seed=2, items=1_500, resources=6, largest=280)
     first, again, other = (solve(packing, seed=seed, iterations=60) for seed in (7, 7, 8))
@@ -178,7 +184,7 @@ def test_an_invalid_start_is_mended():
         ([], [service("web", 1) | {"optional": True, "penalty": 2}], -2),
         ([host("n", 1, count=0)], [service("web", 1) | {"optional": True}], 0),
         ([host("n", 0)], [{"name": "web", "items": [{"name": "pod", "count": 3}]}], -1),
-        ([host("n", 2**40, count=2)], [service("a", 2**40), service("b", 1)], -2),
+        ([host("n", 2**50, count=2)], [service("a", 2**50), service("b", 1)], -2),
     ],
 )
 def test_degenerate_problems(hosts, services, objective):

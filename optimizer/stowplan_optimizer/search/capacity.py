@@ -10,7 +10,7 @@ from stowplan_optimizer.search.state import State
 @inline
 def size_row(s: State, item: int, host: int) -> int:
     variant = s.variant_row[item]
-    return item if variant == NOWHERE else s.variant[variant, host]  # type: ignore[no-any-return]
+    return item if variant == NOWHERE else s.variant[variant, host]
 
 
 @inline

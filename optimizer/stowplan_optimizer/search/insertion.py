@@ -71,6 +71,7 @@ def admit(s: State, service: int, at_a_loss: bool) -> None:
             for copy in range(s.copy_start[item], s.copy_start[item + 1]):
                 if stage < 2 and s.placed[item] >= s.minimum[item]:
                     break
+                s.work += 2
                 if s.where[copy] != NOWHERE:
                     continue
                 host = best_host(s, item)
@@ -144,5 +145,5 @@ def _score(s: State, item: int, host: int) -> float:
     s.work += 20 + s.dimensions // 2
     if s.roomy:
         fit = alignment(s, row, host) / (s.bulk[row] + 1e-12)
-        return s.quote + bias + s.nudge * fit / (1 + abs(fit))
+        return float(s.quote + bias + s.nudge * fit / (1 + abs(fit)))
     return float(s.quote + bias + s.nudge * min(2.0, (s.filled[host] + s.bulk[row]) / s.volume[host]))

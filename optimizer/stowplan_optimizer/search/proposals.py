@@ -21,10 +21,18 @@ class Proposal(NamedTuple):
     service: int = NOWHERE  # the one that it admits
 
 
+class _Market(NamedTuple):
+    saving: Floats  # [H] by closing each host
+    prices: Floats  # [D] by scarcity
+    spare: Bools  # [H]
+    batch: int
+
+
 class Proposer:
     def __init__(self, state: State, services: Services, random: np.random.Generator) -> None:
         self._state, self._services, self._random = state, services, random
         self._choices = state.allowed.sum(axis=1)[state.allowed_row]
+        self._is_mixed = bool(np.ptp(state.host_cost) > 0)
         self._host_failures = np.zeros(len(state.held))
         self._service_failures = np.zeros(len(state.penalty))
 
@@ -74,16 +82,22 @@ class Proposer:
         slack = self._slack(in_use)
         prices = 1 / (np.maximum(slack / supply, 0) + 0.02) ** 2 / np.maximum(supply, 1 / state.scale)
         saving = self._savings(in_use)
-        victims = self._worst_first(np.flatnonzero(saving > 0), saving, prices)
-        slack = slack - reserve * (supply - slack)
-        plans = [self._exchange, self._close]
-        for plan in plans if self._random.random() > 0.02 * min(self._host_failures.sum(), 15) else plans[::-1]:
-            if changed := plan(victims, saving, slack, prices, batch, reachable & ~in_use):
-                hosts = in_use.copy()
-                hosts[changed] ^= True
-                closed = np.append(in_use & ~hosts, False)
-                return Proposal(hosts, np.flatnonzero(closed[state.where]).astype(np.int32))
-        return None
+        market = _Market(saving, prices, reachable & ~in_use, batch)
+        doubt = min(self._host_failures.sum(), 15) / 15
+        if self._is_mixed and self._random.random() < 0.5 * doubt:
+            changed = self._replace(market)
+        else:
+            victims = self._worst_first(market, (state.room @ prices)[state.host_type])
+            slack = np.maximum(slack - reserve * (supply - slack), 0)
+            # Closing a well priced host, because it alone fits the slack, spoils the mix: try that only later.
+            changed = [] if self._random.random() < 0.3 * doubt else self._exchange(market, victims, slack)
+            changed = changed or self._close(victims, slack, batch)
+        if not changed:
+            return None
+        hosts = in_use.copy()
+        hosts[changed] ^= True
+        closed = np.append(in_use & ~hosts, False)
+        return Proposal(hosts, np.flatnonzero(closed[state.where]).astype(np.int32))
 
     def _lacking(self, items: np.typing.NDArray[np.intp]) -> Ints:
         state, lacking = self._state, [_NONE]
@@ -112,62 +126,76 @@ class Proposer:
             saving[hosts[self._choices[items] == state.allowed[state.allowed_row[items], hosts]]] = 0
         return saving
 
-    def _worst_first(self, hosts: np.typing.NDArray[np.intp], saving: Floats, prices: Floats) -> Ints:
-        """By price for the room, and among the like by how little there is to move."""
-        state = self._state
+    def _worst_first(self, market: _Market, use: Floats) -> Ints:
+        """By price for their use, and among the like by how little there is to move."""
+        state, hosts = self._state, np.flatnonzero(market.saving > 0)
         if not len(hosts):
             return _NONE
-        room = (state.room @ prices)[state.host_type[hosts]] + 1e-300
-        at_home = np.bincount(state.where[state.copy_berth != NOWHERE], minlength=len(saving))[hosts]
-        effort = (at_home if at_home.any() else state.filled[hosts]) / saving[hosts]
-        failures = self._host_failures[hosts]
-        appeal = np.log(saving[hosts] / room) - EFFORT_WEIGHT * effort / (effort.mean() + 1e-300) - 0.1 * failures
+        saving, failures = market.saving[hosts], self._host_failures[hosts]
+        at_home = np.bincount(state.where[state.copy_berth != NOWHERE], minlength=len(use))[hosts]
+        effort = (at_home if at_home.any() else state.filled[hosts]) / saving
+        appeal = np.log(saving) - np.log(np.maximum(use[hosts], 1e-300)) - 0.1 * failures
+        appeal -= EFFORT_WEIGHT * effort / (abs(effort.mean()) + 1e-300)
         appeal += (0.002 + 0.02 * min(failures.sum(), 10)) * self._random.random(len(hosts))
         return hosts[np.argsort(-appeal)].astype(np.int32)
 
-    def _close(self, victims: Ints, saving: Floats, slack: Floats, _: Floats, batch: int, spare: Bools) -> list[int]:
+    def _close(self, victims: Ints, slack: Floats, batch: int) -> list[int]:
         state, closed = self._state, []
-        for _attempt in range(batch):
-            victims = victims[(state.room <= np.maximum(slack, 0)).all(axis=1)[state.host_type[victims]]]
+        for _ in range(batch):
+            victims = victims[np.all(state.room <= slack, axis=1)[state.host_type[victims]]]
             if not len(victims):
                 break
             closed.append(int(victims[0]))
             slack, victims = slack - state.room[state.host_type[victims[0]]], victims[1:]
         return closed
 
-    def _exchange(
-        self, victims: Ints, saving: Floats, slack: Floats, prices: Floats, batch: int, spare: Bools
-    ) -> list[int]:
+    def _replace(self, market: _Market) -> list[int]:
+        """Buy room for the victims' copies anew, since the slack may lie in scraps too small to use."""
+        state = self._state
+        use = (state.room @ market.prices)[state.host_type] - state.free @ market.prices
+        victims = self._worst_first(market, use)
+        victims = self._random.permutation(victims[: self._random.integers(1, 2 + len(victims) // 2)])
+        return self._exchange(market._replace(batch=1), victims, np.zeros(state.dimensions), counts_scraps=False)
+
+    def _exchange(self, market: _Market, victims: Ints, slack: Floats, counts_scraps: bool = True) -> list[int]:
+        """The hosts that close or open, up to the victim at which the saving is greatest."""
         state, changed, total = self._state, [], 0.0
-        best: tuple[float, int] = (1e-9, 0)
-        slack = np.maximum(slack, 0)
+        best_total, best_length = 0.0, 0
         # An exact cover of the last gap is cheapest now; the best price for the room may be after the next victim.
         looks_ahead = self._random.random() < 0.7
-        spare = spare.copy()
-        for closed, victim in enumerate(victims[: batch + MOST_EXCHANGED].tolist(), 1):
+        market = market._replace(spare=market.spare.copy())
+        for closed, victim in enumerate(victims[: market.batch + MOST_EXCHANGED].tolist(), 1):
             changed.append(victim)
-            total, slack = total + saving[victim], slack - state.room[state.host_type[victim]]
+            total, slack = total + market.saving[victim], slack - state.room[state.host_type[victim]]
+            if not counts_scraps:
+                slack += state.free[victim]
             for _ in range(MOST_EXCHANGED):
-                if (slack >= 0).all() or (host := self._relief(victim, spare, slack, prices, looks_ahead)) == NOWHERE:
+                if (slack >= 0).all() or (host := self._relief(market, victim, slack, looks_ahead)) == NOWHERE:
                     break
                 changed.append(host)
-                spare[host] = False
+                market.spare[host] = False
                 total, slack = total - state.host_cost[host], slack + state.room[state.host_type[host]]
             if (slack < 0).any():
                 break
-            if total > best[0] + 1e-9:
-                best = (total, len(changed))
-            if closed >= batch and best[1]:
+            if total > best_total + 1e-9:
+                best_total, best_length = total, len(changed)
+            if closed >= market.batch and best_length:
                 break
-        return changed[: best[1]]
+        return changed[:best_length]
 
-    def _relief(self, victim: int, spare: Bools, slack: Floats, prices: Floats, looks_ahead: bool) -> int:
-        """The spare host that best makes up for the lacking room, and that a copy on the victim may use."""
+    def _relief(self, market: _Market, victim: int, slack: Floats, looks_ahead: bool) -> int:
+        """The spare host that best makes up for the lacking room, and that the victim's largest copy may use."""
         state = self._state
+        copies = [state.head[victim]]
+        while state.after[copies[-1]] != NOWHERE:
+            copies.append(state.after[copies[-1]])
+        item = max(state.copy_item[copies], key=lambda item: state.bulk[item])
         lack = np.maximum(-slack, 0)
-        useful = state.room @ (prices * (lack > 0)) if looks_ahead else np.minimum(state.room, lack) @ prices
-        hosts = np.flatnonzero(spare & state.allowed[state.allowed_row[state.copy_item[state.head[victim]]]])
-        hosts = hosts[useful[state.host_type[hosts]] > 0]
+        useful = (
+            state.room @ (market.prices * (lack > 0)) if looks_ahead else np.minimum(state.room, lack) @ market.prices
+        )
+        suits = (useful > 0) & ((state.room >= state.size[item]).all(axis=1) | (state.variant_row[item] != NOWHERE))
+        hosts = np.flatnonzero(market.spare & suits[state.host_type] & state.allowed[state.allowed_row[item]])
         if not len(hosts):
             return NOWHERE
         price = (state.host_cost[hosts] + 1e-12) / useful[state.host_type[hosts]]

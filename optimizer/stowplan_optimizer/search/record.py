@@ -38,7 +38,7 @@ class Record:
     """
 
     def __init__(self) -> None:
-        fields, numba_type = _layout(type(self))
+        fields, numba_type = _layout(typing.cast(type, type(self)))
         words = np.zeros(len(fields) * _SLOT, np.int64)
         vars(self).update(_fields=fields, _words=words, _reals=words.view(np.float64))
         vars(self).update(_address=words.ctypes.data, _numba_type_=numba_type)

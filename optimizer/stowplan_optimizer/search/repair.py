@@ -133,7 +133,8 @@ def _try_partner(s: State, host: int, partner: int, count: int, worst: int) -> N
             s.work += 15 + s.dimensions
             if s.boost * relief - cost > s.gain and _may_trade(s, going, coming, partner):
                 s.going, s.coming, s.partner = going, coming, partner
-                s.boost = cost / relief if cost > relief > 0 else 1.0
+                # An even trade needs a rise too, or it could go back and forth for ever.
+                s.boost = cost / relief + 2e-9 if cost > relief * (1 - 1e-9) > 0 else 1.0
                 s.gain = max(relief - cost, 0.0) + 1e-9 * s.boost * strain
 
 

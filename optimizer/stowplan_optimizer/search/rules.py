@@ -12,6 +12,7 @@ from stowplan_optimizer.search.state import State
 
 LIMIT = int(RuleKind.LIMIT)
 SPREAD = int(RuleKind.SPREAD)
+FEW_DOMAINS = 64
 SUBJECTS, COUNTS, ANCHORS = 0, 1, 2  # columns of the tally
 
 
@@ -128,20 +129,31 @@ def _least(s: State, rule: int) -> int:
 
 @inline
 def _breach(s: State, rule: int) -> int:
+    """Summed over the subjects. With few domains, one look at each usually shows that there is none."""
+    first, end = s.tally_start[rule], s.tally_start[rule + 1]
+    is_suspect = end - first > FEW_DOMAINS
+    for cell in range(first, first if is_suspect else end):
+        is_suspect |= s.tally[cell, SUBJECTS] > 0 and _excess(s, rule, cell) > 0
+        s.work += 3
+    if not is_suspect:
+        return 0
     breach, scope = 0, s.rule_scope[rule]
     for k in range(s.subject_start[rule], s.subject_start[rule + 1]):
         item = s.subject_items[k]
         s.work += 3 * (s.copy_start[item + 1] - s.copy_start[item])
         for copy in range(s.copy_start[item], s.copy_start[item + 1]):
             host = s.where[copy]
-            if host == NOWHERE or not s.enforced[scope, host]:
-                continue
-            cell = s.tally_start[rule] + s.domain[scope, host]
-            if s.rule_kind[rule] == SPREAD:
-                breach += max(0, s.tally[cell, COUNTS] - s.rule_least[rule] - s.rule_amount[rule])
-            elif s.tally[cell, ANCHORS] == 0:
-                breach += s.tally[cell, COUNTS] == 0 or s.tally[cell, COUNTS] < s.rule_total[rule]
+            if host != NOWHERE and s.enforced[scope, host]:
+                breach += _excess(s, rule, first + s.domain[scope, host])
     return breach
+
+
+@inline
+def _excess(s: State, rule: int, cell: int) -> int:
+    counted = s.tally[cell, COUNTS]
+    if s.rule_kind[rule] == SPREAD:
+        return int(max(0, counted - s.rule_least[rule] - s.rule_amount[rule]))
+    return int(s.tally[cell, ANCHORS] == 0 and (counted == 0 or counted < s.rule_total[rule]))
 
 
 @inline

@@ -28,11 +28,12 @@ class Services(NamedTuple):
         return cls(demand, worth, worth / (demand @ model.price + 1e-12))
 
 
-def construct(state: State, services: Services, home: Ints, *, roomy: bool) -> None:
+def construct(state: State, services: Services, home: Ints, *, roomy: bool, mix: Bools | None = None) -> None:
     """Build a placement; it may have faults.
 
     A tight start takes the fullest host for each copy, and optional services one by one. A roomy start chooses
-    services and hosts beforehand, and takes the host whose free room is most like the copy.
+    services and hosts beforehand, and takes the host whose free room is most like the copy. `mix` is a choice of
+    hosts made elsewhere.
     """
     running = np.bincount(state.item_service[state.copy_item[home != NOWHERE]], minlength=len(state.penalty)) > 0
     ranking = np.lexsort((~running, -services.density.astype(np.float32), state.optional)).astype(np.int32)
@@ -40,7 +41,9 @@ def construct(state: State, services: Services, home: Ints, *, roomy: bool) -> N
     kept = chosen if roomy else chosen | running
     ledger.adopt(state, np.where(kept[state.item_service[state.copy_item]], home, NOWHERE).astype(np.int32))
     everywhere = np.ones(len(state.held), np.bool_)
-    ledger.confine(state, everywhere, _planned_hosts(state, chosen @ services.demand) if roomy else ~everywhere)
+    if mix is None:
+        mix = _planned_hosts(state, chosen @ services.demand) if roomy else ~everywhere
+    ledger.confine(state, everywhere, mix)
 
     state.roomy, state.lenient, state.blink, state.thrift = roomy, False, 0.0, 1.0
     state.patience = int(max(16, SCAN_WORK / (state.waiting_count + 1) / (20 + state.dimensions // 2)))
@@ -65,7 +68,8 @@ def _affordable(model: Model, services: Services, ranking: Ints) -> Bools:
     chosen = np.empty(len(ranking), np.bool_)
     chosen[ranking] = (np.cumsum(services.demand[ranking], axis=0) <= supply).all(axis=1)
     cheapest = (model.host_cost / model.volume).min(initial=np.inf)
-    return ~model.optional | (chosen & (services.density > cheapest))
+    chosen &= services.density > cheapest
+    return chosen | ~model.optional
 
 
 def _planned_hosts(state: State, demand: Floats) -> Bools:

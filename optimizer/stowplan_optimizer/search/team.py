@@ -53,6 +53,10 @@ class Team:
         for outcome in self._together(jobs) if len(workers) > 1 else [job() for job in jobs]:
             self._consider(outcome)
 
+    def start_on(self, mix: Bools) -> None:
+        """Start again, on hosts chosen elsewhere, in case that is better."""
+        self._consider(self._workers[0].construct(self._instance.home, False, mix))
+
     def has_stalled(self) -> bool:
         """Whether the search has gone on without gain for much longer than a problem of this size should need."""
         copies, hosts = len(self.best.placement), 1 + np.count_nonzero(self._workers[0].state.held)

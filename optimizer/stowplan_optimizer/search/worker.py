@@ -24,11 +24,12 @@ PERSISTENCE_GROWTH = 1.2  # after each failure, repairs go on this much longer
 
 MOVE_TOLL = 1.0  # a move is worth as much overload as this many typical copies make
 WEIGHT_GROWTH = 0.2
-WEIGHT_DECAY = 0.1
+WEIGHT_DECAY = 0.3
 SCAN_BREADTH = 8
-# The work of one scan, and how far it may raise weights. Short scans repair sooner, and long ones with fewer moves.
-QUICK_SCANS = (40_000, 1.3)
-FRUGAL_SCANS = (600_000, 4.0)
+MOST_BOOST = 4.0
+# The work of one scan. Short scans repair sooner, and long ones with fewer moves.
+QUICK_REACH = 40_000
+FRUGAL_REACH = 600_000
 
 
 class Outcome(NamedTuple):
@@ -58,7 +59,7 @@ class Worker:
         self._amounts = [kind[kind > 0] for kind in amounts if kind.any()] or [np.ones(1)]
         state.nudge = max(1e-4 * min(kind.min() for kind in self._amounts), 1e-13 * abs(model.value).max())
         self._is_running = bool(model.running.any())
-        state.reach, state.most_boost = FRUGAL_SCANS if self._is_running else QUICK_SCANS
+        state.reach, state.most_boost = FRUGAL_REACH if self._is_running else QUICK_REACH, MOST_BOOST
         state.growth, state.decay, state.breadth = WEIGHT_GROWTH, WEIGHT_DECAY, SCAN_BREADTH
         state.toll = MOVE_TOLL * model.bulk[model.copy_item].mean() * self._is_running
         self._most_batch = 64
@@ -78,8 +79,8 @@ class Worker:
         ledger.adopt(self.state, placement)
         return self.outcome()
 
-    def construct(self, home: Ints, roomy: bool) -> Outcome:
-        construct(self.state, self._services, home, roomy=roomy)
+    def construct(self, home: Ints, roomy: bool, mix: Bools | None = None) -> Outcome:
+        construct(self.state, self._services, home, roomy=roomy, mix=mix)
         return self.outcome()
 
     def rebuild(self, start: Outcome, effort: int, budget: Budget, frugal: bool = False) -> Outcome:
