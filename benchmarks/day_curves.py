@@ -70,7 +70,7 @@ def first_fit_decreasing(document):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the data folder")
-    parser.add_argument("--time-limit", type=float, default=105, help="for the search; the whole command has 120 s")
+    parser.add_argument("--time-limit", type=float, default=90, help="for the search; the whole command has 120 s")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--publish", action="store_true", help="write the result into docs/benchmarks.md")
     options = parser.parse_args()
