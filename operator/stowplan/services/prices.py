@@ -19,12 +19,10 @@ def node_price(node: Node, policy: PlacementPolicySpec, *, strict: bool = False)
         if strict:
             field = f"metadata.annotations.{PRICE_ANNOTATION}"
             raise InputError(f"Node {node.name}: {field}: expected a number from 0 to 1e9, not {text!r:.40}")
-    prices, room = policy.prices, node.allocatable
+    prices = policy.prices
     if node.instance_type in prices.instance_types:
         return prices.instance_types[node.instance_type]
-    gpus = sum(amount for name, amount in room.items() if name.endswith("/gpu"))
-    cores, gibibytes = room.get("cpu", 0) / 1000, room.get("memory", 0) / 2**30
-    return min(cores * prices.per_core + gibibytes * prices.per_gib + gpus * prices.per_gpu, _HIGHEST_PRICE)
+    return min(prices.at_rates(node.allocatable), _HIGHEST_PRICE)
 
 
 def _parse(text: str) -> float | None:
