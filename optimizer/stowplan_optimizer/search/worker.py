@@ -22,7 +22,7 @@ FIRST_RESERVE = 0.06  # of the room, kept free until no proposal is left that al
 PATIENCE = 64
 PERSISTENCE_GROWTH = 1.2  # after each failure, repairs go on this much longer
 
-MOVE_TOLL = 1.0  # a move is worth as much overload as this many typical copies make
+MOVE_TOLL = 8.0  # a move is worth as much overload as this many typical copies make
 WEIGHT_GROWTH = 0.2
 WEIGHT_DECAY = 0.3
 SCAN_BREADTH = 8
