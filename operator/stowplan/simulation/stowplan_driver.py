@@ -17,7 +17,7 @@ from stowplan.simulation.world import Replica, World
 from stowplan_optimizer.solution import Solution
 
 _TICK = 30.0
-_PODS_A_SEARCH = 200  # A larger batch gets more iterations, as it gets more time in the operator.
+_PODS_A_SEARCH = 64  # A larger batch gets more iterations, as it gets more time in the operator.
 
 
 class StowplanDriver:
