@@ -72,7 +72,6 @@ class Chaos:
                 name, self._made = f"s{self._made}", self._made + 1
                 self._services[name] = self._chance.randint(2, MOST_REPLICAS)
                 self.cluster.create(o.elastic_service(name, antiCollocation={}))
-                time.sleep(0.5)  # Watches do not keep step, and a pod seen before its service is a set of one.
                 self.cluster.create(o.deployment(name, self._services[name], self._chance.choice([1, 2])))
             time.sleep(0.2)
 

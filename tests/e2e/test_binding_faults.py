@@ -150,6 +150,22 @@ def test_custom_resources_are_followed_again_after_kopf_has_given_up(cluster, pr
     assert list(bound(cluster, 1)) == ["lone"]
 
 
+def test_pods_are_not_bound_alone_while_the_watch_of_their_service_lags(cluster, proxy):
+    released = threading.Event()
+
+    async def rule(request):
+        if faults.is_watch(request) and request.path.endswith("/elasticservices"):
+            await asyncio.to_thread(released.wait, 30)
+
+    proxy.rule = rule
+    proxy.cut_watches("elasticservices")
+    cluster.create(o.node("n1"), *pod_set("web", 2, cpu=3), o.pod("lone"))
+    eventually(lambda: cluster.placement()["lone"])
+    released.set()
+    waits(cluster, "web-0", saying="together")
+    assert list(bound(cluster, 1)) == ["lone"]
+
+
 def test_deletions_are_noticed_after_a_watch_has_expired(cluster, proxy):
     cluster.create(o.node("n1", cpu=2), o.pod("old", cpu=2), *pod_set("web", 3)[:3])
     waits(cluster, "web-1")

@@ -154,12 +154,14 @@ class Api:
             async for items, version in pages:
                 yield [decoded(kind, item) for item in items], version
 
-    async def raw_pages(self, kind: Kind) -> AsyncGenerator[tuple[list[msgspec.Raw], str], None]:
+    async def raw_pages(
+        self, kind: Kind, namespace: str | None = None
+    ) -> AsyncGenerator[tuple[list[msgspec.Raw], str], None]:
         """One consistent list: each page's objects, still as JSON, with the resource version to watch from."""
 
         def ask(token: str) -> asyncio.Future[_Page]:
             query = {"limit": str(PAGE_SIZE)} | ({"continue": token} if token else {})
-            return asyncio.ensure_future(self._request("GET", kind.path(), query, decode=_page))
+            return asyncio.ensure_future(self._request("GET", kind.path(namespace), query, decode=_page))
 
         coming = ask("")
         try:

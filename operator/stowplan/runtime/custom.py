@@ -46,10 +46,14 @@ class CustomWatch:
 
     def on_event(self, item: msgspec.Raw, gone: bool) -> None:
         self.heard_at = time.monotonic()
-        name, text = identify(item)
-        if (version := int(text)) > self._versions.get(name, self._list_version):
-            self._versions[name] = version
-            self._set(name, None if gone else item)
+        self._merge(item, gone)
+
+    async def read_ahead(self, namespace: str | None) -> None:
+        """Take in what exists now, however far behind the watch is."""
+        async with aclosing(self._api.raw_pages(self.kind, namespace)) as pages:
+            async for items, _ in pages:
+                for item in items:
+                    self._merge(item, gone=False)
 
     async def run(self) -> None:
         while True:
@@ -75,6 +79,12 @@ class CustomWatch:
         for name in (self._present | found.keys()) - self._versions.keys():
             self._set(name, found.get(name))
         self.listed.set()
+
+    def _merge(self, item: msgspec.Raw, gone: bool) -> None:
+        name, text = identify(item)
+        if (version := int(text)) > self._versions.get(name, self._list_version):
+            self._versions[name] = version
+            self._set(name, None if gone else item)
 
     def _set(self, name: ObjectName, item: msgspec.Raw | None) -> None:
         if item is None:

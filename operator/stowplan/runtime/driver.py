@@ -5,6 +5,8 @@ import contextlib
 import time
 
 from stowplan.actuator.worker import Worker, WorkerError
+from stowplan.cluster.api import ApiError
+from stowplan.cluster.objects import Pod
 from stowplan.planner.arrivals import Arrivals, Solve
 from stowplan.runtime.feed import Feed
 from stowplan.runtime.metrics import Metrics
@@ -59,7 +61,6 @@ class Driver:
             self._woken.clear()
             self._arrivals.ledger.settle_daemons()
             if self._arrivals.due and self._feed.is_current():
-                await self._feed.hear_kopf_out()
                 await self._cycle()
             else:
                 with contextlib.suppress(TimeoutError):
@@ -69,8 +70,8 @@ class Driver:
     async def _cycle(self) -> None:
         started = resumed = time.monotonic()
         self._running, self._next = self._next, asyncio.Event()
-        steps, answer = self._arrivals.cycle(), None
         try:
+            steps, answer = self._arrivals.cycle(postponed=await self._unconfirmed()), None
             while True:
                 request, answer = steps.send(answer), None
                 if request is not None:
@@ -82,10 +83,26 @@ class Driver:
                 self.moved_at = resumed = time.monotonic()
         except StopIteration:
             self._metrics.cycle_time.observe(time.monotonic() - started)
+        except ApiError:
+            await asyncio.sleep(_TICK)
         finally:
             self._running.set()
             self._running = None
         await asyncio.sleep(0)
+
+    async def _unconfirmed(self) -> set[str]:
+        """Make sure that the pods which seem to be in no service are, and return the sets of any that came meanwhile.
+
+        Watches do not keep step. A pod seen before its older service would be bound alone, against the service's rules.
+        """
+        checked = self._lone_pods()
+        await self._feed.confirm_services({pod.namespace for pod in checked.values()})
+        return {key for key, pod in self._lone_pods().items() if key not in checked or checked[key].uid != pod.uid}
+
+    def _lone_pods(self) -> dict[str, Pod]:
+        ledger = self._arrivals.ledger
+        found = ((key, ledger.pending.get(key.removeprefix("Pod/"))) for key in ledger.changes.sets)
+        return {key: pod for key, pod in found if pod}
 
     async def _solve(self, request: Solve) -> Solution | None:
         """Without an answer, the pods are fitted one by one."""

@@ -25,6 +25,7 @@ from stowplan_optimizer.errors import InputError
 log = logging.getLogger(__name__)
 
 _OWN_KINDS = (SERVICES, POLICIES, Kind(API_VERSION, "MigrationPlan", MigrationPlan.plural))
+_FEW_NAMESPACES = 3
 STALE_AFTER = 150.0
 """A quiet watch is renewed every minute, so one that has been silent this long is stuck."""
 
@@ -68,8 +69,12 @@ class Feed:
         for watch in self.watches:
             await watch.listed.wait()
 
-    async def hear_kopf_out(self) -> None:
-        await self._kopf.hear_out()
+    async def confirm_services(self, namespaces: Collection[str]) -> None:
+        """Returns once the ledger has every ElasticService that these namespaces had at the call. Raises `ApiError`."""
+        services = next(watch for watch in self._custom if watch.kind == SERVICES)
+        scopes: Collection[str | None] = namespaces if len(namespaces) <= _FEW_NAMESPACES else [None]
+        for scope in scopes:
+            await services.read_ahead(scope)
 
     async def catch_up(self) -> None:
         """Returns once the ledger shows all that a former leader wrote about pods."""

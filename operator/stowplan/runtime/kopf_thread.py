@@ -8,7 +8,6 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
 from http import HTTPStatus
 from typing import Any
 
@@ -23,19 +22,17 @@ log = logging.getLogger(__name__)
 
 _IDLE_SECONDS = 8.0
 _POLL = 0.2
-_TURNS_TO_HANDLE = 24  # More turns of its loop than kopf needs from the socket to our handler.
 
 
 class Kopf:
     def __init__(self, credentials: Credentials, watches: Sequence[CustomWatch]) -> None:
         self._credentials = credentials
         self._watches = watches
-        self._run: _Run | None = None
 
     async def run(self) -> None:
         """kopf gives up on a lasting API error, and can hang as it does. So it is judged by its requests."""
         while True:
-            run = self._run = _Run(self._credentials, self._watches)
+            run = _Run(self._credentials, self._watches)
             run.start()
             try:
                 while run.is_alive() and not (run.is_idle() and self._unwatched()):
@@ -46,11 +43,6 @@ class Kopf:
             for watch in self._watches:
                 watch.watching = False
             await asyncio.sleep(1)
-
-    async def hear_out(self) -> None:
-        """Let kopf hand over what has reached it, so that a service created before its pods is seen before them."""
-        if self._run and not self._run.stop.is_set():
-            await asyncio.wait([asyncio.wrap_future(self._run.turn_over())], timeout=_POLL)
 
     def _unwatched(self) -> list[str]:
         return [watch.kind.plural for watch in self._watches if not watch.watching]
@@ -76,13 +68,6 @@ class _Run(threading.Thread):
             self._loop.run_until_complete(self._supervise())
         finally:
             self._loop.close()
-
-    def turn_over(self) -> Future[None]:
-        async def turn() -> None:
-            for _ in range(_TURNS_TO_HANDLE):
-                await asyncio.sleep(0)
-
-        return asyncio.run_coroutine_threadsafe(turn(), self._loop)
 
     async def _supervise(self) -> None:
         operating = asyncio.create_task(self._operate())

@@ -96,8 +96,11 @@ class Arrivals:
             except StopIteration:
                 pass
 
-    def cycle(self) -> Steps:
+    def cycle(self, postponed: Collection[str] = ()) -> Steps:
+        """The sets with the `postponed` keys are left for the next cycle."""
         changes, now = self.ledger.take_changes(), self._clock()
+        changes.sets.difference_update(postponed)
+        self.ledger.changes.sets.update(postponed)
         self._savings.note_endings(changes.endings, now)
         batch = self._worth_another_try(changes)
         for key in changes.sets | (self._blocked if changes.room else set()):
