@@ -8,10 +8,10 @@ control-plane: $(READY)
 cluster: control-plane
 	$(BIN)/python -m tests.e2e.harness
 
-# The solver is compiled first, as it is in the image.
+# The solver is compiled first, as it is in the image. The tests mostly wait, so two clusters run them side by side.
 e2e: control-plane
 	$(BIN)/python -m stowplan_optimizer.warm_up
-	$(BIN)/pytest tests/e2e
+	$(BIN)/pytest tests/e2e --numprocesses 2 --dist loadfile
 
 # The CRDs from the models, and manifests/ from the chart.
 manifests: control-plane

@@ -1,5 +1,6 @@
 """A real Prometheus scrapes the operator."""
 
+import functools
 import json
 import re
 import subprocess
@@ -17,28 +18,34 @@ def test_prometheus_scrapes_what_the_operator_does(cluster, release, tmp_path):
     cluster.create(o.node("n1", price=1.5), o.node("n2", price=2), o.node("n3", price=7), o.pod("old", nodeName="n1"))
     operator = release.start_operator()
     release.start_scheduler(operator)
-    cluster.create(*pod_set("web", 2, cpu=3), *pod_set("large", 3, cpu=4))
-    bound(cluster, 3)
+    # Pods of two sizes that open two nodes: no quick bound settles that, so the optimizer runs.
+    cluster.create(*pod_set("web", 3, cpu=3)[:-1], o.pod("web-2", 2, app="web"), *pod_set("large", 3, cpu=4))
+    bound(cluster, 4)
     waits(cluster, "large-2")
 
-    holds = scrape(cluster, operator, tmp_path)
+    series = scrape(cluster, operator, tmp_path)
+
+    def assert_holds(query):
+        assert series(query), query
+        return True
+
     for query in (
         "up == 1",
         "stowplan_leader == 1",
         "stowplan_pending_pods == 3",
         "stowplan_pending_sets == 1",
-        "stowplan_nodes_in_use == 2",
-        "stowplan_nodes_in_use_hourly_cost == 3.5",
-        "stowplan_time_to_bind_seconds_count == 2",
+        "stowplan_nodes_in_use == 3",
+        "stowplan_nodes_in_use_hourly_cost == 10.5",
+        "stowplan_time_to_bind_seconds_count == 3",
         'stowplan_solve_duration_seconds_count{cycle="arrivals"} > 0',
         'stowplan_solve_duration_seconds_count{cycle="full"} > 0',
         "0 < stowplan_plan_bound <= stowplan_plan_objective",
         "stowplan_plan_gap_ratio < 1",
-        'stowplan_extender_request_duration_seconds_count{verb="bind"} == 2',
+        'stowplan_extender_request_duration_seconds_count{verb="bind"} == 3',
         'stowplan_watch_age_seconds{resource="pods"} < 90',
         "stowplan_api_errors_total",
     ):
-        assert eventually(lambda query=query: holds(query)), query
+        eventually(functools.partial(assert_holds, query))
 
     text = http_get(f"{operator.metrics_url}/metrics").text
     subprocess.run(["promtool", "check", "metrics"], input=text, text=True, check=True)

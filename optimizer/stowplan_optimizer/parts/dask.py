@@ -28,7 +28,7 @@ class DaskExecutor(Executor):
         try:
             from distributed import Client
         except ImportError:
-            raise InputError("Dask is not installed; install stowplan[dask]") from None
+            raise InputError("Dask is not installed; install Stowplan with its extra `dask`") from None
         if not self._address:  # Dask would start a cluster of its own.
             raise InputError("the Dask address is empty")
         with self._lock:

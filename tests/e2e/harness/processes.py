@@ -1,5 +1,6 @@
 """Child processes with logs, free ports, and waiting."""
 
+import os
 import random
 import shutil
 import signal
@@ -95,7 +96,9 @@ class Process:
         self._child.send_signal(number)
 
     def kill(self):
-        self._child.kill()
+        """End it with its children, as the end of a container does."""
+        if self.running:
+            os.killpg(self.pid, signal.SIGKILL)
         self._child.wait()
 
     def stop(self, timeout=20):

@@ -63,7 +63,7 @@ def _check_plot(path: Path) -> None:
     if path.suffix.lower() not in _PICTURES:
         raise InputError(f"{path}: expected a name that ends in one of {', '.join(_PICTURES)}")
     if importlib.util.find_spec("matplotlib") is None:
-        raise InputError("--plot needs matplotlib; install stowplan[plot]")
+        raise InputError("--plot needs matplotlib; install Stowplan with its extra `plot`")
     with _writing(path):
         tempfile.TemporaryFile(dir=path.parent).close()
 
