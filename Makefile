@@ -18,7 +18,7 @@ demo: $(READY)
 	$(BIN)/stowplan simulate examples/shop_day.yaml
 
 test: $(READY)
-	$(BIN)/pytest --ignore tests/e2e
+	$(BIN)/pytest --ignore tests/e2e --numprocesses 2 --dist loadfile
 
 lint: $(READY)
 	$(BIN)/ruff check .

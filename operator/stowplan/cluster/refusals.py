@@ -28,28 +28,12 @@ class Rule(StrEnum):
     SPREAD = "spread"
 
 
-_EASED_BY_EVICTION = {
-    Rule.RESOURCES,
-    Rule.DAY_CURVE,
-    Rule.HOST_PORT,
-    Rule.VOLUME_IN_USE,
-    Rule.ATTACH_LIMIT,
-    Rule.ANTI_AFFINITY,
-    Rule.SPREAD,
-}
-
-
 class Refusal(Value, frozen=True):
     """`text` names no node and no changing amount. `subject` is the resource, claim or other pod in the way."""
 
     rule: Rule
     text: str
     subject: str = ""
-
-    @property
-    def resolvable(self) -> bool:
-        """Whether taking other pods away could lift it."""
-        return self.rule in _EASED_BY_EVICTION
 
     def __str__(self) -> str:
         return self.text

@@ -46,11 +46,6 @@ class Lists(NamedTuple):
     def row(self, k: int) -> Ints:
         return self.values[self.start[k] : self.start[k + 1]]
 
-    def inverse(self, size: int) -> "Lists":
-        """For each value below `size`, the lists that hold it."""
-        lengths = np.bincount(self.values, minlength=size).astype(np.int32)
-        return Lists(offsets(lengths), owners(self.start)[np.argsort(self.values, kind="stable")])
-
 
 class RuleKind(IntEnum):
     LIMIT = 0  # counted <= amount, at every moment at which the domain holds a subject

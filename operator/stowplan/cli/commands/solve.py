@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from stowplan.cli.output import output_option, show
+
 if TYPE_CHECKING:
     from stowplan_optimizer import Problem, Solution
 
@@ -21,7 +23,7 @@ _HOSTS_SHOWN = 6
 @click.option("--seed", type=int, default=0, metavar="N", help="Seed of the random choices.")
 @click.option("--iterations", type=int, metavar="N", help="Stop after this many; a seed then repeats exactly.")
 @click.option("--dask", metavar="ADDRESS", help="Solve the parts of a large problem on this Dask cluster.")
-@click.option("-o", "--output", type=click.Choice(["text", "json"]), default="text", show_default=True)
+@output_option
 def command(file: str, output: str, dask: str | None, **settings: Any) -> None:
     """Place the services of a problem FILE on its hosts.
 
@@ -29,7 +31,6 @@ def command(file: str, output: str, dask: str | None, **settings: Any) -> None:
     prints the best answer so far.
     """
     import contextlib
-    import json
 
     from stowplan.cli.progress import progress_line
     from stowplan_optimizer import formats, methods, parts
@@ -40,12 +41,10 @@ def command(file: str, output: str, dask: str | None, **settings: Any) -> None:
     cluster = contextlib.nullcontext() if dask is None else parts.DaskExecutor(dask).connect()
     with cluster as executor, progress_line() as progress:
         solution = solve(problem, progress=progress, executor=executor, **settings)
-    click.echo(json.dumps(solution.to_dict()) if output == "json" else "\n".join(_summary(problem, solution)))
+    show(output, solution.to_dict(), _summary(problem, solution))
 
 
 def _summary(problem: Problem, solution: Solution) -> list[str]:
-    from stowplan.cli import printable
-
     assignment = solution.assignment
     services = len({key.partition("/")[0] for key in assignment})
     hosts = len({host for placed in assignment.values() for host in placed})
@@ -56,7 +55,7 @@ def _summary(problem: Problem, solution: Solution) -> list[str]:
     ]
     for key, placed in list(assignment.items())[:_ITEMS_SHOWN]:
         more = f" and {len(placed) - _HOSTS_SHOWN:,} more" if len(placed) > _HOSTS_SHOWN else ""
-        lines.append(printable(f"  {key}: {', '.join(placed[:_HOSTS_SHOWN])}{more}"))
+        lines.append(f"  {key}: {', '.join(placed[:_HOSTS_SHOWN])}{more}")
     if len(assignment) > _ITEMS_SHOWN:
         lines.append(f"  ... and {len(assignment) - _ITEMS_SHOWN:,} more items; -o json lists them all")
     return lines
