@@ -144,7 +144,7 @@ def test_custom_resources_are_followed_again_after_kopf_has_given_up(cluster, pr
     proxy.rule = rule
     proxy.cut_watches("elasticservices")
     eventually(lambda: "kopf stopped" in proxy.operator.log())
-    cluster.create(o.node("n1"), *pod_set("web", 2, cpu=4), o.pod("lone"))
+    cluster.create(o.node("n1"), *pod_set("web", 2, cpu=3), o.pod("lone"))
     proxy.rule = None
     waits(cluster, "web-0", saying="together")
     assert list(bound(cluster, 1)) == ["lone"]
