@@ -88,6 +88,9 @@ class Driver:
         finally:
             self._running.set()
             self._running = None
+        if not self._arrivals.due:  # This cycle has also seen what came while it asked about the services.
+            self._next.set()
+            self._next = asyncio.Event()
         await asyncio.sleep(0)
 
     async def _unconfirmed(self) -> set[str]:

@@ -1,0 +1,34 @@
+import asyncio
+import time
+from types import SimpleNamespace
+
+from stowplan.cluster.parse import parse_object
+from stowplan.planner.arrivals import Arrivals, Ledger
+from stowplan.runtime.driver import Driver
+from stowplan.runtime.metrics import Metrics
+from tests.builders import node, pod
+
+
+def test_a_call_that_comes_while_services_are_read_is_answered_by_that_cycle():
+    async def scenario():
+        ledger = Ledger(scheduler_name="stowplan", scheduler_checks=True)
+        for each in (node("n1"), pod("lone", schedulerName="stowplan")):
+            ledger.put(parse_object(each))
+        asked, answered = asyncio.Event(), asyncio.Event()
+
+        async def confirm_services(namespaces):
+            asked.set()
+            await answered.wait()
+
+        feed = SimpleNamespace(is_current=lambda: True, confirm_services=confirm_services)
+        driver = Driver(Arrivals(ledger, time.monotonic), None, Metrics(), solver_wanted_until=0, feed=feed)
+        running = asyncio.create_task(driver.run())
+        await asked.wait()
+        assert not ledger.promises
+        asyncio.get_running_loop().call_soon(answered.set)
+        async with asyncio.timeout(30):
+            await driver.settled()
+        running.cancel()
+        return ledger.promises["default/lone"].node
+
+    assert asyncio.run(scenario()) == "n1"
