@@ -21,7 +21,8 @@ def test_a_call_that_comes_while_services_are_read_is_answered_by_that_cycle():
             await answered.wait()
 
         feed = SimpleNamespace(is_current=lambda: True, confirm_services=confirm_services)
-        driver = Driver(Arrivals(ledger, time.monotonic), None, Metrics(), solver_wanted_until=0, feed=feed)
+        arrivals = Arrivals(ledger, time.monotonic, on_admitted=lambda admission: None)
+        driver = Driver(arrivals, None, Metrics(), solver_wanted_until=0, feed=feed)
         running = asyncio.create_task(driver.run())
         await asked.wait()
         assert not ledger.promises

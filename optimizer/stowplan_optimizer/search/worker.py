@@ -22,7 +22,9 @@ FIRST_RESERVE = 0.06  # of the room, kept free until no proposal is left that al
 PATIENCE = 64
 PERSISTENCE_GROWTH = 1.2  # after each failure, repairs go on this much longer
 
-MOVE_TOLL = 8.0  # a move is worth as much overload as this many typical copies make
+# A move is worth as much overload as this many typical copies make. More hosts offer more repairs to choose from, so a
+# move can be dearer there; on few hosts a high toll would leave some open.
+LEAST_TOLL, MOST_TOLL, HOSTS_PER_TOLL = 1.0, 8.0, 60
 WEIGHT_GROWTH = 0.2
 WEIGHT_DECAY = 0.3
 SCAN_BREADTH = 8
@@ -61,7 +63,8 @@ class Worker:
         self._is_running = bool(model.running.any())
         state.reach, state.most_boost = FRUGAL_REACH if self._is_running else QUICK_REACH, MOST_BOOST
         state.growth, state.decay, state.breadth = WEIGHT_GROWTH, WEIGHT_DECAY, SCAN_BREADTH
-        state.toll = MOVE_TOLL * model.bulk[model.copy_item].mean() * self._is_running
+        toll = min(max(len(model.host_type) / HOSTS_PER_TOLL, LEAST_TOLL), MOST_TOLL)
+        state.toll = toll * model.bulk[model.copy_item].mean() * self._is_running
         self._most_batch = 64
         self._batch, self._reserve, self._persistence = 1, FIRST_RESERVE, 1.0
 
