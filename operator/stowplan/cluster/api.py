@@ -154,14 +154,12 @@ class Api:
             async for items, version in pages:
                 yield [decoded(kind, item) for item in items], version
 
-    async def raw_pages(
-        self, kind: Kind, namespace: str | None = None
-    ) -> AsyncGenerator[tuple[list[msgspec.Raw], str], None]:
+    async def raw_pages(self, kind: Kind) -> AsyncGenerator[tuple[list[msgspec.Raw], str], None]:
         """One consistent list: each page's objects, still as JSON, with the resource version to watch from."""
 
         def ask(token: str) -> asyncio.Future[_Page]:
             query = {"limit": str(PAGE_SIZE)} | ({"continue": token} if token else {})
-            return asyncio.ensure_future(self._request("GET", kind.path(namespace), query, decode=_page))
+            return asyncio.ensure_future(self._request("GET", kind.path(), query, decode=_page))
 
         coming = ask("")
         try:
@@ -176,6 +174,11 @@ class Api:
         finally:
             if not coming.cancel() and not coming.cancelled():
                 coming.exception()
+
+    async def cached(self, kind: Kind, namespace: str | None) -> list[msgspec.Raw]:
+        """What the server's own cache holds. A consistent list soon after another waits up to 100 ms for etcd."""
+        page: _Page = await self._request("GET", kind.path(namespace), {"resourceVersion": "0"}, decode=_page)
+        return page.items or []
 
     async def watch(self, kind: Kind, version: str, seconds: int) -> AsyncGenerator[list[Event], None]:
         """Events after `version`, in batches, until the server ends the watch. The first batch is empty."""

@@ -49,11 +49,9 @@ class CustomWatch:
         self._merge(item, gone)
 
     async def read_ahead(self, namespace: str | None) -> None:
-        """Take in what exists now, however far behind the watch is."""
-        async with aclosing(self._api.raw_pages(self.kind, namespace)) as pages:
-            async for items, _ in pages:
-                for item in items:
-                    self._merge(item, gone=False)
+        """Take in what the API server knows now, however far behind the watch is."""
+        for item in await self._api.cached(self.kind, namespace):
+            self._merge(item, gone=False)
 
     async def run(self) -> None:
         while True:

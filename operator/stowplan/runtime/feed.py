@@ -70,7 +70,7 @@ class Feed:
             await watch.listed.wait()
 
     async def confirm_services(self, namespaces: Collection[str]) -> None:
-        """Returns once the ledger has every ElasticService that these namespaces had at the call. Raises `ApiError`."""
+        """Returns once the ledger has the ElasticServices that the API server shows there now. Raises `ApiError`."""
         services = next(watch for watch in self._custom if watch.kind == SERVICES)
         scopes: Collection[str | None] = namespaces if len(namespaces) <= _FEW_NAMESPACES else [None]
         for scope in scopes:
