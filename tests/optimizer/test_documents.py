@@ -66,7 +66,7 @@ def test_aliases_and_merges(load):
         ("[a]: 1", "a key is not text"),
         (b"a: 1\nb: caf\xe9", "line 2: is not UTF-8"),
         ("a: 1".encode("utf-16")[:-1], "is damaged UTF-16"),
-        (gzip.compress(b"a: 1")[:-6], "gzip data is damaged"),
+        (gzip.compress(b"a: 1", mtime=0)[:-6], "gzip data is damaged"),
         (tar(), "is a tar archive; unpack it first"),
         (LAUGHS, "aliases expand past the limit"),
         (DEEP_BY_ALIAS, "deeper than the limit"),

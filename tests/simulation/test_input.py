@@ -44,6 +44,7 @@ def simulate(tmp_path, monkeypatch):
         "app_name,cpu_request,memory_request,creation_time,deletion_time,max_instance_per_node\n"
         + TRACE.partition("\n")[2].replace(",,\n", ",,-1\n"),
     ],
+    ids=["plain", "gzip", "spreadsheet", "alibaba"],
 )
 def test_a_trace_is_replayed_with_its_caps(simulate, content):
     schedulers = json.loads(simulate(content, "-o", "json").stdout)["schedulers"]
