@@ -4,6 +4,7 @@ import pytest
 
 from stowplan.cluster.parse import parse_object
 from stowplan.services.sets import Catalog
+from stowplan.services.sets.definitions import Definition
 from stowplan.services.sets.status import status_patch
 from stowplan_optimizer.errors import InputError
 from tests.builders import flatten, node, pod, resource, selector, snapshot, workload
@@ -178,6 +179,17 @@ def test_a_pod_selected_twice_goes_to_the_older_service_and_is_reported_on_both(
     catalog = Catalog.of(snapshot(newer, older, pods("web", 2), pods("db", 1)))
     assert [len(each.required) for each in catalog.groups()] == [1, 2]
     assert [conditions(catalog, each)["Valid"] for each in (older, newer)] == [("False", "SelectorOverlap")] * 2
+
+
+def test_a_new_service_reads_only_the_pods_with_its_label(monkeypatch):
+    catalog = Catalog.of(snapshot(*(pods(f"app{i}", 0, 2) for i in range(50)), pods("web", 0, 3)))
+    catalog.put(parse_object(service("app0")))
+    catalog.put(parse_object(pod("web-0", "n0", app="relabelled")))
+    catalog.put(parse_object(pod("app1-0", "n0", app="web")))
+    read, part_of = set(), Definition.part_of
+    monkeypatch.setattr(Definition, "part_of", lambda self, each: read.add(each.name) or part_of(self, each))
+    catalog.put(parse_object(service()))
+    assert read == {each.name for each in catalog.get(WEB).bound} == {"web-1", "web-2", "app1-0"}
 
 
 def test_a_namespace_cannot_claim_a_tier_that_it_is_not_given():

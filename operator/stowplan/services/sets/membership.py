@@ -1,9 +1,10 @@
 """Which set each pod and workload belongs to, kept up to date at a cost that does not grow with the cluster."""
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import TypeVar
 
+from stowplan.cluster.indexes import Buckets
 from stowplan.cluster.objects import Pod, Workload
 from stowplan.services.sets.definitions import Definition, pod_group_key
 
@@ -18,6 +19,8 @@ class Membership:
         # Services by a label that a component requires, or by None if it requires no single one.
         self._by_label: dict[tuple[str, _Label], dict[str, None]] = defaultdict(dict)
         self._in_namespace: dict[str, dict[str, Member]] = defaultdict(dict)
+        # Members by namespace, label and value. Only labels that services select by: some differ for every pod.
+        self._by_value: dict[str, dict[str, Buckets[str, str]]] = {}
         self._claims: dict[str, tuple[str, ...]] = {}
         self._claimed: dict[str, dict[str, Member]] = defaultdict(dict)
 
@@ -34,21 +37,25 @@ class Membership:
     def get(self, namespace: str, key: str) -> Member | None:
         return self._in_namespace.get(namespace, {}).get(key)
 
-    def in_namespace(self, namespace: str) -> list[Member]:
-        return list(self._in_namespace.get(namespace, {}).values())
-
     def put(self, member: Member) -> set[str]:
         """Returns the sets that claimed it or now do."""
         before = self.remove(member)
         self._in_namespace[member.namespace][member.key] = member
-        if claims := self.claims_for(member if isinstance(member, Pod) else member.template):
+        for label, index in self._by_value.get(member.namespace, {}).items():
+            index.add(_value(member, label), member.key)
+        if claims := self.claims_for(_as_pod(member)):
             self._claims[member.key] = claims
             for key in claims:
                 self._claimed[key][member.key] = member
         return before.union(claims)
 
     def remove(self, member: Member) -> set[str]:
-        _discard(self._in_namespace, member.namespace, member.key)
+        if old := self.get(member.namespace, member.key):
+            for label, index in self._by_value.get(old.namespace, {}).items():
+                index.discard(_value(old, label), old.key)
+            _discard(self._in_namespace, old.namespace, old.key)
+            if old.namespace not in self._in_namespace:
+                self._by_value.pop(old.namespace, None)
         claims = self._claims.pop(member.key, ())
         for key in claims:
             _discard(self._claimed, key, member.key)
@@ -77,20 +84,38 @@ class Membership:
             self._by_label[namespace, label][key] = None
         if old and old.parts == definition.parts:
             return []
-        members = self.in_namespace(namespace)
-        selected = [each for each in members if definition.part_of(each if isinstance(each, Pod) else each.template)]
-        return self.claimed_by(key) + selected
+        members = {each.key: each for label in _labels(definition) for each in self._carrying(namespace, label)}
+        return self.claimed_by(key) + [each for each in members.values() if definition.part_of(_as_pod(each))]
+
+    def _carrying(self, namespace: str, label: _Label) -> Iterable[Member]:
+        members = self._in_namespace.get(namespace, {})
+        if label is None or not members:
+            return members.values()
+        (name, value), indexes = label, self._by_value.setdefault(namespace, {})
+        if name not in indexes:
+            index = indexes[name] = Buckets()
+            for member in members.values():
+                index.add(_value(member, name), member.key)
+        return (members[key] for key in indexes[name].at(value))
 
     def _seniority(self, key: str) -> tuple[str, str]:
         service = self._services[key].service
         return str(service and service.metadata.creation_timestamp), key
 
 
-def _labels(definition: Definition | None) -> set[_Label]:
-    labels: set[_Label] = set()
+def _as_pod(member: Member) -> Pod:
+    return member if isinstance(member, Pod) else member.template
+
+
+def _value(member: Member, label: str) -> str:
+    return _as_pod(member).labels.get(label, "")
+
+
+def _labels(definition: Definition | None) -> list[_Label]:
+    labels: list[_Label] = []
     for part in definition.parts if definition else ():
         required = next((each for each in part.selector.requirements if each.operator == "In"), None)
-        labels.update([(required.key, value) for value in required.values] if required else [None])
+        labels += [(required.key, value) for value in sorted(required.values)] if required else [None]
     return labels
 
 
