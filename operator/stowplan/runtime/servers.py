@@ -1,5 +1,6 @@
 """The two listeners: the extender for the scheduler beside us, and metrics, health and peers' calls for the rest."""
 
+import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Protocol
@@ -32,7 +33,8 @@ async def serving(process: Served, settings: Settings, metrics: Metrics, token: 
     async def scrape(request: web.Request) -> web.Response:
         process.refresh_metrics()
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
-        return web.Response(body=encode(metrics.registry), headers={"Content-Type": content_type})
+        body = await asyncio.to_thread(encode, metrics.registry)  # Thousands of services would hold up the extender.
+        return web.Response(body=body, headers={"Content-Type": content_type})
 
     public = [
         web.get("/metrics", scrape),
