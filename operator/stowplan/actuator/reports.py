@@ -5,16 +5,14 @@ import time
 
 from stowplan.actuator.backlog import Backlog
 from stowplan.actuator.events import Events
-from stowplan.cluster.api import PODS, STRATEGIC_PATCH, Api, Kind
+from stowplan.cluster.api import PODS, POLICIES, SERVICES, STRATEGIC_PATCH, Api
 from stowplan.cluster.objects import Condition, Pod
 from stowplan.planner.arrivals import Arrivals, Verdict
 from stowplan.planner.arrivals.waiting import UNSCHEDULABLE
-from stowplan.services.resources import API_VERSION, GROUP, ElasticService, PlacementPolicy
+from stowplan.services.resources import GROUP
 from stowplan.services.resources.base import timestamp
 from stowplan.services.sets.status import status_patch
 
-SERVICES = Kind(API_VERSION, "ElasticService", ElasticService.plural)
-POLICIES = Kind(API_VERSION, "PlacementPolicy", PlacementPolicy.plural)
 _KINDS = {kind.name: kind for kind in (SERVICES, POLICIES)}
 
 

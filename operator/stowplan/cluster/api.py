@@ -1,7 +1,7 @@
 """A small asynchronous client for the API server. Objects stay raw JSON, since models cost twenty times as much."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable, Iterator, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import dataclass
 from http import HTTPStatus
@@ -13,8 +13,6 @@ import msgspec
 import orjson
 from aiohttp.abc import AbstractStreamWriter
 from yarl import URL
-
-from stowplan_optimizer.errors import InputError
 
 if TYPE_CHECKING:
     from stowplan.cluster.credentials import Credentials
@@ -49,6 +47,9 @@ class Kind:
 
 PODS = Kind("v1", "Pod", "pods")
 NODES = Kind("v1", "Node", "nodes")
+SERVICES = Kind("stowplan.dev/v1alpha1", "ElasticService", "elasticservices")
+POLICIES = Kind(SERVICES.api_version, "PlacementPolicy", "placementpolicies")
+PLANS = Kind(SERVICES.api_version, "MigrationPlan", "migrationplans")
 
 
 class Event(msgspec.Struct, gc=False):
@@ -264,28 +265,3 @@ def _refusal(response: aiohttp.ClientResponse, body: bytes) -> ApiError:
         return ApiError(response.status, str(status["message"]), status.get("details"), retry_after)
     except (orjson.JSONDecodeError, LookupError, TypeError, AttributeError):
         return ApiError(response.status, " ".join(body[:200].decode(errors="replace").split()), None, retry_after)
-
-
-def list_objects(credentials: "Credentials", kinds: Iterable[Kind]) -> Iterator[Json]:
-    """Every object of these kinds, for code with no event loop. A kind that the cluster does not serve has none."""
-    with asyncio.Runner() as runner:
-        api = runner.run(Api(credentials).__aenter__())
-        try:
-            for kind in kinds:
-                yield from _list_kind(runner, api, kind)
-        finally:
-            runner.run(api.__aexit__())
-
-
-def _list_kind(runner: asyncio.Runner, api: Api, kind: Kind) -> Iterator[Json]:
-    pages = api.pages(kind)
-
-    async def next_page() -> tuple[list[Json], str] | None:
-        return await anext(pages, None)
-
-    try:
-        while page := runner.run(next_page()):
-            yield from page[0]
-    except ApiError as error:
-        if error.status != HTTPStatus.NOT_FOUND:
-            raise InputError(f"cannot list {kind.plural}: {error}") from error

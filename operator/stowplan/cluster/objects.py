@@ -108,7 +108,6 @@ class Pod(Record, frozen=True):
     scheduled: Condition | None = None  # PodScheduled, while it is not True
     nominated_node: str | None = None
     active_deadline_seconds: int | None = None
-    termination_grace_seconds: int = 30
     uid: str = ""
     resource_version: str = ""
     created: float | None = None

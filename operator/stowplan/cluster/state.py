@@ -125,7 +125,7 @@ class ClusterState:
         if pod.gates:
             return Refusal(Rule.GATED, f"it waits for the scheduling gate {pod.gates[0]}", pod.gates[0])
         if pod.needs.unmodelled and not self._scheduler_checks:
-            return Refusal(Rule.UNMODELLED, f"it uses {pod.needs.unmodelled[0]}, which only kube-scheduler can place")
+            return self.why_not_directly(pod)
         return self.volumes.unusable(pod) if pod.claims else None
 
     def why_not_directly(self, pod: Pod) -> Refusal | None:

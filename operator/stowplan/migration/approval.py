@@ -2,9 +2,8 @@
 
 from http import HTTPStatus
 
-from stowplan.cluster.api import Api, ApiError
+from stowplan.cluster.api import PLANS, Api, ApiError
 from stowplan.cluster.credentials import Credentials
-from stowplan.migration.writes import PLANS
 from stowplan.services.resources import MigrationPlan
 from stowplan_optimizer.errors import InputError
 

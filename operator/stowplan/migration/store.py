@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable
 from http import HTTPStatus
 from typing import Any, cast
 
-from stowplan.cluster.api import Api, ApiError, Json
+from stowplan.cluster.api import PLANS, Api, ApiError, Json
 from stowplan.migration.execution import Execution
-from stowplan.migration.writes import PLANS, retried_later
+from stowplan.migration.writes import retried_later
 from stowplan.services.resources import MigrationPlan
 from stowplan.services.resources.base import Condition, timestamp
 from stowplan.services.resources.plan import MigrationPlanStatus

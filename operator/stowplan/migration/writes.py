@@ -1,16 +1,13 @@
-"""Requests that several parts of migration make."""
+"""What becomes of a failed write."""
 
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from http import HTTPStatus
 
-from stowplan.cluster.api import ApiError, Kind
-from stowplan.services.resources import API_VERSION, MigrationPlan
+from stowplan.cluster.api import ApiError
 
 log = logging.getLogger(__name__)
-
-PLANS = Kind(API_VERSION, "MigrationPlan", MigrationPlan.plural)
 
 
 @contextmanager

@@ -7,8 +7,7 @@ from collections.abc import Callable, Collection
 
 import msgspec
 
-from stowplan.actuator.reports import POLICIES, SERVICES
-from stowplan.cluster.api import PODS, Api, ApiError, Kind, decoded
+from stowplan.cluster.api import PLANS, PODS, POLICIES, SERVICES, Api, ApiError, Kind, decoded
 from stowplan.cluster.credentials import Credentials
 from stowplan.cluster.live import KINDS
 from stowplan.cluster.objects import Pod, Record
@@ -19,12 +18,11 @@ from stowplan.planner.arrivals.ledger import Changes
 from stowplan.runtime.custom import CustomWatch
 from stowplan.runtime.kopf_thread import Kopf
 from stowplan.runtime.odd import stand_in_for_unreadable
-from stowplan.services.resources import API_VERSION, MigrationPlan
 from stowplan_optimizer.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_OWN_KINDS = (SERVICES, POLICIES, Kind(API_VERSION, "MigrationPlan", MigrationPlan.plural))
+_OWN_KINDS = (SERVICES, POLICIES, PLANS)
 _FEW_NAMESPACES = 3
 STALE_AFTER = 150.0
 """A quiet watch is renewed every minute, so one that has been silent this long is stuck."""

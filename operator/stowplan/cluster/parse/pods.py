@@ -34,7 +34,6 @@ def pod(source: wire.Pod) -> Pod:
     if spec.resource_claims or status.extended_resource_claim_status:
         unmodelled += ("device claims (spec.resourceClaims)",)
     owner = metadata.controller(meta)
-    grace = spec.termination_grace_period_seconds
     return Pod(
         key=f"{namespace}/{meta.name}",
         namespace=namespace,
@@ -59,7 +58,6 @@ def pod(source: wire.Pod) -> Pod:
         scheduled=_unscheduled(status),
         nominated_node=status.nominated_node_name or None,
         active_deadline_seconds=spec.active_deadline_seconds,
-        termination_grace_seconds=30 if grace is None else grace,
         uid=meta.uid or "",
         resource_version=str(meta.resource_version or ""),
         created=metadata.seconds(meta.creation_timestamp),

@@ -214,7 +214,6 @@ class PodSpec(Wire):
     scheduling_gates: list[Named] | None = None
     scheduling_group: SchedulingGroup | None = None
     active_deadline_seconds: Seconds | None = None
-    termination_grace_period_seconds: Seconds | None = None
 
 
 class Requested(Wire):
