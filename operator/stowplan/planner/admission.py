@@ -41,10 +41,9 @@ def admit(round_: Round, route: Route, level: Sequence[Offer]) -> Route:
         found = round_.route(attempt.route.hops + bind_offers(board, level))
         route = found if found.placed > route.placed else route
         board.show(route.layout)
-        if not (attempt.troublemakers or attempt.excess_moves):
+        if not attempt.fell_short:
             break
-        held |= attempt.troublemakers & board.homes.keys() or attempt.troublemakers
-        max_moves = max_moves and max(0, max_moves - attempt.excess_moves)
+        held, max_moves = attempt.tightened(board, held, max_moves)
     board.show(route.layout)
     return route
 

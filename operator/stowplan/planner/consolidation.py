@@ -41,10 +41,9 @@ def consolidate(round_: Round, route: Route) -> Route:
         if attempt.route.score > best.score and attempt.route.cost <= wanted_cost + 1e-9:
             best = attempt.route
         board.show(best.layout)
-        if not (attempt.troublemakers or attempt.excess_moves):
+        if not attempt.fell_short:
             break
-        held |= attempt.troublemakers & board.homes.keys() or attempt.troublemakers
-        max_moves = max_moves and max(0, max_moves - attempt.excess_moves)
+        held, max_moves = attempt.tightened(board, held, max_moves)
     board.show(best.layout)
     return without_search(round_, route) if best is route else best
 

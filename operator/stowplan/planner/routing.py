@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
-from stowplan.planner.board import Hop, Layout
+from stowplan.planner.board import Board, Hop, Layout
 from stowplan.planner.ordering import order
 from stowplan.planner.round import Round, Route
 
@@ -12,6 +12,15 @@ class Attempt(NamedTuple):
     route: Route
     troublemakers: set[str]  # the pods for which the layout had to be cut down
     excess_moves: int  # by how much its second moves broke the limit
+
+    @property
+    def fell_short(self) -> bool:
+        return bool(self.troublemakers or self.excess_moves)
+
+    def tightened(self, board: Board, held: set[str], max_moves: int | None) -> tuple[set[str], int | None]:
+        """The pods to hold and the limit on moves for another search, which is to avoid what went wrong in this one."""
+        running = self.troublemakers & board.homes.keys()
+        return held | (running or self.troublemakers), max_moves and max(0, max_moves - self.excess_moves)
 
 
 def find_route(round_: Round, layout: Layout) -> Attempt:
