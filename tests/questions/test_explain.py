@@ -69,9 +69,10 @@ def test_a_pod_that_fits_alone_waits_for_its_set(explain):
 
 
 def test_names_are_found_in_any_namespace_unless_that_is_ambiguous(explain):
-    cluster = [b.node("n"), b.pod("p", namespace="red"), b.pod("q", namespace="red"), b.pod("q", namespace="blue")]
+    cluster = [b.node("n"), b.pod("p", namespace="red"), b.pod("q", namespace="red"), b.pod("q")]
     assert explain("pod", "p", cluster)["subject"] == "pod red/p"
-    assert "give its namespace" in explain("pod", "q", cluster, status=2)
+    assert "could be red/q or default/q; write it in full" in explain("pod", "q", cluster, status=2)
+    assert explain("pod", "red/q", cluster)["subject"] == "pod red/q"
     assert "did you mean red/p?" in explain("pod", "blue/p", cluster, status=2)
 
 

@@ -62,7 +62,7 @@ def test_without_any_node_every_pod_waits(plan):
     assert list(plan([NODES, web(0, "a1")], "--without-node", "a*,b1")["unplaced"]) == ["default/web-5d7-0"]
 
 
-@pytest.mark.parametrize("name", ["web", "deploy/web", "default/web", "Deployment/default/web"])
+@pytest.mark.parametrize("name", ["web", "deploy/web", "deployment.apps/web", "default/web", "Deployment/default/web"])
 def test_a_deployment_is_scaled_though_the_dump_has_only_its_pods(plan, name):
     found = plan([NODES, web(0, "a1"), web(1, "a1")], "--scale", f"{name}=13")
     assert (len(binds(found)), len(found["unplaced"]), found["cost"]["after"]) == (10, 1, 3)

@@ -116,6 +116,10 @@ class Board:
         """The pods that make a node paid."""
         return [pod for pod in self.state.pods_on(node) if not pod.daemon]
 
+    def largest_first(self, node: str) -> list[Pod]:
+        """A node's tenants, in the order in which to find them another."""
+        return sorted(self.tenants_of(node), key=lambda pod: (-self.bulk(pod), pod.key))
+
     @property
     def paid(self) -> Bools:
         return self.tenants > 0

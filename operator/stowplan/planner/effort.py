@@ -5,13 +5,11 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from stowplan.planner.settings import Settings
+from stowplan.planner.settings import Settings, default_seconds
 from stowplan.services.translation import Translation
 from stowplan_optimizer import Solution, budget
 from stowplan_optimizer.solver import solve
 
-_DEFAULT_SECONDS = 10.0
-_DEFAULT_SECONDS_A_POD = 0.001
 _LEAST_SHARE, _GRACE_SECONDS = 0.25, 1.0
 _SMALL_GAP, _LARGE_GAP, _MANY_PODS = 0.001, 0.005, 1000
 
@@ -36,7 +34,7 @@ class Effort:
         self._settings, self._progress = settings, progress
         self.clock, self._began = clock, clock()
         self._stop = stop or threading.Event()
-        default = max(_DEFAULT_SECONDS, pods * _DEFAULT_SECONDS_A_POD) if settings.iterations is None else math.inf
+        default = default_seconds(pods) if settings.iterations is None else math.inf
         self.limit = default if settings.time_limit is None else settings.time_limit
         self.gap = (_SMALL_GAP if pods < _MANY_PODS else _LARGE_GAP) if settings.gap is None else settings.gap
         self._has_searched, self._searched_until = False, 0.0

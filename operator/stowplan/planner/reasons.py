@@ -11,6 +11,7 @@ from stowplan.cluster.objects import Pod
 from stowplan.cluster.refusals import Refusal, Rule, summarise
 from stowplan.planner.binding import bind_pods, likeness
 from stowplan.planner.board import Board, Hop
+from stowplan.planner.words import counted, first_of
 from stowplan.services.translation import Offer
 from stowplan_optimizer.instance import Bools, Ints
 
@@ -88,11 +89,10 @@ class Reasons:
         self, node: str, why_stay: Callable[[Pod], Pin | None], move_cost: float, moves_left: int | None
     ) -> str:
         board = self._board
-        pods = sorted(board.tenants_of(node), key=lambda pod: (-board.bulk(pod), pod.key))
+        pods = board.largest_first(node)
         others = np.arange(len(board.nodes)) != board.position[node]
         if pinned := [(pod, pin) for pod in pods if (pin := why_stay(pod))]:
-            more = f" (and {len(pinned) - 1} more)" if len(pinned) > 1 else ""
-            return f"{pinned[0][0].key}{more} may not move: {pinned[0][1]}"
+            return f"{first_of([pod.key for pod, _ in pinned])} may not move: {pinned[0][1]}"
         for pod in pods:
             if others.any() and not (board.eligible(pod) & others).any():
                 return f"{pod.key} can run on no other node: {self.why_refused(pod, others)}"
@@ -100,7 +100,7 @@ class Reasons:
         if not in_use.any():
             return "no other node that takes pods is in use"
         if board.prices[node] <= move_cost * len(pods):
-            return f"it costs no more than moving its {len(pods)} pod{'s' * (len(pods) > 1)}, at {move_cost:g} each"
+            return f"it costs no more than moving its {counted(len(pods), 'pod')}, at {move_cost:g} each"
         if moves_left is not None and len(pods) > moves_left:
             return "the limit on moves leaves too few to empty it"
         return self._why_not_drained(pods, in_use)
@@ -125,5 +125,5 @@ def missing_objects(pins: Mapping[str, Pin]) -> Iterator[str]:
     for key, pin in pins.items():
         if pin.ban is Ban.MISSING:
             by_remedy[pin.remedy].append(key)
-    for first, *others in by_remedy.values():
-        yield f"{first}{f' (and {len(others)} more)' if others else ''} stays, since {pins[first]}"
+    for keys in by_remedy.values():
+        yield f"{first_of(keys)} stays, since {pins[keys[0]]}"

@@ -30,3 +30,7 @@ class Settings:
     """Where the parts of a large search are solved. By default on this machine."""
     start: Mapping[str, str] = field(default_factory=dict)
     """A node for each of some pods, by key. Planning starts from there as far as valid steps lead to it."""
+
+
+def default_seconds(pods: int) -> float:
+    return max(10.0, pods / 1000)

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 from stowplan.planner.plan import Plan, Step
+from stowplan.planner.words import counted
 
 _HOURS_A_MONTH = 730
 _MOST_STEPS, _MOST_REASONS, _MOST_NOTES = 8, 4, 3
@@ -13,26 +14,20 @@ def lines(plan: Plan, *, everything: bool = False) -> Iterator[str]:
     """Names are as the cluster has them: escape each line before a terminal sees it."""
     yield from _summary(plan)
     for title, entries in plan.sections.items():
-        shown = entries if everything else entries[:_MOST_STEPS]
-        yield from ("", title, *(f"  {entry}" for entry in shown))
-        if len(shown) < len(entries):
-            yield f"  ... and {len(entries) - len(shown):,} more (--all lists them)"
-    steps = [_step(step) for step in (plan.steps if everything else plan.steps[:_MOST_STEPS])]
-    sections = (
-        (_tally(plan), steps, len(plan.steps) - len(steps)),
-        _reasons(f"Unplaced pods: {len(plan.unplaced):,}", plan.unplaced, everything),
-        _reasons(f"What keeps the emptiest nodes: {len(plan.kept):,}", plan.kept, everything),
-        (
-            "Notes",
-            plan.notes if everything else plan.notes[:_MOST_NOTES],
-            0 if everything else len(plan.notes) - _MOST_NOTES,
-        ),
-    )
-    for number, (title, entries, hidden) in enumerate(sections):
-        if entries or not number:
-            yield from ("", title, *(f"  {entry}" for entry in entries))
-        if hidden > 0:
-            yield f"  ... and {hidden:,} more (--all lists them)"
+        yield from _section(title, entries, None if everything else _MOST_STEPS)
+    yield from _section(_tally(plan), list(map(_step, plan.steps)), None if everything else _MOST_STEPS)
+    for title, reasons in (("Unplaced pods", plan.unplaced), ("What keeps the emptiest nodes", plan.kept)):
+        if reasons:
+            yield from _reasons(f"{title}: {len(reasons):,}", reasons, everything)
+    if plan.notes:
+        yield from _section("Notes", plan.notes, None if everything else _MOST_NOTES)
+
+
+def _section(title: str, entries: list[str], most: int | None, left_out: int = 0) -> Iterator[str]:
+    shown = entries[:most]
+    yield from ("", title, *(f"  {entry}" for entry in shown))
+    if hidden := left_out + len(entries) - len(shown):
+        yield f"  ... and {hidden:,} more (--all lists them)"
 
 
 def _money(amount: float) -> str:
@@ -57,7 +52,7 @@ def _summary(plan: Plan) -> Iterator[str]:
 
 def _tally(plan: Plan) -> str:
     words = {"evict": "eviction", "bind": "bind", "move": "move", "release": "release"}
-    counts = [f"{count:,} {word}{'s' * (count > 1)}" for action, word in words.items() if (count := plan.count(action))]
+    counts = [counted(count, word) for action, word in words.items() if (count := plan.count(action))]
     return f"Steps: {', '.join(counts)}" if counts else "No step is worth taking."
 
 
@@ -70,12 +65,12 @@ def _step(step: Step) -> str:
     return f"{step.action:<8}{' '.join(filter(None, parts))}"
 
 
-def _reasons(title: str, reasons: Mapping[str, str], everything: bool) -> tuple[str, list[str], int]:
+def _reasons(title: str, reasons: Mapping[str, str], everything: bool) -> Iterator[str]:
     if everything:
-        return title, [f"{name}: {why}" for name, why in reasons.items()], 0
+        return _section(title, [f"{name}: {why}" for name, why in reasons.items()], None)
     names: dict[str, list[str]] = defaultdict(list)
     for name, why in reasons.items():
         names[why].append(name)
     shown = sorted(names.items(), key=lambda pair: -len(pair[1]))[:_MOST_REASONS]
     entries = [f"{first}{f' and {len(rest):,} more' if rest else ''}: {why}" for why, (first, *rest) in shown]
-    return title, entries, len(reasons) - sum(len(group) for _, group in shown)
+    return _section(title, entries, None, len(reasons) - sum(len(group) for _, group in shown))

@@ -62,7 +62,7 @@ def _drain_node(round_: Round, node: str, moves_left: float) -> list[Hop]:
     if not pays or len(pods) > moves_left or any(pod.key not in round_.movable for pod in pods):
         return []
     others = board.open & board.paid
-    for pod in sorted(pods, key=lambda pod: (-board.bulk(pod), pod.key)):
+    for pod in board.largest_first(node):
         if (target := next(board.fitting(pod, others), None)) is None:
             break
         hops.append(board.put(pod, target))

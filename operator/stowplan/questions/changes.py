@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from itertools import count, islice
 
@@ -11,18 +10,12 @@ from msgspec.structs import replace
 from stowplan.cluster.objects import Claim, Node, Pod, Record, Workload
 from stowplan.cluster.selectors import NodeSelector, NodeTerm, selector_of
 from stowplan.cluster.snapshot import Snapshot
+from stowplan.planner.words import counted
+from stowplan.questions.names import find, unknown
 from stowplan_optimizer.errors import InputError
 
 MOST_REPLICAS = 150_000
 ZONE_LABELS = ("topology.kubernetes.io/zone", "failure-domain.beta.kubernetes.io/zone")
-_SHORT_KINDS = {"deploy": "deployment", "sts": "statefulset", "rs": "replicaset", "ds": "daemonset"}
-
-
-def unknown(what: str, name: str, known: Sequence[str]) -> InputError:
-    close = [each for each in known if each.endswith(f"/{name.rpartition('/')[2]}")] or get_close_matches(
-        name, known[:5000], 1
-    )
-    return InputError(f"the cluster has no {what} {name}" + (f"; did you mean {close[0]}?" if close else ""))
 
 
 def zone_of(node: Node) -> str:
@@ -60,10 +53,6 @@ def remove_nodes(snapshot: Snapshot, patterns: Sequence[str], zones: Sequence[st
         yield f"{counted(len(lost), 'pod')} with no controller would be lost, such as {lost[0]}."
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
 def _workload_name(snapshot: Snapshot, pod: Pod) -> str | None:
     """As `kind/namespace/name`. A dump of pods alone still shows their Deployment, in their ReplicaSet's name."""
     if pod.owner is None or pod.finished or pod.terminating:
@@ -83,31 +72,9 @@ def _pods_by_workload(snapshot: Snapshot) -> dict[str, list[Pod]]:
     return found
 
 
-def _find(wanted: str, namespace: str | None, keys: list[str]) -> str:
-    """`wanted` is a name, after its kind, its namespace or both."""
-    *qualifiers, name = wanted.split("/")
-    found = []
-    for key in keys:
-        kind, space, own = key.split("/", 2)
-        words = {
-            space,
-            kind,
-            kind.lower(),
-            f"{kind.lower()}s",
-            *(short for short, full in _SHORT_KINDS.items() if full == kind.lower()),
-        }
-        if own == name and words >= set(qualifiers) and (namespace in (None, space) or space in qualifiers):
-            found.append(key)
-    if len(found) > 1:
-        raise InputError(f"{wanted} could be {found[0]} or {found[1]}; write it in full")
-    if not found:
-        raise unknown("workload", wanted, keys)
-    return found[0]
-
-
 def scale(snapshot: Snapshot, wanted: str, replicas: int, namespace: str | None = None) -> Iterator[str]:
     by_workload = _pods_by_workload(snapshot)
-    key = _find(wanted, namespace, list(by_workload))
+    key = find("workload", wanted, namespace, list(by_workload))
     kind, _, name = key.split("/", 2)
     if kind in ("DaemonSet", "Node"):
         raise InputError(f"{key} cannot be scaled: it has a pod for each node")

@@ -13,13 +13,17 @@ from stowplan.planner.board import Hop
 from stowplan.planner.harm import Harm
 from stowplan.planner.reasons import Reasons
 from stowplan.planner.situation import Situation
-from stowplan.questions.changes import counted, unknown
+from stowplan.planner.words import counted
+from stowplan.questions.names import find, unknown
 from stowplan.questions.remedies import Remedies, new_node_for
 from stowplan.services.sets import PodSet
-from stowplan_optimizer.errors import InputError
 from stowplan_optimizer.instance import Bools
 
 _MOST_LISTED = 8
+_UNHOLDING = {
+    "OverMaximum": "raise its component's maxReplicas, or scale its workload down",
+    "SetIncomplete": "create the set's other pods, or lower its minimum",
+}
 
 
 @dataclass
@@ -33,19 +37,6 @@ class Explanation:
     changes: list[str] = field(default_factory=list)
 
 
-def _resolve(what: str, name: str, namespace: str | None, keys: list[str]) -> str:
-    """A name with no namespace is looked for in all of them."""
-    if "/" in name or namespace:
-        found = [key for key in keys if key == (name if "/" in name else f"{namespace}/{name}")]
-    else:
-        found = [key for key in keys if key.partition("/")[2] == name]
-    if len(found) > 1 and f"default/{name}" not in found:
-        raise InputError(f"{name} could be {found[0]} or {found[1]}; give its namespace")
-    if not found:
-        raise unknown(what, f"{namespace}/{name}" if namespace and "/" not in name else name, keys)
-    return found[0] if len(found) == 1 else f"default/{name}"
-
-
 def _remedy(pin: Pin) -> str:
     """It is shown apart from its reason, and so has to name the annotation."""
     return pin.remedy.replace("that annotation", f"the annotation {pin.subject}")
@@ -53,11 +44,9 @@ def _remedy(pin: Pin) -> str:
 
 def _briefly(lines: list[str]) -> list[str]:
     lines = list(dict.fromkeys(lines))
-    return (
-        lines
-        if len(lines) <= _MOST_LISTED
-        else [*lines[: _MOST_LISTED - 1], f"and {len(lines) - _MOST_LISTED + 1:,} more"]
-    )
+    if len(lines) <= _MOST_LISTED:
+        return lines
+    return [*lines[: _MOST_LISTED - 1], f"and {len(lines) - _MOST_LISTED + 1:,} more"]
 
 
 class Explainer:
@@ -70,7 +59,7 @@ class Explainer:
 
     def pod(self, name: str, namespace: str | None) -> Explanation:
         pods = self._board.state.pods
-        pod = pods[_resolve("pod", name, namespace, [key for key in pods if key not in self._situation.stand_ins])]
+        pod = pods[find("pod", name, namespace, [key for key in pods if key not in self._situation.stand_ins])]
         subject = f"pod {pod.key}"
         if pod.finished or (pod.terminating and not pod.node_name):
             return Explanation(subject, "Ended", "has ended, and holds no room")
@@ -84,12 +73,11 @@ class Explainer:
             return found
         if node := next(self._board.fitting(pod, self._everywhere), None):
             return Explanation(subject, "Fits", f"can be bound now, for example to {node}")
-        why = self._reasons.why_refused(pod, self._everywhere)
-        return Explanation(subject, "Waiting", "waits, since no node takes it", [why], self._make_room(pod))
+        return Explanation(subject, "Waiting", "waits, since no node takes it", [self._why(pod)], self._make_room(pod))
 
     def service(self, name: str, namespace: str | None) -> Explanation:
         sets = {each.key.partition("/")[2]: each for each in reversed(self._situation.sets)}
-        pod_set = sets[_resolve("ElasticService or PodGroup", name, namespace, sorted(sets))]
+        pod_set = sets[find("ElasticService or PodGroup", name, namespace, sorted(sets))]
         held = _briefly([f"{counted(n, 'pod')}: {hold.message}" for hold, n in Counter(pod_set.held.values()).items()])
         if pod_set.required:
             found = self._waiting_set(pod_set.title, pod_set)
@@ -112,7 +100,7 @@ class Explainer:
         board, subject = self._board, f"node {name}"
         if name not in board.position:
             raise unknown("node", name, board.nodes)
-        pods = sorted(board.tenants_of(name), key=lambda pod: (-board.bulk(pod), pod.key))
+        pods = board.largest_first(name)
         holds = f"holds {counted(len(pods), 'pod')} at {board.prices[name]:.6g} an hour"
         if pin := why_keep(board.state.nodes[name]):
             return Explanation(subject, "Stays", f"{holds}, and stays", [pin.text], [_remedy(pin)])
@@ -154,13 +142,8 @@ class Explainer:
         if refusal:
             return "leave it to kube-scheduler, or bind it through the extender"
         pod_set = pod_set or next((each for each in self._situation.sets if pod.key in each.held), None)
-        return {
-            "OverMaximum": "raise its component's maxReplicas, or scale its workload down",
-            "SetIncomplete": "create the set's other pods, or lower its minimum",
-        }.get(
-            pod_set.held[pod.key].reason if pod_set and pod.key in pod_set.held else "",
-            "wait for its controller to remove it",
-        )
+        hold = pod_set.held.get(pod.key) if pod_set else None
+        return _UNHOLDING.get(hold.reason if hold else "", "wait for its controller to remove it")
 
     def _waiting_set(self, subject: str, pod_set: PodSet) -> Explanation:
         board, core = self._board, pod_set.required + pod_set.future

@@ -70,7 +70,7 @@ class Remedies:
         while board.why_not(pod, node) and len(hops) < _MOST_MOVES:
             tenants = [each for each in board.tenants_of(node) if not self._situation.why_stay(each)]
             ranked = sorted(tenants, key=lambda each: self._use_of_moving(each, pod, node))
-            moves = ((each, target) for each in ranked for target in _first(board.fitting(each, elsewhere)))
+            moves = ((each, target) for each in ranked for target in board.fitting(each, elsewhere))
             if (move := next(moves, None)) is None:
                 break
             hops.append(board.put(*move))
@@ -105,10 +105,6 @@ class Remedies:
         if refusal.rule is Rule.RESOURCES:
             return _lower_request(needs, refusal.subject, self._board.state.free(node.name).get(refusal.subject, 0))
         return _EDITS[refusal.rule](needs, node) if refusal.rule in _EDITS else None
-
-
-def _first(nodes: Iterator[str]) -> list[str]:
-    return [node] if (node := next(nodes, None)) else []
 
 
 def _lower_request(needs: Needs, resource: str, free: int) -> _Edit | None:

@@ -12,7 +12,8 @@ from stowplan.cluster.frozen import share
 from stowplan.cluster.quantity import format_amount
 from stowplan.cluster.snapshot import Snapshot
 from stowplan.planner.plan import Plan
-from stowplan.planner.settings import Settings
+from stowplan.planner.settings import Settings, default_seconds
+from stowplan.planner.words import counted
 from stowplan.questions import changes
 from stowplan.questions.instance_types import InstanceType
 from stowplan.questions.new_nodes import Option, Shop
@@ -106,7 +107,7 @@ class Scenario:
     def _plan(self, snapshot: Snapshot, planner: Planner, settings: Settings, now: float) -> tuple[Plan, Snapshot]:
         if self.shop is None:
             return planner(snapshot, settings), snapshot
-        seconds = max(10, len(snapshot.pods) / 1000) if settings.time_limit is None else settings.time_limit
+        seconds = default_seconds(len(snapshot.pods)) if settings.time_limit is None else settings.time_limit
         from stowplan.questions.mix import Market  # the solvers are slow to import, and only this needs them
 
         market, stocked = Market(snapshot, self.shop, self._zones, settings, now), snapshot.copy()
@@ -150,7 +151,7 @@ def _with_new_nodes(plan: Plan, offered: dict[str, Option], shop: Shop) -> Plan:
         for each, count in counts.most_common()
     ] or ["None would pay."]
     if skipped := sum(not shop.suits(each) for each in shop.types.values()):
-        lines.append(f"Left out: {changes.counted(skipped, 'type')} of an architecture that the cluster does not use.")
+        lines.append(f"Left out: {counted(skipped, 'type')} of an architecture that the cluster does not use.")
     nodes = {
         name: {"type": each.type.name, "zone": each.zone, "price": each.type.price} for name, each in bought.items()
     }
@@ -166,9 +167,7 @@ def _with_lower_requests(plan: Plan, lowered: Plan, requests: Sequence[LowerRequ
     lines = ["{service} {component}: cpu {cpu} -> {suggestedCpu}".format_map(each) for each in entries]
     more = len(plan.unplaced) - len(lowered.unplaced)
     title = f"With these requests, day curves would allow {lowered.cost_after:,.6g} an hour on "
-    title += changes.counted(lowered.nodes_after, "node") + (
-        f", and run {more:,} more of the waiting pods" if more else ""
-    )
+    title += counted(lowered.nodes_after, "node") + (f", and run {more:,} more of the waiting pods" if more else "")
     result = {"cost": lowered.cost_after, "saving": round(plan.cost_after - lowered.cost_after, 9)}
     result |= {"nodes": lowered.nodes_after, "unplaced": len(lowered.unplaced)}
     return _with(plan, title, lines, lowerRequests=result | {"requests": entries})

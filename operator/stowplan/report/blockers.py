@@ -84,7 +84,7 @@ def _drain(situation: Situation, node: str) -> tuple[list[Hop], list[_Cause], fl
     saving = board.prices[node]
     hops: list[Hop] = []
     causes: dict[_Cause, None] = {}
-    for pod in sorted(board.tenants_of(node), key=lambda pod: (-board.bulk(pod), pod.key)):
+    for pod in board.largest_first(node):
         target, refusal = _least_refusing(board, pod, others & board.paid)
         if target is None:
             target, refusal = _least_refusing(board, pod, others & ~board.paid & (board.price < saving))

@@ -22,8 +22,8 @@ def command(plan: str, cluster: Cluster, output: str) -> None:
     import dataclasses
     import time
 
+    from stowplan.planner.words import counted
     from stowplan.questions import checking
-    from stowplan.questions.changes import counted
     from stowplan_optimizer import documents
 
     document, now = documents.load_document(plan), time.time()
@@ -36,9 +36,8 @@ def command(plan: str, cluster: Cluster, output: str) -> None:
         lines += [
             f"  step {each.step}, {each.text}" if each.step else f"  {each.text}" for each in problems[:_MOST_SHOWN]
         ]
-        lines += [f"  ... and {len(problems) - _MOST_SHOWN:,} more (-o json lists them)"] * (
-            len(problems) > _MOST_SHOWN
-        )
+        if more := problems[_MOST_SHOWN:]:
+            lines.append(f"  ... and {len(more):,} more (-o json lists them)")
     else:
         steps = counted(len(saved.steps), "step")
         lines = [f"The plan holds: {steps}, from {cost['before']:,.6g} to {cost['after']:,.6g} an hour."]
