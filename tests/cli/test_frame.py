@@ -1,4 +1,5 @@
 import importlib.metadata
+import json
 import os
 import shutil
 import subprocess
@@ -6,8 +7,10 @@ import sys
 from pathlib import Path
 
 import pytest
+from click.shell_completion import ShellComplete
+from click.testing import CliRunner
 
-from stowplan.cli import printable
+from stowplan.cli import main, printable
 
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 
@@ -32,6 +35,16 @@ def test_the_kubectl_plugin_knows_its_name_and_version():
 def test_bash_completes_flags():
     typed = "COMP_WORDS=(stowplan plan --max); COMP_CWORD=2; _stowplan_completion stowplan"
     assert output("bash", "-c", f"source <(stowplan completion bash); {typed}; echo $COMPREPLY") == "--max-moves\n"
+
+
+@pytest.mark.parametrize("words", ["plan", "check", "solve", "simulate", "explain pod web", "plan --add"])
+def test_the_shell_is_told_to_complete_file_names(words):
+    completions = ShellComplete(main, {}, "stowplan", "").get_completions(words.split(), "clu")
+    assert [each.type for each in completions] == ["file"]
+
+
+def test_a_short_flag_takes_an_equals_sign_as_in_kubectl():
+    assert json.loads(CliRunner().invoke(main, ["methods", "-o=json"]).stdout)["methods"]
 
 
 def test_control_characters_never_reach_the_terminal():

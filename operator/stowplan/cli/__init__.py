@@ -2,6 +2,7 @@
 
 import importlib
 import pkgutil
+import re
 from typing import Any
 
 import click
@@ -27,6 +28,10 @@ class _Commands(click.Group):
             return None
         command: click.Command = importlib.import_module(f"{commands.__name__}.{cmd_name}").command
         return command
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        # kubectl takes `-o=json`, of which click would make the value `=json`.
+        return super().parse_args(ctx, [re.sub("^(-[no])=(?=.)", r"\1", word) for word in args])
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

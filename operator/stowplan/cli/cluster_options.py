@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from stowplan.cli.parameters import PATH
+
 if TYPE_CHECKING:
     from stowplan.cluster.prometheus import Prometheus
     from stowplan.cluster.snapshot import Snapshot
@@ -30,21 +32,21 @@ def _scalings(ctx: click.Context, param: click.Parameter, values: tuple[str, ...
 
 _PROMETHEUS = [
     click.option("--prometheus-url", metavar="URL", help="Learn day curves from this Prometheus."),
-    click.option("--prometheus-token-file", metavar="FILE", help="A bearer token for it."),
-    click.option("--prometheus-ca-file", metavar="FILE", help="The authority of its certificate."),
+    click.option("--prometheus-token-file", type=PATH, metavar="FILE", help="A bearer token for it."),
+    click.option("--prometheus-ca-file", type=PATH, metavar="FILE", help="The authority of its certificate."),
 ]
 _CLUSTER = [
-    click.argument("sources", nargs=-1, metavar="[FILE|DIR|-]..."),
-    click.option("--kubeconfig", metavar="FILE", help="With no dump: the cluster to read. Nothing is written to it."),
+    click.argument("sources", nargs=-1, type=PATH, metavar="[FILE|DIR|-]..."),
+    click.option("--kubeconfig", type=PATH, metavar="FILE", help="With no dump: the cluster, which is only read."),
     click.option("--context", metavar="NAME", help="With no dump: the kubeconfig's context."),
     click.option("-n", "--namespace", metavar="NAME", help="Where to look for names. The whole cluster is still read."),
     click.option(
         "--without-node", multiple=True, callback=_split, metavar="NAME", help="Suppose it gone; * is any text."
     ),
     click.option("--without-zone", multiple=True, callback=_split, metavar="ZONE", help="Suppose its nodes gone."),
-    click.option("--add", multiple=True, metavar="FILE", help="Suppose these manifests applied."),
+    click.option("--add", multiple=True, type=PATH, metavar="FILE", help="Suppose these manifests applied."),
     click.option("--scale", multiple=True, callback=_scalings, metavar="WORKLOAD=N", help="Suppose it had N replicas."),
-    click.option("--instance-types", metavar="CSV", help="A catalogue of nodes that could be bought, with prices."),
+    click.option("--instance-types", type=PATH, metavar="CSV", help="Nodes that could be bought, with prices."),
     *_PROMETHEUS,
 ]
 

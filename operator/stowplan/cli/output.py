@@ -1,11 +1,15 @@
-"""Prints an answer as text for people, or as one document for programs."""
+"""Gives an answer: as text for people, as one document for programs, or in a file."""
 
-from collections.abc import Iterable, Mapping
+import contextlib
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import click
 
 from stowplan.cli import printable
+from stowplan_optimizer.errors import InputError
 
 output_option = click.option(
     "-o", "--output", type=click.Choice(["text", "json", "yaml"]), default="text", show_default=True
@@ -23,3 +27,20 @@ def show(output: str, document: Mapping[str, Any], lines: Iterable[str]) -> None
         click.echo(yaml.dump(document, Dumper=getattr(yaml, "CSafeDumper", yaml.SafeDumper), sort_keys=False).rstrip())
     else:
         click.echo("\n".join(map(printable, lines)))
+
+
+def check_writable(path: Path) -> None:
+    """Refuse before the work begins, without touching a file that is there."""
+    with writing(path):
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(f"{path}: {'it is a folder' if path.is_dir() else 'its folder does not exist'}")
+        if not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise InputError(f"{path}: cannot be written")
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {(error.strerror or str(error)).lower()}") from None

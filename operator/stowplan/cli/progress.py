@@ -1,4 +1,4 @@
-"""One line on standard error that follows a solver, if that is a terminal."""
+"""One line on standard error that follows the work, if that is a terminal."""
 
 import contextlib
 import math
@@ -48,6 +48,18 @@ def progress_line() -> Iterator[Callable[[Progress], None]]:
 
     with status_line(lambda: _describe(latest)):
         yield note
+
+
+@contextlib.contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
+    """For work that knows what share of it is done."""
+    import rich.console
+    import rich.progress
+
+    console = rich.console.Console(stderr=True)
+    with rich.progress.Progress(console=console, transient=True, disable=not sys.stderr.isatty()) as bar:
+        task = bar.add_task(title, total=1)
+        yield lambda share: bar.update(task, completed=share)
 
 
 def _describe(progress: Progress) -> str:

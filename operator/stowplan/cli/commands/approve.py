@@ -2,12 +2,16 @@
 
 import click
 
+from stowplan.cli.output import output_option, show
+from stowplan.cli.parameters import PATH
 
-@click.command("approve")
+
+@click.command()
 @click.argument("name", required=False)
-@click.option("--kubeconfig", type=click.Path(dir_okay=False), help="The kubeconfig file to use.")
-@click.option("--context", help="The kubeconfig context to use.")
-def command(name: str | None, kubeconfig: str | None, context: str | None) -> None:
+@click.option("--kubeconfig", type=PATH, metavar="FILE", help="The kubeconfig file to use.")
+@click.option("--context", metavar="NAME", help="The kubeconfig context to use.")
+@output_option
+def command(name: str | None, kubeconfig: str | None, context: str | None, output: str) -> None:
     """Approve a MigrationPlan, so that the operator carries it out.
 
     NAME may be left out when just one plan waits for approval.
@@ -17,4 +21,5 @@ def command(name: str | None, kubeconfig: str | None, context: str | None) -> No
     from stowplan.cluster.credentials import load_credentials
     from stowplan.migration.approval import approve
 
-    click.echo(asyncio.run(approve(load_credentials(kubeconfig, context), name)))
+    summary = asyncio.run(approve(load_credentials(kubeconfig, context), name))
+    show(output, {"approved": True, "summary": summary}, [summary])

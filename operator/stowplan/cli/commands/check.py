@@ -5,12 +5,13 @@ import click
 from stowplan.cli import NO_ANSWER
 from stowplan.cli.cluster_options import Cluster, cluster_options
 from stowplan.cli.output import output_option, show
+from stowplan.cli.parameters import PATH
 
 _MOST_SHOWN = 20
 
 
 @click.command()
-@click.argument("plan")
+@click.argument("plan", type=PATH)
 @cluster_options
 @output_option
 def command(plan: str, cluster: Cluster, output: str) -> None:

@@ -5,17 +5,9 @@ from typing import Any
 
 import click
 
+from stowplan.cli.parameters import Amount
+
 _MOST = 1_000_000
-
-
-class _Share(click.FloatRange):
-    """A range that also refuses NaN, which passes every comparison with its ends."""
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        number = super().convert(value, param, ctx)
-        if number != number:
-            self.fail(f"{value} is not a number.", param, ctx)
-        return number
 
 
 @click.group()
@@ -50,9 +42,9 @@ _add(
     "elastic",
     "Optional, anti-collocated services on hosts of 20 to 40 units.",
     _count("--hosts", 220, "Number of hosts.", most=50_000),
-    _option("--ratio", _Share(0, 50), 10, "Machines for each host."),
-    _option("--alpha", _Share(0, 1), None, "Start from a placement; a move costs this share of a machine's value."),
-    _option("--new", _Share(0, 1), 0.2, "With --alpha: the share of machines that have newly arrived."),
+    _option("--ratio", Amount(0, 50), 10, "Machines for each host."),
+    _option("--alpha", Amount(0, 1), None, "Start from a placement; a move costs this share of a machine's value."),
+    _option("--new", Amount(0, 1), 0.2, "With --alpha: the share of machines that have newly arrived."),
 )
 _add("partition", "Items of 12 to 40 for hosts of 100.", _count("--items", 10_000, "Number of items."))
 _add(

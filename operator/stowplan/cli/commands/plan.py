@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import math
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from stowplan.cli.cluster_options import Cluster, cluster_options
-from stowplan.cli.output import output_option, show
+from stowplan.cli.output import check_writable, output_option, show, writing
+from stowplan.cli.parameters import PATH, Amount
 
 if TYPE_CHECKING:
     import threading
@@ -22,29 +23,19 @@ if TYPE_CHECKING:
     from stowplan.questions.what_if import Scenario
 
 
-class _Amount(click.FloatRange):
-    """Unlike click's own range, it refuses `nan`."""
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
-        amount = float(super().convert(value, param, ctx))
-        if math.isnan(amount):
-            self.fail(f"{value!r} is not a number.", param, ctx)
-        return amount
-
-
 _COUNT = click.IntRange(0, 2**31 - 1)
 
 
 @click.command()
 @click.option(
     "--time-limit",
-    type=_Amount(0, 1e9),
+    type=Amount(0, 1e9),
     metavar="S",
     help="Seconds to plan for: by default 10, or 1 for each 1,000 pods if that is more.",
 )
 @click.option(
     "--gap",
-    type=_Amount(0, 1),
+    type=Amount(0, 1),
     metavar="G",
     help="Stop once proved this close: by default 0.001, or 0.005 from 1,000 pods on.",
 )
@@ -52,7 +43,7 @@ _COUNT = click.IntRange(0, 2**31 - 1)
 @click.option("--iterations", type=_COUNT, metavar="N", help="End each search after this many; a seed then repeats.")
 @click.option(
     "--move-cost",
-    type=_Amount(0, 1e9),
+    type=Amount(0, 1e9),
     metavar="PRICE",
     help="The hourly saving that makes one move worth while: by default the PlacementPolicy's, or 0.01.",
 )
@@ -61,7 +52,7 @@ _COUNT = click.IntRange(0, 2**31 - 1)
 @cluster_options
 @output_option
 @click.option("--all", "everything", is_flag=True, help="In text, list every step and reason.")
-@click.option("--report", metavar="FILE", help="Also write the plan as a web page that works offline.")
+@click.option("--report", type=PATH, metavar="FILE", help="Also write the plan as a web page that works offline.")
 def command(
     cluster: Cluster, output: str, everything: bool, report: str | None, dask: str | None, **choices: Any
 ) -> None:
@@ -76,7 +67,7 @@ def command(
     from stowplan.planner.settings import Settings
 
     if report is not None:
-        _check_writable(report)
+        check_writable(Path(report))
     with _rare_collections(), _executor(dask) as executor:
         settings = Settings(executor=executor, **{name: value for name, value in choices.items() if value is not None})
         now = time.time()
@@ -86,7 +77,9 @@ def command(
     if report is not None:
         from stowplan.report import render
 
-        _write(report, render(scenario.snapshot, found, settings, now))
+        page = render(scenario.snapshot, found, settings, now)
+        with writing(path := Path(report)):
+            path.write_text(page, encoding="utf-8")
 
 
 def _executor(dask: str | None) -> contextlib.AbstractContextManager[Executor | None]:
@@ -142,31 +135,3 @@ def _interruptible() -> Iterator[threading.Event]:
         yield stop
     finally:
         signal.signal(signal.SIGINT, before)
-
-
-def _check_writable(name: str) -> None:
-    """Refuse before the planning, without touching a file that is there."""
-    import os
-    from pathlib import Path
-
-    from stowplan_optimizer.errors import InputError
-
-    path = Path(name)
-    try:
-        if path.is_dir() or not path.parent.is_dir():
-            raise InputError(f"{name}: {'it is a folder' if path.is_dir() else 'its folder does not exist'}")
-        if not os.access(path if path.exists() else path.parent, os.W_OK):
-            raise InputError(f"{name}: it cannot be written")
-    except OSError as error:
-        raise InputError(f"{name}: {error.strerror}") from None
-
-
-def _write(name: str, page: str) -> None:
-    from pathlib import Path
-
-    from stowplan_optimizer.errors import InputError
-
-    try:
-        Path(name).write_text(page, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"{name}: {error.strerror}") from None

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from stowplan.cli.cluster_options import prometheus_client, prometheus_options
+from stowplan.cli.parameters import PATH
 
 
 class _HostAndPort(click.ParamType):  # type: ignore[type-arg]
@@ -25,7 +26,7 @@ def _dask(address: str) -> Executor:
 
 
 @click.command(context_settings={"show_default": True})
-@click.option("--kubeconfig", metavar="FILE", help="By default kubectl's, or in a pod its service account.")
+@click.option("--kubeconfig", type=PATH, metavar="FILE", help="By default kubectl's, or in a pod its service account.")
 @click.option("--context", metavar="NAME", help="The kubeconfig's context.")
 @click.option(
     "--binding",

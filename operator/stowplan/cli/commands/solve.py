@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from stowplan.cli.output import output_option, show
+from stowplan.cli.parameters import PATH
 
 if TYPE_CHECKING:
     from stowplan_optimizer import Problem, Solution
@@ -16,7 +17,7 @@ _HOSTS_SHOWN = 6
 
 
 @click.command()
-@click.argument("file")
+@click.argument("file", type=PATH)
 @click.option("--method", default="auto", show_default=True, metavar="NAME", help="`stowplan methods` lists them.")
 @click.option("--time-limit", type=float, metavar="S", help="Seconds: 10 by default, or no limit with --iterations.")
 @click.option("--gap", type=float, default=0.0, metavar="G", help="Stop once proved this close; 0.01 is 1%.")
