@@ -125,3 +125,9 @@ def test_evictions_stay_within_their_budget(allowed, victims):
 def test_a_lower_pod_does_not_take_the_room_that_an_eviction_completes():
     found = planned(PREEMPTING, node("n1"), pod("old", "n1", 2), pod("high", cpu=4, priority=9), pod("low", cpu=2))
     assert (bound(found), evicted(found)) == ({"high": "n1"}, {"old"})
+
+
+def test_a_pod_is_not_started_where_the_next_plan_would_evict_it():
+    found, after = plan_of(snapshot(PREEMPTING, node("n1"), pod("old", "n1", 2), pod("small"), pod("large", cpu=4)))
+    assert (bound(found), evicted(found)) == ({"large": "n1"}, {"old"})
+    assert plan_of(after)[0]["steps"] == []

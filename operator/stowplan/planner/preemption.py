@@ -21,15 +21,17 @@ def preempt(round_: Round, route: Route, level: Sequence[Offer], situation: Situ
     """A route with evictions that places more of this level's offers than the board's does, if there is one."""
     board = round_.board
     wanting = [offer for offer in level if not round_.is_placed(offer) and _may_preempt(round_, offer, situation)]
+    # What this level has bound has not started yet, and may give way. Or it would start only to be evicted next time.
+    choice = [*wanting, *filter(round_.is_placed, level)]
     spared: set[str] = set()
     held: set[str] = set()
     for _ in range(_MOST_ATTEMPTS):
         victims = list(_victims(round_, situation, level[0].priority, spared | held)) if wanting else []
         if not (victims and round_.effort.for_search()):
             break
-        offers, move_cost = by_worth([*wanting, *_weighed(victims, wanting)], len(round_.running))
-        at_risk = {pod.key for offer in victims for pod in offer.pods}
-        required = [pod for pod in round_.running if pod.key not in at_risk] + list(round_.bound_pods())
+        offers, move_cost = by_worth([*choice, *_weighed(victims, choice)], len(round_.running))
+        at_risk = {pod.key for offer in offers for pod in offer.pods}
+        required = [pod for pod in (*round_.running, *round_.bound_pods()) if pod.key not in at_risk]
         translation = round_.translate(required, held, offers=offers, move_cost=move_cost)
         solution = round_.effort.solve(translation, "choosing victims", share=_SHARE_OF_TIME, gap=0.0, priced=False)
         board.show(round_.layout_of(translation, solution))
