@@ -131,3 +131,14 @@ def test_a_pod_is_not_started_where_the_next_plan_would_evict_it():
     found, after = plan_of(snapshot(PREEMPTING, node("n1"), pod("old", "n1", 2), pod("small"), pod("large", cpu=4)))
     assert (bound(found), evicted(found)) == ({"large": "n1"}, {"old"})
     assert plan_of(after)[0]["steps"] == []
+
+
+def test_a_set_does_not_evict_its_own_pod_to_start_the_others():
+    web = [service("web"), pod("web-0", "n1", app="web"), [pod(f"web-{i}", cpu=2, app="web") for i in (1, 2)]]
+    assert planned(PREEMPTING, node("n1"), web)["steps"] == []
+
+
+def test_a_set_that_has_pods_waiting_still_gives_up_its_extras():
+    web = [service("web", setPolicy="Minimum"), [pod(f"web-{i}", "n1" if i < 4 else None, app="web") for i in range(6)]]
+    found = planned(PREEMPTING, node("n1"), web, pod("high", cpu=2, priority=9))
+    assert (bound(found), len(evicted(found))) == ({"high": "n1"}, 2)

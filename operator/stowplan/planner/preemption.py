@@ -22,13 +22,14 @@ def preempt(round_: Round, route: Route, level: Sequence[Offer], situation: Situ
     board = round_.board
     wanting = [offer for offer in level if not round_.is_placed(offer) and _may_preempt(round_, offer, situation)]
     # What this level has bound has not started yet, and may give way. Or it would start only to be evicted next time.
-    choice = [*wanting, *filter(round_.is_placed, level)]
+    placed = list(filter(round_.is_placed, level))
     spared: set[str] = set()
     held: set[str] = set()
     for _ in range(_MOST_ATTEMPTS):
         victims = list(_victims(round_, situation, level[0].priority, spared | held)) if wanting else []
         if not (victims and round_.effort.for_search()):
             break
+        choice = wanting + placed
         offers, move_cost = by_worth([*choice, *_weighed(victims, choice)], len(round_.running))
         at_risk = {pod.key for offer in offers for pod in offer.pods}
         required = [pod for pod in (*round_.running, *round_.bound_pods()) if pod.key not in at_risk]
@@ -41,7 +42,9 @@ def preempt(round_: Round, route: Route, level: Sequence[Offer], situation: Situ
         if round_.route([]).placed <= route.placed:
             break
         overdrawn, blocked = _over_budget(round_, situation)
-        if not (overdrawn or blocked):
+        if torn := _of_torn_sets(round_):
+            wanting = [offer for offer in wanting if offer.core[0].key not in torn]
+        elif not (overdrawn or blocked):
             # Nothing is evicted unless every step of the placement is known to work.
             attempt = find_route(round_, wanted)
             if all(
@@ -113,6 +116,15 @@ def _reprieve(round_: Round, victims: Sequence[Offer]) -> None:
             if gone and (pods is offer.core or round_.is_placed(offer)):
                 hops = [board.put(pod, home) for pod in gone if not board.why_not(pod, home := board.homes[pod.key])]
                 board.undo(hops if len(hops) < len(gone) else [])
+
+
+def _of_torn_sets(round_: Round) -> set[str]:
+    """The pods of the sets that would both start and lose pods. A set that gives up room starts nothing."""
+    board = round_.board
+    sets = {key: board.set_of[key].key for key in board.away if key in board.set_of}
+    losing = {name for key, name in sets.items() if board.away[key] is None}
+    torn = losing & {name for key, name in sets.items() if key not in board.homes}
+    return {key for key, each in board.set_of.items() if each.key in torn}
 
 
 def _over_budget(round_: Round, situation: Situation) -> tuple[set[str], set[str]]:
