@@ -1,6 +1,6 @@
 from stowplan.report import render
 from stowplan.report.facts import gather
-from tests.builders import away_from, node, pod, taint
+from tests.builders import away_from, node, pod, resource, selector, taint
 from tests.report.pages import planned
 
 
@@ -44,6 +44,18 @@ def test_the_plans_own_limits_are_blockers_too():
     assert [who for who, _, _ in blockers(cluster, move_cost=2)] == ["The move cost"]
     assert [who for who, _, _ in blockers(cluster, max_moves=0)] == ["The limit on moves"]
     assert blockers(cluster) == []
+
+
+def test_day_curves_are_those_by_which_the_pods_are_placed():
+    def service(name, *components):
+        parts = [{"name": app, "selector": selector(app), "demand": demand} for app, demand in components]
+        return resource("stowplan.dev/v1alpha1", "ElasticService", name, "default", spec={"components": parts})
+
+    shop = service("shop", ("web", {"curve": ["1", "2"]}), ("db", None))
+    overlapping = service("other", ("web", {"curve": ["1500m", "1"]}))
+    pods = [pod("web-0", "n", "500m", app="web"), pod("db-0", "n", "250m", app="db"), pod("web-1", cpu=9, app="web")]
+    found = gather(*planned(node("n"), pods, shop, overlapping))["curves"][0]
+    assert found == {"service": "default/shop", "pods": 2, "hours": [1.75] * 12 + [2.25] * 12, "requested": 0.75}
 
 
 def test_nothing_from_a_pods_environment_gets_in():

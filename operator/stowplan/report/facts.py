@@ -20,6 +20,7 @@ def gather(snapshot: Snapshot, plan: Plan, settings: Settings, now: float) -> di
     moves_left = None if settings.max_moves is None else settings.max_moves - plan.count("move")
     return plan.to_dict() | {
         "made": now,
+        "sections": plan.sections,
         "fleet": [
             {"name": name, "price": board.prices[name], "before": first, "after": last}
             for name, first, last in zip(board.nodes, before, after, strict=True)
@@ -62,15 +63,9 @@ def _day_curves(situation: Situation) -> list[dict[str, Any]]:
     """The summed CPU of each service's pods by the hour, beside what they request, in cores. The largest first."""
     state, found = situation.board.state, []
     for curves in state.objects.day_curves.values():
-        claimed: set[str] = set()
-        hours, requested, pods = [0.0] * 24, 0.0, 0
-        for selector, curve in curves.parts:
-            for pod in state.pods_selected(curves.namespace, selector):
-                if pod.key not in claimed and state.node_of(pod):
-                    claimed.add(pod.key)
-                    request = pod.requests.get("cpu", 0)
-                    hours = [total + use / 1000 for total, use in zip(hours, curve or [request] * 24, strict=True)]
-                    requested, pods = requested + request / 1000, pods + 1
-        if pods:
-            found.append({"service": curves.key, "pods": pods, "hours": hours, "requested": requested})
+        selected = (pod for selector, _ in curves.parts for pod in state.pods_selected(curves.namespace, selector))
+        if pods := {pod.key: pod for pod in selected if state.node_of(pod)}.values():
+            hours = [sum(hour) / 1000 for hour in zip(*map(state.curves.demand, pods), strict=True)]
+            requested = sum(pod.requests.get("cpu", 0) for pod in pods) / 1000
+            found.append({"service": curves.key, "pods": len(pods), "hours": hours, "requested": requested})
     return sorted(found, key=lambda each: -each["requested"])
