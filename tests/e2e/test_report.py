@@ -1,13 +1,14 @@
 """The report in real Chromium."""
 
+import json
 import shutil
 
 import pytest
+from click.testing import CliRunner
 from playwright.sync_api import expect, sync_playwright
 
-from stowplan.report import render
-from tests.builders import node, pod, resource, selector
-from tests.report.pages import planned
+from stowplan.cli import main
+from tests.builders import dump, node, pod, resource, selector
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--disable-sync"]
 
@@ -28,8 +29,9 @@ def show(browser, tmp_path):
     page.on("console", lambda message: trouble.append(message.text))
     page.on("request", lambda request: request.url == path.as_uri() or trouble.append(request.url))
 
-    def open_report(*objects, width=1100):
-        path.write_text(render(*planned(*objects)), encoding="utf-8")
+    def open_report(*objects, width=1100, flags=()):
+        flags = ["--iterations", "200", "--report", str(path), *flags]
+        assert CliRunner().invoke(main, ["plan", "-", *flags], input=json.dumps(dump(*objects))).exit_code == 0
         page.set_viewport_size({"width": width, "height": 800})
         page.goto(path.as_uri())
         return page
@@ -78,3 +80,17 @@ def test_day_curves_appear_only_where_there_are_any(show):
     shop = resource("stowplan.dev/v1alpha1", "ElasticService", "shop", "default", spec={"components": [component]})
     page = show(node("n"), pod("web-0", "n", app="web"), shop)
     expect(page.locator("#curves figcaption")).to_have_text("default/shop")
+
+
+def test_a_what_if_says_what_was_supposed_and_what_to_buy(show, tmp_path):
+    (tmp_path / "types.csv").write_text("name,vcpu,memory_gib,price\nlarge,8,32,3\n")
+    page = show(sparse(2), flags=["--without-node", "*", "--instance-types", str(tmp_path / "types.csv")])
+    expect(page.locator("h1")).to_have_text("This change costs 730 more a month")
+    expect(page.locator("#sections h2")).to_have_text(["What if", "New nodes"])
+    expect(page.locator("#sections li")).to_contain_text(["Without 2 nodes", "1 of large, at 3 an hour"])
+    expect(page.locator("#before-title")).to_have_text("Before: 0 in use")
+
+
+def test_the_saving_of_the_moves_says_what_it_is_counted_from(show):
+    page = show(sparse(4), node("dear", cpu=5, price=10), pod("waits", cpu=5))
+    expect(page.locator("#gain-start")).to_contain_text("Counted from 14 an hour")

@@ -56,6 +56,7 @@ def test_without_a_zone_its_pods_start_elsewhere_if_they_can_and_the_cost_compar
     assert list(found["unplaced"]) == ["default/db"]
     assert (found["cost"]["before"], found["cost"]["after"]) == (2, 1)
     assert "1 pod with no controller would be lost, such as default/bare." in found["whatIf"]
+    assert found["whatIf"][-1].startswith("1 running pod would find no node, such as default/db.")
 
 
 def test_without_any_node_every_pod_waits(plan):

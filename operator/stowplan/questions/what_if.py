@@ -92,10 +92,7 @@ class Scenario:
         before = self.snapshot
         found, self.snapshot = self._plan(before, planner, settings, now)
         if self.summary:
-            cost, nodes = self.in_use_today()
-            found = _with(
-                replace(found, cost_before=cost, nodes_before=nodes), "What if", self.summary, whatIf=self.summary
-            )
+            found = self._beside_today(found)
         if not self.snapshot.day_curves:
             return found
         lowered, requests = with_lower_requests(before, self._services)
@@ -103,6 +100,14 @@ class Scenario:
         if (len(other.unplaced), other.cost_after) >= (len(found.unplaced), found.cost_after):
             return found
         return _with_lower_requests(found, other, requests)
+
+    def _beside_today(self, plan: Plan) -> Plan:
+        (cost, nodes), lines = self.in_use_today(), list(self.summary)
+        if stranded := [key for key in plan.unplaced if (pod := self.today.pods.get(key)) and pod.node_name]:
+            number = counted(len(stranded), "running pod")
+            lines.append(f"{number} would find no node, such as {stranded[0]}. The cost after leaves that work out.")
+        sections, details = {"What if": lines} | plan.sections, {"whatIf": lines} | plan.details
+        return replace(plan, cost_before=cost, nodes_before=nodes, sections=sections, details=details)
 
     def _plan(self, snapshot: Snapshot, planner: Planner, settings: Settings, now: float) -> tuple[Plan, Snapshot]:
         if self.shop is None:

@@ -42,6 +42,9 @@ function showGain(facts) {
   const savings = facts.costByMoves.map(([moves, cost]) => [moves, start - cost]);
   const [holder, slider, marker] = [byId("gain-chart"), byId("moves"), svg("circle", { r: 6 })];
   byId("gain").hidden = false;
+  if (Math.abs(start - facts.cost.before) > 1e-6) {
+    byId("gain-start").textContent = `Counted from ${money(start)} an hour, the cost just before the first move.`;
+  }
   slider.max = allMoves;
   slider.value = savings.find(([, saving]) => saving >= 0.8 * whole)[0];
   let drawn;

@@ -7,7 +7,7 @@ function showFleet(facts) {
   );
   for (const [side, title] of [["before", "Before"], ["after", "After"]]) {
     const canvas = byId(side);
-    byId(`${side}-title`).textContent = `${title}: ${number(facts.nodes[side])} in use`;
+    byId(`${side}-title`).textContent = `${title}: ${number(fleet.filter((node) => node[side].pods).length)} in use`;
     keepDrawn(canvas, () => drawTiles(canvas, fleet.map((node) => node[side])));
     const point = (event) => {
       const { size, columns } = tileGrid(canvas, fleet.length);

@@ -1,12 +1,13 @@
 
-function showSummary({ made, cost, nodes, steps, unplaced }) {
+function showSummary({ made, cost, nodes, steps, unplaced, whatIf }) {
   const saving = cost.before - cost.after;
   const count = (action) => steps.filter((step) => step.action === action).length;
   byId("made").textContent = new Date(made * 1000).toUTCString();
   if (saving > 0) {
     byId("headline").textContent = `Save ${percent(saving / cost.before)}: ${monthly(saving)} a month`;
   } else if (saving < 0) {
-    byId("headline").textContent = `Running the waiting pods costs ${monthly(-saving)} more a month`;
+    const cause = whatIf ? "This change" : "Running the waiting pods";
+    byId("headline").textContent = `${cause} costs ${monthly(-saving)} more a month`;
   } else {
     byId("headline").textContent = steps.length ? "The cost stays the same" : "No step is worth taking";
   }
@@ -70,6 +71,9 @@ function showList(id, entries, row, page) {
 const facts = JSON.parse(byId("facts").textContent);
 const plainRow = (...children) => html("li", { class: "plain" }, ...children);
 showSummary(facts);
+for (const [title, lines] of Object.entries(facts.sections)) {
+  byId("sections").append(html("section", {}, html("h2", {}, title), pagedList(lines, (line) => plainRow(line), 10)));
+}
 showFleet(facts);
 showGain(facts);
 showList("blockers", facts.blockers, blockerRow, 10);
