@@ -4,10 +4,11 @@ import cmath
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 from stowplan_optimizer.errors import InvalidSolutionError
-from stowplan_optimizer.problem import Affinity, Host, Item, Limit, Problem, Rule, Spread
+from stowplan_optimizer.problem import Affinity, Host, Item, Limit, Problem, Rule, Spread, Wave
 from stowplan_optimizer.references import find_host
 from stowplan_optimizer.solution import Assignment, Solution
 
@@ -30,13 +31,18 @@ def evaluate(problem: Problem, assignment: Assignment) -> float:
     return checker.objective()
 
 
-class _Copies(NamedTuple):
-    """The copies of one item on one host."""
+@dataclass(slots=True)
+class _Copies:
+    """The copies of one item on one host, and what each is like there."""
 
     key: str
-    item: Item
     host: str
     number: int
+    size: dict[str, float | list[float]]
+    value: float
+    wave: dict[str, Wave]
+    start: float
+    end: float
 
 
 class _Checker:
@@ -47,21 +53,26 @@ class _Checker:
         self.pools = {name: set(hosts) for name, hosts in problem.pools.items()}
         self.on_host: dict[str, list[_Copies]] = defaultdict(list)
         self.of_member: dict[str, list[_Copies]] = defaultdict(list)
-        for key, service, item in problem.items():
+        self.items = list(problem.items())
+        for key, service, item in self.items:
+            wave, (start, end), own = item.wave, item.lifetime, self.of_member[key]
             for host, number in Counter(assignment.get(key, ())).items():
-                copies = _Copies(key, item, host, number)
+                size, value = self._size_and_value(item, host)
+                own.append(copies := _Copies(key, host, number, size, value, wave, start, end))
                 self.on_host[host].append(copies)
-                self.of_member[key].append(copies)
-                self.of_member[service.name].append(copies)
+            self.of_member[service.name] += own
+
+    @cached_property
+    def slots(self) -> dict[str, int]:
+        return self.problem.slots()
 
     def faults(self) -> Iterator[str]:
         yield from self._name_faults()
         yield from self._count_faults()
         yield from self._eligibility_faults()
-        slots = self.problem.slots()
         for host, held in self.on_host.items():
             for together in _coexisting(held):
-                yield from self._capacity_faults(host, together, slots)
+                yield from self._capacity_faults(host, together)
         for rule in self.problem.rules():
             if isinstance(rule, Limit):
                 yield from self._limit_faults(rule)
@@ -70,43 +81,42 @@ class _Checker:
             elif isinstance(rule, Affinity):
                 yield from self._affinity_faults(rule)
         if self.problem.max_moves is not None:
-            moves = sum(min(map(len, self._movers(key, item))) for key, _, item in self.problem.items())
+            moves = sum(min(map(len, self._movers(key, item))) for key, _, item in self.items)
             if moves > self.problem.max_moves:
                 yield f"{moves} copies move, but maxMoves is {self.problem.max_moves}"
 
     def objective(self) -> float:
         terms = [-service.penalty for service in self.problem.services if not self.of_member[service.name]]
         for host, held in self.on_host.items():
-            terms += [self._size_and_value(copies)[1] * copies.number for copies in held]
-            terms += [-self._entry(host).cost, -self.problem.fire_up_cost * _fire_ups(held)]
-        terms += [
-            -item.move_cost * self._distance_moved(key, item) for key, _, item in self.problem.items() if item.move_cost
-        ]
+            terms += [copies.value * copies.number for copies in held]
+            terms.append(-self._entry(host).cost)
+        if self.problem.fire_up_cost:
+            terms += [-self.problem.fire_up_cost * _fire_ups(held) for held in self.on_host.values()]
+        terms += [-item.move_cost * self._distance_moved(key, item) for key, _, item in self.items if item.move_cost]
         return math.fsum(terms) + 0.0  # never -0.0
 
     def _entry(self, host: str) -> Host:
         return self.entries[host.partition("#")[0]]
 
     def _is_among(self, host: str, names: Iterable[str]) -> bool:
-        own = {host, self._entry(host).name}
+        own = {host, host.partition("#")[0]}
         return any(name in own or bool(own & self.pools.get(name, set())) for name in names)
 
-    def _size_and_value(self, copies: _Copies) -> tuple[dict[str, float | list[float]], float]:
-        item = copies.item
-        for name, special in reversed(item.per_host.items()):
-            if self._is_among(copies.host, [name]):
+    def _size_and_value(self, item: Item, host: str) -> tuple[dict[str, float | list[float]], float]:
+        for name, special in reversed(item.per_host.items()) if item.per_host else ():
+            if self._is_among(host, [name]):
                 return item.size | special.size, item.value if special.value is None else special.value
         return item.size, item.value
 
     def _name_faults(self) -> Iterator[str]:
-        for key in self.assignment.keys() - {key for key, _, _ in self.problem.items()}:
+        for key in self.assignment.keys() - {key for key, _, _ in self.items}:
             yield f"there is no item {key!r}"
         for host in self.on_host:
             if not find_host(self.entries, host):
                 yield f"there is no host {host!r}"
 
     def _count_faults(self) -> Iterator[str]:
-        for key, service, item in self.problem.items():
+        for key, service, item in self.items:
             placed = len(self.assignment.get(key, ()))
             left_out = service.optional and not self.of_member[service.name]
             if not left_out and not item.minimum <= placed <= item.count:
@@ -114,7 +124,7 @@ class _Checker:
                 yield f"{key} has {placed} copies placed, not {wanted}"
 
     def _eligibility_faults(self) -> Iterator[str]:
-        for key, _, item in self.problem.items():
+        for key, _, item in self.items:
             if item.hosts is None:
                 continue
             staying = Counter(item.current if item.may_stay else ())
@@ -122,23 +132,25 @@ class _Checker:
                 if copies.number > staying[copies.host] and not self._is_among(copies.host, item.hosts):
                     yield f"{key} may not run on {copies.host}"
 
-    def _capacity_faults(self, host: str, together: list[_Copies], slots: dict[str, int]) -> Iterator[str]:
+    def _capacity_faults(self, host: str, together: list[_Copies]) -> Iterator[str]:
         level: dict[str, float] = defaultdict(float)
         curves: dict[str, list[float]] = {}
         waves: dict[str, complex] = defaultdict(complex)
         for copies in together:
-            for resource, demand in self._size_and_value(copies)[0].items():
+            for resource, demand in copies.size.items():
                 if isinstance(demand, list):
-                    repeat = slots[resource] // len(demand)
-                    curve = curves.get(resource) or [0.0] * slots[resource]
+                    repeat = self.slots[resource] // len(demand)
+                    curve = curves.get(resource) or [0.0] * self.slots[resource]
                     curves[resource] = [load + demand[k // repeat] * copies.number for k, load in enumerate(curve)]
                 else:
                     level[resource] += demand * copies.number
-            for resource, wave in copies.item.wave.items():
+            for resource, wave in copies.wave.items():
                 waves[resource] += cmath.rect(wave.amplitude * copies.number, wave.phase)
-        for resource in {**level, **curves}:
-            peak = level[resource] + _peak(curves.get(resource, [0.0]), waves[resource])
-            capacity = self._entry(host).capacity.get(resource, 0)
+        for resource in {**curves, **waves}:
+            level[resource] += _peak(curves.get(resource, [0.0]), waves[resource])
+        capacities = self._entry(host).capacity
+        for resource, peak in level.items():
+            capacity = capacities.get(resource, 0)
             # Rounding is forgiven, but never a whole unit: whole numbers are compared exactly.
             if peak - capacity > min(capacity * 1e-9, 0.25):
                 yield f"{host} holds {peak:.15g} of {resource}, but has only {capacity:.15g}"
@@ -159,7 +171,7 @@ class _Checker:
         for domain, beside in triggers.items():
             if domain in rule.exempt or _total(counted.get(domain, ())) <= rule.most:
                 continue
-            for moment in {copies.item.lifetime[0] for copies in (*beside, *counted[domain])}:
+            for moment in {copies.start for copies in (*beside, *counted[domain])}:
                 held = _total(_alive(counted[domain], moment))
                 if held > rule.most and _alive(beside, moment):
                     condition = f" beside {', '.join(rule.beside)}" if rule.beside else ""
@@ -219,17 +231,17 @@ def _total(held: Iterable[_Copies]) -> int:
 
 
 def _alive(held: list[_Copies], moment: float) -> list[_Copies]:
-    return [copies for copies in held if copies.item.lifetime[0] <= moment < copies.item.lifetime[1]]
+    return [copies for copies in held if copies.start <= moment < copies.end]
 
 
 def _coexisting(held: list[_Copies]) -> Iterator[list[_Copies]]:
     """Load only rises when something starts, so those are the moments to look at."""
-    for moment in {copies.item.lifetime[0] for copies in held}:
+    for moment in {copies.start for copies in held}:
         yield _alive(held, moment)
 
 
 def _fire_ups(held: list[_Copies]) -> int:
-    (_, busy_until), *later = sorted(copies.item.lifetime for copies in held)
+    (_, busy_until), *later = sorted((copies.start, copies.end) for copies in held)
     fire_ups = 1
     for start, end in later:
         fire_ups += start > busy_until

@@ -209,10 +209,11 @@ class Problem(_Model):
     def slots(self) -> dict[str, int]:
         """For each resource that any item uses, the number of time slots that suits all of its curves."""
         slots: dict[str, int] = {}
-        for _, _, item in self.items():
-            for size in item.sizes():
-                for resource, demand in size.items():
-                    slots[resource] = math.lcm(slots.get(resource, 1), len(demand) if isinstance(demand, list) else 1)
+        for size in (size for service in self.services for item in service.items for size in item.sizes()):
+            for resource, demand in size.items():
+                slots.setdefault(resource, 1)
+                if isinstance(demand, list):
+                    slots[resource] = math.lcm(slots[resource], len(demand))
         return slots
 
     @model_validator(mode="after")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from itertools import chain
+from itertools import chain, pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -131,14 +131,14 @@ class Instance:
         return self.period_count > 1
 
     def assignment(self, placement: Ints) -> Assignment:
-        used = np.unique(placement[placement != NOWHERE]).tolist()
-        names = {host: host_name(self.problem.hosts[self.host_type[host]], self.host_number[host]) for host in used}
-        hosts, starts = self.aligned(placement).tolist(), self.copy_start.tolist()
-        listed = (
-            (key, [names[host] for host in hosts[starts[item] : starts[item + 1]] if host != NOWHERE])
-            for item, key in enumerate(self.keys)
-        )
-        return {key: placed for key, placed in listed if placed}
+        if (self.home != NOWHERE).any():
+            placement = self.aligned(placement)
+        placed, entries = placement != NOWHERE, self.problem.hosts
+        used, position = np.unique(placement[placed], return_inverse=True)
+        pairs = zip(self.host_type[used].tolist(), self.host_number[used].tolist(), strict=True)
+        hosts = np.array([host_name(entries[entry], number) for entry, number in pairs], object)[position].tolist()
+        spans = pairwise(np.searchsorted(self.copy_item[placed], np.arange(len(self.keys) + 1)).tolist())
+        return {key: hosts[first:end] for key, (first, end) in zip(self.keys, spans, strict=True) if first < end}
 
     def placement(self, assignment: Assignment) -> Ints:
         """The placement of an assignment. Copies that it does not list, or puts on a host not kept here, go nowhere."""

@@ -26,8 +26,9 @@ class _Row(NamedTuple):
 
 
 def build_rules(problem: Problem, hosts: HostTable) -> Rules:
+    listed = list(problem.rules())
     members: dict[str, list[int]] = defaultdict(list)
-    for index, (key, service, _) in enumerate(problem.items()):
+    for index, (key, service, _) in enumerate(problem.items() if listed else ()):
         members[key].append(index)
         members[service.name].append(index)
 
@@ -35,7 +36,7 @@ def build_rules(problem: Problem, hosts: HostTable) -> Rules:
         return members[names[0]] if len(names) == 1 else sorted({item for name in names for item in members[name]})
 
     rows, scope_rows, scopes = [], [], {_Scope(): 0}
-    for rule in problem.rules():
+    for rule in listed:
         row = _row(rule)
         rows.append(row)
         scope = _Scope(rule.over, tuple(rule.exempt), None if row.hosts is None else tuple(row.hosts))
