@@ -21,15 +21,23 @@ FEWEST_TIMED_COPIES = 16  # for the search over time
 TIMED_PATIENCE = 0.004  # seconds without gain for each pair of copies, after which the search over time gives up
 # How long column generation may go on once the search has stalled, with and without a placement to fall back on.
 LAST_WORD_SECONDS = {True: 0.25, False: 3.0}
+# About what writing out and checking an answer takes.
+CHECK_SECONDS_A_COPY, CHECK_SECONDS_AN_ITEM = 4e-6, 10e-6
 
 
 def run(instance: Instance, budget: Budget, seed: int) -> None:
     if parts.pays(instance, budget):
-        parts.start_from_parts(instance, budget, seed)
+        budget = _leaving_time_to_check(instance, budget)
+        # Over time, each part would need hosts for a peak of its own.
+        if not _suits_search_over_time(instance):
+            budget.incumbent.hint = parts.solve_in_parts(instance, budget, seed)
+            run_whole(instance, budget, seed, is_joined=True)
+            return
     run_whole(instance, budget, seed)
 
 
-def run_whole(instance: Instance, budget: Budget, seed: int) -> None:
+def run_whole(instance: Instance, budget: Budget, seed: int, *, share: float = 1.0, is_joined: bool = False) -> None:
+    """`share` is how much of a larger problem this one is. If `is_joined`, the hint is made of its parts' answers."""
     budget = budget.part()
     with ThreadPoolExecutor(budget.threads, "stowplan-search") as executor:
         try:
@@ -37,19 +45,34 @@ def run_whole(instance: Instance, budget: Budget, seed: int) -> None:
                 _search_over_time(instance, budget, seed, executor)
                 if budget.incumbent.placement is not None:
                     return
-            _search_by_team(instance, budget, seed, executor)
+            team = Team(instance, budget, seed, executor, share)
+            _start(instance, team, budget, is_joined)
+            _search_by_team(instance, team, budget, seed, executor)
         finally:
             budget.cancel()
 
 
-def _search_by_team(instance: Instance, budget: Budget, seed: int, executor: Executor) -> None:
-    team = Team(instance, budget, seed, executor)
+def _leaving_time_to_check(instance: Instance, budget: Budget) -> Budget:
+    """The search keeps at least half of the time, since its first seconds gain the most."""
+    seconds = CHECK_SECONDS_A_COPY * len(instance.home) + CHECK_SECONDS_AN_ITEM * len(instance.count)
+    return budget.part(1 - seconds / max(budget.remaining(), 2 * seconds))
+
+
+def _start(instance: Instance, team: Team, budget: Budget, is_joined: bool) -> None:
+    hint = budget.incumbent.hint
+    # A full greedy start may try every host for each copy, which on a whole this large would outlast the limit.
+    if is_joined and hint is not None and team.resume(hint):
+        _bound_quickly(instance, budget)
+        return
     team.start()
     if team.best.faults:
         _refuse_if_plainly_impossible(instance, team.best.placement)
     _bound_quickly(instance, budget)
     if _chooses_a_mix(instance) and not budget.spent():
         team.start_on(bounds.cheapest_hosts(instance))
+
+
+def _search_by_team(instance: Instance, team: Team, budget: Budget, seed: int, executor: Executor) -> None:
     team.play(threads=1, until=SOLO_ITERATIONS)
     if not budget.spent(team.iterations):
         _search_and_prove(instance, team, budget, seed, executor)

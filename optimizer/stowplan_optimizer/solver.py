@@ -1,6 +1,7 @@
 """`solve`: from a problem to a checked solution, by any method."""
 
 import contextlib
+import dataclasses
 import math
 import os
 import signal
@@ -115,6 +116,6 @@ def _checked_solution(instance: Instance, budget: Budget, method: str) -> Soluti
     # Linear programs are solved to about this precision. A bound further below is a fault, which `check` reports.
     if -1e-6 * max(1, abs(objective)) <= bound - objective <= tolerance(objective):
         bound = objective
-    solution = Solution(instance.assignment(incumbent.placement), objective, bound, method, budget.elapsed())
+    solution = Solution(instance.assignment(incumbent.placement), objective, bound, method)
     check(instance.problem, solution)
-    return solution
+    return dataclasses.replace(solution, seconds=budget.elapsed())

@@ -23,6 +23,7 @@ class Part:
 
     def __init__(self, instance: Instance, hosts: Ints, copies: Ints) -> None:
         self._instance, self.copies = instance, copies
+        self.share = len(copies) / len(instance.home)
         items, counts = np.unique(instance.copy_item[copies], return_counts=True)
         rows = np.unique(instance.allowed_row[items])
         varying = instance.variant_row[items]
@@ -46,7 +47,7 @@ class Part:
         services = self._services(items, counts.astype(np.int32))
         rules = list(self._rules(services))
         running = int(np.count_nonzero(instance.home[copies] != NOWHERE))
-        share = running / max(int(np.count_nonzero(instance.home != NOWHERE)), 1)
+        share_of_moves = running / max(int(np.count_nonzero(instance.home != NOWHERE)), 1)
         self.problem = instance.problem.model_copy(
             update={
                 "hosts": self._entries,
@@ -55,7 +56,7 @@ class Part:
                 "limits": [rule for rule in rules if isinstance(rule, Limit)],
                 "spreads": [rule for rule in rules if isinstance(rule, Spread)],
                 "affinities": [rule for rule in rules if isinstance(rule, Affinity)],
-                "max_moves": None if instance.max_moves is None else int(instance.max_moves * share),
+                "max_moves": None if instance.max_moves is None else int(instance.max_moves * share_of_moves),
             }
         )
 

@@ -30,8 +30,8 @@ def pays(instance: Instance, budget: Budget) -> bool:
     return len(instance.home) >= fewest and len(instance.host_type) >= 2 * _FEWEST_HOSTS
 
 
-def start_from_parts(instance: Instance, budget: Budget, seed: int) -> None:
-    """Set the incumbent's hint to the parts' answers. No part's bound holds for the whole, so none is kept."""
+def solve_in_parts(instance: Instance, budget: Budget, seed: int) -> Ints:
+    """The parts' answers joined, which may be invalid. No part's bound holds for the whole, so none is kept."""
     run = _Run(instance, budget.part(_SHARE_OF_TIME), seed)
     if budget.executor is not None:
         try:
@@ -39,16 +39,16 @@ def start_from_parts(instance: Instance, budget: Budget, seed: int) -> None:
         except Exception as error:  # Whatever is wrong with other machines, this one can do the work.
             _log.warning("cannot use the executor, so the rest is solved here: %s", error)
     run.here()
-    budget.incumbent.hint = run.placement
+    return run.placement
 
 
-def solve_part(problem: Problem, budget: Budget, seed: int) -> _Answer:
+def solve_part(problem: Problem, share: float, budget: Budget, seed: int) -> _Answer:
     """The entry of each copy's host, and the host's number in it."""
     from stowplan_optimizer import auto
 
     instance = build_instance(problem)
     try:
-        auto.run_whole(instance, budget, seed)
+        auto.run_whole(instance, budget, seed, share=share)
     except NoAnswerError:
         return None
     assert budget.incumbent.placement is not None
@@ -57,8 +57,10 @@ def solve_part(problem: Problem, budget: Budget, seed: int) -> _Answer:
     return entry, instance.host_number[placement].astype(np.int32)
 
 
-def solve_sent_part(problem: Problem, seconds: float, gap: float, iterations: int | None, seed: int) -> _Answer:
-    return solve_part(problem, Budget(seconds, gap=gap, iterations=iterations, threads=1), seed)
+def solve_sent_part(
+    problem: Problem, share: float, seconds: float, gap: float, iterations: int | None, seed: int
+) -> _Answer:
+    return solve_part(problem, share, Budget(seconds, gap=gap, iterations=iterations, threads=1), seed)
 
 
 class _Run:
@@ -82,7 +84,8 @@ class _Run:
                     turns = math.ceil(len(waiting) / workers) if budget.iterations is None else 1
                     limits = budget.remaining() * _SHARE_OF_TURN / turns, budget.gap, budget.iterations
                     part = Part(self._instance, *unsolved[number := waiting.pop()])
-                    running[executor.submit(solve_sent_part, part.problem, *limits, self._seed)] = number, part
+                    sent = executor.submit(solve_sent_part, part.problem, part.share, *limits, self._seed)
+                    running[sent] = number, part
                     continue
                 for future in wait(running, 0.05, FIRST_COMPLETED).done:
                     number, part = running.pop(future)
@@ -108,7 +111,7 @@ class _Run:
                 budget = self._budget.part(1 / math.ceil((len(unsolved) - number) / threads))
                 budget.incumbent, budget.threads = Incumbent(), 1
                 part = Part(self._instance, hosts, copies)
-                self._join(part, solve_part(part.problem, budget, self._seed))
+                self._join(part, solve_part(part.problem, part.share, budget, self._seed))
 
         with ThreadPoolExecutor(threads, "stowplan-part") as executor:
             list(executor.map(solve, range(len(unsolved))))

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import NOWHERE, Bools, Floats, Ints
 from stowplan_optimizer.search import insertion, ledger
 from stowplan_optimizer.search.model import Model
 from stowplan_optimizer.search.state import State
 
 SCAN_WORK = 1e8  # for comparing hosts, over all copies
+SERVICES_AT_ONCE = 256  # between looks at the clock
 HEADROOM = 1.04  # the hosts that a roomy start spreads over hold this much more than the demand
 
 
@@ -28,12 +30,15 @@ class Services(NamedTuple):
         return cls(demand, worth, worth / (demand @ model.price + 1e-12))
 
 
-def construct(state: State, services: Services, home: Ints, *, roomy: bool, mix: Bools | None = None) -> None:
+def construct(
+    state: State, services: Services, home: Ints, *, roomy: bool, mix: Bools | None, share: float, budget: Budget | None
+) -> None:
     """Build a placement; it may have faults.
 
     A tight start takes the fullest host for each copy, and optional services one by one. A roomy start chooses
     services and hosts beforehand, and takes the host whose free room is most like the copy. `mix` is a choice of
-    hosts made elsewhere.
+    hosts made elsewhere. A part of a larger problem gets only its `share` of the work. Once a `budget` is
+    spent, no more optional services are tried.
     """
     running = np.bincount(state.item_service[state.copy_item[home != NOWHERE]], minlength=len(state.penalty)) > 0
     ranking = np.lexsort((~running, -services.density.astype(np.float32), state.optional)).astype(np.int32)
@@ -46,14 +51,17 @@ def construct(state: State, services: Services, home: Ints, *, roomy: bool, mix:
     ledger.confine(state, everywhere, mix)
 
     state.roomy, state.lenient, state.blink, state.thrift = roomy, False, 0.0, 1.0
-    state.patience = int(max(16, SCAN_WORK / (state.waiting_count + 1) / (20 + state.dimensions // 2)))
+    state.patience = int(max(16, share * SCAN_WORK / (state.waiting_count + 1) / (20 + state.dimensions // 2)))
     state.horizon = 10 * state.patience
     copies = np.flatnonzero(chosen[state.item_service[state.copy_item]] & (state.where == NOWHERE))
     insertion.populate(state, largest_first(state, copies), ranking[:0])
     for _ in range(2):  # A service that had to be dropped leaves room for those before it.
         waiting = np.zeros(len(ranking), np.bool_)
         waiting[state.item_service[state.copy_item[state.waiting[: state.waiting_count]]]] = True
-        insertion.populate(state, ranking[:0], ranking[waiting[ranking]])
+        queue = ranking[waiting[ranking]]
+        for first in range(0, len(queue), SERVICES_AT_ONCE):
+            if budget is None or not budget.spent():
+                insertion.populate(state, queue[:0], queue[first : first + SERVICES_AT_ONCE])
     state.best_faults, state.horizon = 2**62, len(state.held)
     ledger.settle(state, True)
 

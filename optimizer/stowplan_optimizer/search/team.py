@@ -11,7 +11,7 @@ from functools import partial, reduce
 import numpy as np
 
 from stowplan_optimizer.budget import Budget
-from stowplan_optimizer.instance import NOWHERE, Bools, Instance
+from stowplan_optimizer.instance import NOWHERE, Bools, Instance, Ints
 from stowplan_optimizer.search.model import build_model
 from stowplan_optimizer.search.start import Services
 from stowplan_optimizer.search.worker import Outcome, Worker
@@ -23,8 +23,9 @@ HOSTS_TO_SHARE = 100  # in use, for each worker
 
 
 class Team:
-    def __init__(self, instance: Instance, budget: Budget, seed: int, executor: Executor) -> None:
+    def __init__(self, instance: Instance, budget: Budget, seed: int, executor: Executor, share: float) -> None:
         self._instance, self._budget, self._seed, self._executor = instance, budget, seed, executor
+        self._share_of_whole = share
         self._model = build_model(instance)
         self._services = Services.of(self._model)
         self._workers: list[Worker] = []
@@ -47,15 +48,25 @@ class Team:
         workers = self._hire(min(2, budget.threads) if len(home) > COPIES_FOR_TWO_STARTERS else 1)
         if instance.optional.all():
             self._consider(workers[0].adopt(self.best.placement))
-        jobs = [partial(workers[0].construct, home, False), partial(workers[-1].construct, home, True)]
+        jobs = [
+            partial(worker.construct, home, roomy, share=self._share_of_whole)
+            for worker, roomy in ((workers[0], False), (workers[-1], True))
+        ]
         if not (instance.optional.any() or (home == NOWHERE).any()):
             del jobs[1]
         for outcome in self._together(jobs) if len(workers) > 1 else [job() for job in jobs]:
             self._consider(outcome)
 
+    def resume(self, placement: Ints) -> bool:
+        """Add to a placement what fits, for up to half of the time, and go on from there unless it has faults."""
+        outcome = self._hire(1)[0].construct(placement, False, budget=self._budget.part(0.5))
+        if not outcome.faults:
+            self._consider(outcome)
+        return not outcome.faults
+
     def start_on(self, mix: Bools) -> None:
         """Start again, on hosts chosen elsewhere, in case that is better."""
-        self._consider(self._workers[0].construct(self._instance.home, False, mix))
+        self._consider(self._workers[0].construct(self._instance.home, False, mix, self._share_of_whole))
 
     def has_stalled(self) -> bool:
         """Whether the search has gone on without gain for much longer than a problem of this size should need."""

@@ -82,8 +82,10 @@ class Worker:
         ledger.adopt(self.state, placement)
         return self.outcome()
 
-    def construct(self, home: Ints, roomy: bool, mix: Bools | None = None) -> Outcome:
-        construct(self.state, self._services, home, roomy=roomy, mix=mix)
+    def construct(
+        self, home: Ints, roomy: bool, mix: Bools | None = None, share: float = 1.0, budget: Budget | None = None
+    ) -> Outcome:
+        construct(self.state, self._services, home, roomy=roomy, mix=mix, share=share, budget=budget)
         return self.outcome()
 
     def rebuild(self, start: Outcome, effort: int, budget: Budget, frugal: bool = False) -> Outcome:

@@ -10,7 +10,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from stowplan_optimizer import InputError, Problem, solve
+from stowplan_optimizer import InputError, Problem, generators, solve
 from stowplan_optimizer.checker import evaluate
 from stowplan_optimizer.instance import NOWHERE, build_instance
 from stowplan_optimizer.packings import packing_problem
@@ -18,7 +18,7 @@ from stowplan_optimizer.parts import DaskExecutor, running
 from stowplan_optimizer.parts.dealing import deal
 from stowplan_optimizer.parts.part import Part
 from tests.optimizer.brute_force import valid_assignments
-from tests.optimizer.columns.cases import solved
+from tests.optimizer.columns.cases import host, problem, service, solved
 from tests.optimizer.random_problems import random_problem
 
 
@@ -71,6 +71,19 @@ def test_rules_that_span_parts_are_repaired(monkeypatch):
     solution = solve(Problem.parse({"hosts": hosts, "services": services, "spreads": spreads}), iterations=100)
     assert solution.bound == -27
     assert solution.objective >= -30
+
+
+def test_a_service_that_no_part_has_room_for_is_placed_in_the_whole(monkeypatch):
+    monkeypatch.setattr(running, "FEWEST_COPIES", 0)
+    wide = service("wide", 4, 15, optional=True, penalty=100)
+    solution = solve(problem([host("n", 4, count=20)], [wide, service("small", 1, 4)]), iterations=1)
+    assert len(solution.assignment["wide/main"]) == 15
+
+
+def test_items_with_lifetimes_are_solved_whole(caplog):
+    jobs = generators.temporal(jobs=running.FEWEST_COPIES_ELSEWHERE, horizon=200)
+    assert solve(jobs, iterations=1, executor=Broken()) == solve(jobs, iterations=1)
+    assert not caplog.records
 
 
 class Broken(Executor):
