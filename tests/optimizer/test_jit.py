@@ -3,6 +3,8 @@ import subprocess
 import sys
 
 KERNEL = """
+import time
+
 from helper import step
 from stowplan_optimizer import jit
 
@@ -11,7 +13,7 @@ def advance(number):
     return number + step()
 
 
-print(advance(1), jit.time.monotonic() - jit.clock() > 0)
+print(advance(1), time.monotonic() - jit.clock() > 0)
 """
 HELPER = """
 from stowplan_optimizer import jit
