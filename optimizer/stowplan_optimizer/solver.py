@@ -6,7 +6,7 @@ import math
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor
 
 from stowplan_optimizer import bounds, methods, obstacles
@@ -14,6 +14,7 @@ from stowplan_optimizer.budget import Budget, Incumbent, Progress, tolerance
 from stowplan_optimizer.checker import check, evaluate
 from stowplan_optimizer.errors import InputError, InvalidSolutionError
 from stowplan_optimizer.instance import Instance, build_instance
+from stowplan_optimizer.interrupts import on_first_interrupt
 from stowplan_optimizer.problem import Problem
 from stowplan_optimizer.solution import Assignment, Solution
 
@@ -79,23 +80,12 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@contextlib.contextmanager
-def _stopping_on_interrupt(budget: Budget) -> Iterator[None]:
-    """The first Ctrl-C ends the search, and a second one the program. A caller's own handler is left alone."""
+def _stopping_on_interrupt(budget: Budget) -> contextlib.AbstractContextManager[None]:
+    """A caller's own handler is left alone."""
     is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-
-    def interrupt(*_: object) -> None:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        budget.cancel()
-
-    signal.signal(signal.SIGINT, interrupt)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        return on_first_interrupt(budget.cancel)
+    return contextlib.nullcontext()
 
 
 def _start_from(assignment: Assignment, instance: Instance, incumbent: Incumbent) -> None:

@@ -120,18 +120,10 @@ def _rare_collections() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _interruptible() -> Iterator[threading.Event]:
-    """The first Ctrl-C sets the event, and a second one ends the program."""
-    import signal
     import threading
 
+    from stowplan_optimizer.interrupts import on_first_interrupt
+
     stop = threading.Event()
-
-    def interrupt(*_: object) -> None:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        stop.set()
-
-    before = signal.signal(signal.SIGINT, interrupt)
-    try:
+    with on_first_interrupt(stop.set):
         yield stop
-    finally:
-        signal.signal(signal.SIGINT, before)
