@@ -11,7 +11,7 @@ import msgspec
 from stowplan_optimizer.documents.files import read_utf8
 from stowplan_optimizer.errors import InputError
 
-__all__ = ["load_document", "naming", "read_text", "read_utf8", "split_documents"]
+__all__ = ["load_document", "naming", "only_document", "read_text", "read_utf8", "split_documents"]
 
 _GAP = re.compile(rb"(?:\s+|#[^\n]*|---(?=\s))*+")
 _JSON_START = re.compile(rb'[\[\s]*+\{\s*+["}]|\[[\[\s]*+[\]"]|\[[\[\s]*+\Z|\[{64}')
@@ -42,13 +42,17 @@ def load_document(path: str | Path) -> Any:
     """The one JSON or YAML document of a file, or of standard input for `-`. An InputError names the file."""
     text = read_text(path)
     with naming(path):
-        found = list(split_documents(text.encode()))
-        if len(found) != 1:
-            raise InputError(f"holds {len(found)} documents, where one is expected" if found else "is empty")
-        try:
-            return msgspec.json.decode(found[0])
-        except (msgspec.DecodeError, RecursionError) as error:
-            raise InputError(str(error)) from None
+        return only_document(text)
+
+
+def only_document(text: str) -> Any:
+    found = list(split_documents(text.encode()))
+    if len(found) != 1:
+        raise InputError(f"holds {len(found)} documents, where one is expected" if found else "is empty")
+    try:
+        return msgspec.json.decode(found[0])
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise InputError(str(error)) from None
 
 
 def split_documents(data: bytes) -> Iterator[msgspec.Raw]:

@@ -4,9 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-import msgspec
-
-from stowplan_optimizer.documents import naming, read_text, split_documents
+from stowplan_optimizer.documents import naming, only_document, read_text
 from stowplan_optimizer.errors import InputError
 from stowplan_optimizer.formats.tables import is_table, parse_table
 from stowplan_optimizer.problem import Problem
@@ -39,13 +37,7 @@ def _one_a_line(value: Any) -> str:
 
 
 def _only_mapping(text: str) -> dict[str, Any]:
-    documents = list(split_documents(text.encode()))
-    if len(documents) != 1:
-        raise InputError(f"holds {len(documents)} documents, but a problem is one" if documents else "is empty")
-    try:
-        document = msgspec.json.decode(documents[0])
-    except (msgspec.DecodeError, RecursionError) as error:
-        raise InputError(str(error)) from None
+    document = only_document(text)
     if not isinstance(document, dict):
         raise InputError("is neither a problem file, with hosts and services, nor a benchmark file of numbers")
     if "apiVersion" in document:
