@@ -124,7 +124,7 @@ def _search_and_prove(instance: Instance, team: Team, budget: Budget, seed: int,
 
 
 def _suits_search_over_time(instance: Instance) -> bool:
-    if len(instance.home) < FEWEST_TIMED_COPIES or instance.first_period.max() < instance.end_period.min():
+    if len(instance.home) < FEWEST_TIMED_COPIES or not instance.is_timed:
         return False
     from stowplan_optimizer import lifetimes
 

@@ -21,7 +21,7 @@ def lacking_items(instance: Instance, placement: Ints) -> Ints:
 
 
 def _resource(instance: Instance, dimension: int) -> str:
-    return instance.resources[int(np.searchsorted(instance.resource_start, dimension, "right")) - 1]
+    return instance.resources[int(instance.dimension_resource[dimension])]
 
 
 def _no_host(instance: Instance, item: int) -> str | None:

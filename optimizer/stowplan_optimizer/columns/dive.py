@@ -10,7 +10,7 @@ from stowplan_optimizer.columns.master import Saved
 from stowplan_optimizer.columns.patterns import Patterns
 from stowplan_optimizer.columns.placing import offer_if_valid, place
 from stowplan_optimizer.instance import Floats, Ints
-from stowplan_optimizer.relaxation.facts import totals
+from stowplan_optimizer.instance.grouping import totals
 from stowplan_optimizer.relaxation.program import Columns
 
 _DOUBT = 1e-5  # of the master's value, in steps of the objective

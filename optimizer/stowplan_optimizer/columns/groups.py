@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from stowplan_optimizer.instance import NOWHERE, Bools, Floats, Ints, Lists, RuleKind
+from stowplan_optimizer.instance.grouping import distinct, totals
 from stowplan_optimizer.relaxation.choices import Choices, Offer
-from stowplan_optimizer.relaxation.facts import Ceiling, Facts, distinct, totals
+from stowplan_optimizer.relaxation.facts import Ceiling, Facts
 
 NO_LIMIT = 2**30
 
@@ -178,7 +179,7 @@ def _dimensions(facts: Facts, alive: Bools) -> tuple[Floats, Floats, Floats]:
     owner[owner >= facts.items] = 0  # sizes that no host uses
     sizes, waves = instance.size * alive[owner, None], instance.wave * alive[:, None, None]
     slots = np.diff(instance.resource_start)
-    resource = np.repeat(np.arange(len(slots)), slots)
+    resource = instance.dimension_resource
     sampled = (np.abs(waves).sum(axis=(0, 2))[resource] > 0) & (slots[resource] > 1)
     dimension = np.concatenate([np.flatnonzero(~sampled), np.repeat(np.flatnonzero(sampled), 3)])
     exact, resource = np.count_nonzero(~sampled), resource[dimension]

@@ -9,6 +9,7 @@ from stowplan_optimizer.checker import evaluate
 from stowplan_optimizer.columns.groups import Groups
 from stowplan_optimizer.errors import InvalidSolutionError
 from stowplan_optimizer.instance import NOWHERE, Instance, Ints
+from stowplan_optimizer.instance.grouping import ranks
 from stowplan_optimizer.relaxation.program import Columns
 
 _MOST_PAIRS = 250_000
@@ -50,18 +51,13 @@ def place(groups: Groups, patterns: Columns, times: Ints, wanted: Ints) -> Ints:
                 wanted[item] -= 1
 
     waiting = np.flatnonzero(placement == NOWHERE)
-    waiting = waiting[_ranks(instance.copy_item[waiting]) < wanted[instance.copy_item[waiting]]]
+    waiting = waiting[ranks(instance.copy_item[waiting]) < wanted[instance.copy_item[waiting]]]
     waiting = waiting[np.argsort(groups.kind[instance.copy_item[waiting]], kind="stable")]
     order = np.argsort(kind, kind="stable")
     free_kind, free_host = np.repeat(kind[order], places[order]), np.repeat(host[order], places[order])
     waiting_kind = groups.kind[instance.copy_item[waiting]]
-    placement[waiting] = free_host[np.searchsorted(free_kind, waiting_kind) + _ranks(waiting_kind)]
+    placement[waiting] = free_host[np.searchsorted(free_kind, waiting_kind) + ranks(waiting_kind)]
     return placement
-
-
-def _ranks(ordered: Ints) -> Ints:
-    """How many equal values come before each."""
-    return (np.arange(len(ordered)) - np.searchsorted(ordered, ordered)).astype(np.int32)
 
 
 def _hosts(groups: Groups, patterns: Columns, pattern: Ints, host_class: Ints) -> Ints:
@@ -83,7 +79,6 @@ def _hosts(groups: Groups, patterns: Columns, pattern: Ints, host_class: Ints) -
             if host[use] == NOWHERE and not taken[home]:
                 host[use], taken[home] = home, True
     for number, uses_left in Counter(host_class[host == NOWHERE].tolist()).items():
-        host[(host == NOWHERE) & (host_class == number)] = np.flatnonzero((groups.host_class == number) & ~taken)[
-            :uses_left
-        ]
+        free = np.flatnonzero((groups.host_class == number) & ~taken)
+        host[(host == NOWHERE) & (host_class == number)] = free[:uses_left]
     return host

@@ -8,6 +8,7 @@ from stowplan_optimizer.columns import labelling
 from stowplan_optimizer.columns.groups import Groups
 from stowplan_optimizer.columns.packer import Packed, Request, Seeds
 from stowplan_optimizer.instance import Floats, Ints
+from stowplan_optimizer.instance.grouping import busy_spells
 
 _QUICK = 50_000, 10_000_000  # labels and comparisons
 _THOROUGH = 1_000_000, 100_000_000
@@ -44,9 +45,5 @@ class SchedulePacker:
 def extra_fire_ups(groups: Groups, pattern: Ints, kind: Ints, patterns: int) -> Floats:
     """For each pattern, the gaps between the lifetimes of its kinds."""
     instance, item = groups.facts.instance, groups.item[kind]
-    shift = pattern.astype(np.int64) * (instance.period_count + 1)
-    start, end = instance.first_period[item] + shift, instance.end_period[item] + shift
-    order = np.argsort(start, kind="stable")
-    fires = start[order][1:] > np.maximum.accumulate(end[order])[:-1]
-    pattern = pattern[order]
-    return np.bincount(pattern[1:], fires & (pattern[1:] == pattern[:-1]), patterns).astype(np.float64)
+    _, spell_pattern = busy_spells(pattern, instance.first_period[item], instance.end_period[item])
+    return np.maximum(np.bincount(spell_pattern, minlength=patterns) - 1, 0).astype(np.float64)

@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from stowplan_optimizer.instance.grouping import busy_spells, ranks
 from stowplan_optimizer.problem import Problem
 from stowplan_optimizer.references import host_name
 from stowplan_optimizer.solution import Assignment
@@ -130,6 +131,16 @@ class Instance:
     def has_lifetimes(self) -> bool:
         return self.period_count > 1
 
+    @property
+    def is_timed(self) -> bool:
+        """Whether some items never coexist."""
+        return self.has_lifetimes and bool(self.first_period.max() >= self.end_period.min())
+
+    @property
+    def dimension_resource(self) -> Ints:
+        """[D] the resource of which each dimension is a slot."""
+        return owners(self.resource_start)
+
     def assignment(self, placement: Ints) -> Assignment:
         if (self.home != NOWHERE).any():
             placement = self.aligned(placement)
@@ -190,20 +201,12 @@ class Instance:
     def _tickets(self, placement: Ints) -> NDArray[np.int64]:
         """For each copy, a number that stands for "the n-th copy of this item on this host"."""
         pairs = self.copy_item.astype(np.int64) * (len(self.host_type) + 1) + placement + 1
-        order = np.argsort(pairs, kind="stable")
-        rank = np.empty_like(pairs)
-        rank[order] = np.arange(len(pairs)) - np.searchsorted(pairs[order], pairs[order])
-        tickets = (self.copy_start[self.copy_item] + rank) * (len(self.host_type) + 1) + placement + 1
+        tickets = (self.copy_start[self.copy_item] + ranks(pairs)) * (len(self.host_type) + 1) + placement + 1
         return tickets.astype(np.int64)
 
     def fire_ups(self, items: Ints, hosts: Ints) -> int:
         """How often hosts go from empty to busy when these copies are on them."""
-        # Each host gets a stretch of time of its own, so that one running maximum serves all.
-        shift = hosts.astype(np.int64) * (self.period_count + 1)
-        starts, ends = self.first_period[items] + shift, self.end_period[items] + shift
-        order = np.argsort(starts)
-        busy_until = np.maximum.accumulate(ends[order])
-        return int(np.count_nonzero(starts[order][1:] > busy_until[:-1])) + bool(len(items))
+        return len(busy_spells(hosts, self.first_period[items], self.end_period[items])[1])
 
     def _move_costs(self, placement: Ints) -> float:
         if not self.move_cost.any():

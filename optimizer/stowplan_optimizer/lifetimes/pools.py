@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stowplan_optimizer.instance import Bools, Floats, Ints
+from stowplan_optimizer.instance.grouping import busy_spells
 from stowplan_optimizer.lifetimes.arrays import NONE, Jobs
 
 _DRAWS = 8
@@ -48,13 +49,9 @@ class Pools:
 
     def fewer_spells(self, hosts: Ints) -> Eviction | None:
         """A short busy spell of a host that has several."""
-        jobs, order = self._jobs, np.argsort(hosts, kind="stable")
-        shift = hosts[order].astype(np.int64) * (int(jobs.end.max()) + 1)  # one running maximum serves all hosts
-        busy_until = np.maximum.accumulate(jobs.end[order] + shift)
-        fires = np.append(True, (jobs.start[order] + shift)[1:] > busy_until[:-1])
-        spell = np.empty(len(hosts), np.int64)
-        spell[order] = np.cumsum(fires) - 1
-        used, position, spells = np.unique(hosts[order][fires], return_inverse=True, return_counts=True)
+        jobs = self._jobs
+        spell, spell_host = busy_spells(hosts, jobs.start, jobs.end)
+        used, position, spells = np.unique(spell_host, return_inverse=True, return_counts=True)
         spare = np.flatnonzero(spells[position] > 1)
         if not (len(spare) and jobs.fire_up_cost):
             return None

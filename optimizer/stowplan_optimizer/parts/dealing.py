@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stowplan_optimizer.instance import NOWHERE, Instance, Ints
-from stowplan_optimizer.relaxation.facts import distinct, totals
+from stowplan_optimizer.instance.grouping import distinct, totals
 
 _MOST_LISTS_TO_SORT_BY = 32
 _LOTS_IN_A_PART = 300

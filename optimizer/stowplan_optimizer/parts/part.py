@@ -9,9 +9,9 @@ import numpy as np
 
 from stowplan_optimizer.instance import NOWHERE, Bools, Instance, Ints
 from stowplan_optimizer.instance.arrays import offsets
+from stowplan_optimizer.instance.grouping import distinct
 from stowplan_optimizer.problem import Affinity, Item, Limit, Rule, Service, Spread
 from stowplan_optimizer.references import host_name
-from stowplan_optimizer.relaxation.facts import distinct
 
 
 class Part:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stowplan_optimizer.instance import Floats, Ints
-from stowplan_optimizer.relaxation.facts import Facts, distinct, totals
+from stowplan_optimizer.instance.grouping import distinct, totals
+from stowplan_optimizer.relaxation.facts import Facts
 from stowplan_optimizer.relaxation.program import Columns
 
 

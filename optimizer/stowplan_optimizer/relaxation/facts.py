@@ -2,36 +2,14 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stowplan_optimizer.instance import NOWHERE, Bools, Floats, Instance, Ints, RuleKind
 from stowplan_optimizer.instance.arrays import owners
+from stowplan_optimizer.instance.grouping import totals
 from stowplan_optimizer.relaxation.lattice import Lattice
-
-
-def distinct(*tables: NDArray[Any]) -> tuple[Ints, Ints]:
-    """Group the positions on which all tables agree. Returns the first of each group, and each position's group."""
-    size = len(tables[0])
-    if not size:
-        return np.empty(0, np.int32), np.empty(0, np.int32)
-    flat = [table.reshape(size, -1) for table in tables]
-    keys = [key for table in flat for key in table.T[(table != table[0]).any(axis=0)]]
-    order = np.lexsort(keys) if keys else np.arange(size)
-    fresh = np.zeros(size, np.bool_)
-    fresh[0] = True
-    for key in keys:
-        ordered = key[order]
-        fresh[1:] |= ordered[1:] != ordered[:-1]
-    group = np.empty(size, np.int32)
-    group[order] = np.cumsum(fresh) - 1
-    return order[fresh].astype(np.int32), group
-
-
-def totals(group: NDArray[np.integer], amounts: NDArray[Any], groups: int) -> Floats:
-    return np.bincount(group, amounts, groups).astype(np.float64, copy=False)
 
 
 class Ceiling(NamedTuple):

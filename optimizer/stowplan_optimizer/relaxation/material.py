@@ -7,8 +7,9 @@ import numpy as np
 
 from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import NOWHERE, Bools, Floats
+from stowplan_optimizer.instance.grouping import distinct, ranks, totals
 from stowplan_optimizer.relaxation.choices import Choices, Offer
-from stowplan_optimizer.relaxation.facts import Facts, distinct, totals
+from stowplan_optimizer.relaxation.facts import Facts
 from stowplan_optimizer.relaxation.measures import Measure, dear_regions, regions, resource_measures, rule_measures
 from stowplan_optimizer.relaxation.program import Outcome, Program
 from stowplan_optimizer.relaxation.tree import Tree
@@ -71,10 +72,7 @@ class Material:
         """The hosts that the best node opens, rounded up: the first few of each class."""
         values = self.tree.best.values
         wanted = (self._choices.upper if values is None else np.ceil(values - 1e-6))[self._choices.hosts]
-        order = np.argsort(self._host_class, kind="stable")
-        classes = self._host_class[order]
-        chosen = np.empty(len(order), np.bool_)
-        chosen[order] = np.arange(len(order)) - np.searchsorted(classes, classes) < wanted[classes]
+        chosen: Bools = ranks(self._host_class) < wanted[self._host_class]
         return chosen
 
     def _relax(self, lower: Floats, upper: Floats) -> tuple[float, Floats | None]:

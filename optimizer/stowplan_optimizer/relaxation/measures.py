@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stowplan_optimizer.instance import NOWHERE, Bools, Floats
-from stowplan_optimizer.relaxation.facts import Ceiling, Facts, distinct, totals
+from stowplan_optimizer.instance.grouping import distinct, totals
+from stowplan_optimizer.relaxation.facts import Ceiling, Facts
 
 _MOST_PERIODS = 8
 _MOST_SLOTS = 12
@@ -129,7 +130,7 @@ def _at_crest(facts: Facts, alive: Bools) -> Floats:
     if not instance.has_waves:
         return facts.least_size
     slots = np.diff(instance.resource_start)
-    resource = np.repeat(np.arange(len(slots)), slots)
+    resource = instance.dimension_resource
     width = 2 * np.pi / slots[resource]
     middle = (np.arange(len(resource)) - instance.resource_start[resource] + 0.5) * width
     total = np.tensordot(instance.count * alive, instance.wave, 1)[resource]

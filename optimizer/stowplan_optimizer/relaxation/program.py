@@ -19,6 +19,12 @@ _MOST_CHECKS = 200
 _LARGEST_PROFIT = 1e6
 
 
+def profit_unit(profit: Floats) -> float:
+    """Solvers' tolerances are absolute, so they see the least profit as 1 where the greatest allows."""
+    sizes = np.abs(profit[profit != 0])
+    return max(float(sizes.min()), float(sizes.max()) / _LARGEST_PROFIT) if len(sizes) else 1.0
+
+
 class Columns(NamedTuple):
     """Sparse columns: entry `e` puts `amount[e]` in `row[e]` of `column[e]`. Entries are sorted by column."""
 
@@ -88,9 +94,7 @@ class Program:
         self.need, self.equal = need, equal
         self.prices = np.zeros(len(need))
         self.value = -math.inf
-        sizes = np.abs(boxed.profit[boxed.profit != 0])
-        # The solver's tolerances are absolute, so it sees the least profit as 1 where the greatest allows.
-        self.unit = max(float(sizes.min()), float(sizes.max()) / _LARGEST_PROFIT) if len(sizes) else 1.0
+        self.unit = profit_unit(boxed.profit)
         self.highs = highspy.Highs()
         options = {"output_flag": False, "presolve": "off", "solver": "simplex", "simplex_strategy": 0}
         options |= {"simplex_iteration_limit": _PIVOTS_BETWEEN_CHECKS, "simplex_dual_edge_weight_strategy": 1}

@@ -112,13 +112,13 @@ def _add_items(model: Model, instance: Instance) -> None:
 
 
 def _add_time(model: Model, instance: Instance) -> None:
-    model.timed = bool(instance.has_lifetimes and instance.first_period.max() >= instance.end_period.min())
+    model.timed = instance.is_timed
     model.fire_up_cost = instance.fire_up_cost * model.timed
     model.host_cost = instance.cost[instance.host_type] + (instance.fire_up_cost - model.fire_up_cost)
     model.has_waves = instance.has_waves
     width = 2 * len(instance.resources) * instance.has_waves
     model.wave = _padded(instance.wave.reshape(len(instance.keys), 2 * len(instance.resources))[:, :width], width)
-    resource = model.dimension_resource = owners(instance.resource_start)
+    resource = model.dimension_resource = instance.dimension_resource
     slots = np.diff(instance.resource_start)[resource]
     begin = (np.arange(len(resource)) - instance.resource_start[resource]) * 2 * np.pi / slots
     end = begin + 2 * np.pi / slots

@@ -9,13 +9,14 @@ import numpy as np
 from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import Floats
 from stowplan_optimizer.methods.programs.model import Hint, Indices, Listener, Model, Result
+from stowplan_optimizer.relaxation.program import profit_unit
 
 _Status = highspy.HighsModelStatus
 _INTEGER_LIMIT = 2**31 - 1
 
 
 def solve(model: Model, budget: Budget, seed: int, hint: Hint | None, listener: Listener | None = None) -> Result:
-    highs, unit = _loaded(model), model.profit_unit()
+    highs, unit = _loaded(model), profit_unit(model.profit)
     highs.setOptionValue("random_seed", seed % _INTEGER_LIMIT)
     highs.setOptionValue("mip_rel_gap", min(budget.gap, 1.0))
     if budget.iterations is not None:
@@ -65,7 +66,7 @@ def _run(highs: Any, budget: Budget) -> bool:
 
 
 def _loaded(model: Model) -> Any:
-    matrix, unit = model.matrix(), model.profit_unit()
+    matrix, unit = model.matrix(), profit_unit(model.profit)
     largest = matrix.largest()
     scale = np.where((largest > 1e4) | ((largest < 1) & (largest > 0)), largest, 1)
     highs = highspy.Highs()

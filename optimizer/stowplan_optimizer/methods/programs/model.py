@@ -107,8 +107,3 @@ class Model:
         start = np.searchsorted(cells >> 32, np.arange(self._row_count + 1)).astype(np.int32)
         lower, upper = np.concatenate(self._row_limits, axis=1)
         return Matrix(start, (cells & 0xFFFFFFFF).astype(np.int32), amounts, lower, upper)
-
-    def profit_unit(self) -> float:
-        """Solvers' tolerances are absolute, so they see the least profit as 1 where the greatest allows."""
-        profits = np.abs(self.profit[self.profit != 0])
-        return max(float(profits.min()), float(profits.max()) / 1e6) if len(profits) else 1.0
