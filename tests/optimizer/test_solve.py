@@ -7,22 +7,11 @@ from collections import Counter
 
 import pytest
 
-from stowplan_optimizer import InputError, NoAnswerError, Problem, check, generators
+from stowplan_optimizer import InputError, NoAnswerError, check, generators
 from stowplan_optimizer.solver import solve
 from tests.optimizer.brute_force import valid_assignments
+from tests.optimizer.cases import host, problem, service
 from tests.optimizer.random_problems import FEATURES, random_problem
-
-
-def service(name, cpu, **item):
-    return {"name": name, "items": [{"name": "pod", "size": {"cpu": cpu}} | item]}
-
-
-def host(name, cpu, **fields):
-    return {"name": name, "capacity": {"cpu": cpu}, "cost": 1} | fields
-
-
-def problem(hosts, services, **fields):
-    return Problem.parse({"hosts": hosts, "services": services} | fields)
 
 
 def hosts_of(solution):
@@ -66,34 +55,34 @@ def test_each_feature_comes_out_optimal(feature):
 
 def test_one_dear_host_gives_way_to_two_cheap_empty_ones():
     hosts = [host("dear", 16, cost=8), host("a", 4), host("b", 4)]
-    solution = solve(problem(hosts, [service("web", 2, count=4, current=["dear"] * 4)]))
+    solution = solve(problem(hosts, [service("web", 2, 4, {"current": ["dear"] * 4})]))
     assert hosts_of(solution) == ["a", "a", "b", "b"]
     assert solution.objective == solution.bound == -2
 
 
 def test_a_saving_below_the_move_cost_is_left_alone():
     hosts = [host("here", 4), host("cheaper", 4, cost=0.99)]
-    solution = solve(problem(hosts, [service("web", 1, count=4, current=["here"] * 4, moveCost=0.05)]))
+    solution = solve(problem(hosts, [service("web", 1, 4, {"current": ["here"] * 4, "moveCost": 0.05})]))
     assert hosts_of(solution) == ["here"] * 4
 
 
 def test_free_moves_are_still_made_sparingly():
     current = [f"n#{number}" for number in range(300)]
-    services = [service(f"s{number}", 1, current=[name]) for number, name in enumerate(current)]
+    services = [service(f"s{number}", 1, item={"current": [name]}) for number, name in enumerate(current)]
     solution = solve(problem([host("n", 4, count=300)], services), iterations=200)
     assert solution.objective == -75
-    assert sum(name != solution.assignment[f"s{k}/pod"][0] for k, name in enumerate(current)) == 225
+    assert sum(name != solution.assignment[f"s{k}/main"][0] for k, name in enumerate(current)) == 225
 
 
 def test_a_cap_on_moves_is_spent_where_it_saves_most():
     hosts = [host("dear", 4, cost=5), host("cheap", 4, count=2)]
-    services = [service(f"s{k}", 1, current=[name]) for k, name in enumerate(["dear", "cheap#0", "cheap#1"])]
+    services = [service(f"s{k}", 1, item={"current": [name]}) for k, name in enumerate(["dear", "cheap#0", "cheap#1"])]
     assert solve(problem(hosts, services, maxMoves=1)).objective == -2
 
 
 def test_a_spread_survives_consolidation():
     hosts = [host(zone, 4, count=2, labels={"zone": zone}) for zone in "abc"]
-    web = service("web", 1, count=6, current=[f"{zone}#{k}" for zone in "abc" for k in range(2)])
+    web = service("web", 1, 6, {"current": [f"{zone}#{k}" for zone in "abc" for k in range(2)]})
     solution = solve(problem(hosts, [web], spreads=[{"of": ["web"], "over": "zone"}]))
     assert solution.objective == -3
     assert [name[0] for name in hosts_of(solution)] == list("aabbcc")
@@ -109,7 +98,7 @@ def test_a_perfect_packing_is_found_when_no_host_is_spare():
 
 def test_a_small_cost_counts_beside_a_huge_penalty():
     hosts = [host("dear", 4, cost=0.02), host("cheap", 4, cost=0.01)]
-    services = [service(f"s{k}", 1, current=["dear"]) | {"optional": True, "penalty": 1e13} for k in range(3)]
+    services = [service(f"s{k}", 1, item={"current": ["dear"]}, optional=True, penalty=1e13) for k in range(3)]
     assert hosts_of(solve(problem(hosts, services), iterations=20)) == ["cheap"] * 3
 
 
@@ -119,7 +108,7 @@ def test_elastic_services_come_close_to_the_bound():
 
 def test_scraps_of_free_room_do_not_hide_a_better_host_type():
     hosts = [host("tiny", 10, count=200), host("large", 70, cost=8, count="unlimited")]
-    web = service("web", 7, count=200, current=[f"tiny#{number}" for number in range(200)])
+    web = service("web", 7, 200, {"current": [f"tiny#{number}" for number in range(200)]})
     assert solve(problem(hosts, [web]), iterations=100).objective == -160
 
 
@@ -131,7 +120,7 @@ def test_a_seed_repeats_exactly_on_two_threads():
 
 
 def test_a_small_problem_does_not_sit_out_the_limit():
-    services = [service(f"s{k}", 1, count=3, current=["n#0"] * 3) for k in range(2)]
+    services = [service(f"s{k}", 1, 3, {"current": ["n#0"] * 3}) for k in range(2)]
     rule = {"of": ["s0", "s1"], "maxSkew": 2}
     assert solve(problem([host("n", 8, count=3)], services, spreads=[rule]), time_limit=math.inf).objective == -3
 
@@ -173,7 +162,7 @@ def test_a_start_is_never_made_worse():
 
 def test_an_invalid_start_is_mended():
     two = problem([host("n", 4, count=2)], [service("web", 3, count=2)])
-    assert hosts_of(solve(two, start={"web/pod": ["n#0", "n#0"], "gone/pod": ["x"]})) == ["n#0", "n#1"]
+    assert hosts_of(solve(two, start={"web/main": ["n#0", "n#0"], "gone/main": ["x"]})) == ["n#0", "n#1"]
 
 
 @pytest.mark.parametrize(
@@ -194,10 +183,10 @@ def test_degenerate_problems(hosts, services, objective):
 @pytest.mark.parametrize(
     ("web", "cause"),
     [
-        (service("web", 5), "no answer exists: web/pod needs 5 of cpu, but no host that it may use has over 4"),
-        (service("web", 1, hosts=[]), "no answer exists: web/pod has no host that it may use"),
+        (service("web", 5), "no answer exists: web/main needs 5 of cpu, but no host that it may use has over 4"),
+        (service("web", 1, item={"hosts": []}), "no answer exists: web/main has no host that it may use"),
         (service("web", 3, count=3), "no answer exists: the required services need 9 of cpu, but .* only 8"),
-        (service("web", 1, count=3) | {"maxPerHost": 1}, "no answer exists: .*no place for web/pod"),
+        (service("web", 1, count=3) | {"maxPerHost": 1}, "no answer exists: .*no place for web/main"),
     ],
 )
 def test_no_answer_names_the_cause(web, cause):

@@ -13,7 +13,7 @@ from stowplan_optimizer.problem import Problem
 from stowplan_optimizer.relaxation.lattice import Lattice, common_unit
 from stowplan_optimizer.relaxation.program import Columns, Program
 from tests.optimizer.brute_force import optimum
-from tests.optimizer.columns.cases import bins, host, problem, service, solved
+from tests.optimizer.cases import bins, host, problem, service, solved
 from tests.optimizer.random_problems import FEATURES
 
 
@@ -119,7 +119,7 @@ def test_rounding_keeps_a_bound_that_floats_put_just_below_a_step():
 
 def test_a_bound_imports_neither_scipy_nor_ortools():
     code = (
-        "import sys; from tests.optimizer.columns.cases import bins; from stowplan_optimizer import bound;"
+        "import sys; from tests.optimizer.cases import bins; from stowplan_optimizer import bound;"
         "assert bound(bins(100, [60] * 6 + [45] * 6)) == -9; print({'scipy.optimize', 'ortools'} & set(sys.modules))"
     )
     bound(bins(100, [60] * 6 + [45] * 6))  # compiles

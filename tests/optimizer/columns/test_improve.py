@@ -8,7 +8,7 @@ from stowplan_optimizer import columns, generators
 from stowplan_optimizer.budget import Budget, Incumbent
 from stowplan_optimizer.checker import evaluate
 from stowplan_optimizer.instance import build_instance
-from tests.optimizer.columns.cases import bins, host, problem, service, solved
+from tests.optimizer.cases import bins, host, problem, service, solved
 
 
 def improved(case, seed=0, **limits):

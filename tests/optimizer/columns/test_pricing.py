@@ -15,7 +15,7 @@ from stowplan_optimizer.columns.patterns import Patterns
 from stowplan_optimizer.errors import InvalidSolutionError
 from stowplan_optimizer.instance import build_instance
 from stowplan_optimizer.relaxation.facts import Facts
-from tests.optimizer.columns.cases import problem
+from tests.optimizer.cases import problem
 
 
 def one_host(seed, shape):

@@ -8,6 +8,8 @@ from stowplan_optimizer.checker import evaluate
 from stowplan_optimizer.instance import build_instance
 from stowplan_optimizer.packings import dimensions, packing_problem
 
+SET_PARTITIONING = ["full-set", "full-set-size", "full-set-load", "partition-columns", "partition-columns-parallel"]
+
 
 def run(name, problem, *, seed=0, **limits):
     """The incumbent, with its `assignment`."""

@@ -6,7 +6,8 @@ import pytest
 from stowplan_optimizer.errors import NoAnswerError
 from stowplan_optimizer.problem import Problem
 from tests.optimizer.brute_force import optimum
-from tests.optimizer.methods.running import run
+from tests.optimizer.cases import solved
+from tests.optimizer.methods.running import SET_PARTITIONING, run
 from tests.optimizer.random_problems import FEATURES, random_problem
 
 VECTORS, WAVES, LIFETIMES = ("vector", "curves"), ("waves",), ("lifetimes", "vector")
@@ -56,6 +57,9 @@ def test_cp_sat_proves_the_optimum_of_any_mix_without_waves(seed):
         *((name, VECTORS) for name in ("packing-vectors-greedy", "packing-vectors-iterative")),
         *((name, WAVES) for name in ("best-fit-decreasing", "min-max", "min-max-module", "peak-bound", "cp-sat")),
         *((name, LIFETIMES) for name in ("smm", "best-fit", "clh", "recovery")),
+        *((name, ()) for name in SET_PARTITIONING),
+        ("periodic-columns", WAVES),
+        ("temporal-columns", ("lifetimes",)),
         ("cp-sat", ("waves", "curves")),
     ],
 )
@@ -72,3 +76,13 @@ def test_heuristics_are_valid_and_their_bounds_true(name, features):
         assert found.objective - 1e-6 <= best <= found.bound + 1e-6
         optimal += found.objective == pytest.approx(best)
     assert optimal >= len(SEEDS) / 2
+
+
+def test_elastic_columns_are_valid_and_their_bound_true():
+    optimal = 0
+    for seed in range(30):
+        case, best = solved(seed, ELASTIC[: 4 + seed % 6])
+        found = run("elastic-columns", case)
+        assert found.objective - 1e-6 <= best <= found.bound + 1e-6, seed
+        optimal += found.objective == pytest.approx(best)
+    assert optimal >= 15

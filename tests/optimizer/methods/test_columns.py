@@ -3,34 +3,12 @@ import math
 import pytest
 
 from stowplan_optimizer import generators
-from stowplan_optimizer.errors import InputError, NoAnswerError
-from tests.optimizer.columns.cases import bins, host, problem, service, solved
-from tests.optimizer.methods.running import jobs, run
-from tests.optimizer.methods.test_against_brute_force import ELASTIC, on_equal_hosts
-
-PLAIN = ["full-set", "full-set-size", "full-set-load", "partition-columns", "partition-columns-parallel"]
+from stowplan_optimizer.errors import InputError
+from tests.optimizer.cases import bins, host, problem, service
+from tests.optimizer.methods.running import SET_PARTITIONING, jobs, run
 
 
-@pytest.mark.parametrize(
-    ("name", "features"),
-    [*((name, ()) for name in PLAIN), ("periodic-columns", ("waves",)), ("temporal-columns", ("lifetimes",))],
-)
-def test_packing_methods_are_valid_and_their_bounds_true(name, features):
-    optimal = 0
-    for seed in range(6):
-        case, best = on_equal_hosts(seed, features)
-        try:
-            found = run(name, case)
-        except NoAnswerError:
-            assert best is None
-            continue
-        best = -math.inf if best is None else best
-        assert found.objective - 1e-6 <= best <= found.bound + 1e-6
-        optimal += found.objective == pytest.approx(best)
-    assert optimal >= 4
-
-
-@pytest.mark.parametrize("name", PLAIN)
+@pytest.mark.parametrize("name", SET_PARTITIONING)
 def test_set_partitioning_beats_first_fit_decreasing(name):
     assert run(name, bins(100, [44, 44, 32, 32, 24, 24])).objective == -2
 
@@ -55,16 +33,6 @@ def test_the_parallel_method_has_an_answer_when_no_time_is_left():
 def test_labelling_proves_fire_ups():
     found = run("temporal-columns", jobs(10, [(0, 1, 5), (2, 3, 5), (3, 4, 5), (6, 7, 5)]))
     assert (found.objective, found.bound) == (-4, -4)
-
-
-def test_elastic_columns_are_valid_and_their_bound_true():
-    optimal = 0
-    for seed in range(30):
-        case, best = solved(seed, ELASTIC[: 4 + seed % 6])
-        found = run("elastic-columns", case)
-        assert found.objective - 1e-6 <= best <= found.bound + 1e-6, seed
-        optimal += found.objective == pytest.approx(best)
-    assert optimal >= 15
 
 
 def test_elastic_columns_move_to_the_nearer_host():

@@ -18,7 +18,7 @@ from stowplan_optimizer.parts import DaskExecutor, running
 from stowplan_optimizer.parts.dealing import deal
 from stowplan_optimizer.parts.part import Part
 from tests.optimizer.brute_force import valid_assignments
-from tests.optimizer.columns.cases import host, problem, service, solved
+from tests.optimizer.cases import host, problem, service, solved
 from tests.optimizer.random_problems import random_problem
 
 
