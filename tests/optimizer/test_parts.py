@@ -46,6 +46,13 @@ def test_every_part_is_a_problem_that_could_be_read_from_a_file():
             assert Problem.parse(part.problem.model_dump()) == part.problem
 
 
+def test_a_part_names_exempt_hosts_one_by_one():
+    limit = {"of": ["a"], "most": 1, "exempt": ["n#0", "n#1"]}
+    (part,) = parts_of(build_instance(problem([host("n", 4, count=3)], [service("a", 1, 5)], limits=[limit])), 1, 0)
+    first, second = part.problem.limits[0].exempt
+    assert evaluate(part.problem, {"a/main": [first] * 3 + [second] * 2}) == -2
+
+
 def test_a_single_part_has_the_answers_of_the_whole():
     for seed in range(25):
         case, best = solved(seed)

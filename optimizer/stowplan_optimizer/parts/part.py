@@ -70,8 +70,8 @@ class Part:
     def _among(self, hosts: Bools) -> list[str]:
         return [self._entries[entry].name for entry in np.flatnonzero(hosts[self._first]).tolist()]
 
-    def _host_names(self, homes: Ints) -> dict[int, str]:
-        position = np.flatnonzero(np.isin(self._hosts, homes))
+    def _host_names(self, hosts: Ints) -> dict[int, str]:
+        position = np.flatnonzero(np.isin(self._hosts, hosts))
         entry = np.searchsorted(self._entry_start, position, side="right") - 1
         named = zip(self._hosts[position].tolist(), entry.tolist(), position - self._entry_start[entry], strict=True)
         return {host: host_name(self._entries[own], int(number)) for host, own, number in named}
@@ -137,7 +137,7 @@ class Part:
             update = {field: [name for name in names if name in present] for field, names in members.items() if names}
             seen, enforced = rules.domain[rules.scope[number]] != NOWHERE, rules.enforced[rules.scope[number]]
             if rule.over is None and rule.exempt:
-                update["exempt"] = self._among(seen & ~enforced)
+                update["exempt"] = list(self._host_names(np.flatnonzero(seen & ~enforced).astype(np.int32)).values())
             if isinstance(rule, Spread) and rule.hosts is not None:
                 update["hosts"] = self._among(seen)
             if update.get("of"):
