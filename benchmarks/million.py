@@ -4,14 +4,16 @@ import argparse
 import contextlib
 import random
 import resource
+import textwrap
 import time
+from collections.abc import Iterator
 
 import numba
 import numpy as np
 
 from benchmarks import publish
 from stowplan_optimizer import Problem, solve
-from stowplan_optimizer.instance import build_instance
+from stowplan_optimizer.instance import Floats, Ints, build_instance
 from stowplan_optimizer.packings import packing_problem
 from stowplan_optimizer.parts import DaskExecutor
 from stowplan_optimizer.warm_up import warm_up
@@ -19,7 +21,7 @@ from stowplan_optimizer.warm_up import warm_up
 CAPACITY = 1_000
 
 
-def workload(items, replicas, seed):
+def workload(items: int, replicas: int, seed: int) -> Problem:
     """The set partitioning paper's sizes, 12% to 40% of a host, drawn for each of two resources."""
     rng = random.Random(seed)
     sizes = ({"cpu": rng.randint(120, 400), "memory": rng.randint(120, 400)} for _ in range(items // replicas))
@@ -28,7 +30,8 @@ def workload(items, replicas, seed):
 
 
 @numba.njit
-def _first_fit(sizes, counts, least):
+def _first_fit(sizes: Floats, counts: Ints, least: float) -> int:
+    """Hosts with less than the `least` size free are no longer looked at."""
     free = np.full((counts.sum(), 2), float(CAPACITY))
     useful, alive, hosts = np.empty(len(free), np.int64), 0, 0
     for item in range(len(sizes)):
@@ -48,14 +51,14 @@ def _first_fit(sizes, counts, least):
     return hosts
 
 
-def first_fit_decreasing(problem: Problem):
+def first_fit_decreasing(problem: Problem) -> int:
     instance = build_instance(problem)
     order = np.argsort(-instance.size.sum(axis=1))
     return _first_fit(instance.size[order], instance.count[order], instance.size.min())
 
 
 @contextlib.contextmanager
-def dask_workers():
+def dask_workers() -> Iterator[DaskExecutor]:
     from distributed import Client, LocalCluster
 
     settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1, "memory_limit": 0}
@@ -65,7 +68,7 @@ def dask_workers():
             yield executor
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--items", type=int, default=1_000_000)
     parser.add_argument("--replicas", type=int, default=20, help="copies of each size")
@@ -75,23 +78,33 @@ def main():
     parser.add_argument("--publish", action="store_true")
     options = parser.parse_args()
     warm_up()
-    problem, found = workload(options.items, options.replicas, options.seed), []
-    for name, place in (("`auto`, this machine's cores", contextlib.nullcontext), ("`auto --dask`", dask_workers)):
+    problem = workload(options.items, options.replicas, options.seed)
+    found, fewest = [], 0.0
+    for name, place, limit in (
+        ("`auto`, this machine's cores", contextlib.nullcontext, options.time_limit / 4),
+        ("`auto`, this machine's cores", contextlib.nullcontext, options.time_limit),
+        ("`auto --dask`", dask_workers, options.time_limit),
+    ):
         with place() as executor:
             began = time.monotonic()
-            solution = solve(problem, time_limit=options.time_limit, seed=options.seed, executor=executor)
-            found.append((name, -solution.objective, time.monotonic() - began))
+            solution = solve(problem, time_limit=limit, seed=options.seed, executor=executor)
+            found.append((name, f"{limit:g} s", -solution.objective, time.monotonic() - began))
+        fewest = max(fewest, -solution.bound)
     began = time.monotonic()
-    found.append(("First fit decreasing, compiled", first_fit_decreasing(problem), time.monotonic() - began))
-    rows = [(name, f"{hosts:,.0f}", f"{hosts / -solution.bound - 1:.2%}", f"{took:.0f}") for name, hosts, took in found]
+    found.append(("First fit decreasing, compiled", "", first_fit_decreasing(problem), time.monotonic() - began))
+    rows = [
+        (name, limit, f"{hosts:,.0f}", f"{hosts / fewest - 1:.2%}", f"{took:.1f} s")
+        for name, limit, hosts, took in found
+    ]
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     body = (
         f"{options.items:,} items in {options.items // options.replicas:,} services, each item 12% to 40% of a host in "
-        f"each of two resources. The proved bound is {-solution.bound:,.0f} hosts. `auto` has {options.time_limit:g} "
-        "s; its wall time includes checking the answer. The Dask workers, one for each core, run on the same machine, "
-        f"so that row shows what sending the parts costs. The main process needed {memory:.1f} GB.\n\n"
-        + publish.table(("Method", "Hosts", "Above the bound", "Wall time (s)"), rows)
+        f"each of two resources. The proved bound is {fewest:,.0f} hosts. Each row is one run, and the wall time of "
+        "`auto` includes checking the answer. The Dask workers, one for each core, run on the same machine, so that "
+        f"row shows no gain from more machines. The main process needed {memory:.1f} GB."
     )
+    header = ("Method", "Limit", "Hosts", "Above the bound", "Wall time")
+    body = f"{textwrap.fill(body, 120)}\n\n{publish.table(header, rows)}"
     publish.report("A million items", body, command="python -m benchmarks.million", publish=options.publish)
 
 

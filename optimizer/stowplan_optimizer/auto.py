@@ -22,7 +22,7 @@ TIMED_PATIENCE = 0.004  # seconds without gain for each pair of copies, after wh
 # How long column generation may go on once the search has stalled, with and without a placement to fall back on.
 LAST_WORD_SECONDS = {True: 0.25, False: 3.0}
 # About what writing out and checking an answer takes.
-CHECK_SECONDS_A_COPY, CHECK_SECONDS_AN_ITEM = 4e-6, 10e-6
+CHECK_SECONDS_A_COPY, CHECK_SECONDS_AN_ITEM = 6e-6, 10e-6
 
 
 def run(instance: Instance, budget: Budget, seed: int) -> None:
