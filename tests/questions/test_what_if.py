@@ -161,6 +161,7 @@ HEADER = "name,vcpu,memory_mib,usd_per_hour"
     "data",
     [
         f"{HEADER}\nm,4,16384,0.192\nTotal,4,16384,0.192".encode(),
+        b"name,vcpu,memory_gib,price\nm,4.00E+00,1.60E+01,0.192\nGrand total:,,,0.192",
         f'{HEADER}\r\n"m", 4,"16,384","$0.192"\r\n,,,\r\n'.encode("utf-8-sig"),
         "sep=;\nPreise für März\n\nName;vCPU;Memory (MiB);Price\nm;4,0;16.384;0,192 €\n".encode("cp1252"),
         "Instance type\tvCPUs\tMemory\tHourly price\nm\t4\t16 GiB\t1.92E-01\n".encode("utf-16"),
@@ -184,6 +185,7 @@ def test_a_catalogue_as_spreadsheets_save_it(tmp_path, data):
         (f"{HEADER}\nm,4,,1", "line 2: memory: is empty"),
         (f"{HEADER}\nm,4,1024,1\nm,4,1024,2", "line 3: m is listed twice"),
         ("name;vcpu;memory_gib;price\nm;4;1,024;1", "could be a fraction or thousands"),
+        (f"{HEADER}\nm,4,#DIV/0!,1", "memory: '#DIV/0!' is not a quantity"),
         ("name,vcpu,memory,price\nm,4,16,1", "give its unit"),
     ],
 )

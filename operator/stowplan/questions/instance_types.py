@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 
 from stowplan.cluster.frozen import Resources, share
@@ -27,8 +28,10 @@ _COLUMNS = {
     "arch": {"arch": "", "architecture": ""},
 }
 _REQUIRED = {"name": "name", "price": "usd_per_hour", "cpu": "vcpu", "memory": "memory_mib"}
+_TOTALS = ("total", "totals", "grandtotal", "sum", "average")  # how a spreadsheet's last row begins
 _ARCHITECTURES = {"x86_64": "amd64", "x86-64": "amd64", "aarch64": "arm64"}
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([,.' ])[0-9]{3}(\1[0-9]{3})*")
+_NUMBER = re.compile(r"[0-9]*\.?[0-9]+([eE][-+]?[0-9]{1,2})?")
 
 Row = dict[str, str]
 
@@ -49,10 +52,10 @@ def read_instance_types(path: str | Path) -> list[InstanceType]:
         types: dict[str, InstanceType] = {}
         try:
             for line, row in _rows(text):
+                if _plain(next(iter(row.values()), "")) in _TOTALS:
+                    continue
                 with documents.naming(f"line {line}"):
                     found = _instance_type(row)
-                    if found.name.lower() in ("total", "sum", "average"):  # a spreadsheet's last row
-                        continue
                     if types.setdefault(found.name, found) != found:
                         raise InputError(f"{found.name} is listed twice, with different figures")
                     if len(types) > MOST_TYPES:
@@ -114,12 +117,13 @@ def _instance_type(row: Row) -> InstanceType:
 
 
 def _amount(resource: str, text: str, unit: str) -> int:
-    if _GROUPED.fullmatch(text):
-        if unit == "Gi" or resource == "cpu":
+    if grouped := _GROUPED.fullmatch(text):
+        if grouped[1] in ",." and (unit == "Gi" or resource == "cpu"):
             raise InputError(f"{text!r} could be a fraction or thousands; write it with no separator, or fewer digits")
         text = re.sub("[^0-9]", "", text)
-    text = re.sub(r" ?([KMGT]i)B?$", r"\1", text.replace(",", "."))
-    return parse_amount(resource, text if text[-1:].isalpha() else text + unit)
+    if _NUMBER.fullmatch(number := text.replace(",", ".")):
+        return parse_amount(resource, f"{Decimal(number):f}{unit}")
+    return parse_amount(resource, re.sub(r" ?([KMGT]i)B?$", r"\1", number))
 
 
 def _price(text: str) -> float:
