@@ -18,6 +18,7 @@ from stowplan.services.resources.base import (
     PositiveCount,
     Price,
     Timestamp,
+    first_fault,
     require_unique,
 )
 from stowplan.services.resources.demand import Demand
@@ -183,11 +184,4 @@ class Scenario(Model):
         try:
             return cls.model_validate(raw)
         except ValidationError as error:
-            # A misspelt field is also a missing one, and the spelling is the cause.
-            first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
-            field = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"])
-            cause = _CAUSES.get(first["type"]) or first["msg"].removeprefix("Value error, ")
-            raise InputError(f"{field.lstrip('.')[:200]}: {cause}" if field else cause) from None
-
-
-_CAUSES = {"extra_forbidden": "is not a field", "missing": "is missing", "model_type": "expected a mapping"}
+            raise InputError(first_fault(error)) from None

@@ -14,6 +14,7 @@ from stowplan.cluster import quantity
 from stowplan.cluster.frozen import share
 from stowplan.cluster.movability import SAFE_TO_EVICT
 from stowplan.cluster.objects import Owner, Record, Workload, workload_key
+from stowplan.cluster.parse import explain
 from stowplan.cluster.selectors import selector_of
 from stowplan.services import tiers
 from stowplan.services.forecast import curves, schedules
@@ -53,7 +54,10 @@ def _document(text: str) -> object:
     found = list(documents.split_documents(text.encode()))
     if len(found) != 1:
         raise InputError(f"holds {len(found)} documents, where one is expected" if found else "is empty")
-    return msgspec.json.decode(found[0])
+    try:
+        return msgspec.json.decode(found[0])
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise InputError(explain(error).removeprefix("[...]: ")) from None
 
 
 def script_of(scenario: Scenario, rows: Sequence[traces.Row] = (), seed: int = 0) -> Script:

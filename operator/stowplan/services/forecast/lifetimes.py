@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from statistics import median
 from typing import Any, Self
 
@@ -15,6 +14,7 @@ from stowplan.cluster.objects import Pod, Record, Resource, Workload
 from stowplan.cluster.parse import parse_object
 from stowplan.cluster.snapshot import Snapshot
 from stowplan.services.forecast import schedules
+from stowplan.services.resources.base import epoch
 
 EXPECTED_END = "stowplan.dev/expected-end"
 EXPECTED_DURATION = "stowplan.dev/expected-duration"
@@ -41,10 +41,9 @@ class _CronJob:
     next_start: float = -math.inf
 
 
-def _time(text: object) -> float | None:
+def _time(text: Any) -> float | None:
     with suppress(ValueError, TypeError):
-        time = datetime.fromisoformat(text)  # type: ignore[arg-type]
-        return time.replace(tzinfo=time.tzinfo or UTC).timestamp()
+        return epoch(text)
     return None
 
 

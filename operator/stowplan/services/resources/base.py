@@ -15,6 +15,7 @@ VERSION = "v1alpha1"
 API_VERSION = f"{GROUP}/{VERSION}"
 
 _UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+_CAUSES = {"extra_forbidden": "is not a field", "missing": "is missing", "model_type": "expected a mapping"}
 _LABEL_WORD = r"[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?"
 
 Duration = Annotated[str, Field(pattern=r"^[1-9][0-9]{0,5}[smhd]([0-9]{1,6}[smhd]){0,3}$")]
@@ -63,6 +64,15 @@ def keyed_by(key: str) -> dict[str, Any]:
 def require_unique(names: list[str], what: str) -> None:
     if len(set(names)) < len(names):
         raise ValueError(f"two {what} have the same name")
+
+
+def first_fault(error: ValidationError) -> str:
+    """As in `spec.tiers[0].price: is missing`."""
+    # A misspelt field is also a missing one, and the spelling is the cause.
+    first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    field = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"])
+    cause = _CAUSES.get(first["type"]) or first["msg"].removeprefix("Value error, ")
+    return f"{field.lstrip('.')[:200]}: {cause}" if field else cause
 
 
 class Model(BaseModel):
@@ -170,10 +180,7 @@ class Resource(Model):
         try:
             return cls.model_validate(dict(raw), extra="ignore" if stored else None)
         except ValidationError as error:
-            first = error.errors()[0]
-            field = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"])
-            cause = first["msg"].removeprefix("Value error, ")
-            raise InputError(f"{cls.__name__} {cls._name_in(raw)}: {field.lstrip('.')}: {cause}") from None
+            raise InputError(f"{cls.__name__} {cls._name_in(raw)}: {first_fault(error)}") from None
 
     @classmethod
     def _name_in(cls, raw: Mapping[str, Any]) -> str:
