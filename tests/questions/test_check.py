@@ -66,6 +66,7 @@ def test_steps_are_judged_in_their_order(stowplan, saved):
     [
         (CLUSTER, "is not a plan: steps: is missing"),
         ({"steps": [{"action": "move", "pod": "default/a"}]}, "steps[0]: move takes pod, from, to"),
+        ([b.resource("stowplan.dev/v1alpha1", "MigrationPlan", name) for name in "pq"], "several MigrationPlans"),
         ({"steps": [], "newNodes": {"new": {"type": "m"}}}, "give the --instance-types"),
     ],
 )

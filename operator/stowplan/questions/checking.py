@@ -57,8 +57,11 @@ class SavedPlan(msgspec.Struct, rename="camel"):
 
 def parse_plan(document: Any) -> SavedPlan:
     """What `stowplan plan` prints as JSON or YAML, or a MigrationPlan."""
-    if isinstance(document, dict) and document.get("kind") == "MigrationPlan":
-        document = document.get("spec")
+    match document:
+        case {"kind": "MigrationPlan", "spec": spec} | {"items": [{"kind": "MigrationPlan", "spec": spec}]}:
+            document = spec
+        case {"items": [{"kind": "MigrationPlan"}, *_]}:
+            raise InputError("holds several MigrationPlans; save one, by its name")
     try:
         return msgspec.convert(document, SavedPlan)
     except msgspec.ValidationError as error:
