@@ -192,3 +192,8 @@ def test_a_catalogue_as_spreadsheets_save_it(tmp_path, data):
 def test_a_bad_catalogue_is_refused_with_its_line(saved, text, message):
     with pytest.raises(InputError, match=message):
         read_instance_types(saved(text))
+
+
+def test_manifests_are_not_added_to_another_namespace_than_the_one_named(stowplan, saved):
+    message = stowplan("plan", saved([NODES]), "--add", saved([b.workload("api")]), "-n", "shop", status=2)
+    assert "api would go into the namespace default, not shop" in message

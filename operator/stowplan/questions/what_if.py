@@ -58,6 +58,7 @@ class Scenario:
         self.summary: list[str] = []
         for source, manifests in what_if.added:
             with documents.naming(source):
+                changes.check_namespace(manifests, what_if.namespace)
                 self.summary += changes.add(snapshot, manifests)
         for workload, replicas in what_if.scaled:
             self.summary += changes.scale(snapshot, workload, replicas, what_if.namespace)
