@@ -89,6 +89,19 @@ def test_added_manifests_bring_their_pods_their_claims_and_their_service(plan, s
     assert (binds(whole), len(whole["unplaced"])) == ({}, 4)
 
 
+def test_a_service_starts_again_beside_its_old_replica_set(plan, saved):
+    old = b.workload("api", 0, kind="ReplicaSet")
+    old["metadata"] |= {
+        "name": "api-5d7",
+        "annotations": {"deployment.kubernetes.io/revision": "1"},
+        "ownerReferences": [{"apiVersion": "apps/v1", "kind": "Deployment", "name": "api", "controller": True}],
+    }
+    cluster = [NODES, b.workload("api", 0), old, service("api", mean=1)]
+    for what_if in (["--scale", "api=2"], ["--add", saved([b.workload("api", 2)])]):
+        found = plan(cluster, *what_if)
+        assert (len(binds(found)), found["unplaced"]) == (2, {})
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -116,6 +129,14 @@ def test_daemon_sets_take_room_on_each_new_node(plan, saved):
     cluster = [b.node("big", 16, price=2), daemon, [web(index, "big") for index in range(8)]]
     found = plan(cluster, "--instance-types", saved(CATALOGUE), "--without-node", "*")
     assert (bought(found), found["unplaced"]) == ({"large": 1, "small": 1}, {})
+
+
+def test_pods_that_must_be_beside_a_daemon_set_go_to_any_new_node(plan, saved):
+    daemon = b.pod("agent-x", "big", "100m", app="agent", owner="DaemonSet")
+    cluster = [b.node("big", 16, price=2), daemon, b.pod("spare", "big", app="agent")]
+    cluster += [web(index, "big", affinity=b.near("agent")) for index in range(12)]
+    found = plan(cluster, "--instance-types", saved(CATALOGUE), "--without-node", "*")
+    assert (bought(found), found["unplaced"]) == ({"large": 2}, {})
 
 
 def test_new_nodes_come_in_the_zones_that_pods_need(plan, saved):

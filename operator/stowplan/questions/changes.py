@@ -83,10 +83,19 @@ def scale(snapshot: Snapshot, wanted: str, replicas: int, namespace: str | None 
         snapshot.add(replace(workload, replicas=replicas))
     for pod in _first_to_go(pods, by_ordinal=kind == "StatefulSet")[: max(0, len(pods) - replicas)]:
         snapshot.remove(pod)
+    if not pods:
+        _forget_revisions(snapshot, {key})
     if pods or workload:
         newest = max(pods, key=lambda pod: pod.created or 0) if pods else None
         _add_replicas(snapshot, newest or snapshot.workloads[key].template, name, replicas - len(pods))
     yield f"{key.replace('/', ' ', 1)} goes from {len(pods):,} to {counted(replicas, 'pod')}."
+
+
+def _forget_revisions(snapshot: Snapshot, keys: set[str]) -> None:
+    """Pods made from a Deployment's own template would count as older than its ReplicaSets, and so as superseded."""
+    for each in list(snapshot.workloads.values()):
+        if (owner := snapshot.owner_of(each)) and owner.key in keys:
+            snapshot.remove(each)
 
 
 def _first_to_go(pods: list[Pod], *, by_ordinal: bool) -> list[Pod]:
@@ -131,6 +140,7 @@ def add(snapshot: Snapshot, manifests: Snapshot) -> Iterator[str]:
     old_pods = _pods_by_workload(snapshot)
     for pod in (pod for each in workloads for pod in old_pods.get(each.key, ())):
         snapshot.remove(pod)
+    _forget_revisions(snapshot, {each.key for each in workloads})
     for record in manifests.records():
         if not (isinstance(record, Claim) and not record.volume):
             snapshot.add(_admitted(snapshot, manifests, record, unbound))

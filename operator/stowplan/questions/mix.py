@@ -100,7 +100,10 @@ class Market:
             each.model_copy(update={"count": "unlimited"}) if each.name in on_sale else each for each in problem.hosts
         ]
         # A spread over hosts counts what stands on each, which cannot be said of hosts that are not there yet.
-        return problem.model_copy(update={"hosts": hosts, "spreads": [each for each in problem.spreads if each.over]})
+        spreads = [each for each in problem.spreads if each.over]
+        # A DaemonSet may be the partner on every new node, but a rule's exemption is for one host. The plan sees to it.
+        affinities = [each for each in problem.affinities if each.over or on_sale.keys().isdisjoint(each.exempt)]
+        return problem.model_copy(update={"hosts": hosts, "spreads": spreads, "affinities": affinities})
 
     def _solve(self, task: Task, seconds: float) -> Choice:
         if not task.required and not task.offers:
