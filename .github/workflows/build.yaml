@@ -2,14 +2,19 @@ name: Build
 
 on:
   push: {branches: [main], tags: ["v*"]}
+  pull_request:
 
 permissions: {contents: read}
 
 jobs:
   artifacts:
     runs-on: ubuntu-latest
+    timeout-minutes: 30
+    defaults:
+      run: {shell: bash}  # Only when it is named does a failure inside a pipe fail the step.
     steps:
       - uses: actions/checkout@v4
+        with: {persist-credentials: false}
       - uses: actions/setup-python@v5
         with: {python-version: "3.11"}
       - uses: azure/setup-helm@v4

@@ -14,6 +14,7 @@ jobs:
     steps:
       - run: apt-get update && apt-get install -y python3-venv
       - uses: actions/checkout@v4
+        with: {persist-credentials: false}
       - run: git config --global --add safe.directory "$PWD"
       - uses: actions/cache@v4
         with:
@@ -23,8 +24,10 @@ jobs:
 
   newer-python:
     runs-on: ubuntu-latest
+    timeout-minutes: 30
     steps:
       - uses: actions/checkout@v4
+        with: {persist-credentials: false}
       - uses: actions/setup-python@v5
         with: {python-version: "3.13"}
       - run: make test
