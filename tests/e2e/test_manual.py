@@ -1,21 +1,35 @@
 """Runs the manual's shell commands, page by page, against a cluster that has the names that they use."""
 
-import os
+import json
 import re
 import shlex
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
 from stowplan.cli import main
 from tests.e2e.harness import objects as o
 from tests.e2e.harness.arrange import arrange
+from tests.e2e.harness.control_plane import ControlPlane
+from tests.e2e.harness.processes import eventually, free_port
+from tests.e2e.harness.release import NAME, NAMESPACE
+from tests.e2e.scheduling import bound
+from tests.e2e.shell import Shell
 from tests.manual import ROOT, commands, pages_with
 
-# These need a registry or never end, or CI runs them by itself. Stowplan's own flags are still parsed.
-NOT_RUN = re.compile(r"^(docker|pip|dask|make|helm install|stowplan run) |--dask|stowplan\.yaml|warm_up|kubectl wait")
+# These need a registry or a Dask cluster, or CI runs them by itself. Stowplan's own flags are still parsed.
+NOT_RUN = re.compile(r"^(docker|pip|dask|make) |--dask|warm_up")
+# These have tests of their own, below.
+RUN_APART = re.compile(r"^(helm install|stowplan run|kubectl wait) |stowplan\.yaml")
+
+
+def shell_in_checkout(cluster, folder):
+    for name in ("examples", "helm", "manifests"):
+        (folder / name).symlink_to(ROOT / name)
+    return Shell(cluster, folder, REGISTRY="registry.example")
+
+
+def example(page, start):
+    return next(command for command, _ in commands(ROOT / "docs" / page) if command.startswith(start))
 
 
 @pytest.fixture
@@ -25,24 +39,53 @@ def shell(cluster, release, tmp_path):
     release_n3 = [{"action": "release", "node": "n3"}]
     cluster.create(o.pod("web-4", 3), o.elastic_service("shop", o.component("cart")), o.migration_plan("p", release_n3))
     (tmp_path / "prices.csv").write_text("name,vcpu,memory_gib,price\nlarge,8,32,0.4\n")
-    for folder in ("examples", "manifests"):
-        (tmp_path / folder).symlink_to(ROOT / folder)
-    path = os.pathsep.join([str(Path(sys.executable).parent), str(cluster.bin), os.environ["PATH"]])
-    environment = os.environ | {"PATH": path, "KUBECONFIG": str(cluster.kubeconfig), "KUBECACHEDIR": str(tmp_path)}
-    return lambda command: subprocess.run(
-        ["bash", "-o", "pipefail", "-c", command], cwd=tmp_path, env=environment, capture_output=True, text=True
-    )
+    return shell_in_checkout(cluster, tmp_path)
 
 
 def test_the_commands_of_the_manual_work(shell):
     for page in pages_with("sh", "console"):
-        shell("kubectl get nodes,pods,elasticservices -A -o json > cluster.json").check_returncode()
+        shell("kubectl get nodes,pods,elasticservices -A -o json > cluster.json")
         for command, shown in commands(page):
-            if not NOT_RUN.search(command):
-                done = shell(command.replace("NAME", "p"))
+            if not (NOT_RUN.search(command) or RUN_APART.search(command)):
                 refusals = [line for line in shown if line.startswith("stowplan: ")]
-                assert done.returncode == (2 if refusals else 0), f"{page.name}: {command}\n{done.stdout}{done.stderr}"
-                assert all(line in done.stderr for line in refusals)
+                printed = shell(command.replace("NAME", "p"), status=2 if refusals else 0)
+                assert all(line in printed for line in refusals)
             elif command.startswith("stowplan "):
                 _, name, *arguments = shlex.split(command, comments=True)
                 main.get_command(None, name).make_context(name, arguments)
+
+
+def test_both_ways_to_install_work_on_a_cluster_that_has_never_seen_stowplan(tmp_path):
+    with ControlPlane(tmp_path / "cluster") as cluster:
+        shell = shell_in_checkout(cluster, tmp_path)
+
+        def images():
+            pods = cluster.list("Pod", namespace=NAMESPACE)
+            return [pod["spec"]["containers"][0]["image"] for pod in pods]
+
+        assert "schedulerName: stowplan" in shell(example("install.md", "helm install"))
+        eventually(lambda: images() == ["registry.example/stowplan:0.1.0"] * 2)
+        shell(f"kubectl apply -f manifests/crds/ && helm upgrade {NAME} helm/stowplan -n {NAMESPACE}")
+        shell(f"kubectl delete migrationplans --all && helm uninstall {NAME} -n {NAMESPACE}")
+        eventually(lambda: not images())
+        shell("kubectl delete -f manifests/crds/")
+        shell(example("install.md", "kubectl apply"))
+        eventually(lambda: images() == ["stowplan:0.1.0"] * 2)
+
+
+def test_the_operator_runs_from_a_shell_and_carries_out_a_plan_written_by_hand(cluster, release, tmp_path):
+    shell = Shell(cluster, tmp_path)
+    arrange(cluster, [o.node(name) for name in ("n1", "n2", "n3")], (o.deployment("cart", 3), ["n1", "n2", "n3"]))
+    cluster.create(o.pod("web", 3))
+    addresses = f"--extender-address 127.0.0.1:{free_port()} --metrics-address 127.0.0.1:{free_port()}"
+    command = f"exec {example('operator.md', 'stowplan run')} {addresses}"
+    cluster.spawn("operator", ["bash", "-c", command], **shell.variables)
+    bound(cluster, 4)
+
+    plan = json.loads(shell("stowplan plan -o json"))
+    cluster.create(o.migration_plan("mine", plan["steps"], cost=plan["cost"]))
+    shell("kubectl get migrationplans -o yaml | stowplan check -")
+    assert json.loads(shell("stowplan approve mine -o json"))["approved"]
+    shell(example("migration.md", "kubectl wait").replace("NAME", "mine").replace("1h", "1m"))
+    assert cluster.get("MigrationPlan", "mine")["status"]["phase"] == "Succeeded"
+    assert len(set(cluster.placement().values())) == plan["nodes"]["after"] == 2
