@@ -98,7 +98,7 @@ def test_a_schedule_is_read_in_its_time_zone(tmp_path):
         ("cpu;start;end\n1;0;9\n0,5;0;9\n", "line 3: cpu: expected a number"),
         ("cpu,start,end\n,0,9\n", "line 2: cpu: is empty"),
         ("app,cpu,start,end\nweb,1,0,9\nTotal,1,0,9\n", "line 3: is a row of totals"),
-        ('{"duration": 1e999}', "number out of range"),
+        ('{"duration": 1e999}', "Number out of range"),
         ("cpu,start,end\nnan,0,9\n", "line 2: cpu: expected a number"),
         ("cpu,start,end\n1,0,\n", "the trace spans 0 seconds"),
     ],

@@ -7,14 +7,12 @@ from itertools import count, pairwise, takewhile
 from pathlib import Path
 from statistics import fmean
 
-import msgspec
 from msgspec.structs import replace
 
 from stowplan.cluster import quantity
 from stowplan.cluster.frozen import share
 from stowplan.cluster.movability import SAFE_TO_EVICT
 from stowplan.cluster.objects import Owner, Record, Workload, workload_key
-from stowplan.cluster.parse import explain
 from stowplan.cluster.selectors import selector_of
 from stowplan.services import tiers
 from stowplan.services.forecast import curves, schedules
@@ -39,7 +37,7 @@ def read_script(path: str, *, seed: int = 0, end_error: float | None = None) -> 
         if traces.is_trace(text):
             scenario, rows = Scenario(trace=path), traces.read_trace(text)
         else:
-            scenario = Scenario.parse(_document(text))
+            scenario = Scenario.parse(documents.only_document(text))
     if scenario.trace and not rows:
         text = documents.read_text(trace := Path(path).parent / scenario.trace)
         with documents.naming(trace):
@@ -48,16 +46,6 @@ def read_script(path: str, *, seed: int = 0, end_error: float | None = None) -> 
         scenario = scenario.model_copy(update={"end_error": end_error})
     with documents.naming(path):
         return script_of(scenario, rows, seed)
-
-
-def _document(text: str) -> object:
-    found = list(documents.split_documents(text.encode()))
-    if len(found) != 1:
-        raise InputError(f"holds {len(found)} documents, where one is expected" if found else "is empty")
-    try:
-        return msgspec.json.decode(found[0])
-    except (msgspec.DecodeError, RecursionError) as error:
-        raise InputError(explain(error).removeprefix("[...]: ")) from None
 
 
 def script_of(scenario: Scenario, rows: Sequence[traces.Row] = (), seed: int = 0) -> Script:
