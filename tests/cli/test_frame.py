@@ -43,8 +43,9 @@ def test_the_shell_is_told_to_complete_file_names(words):
     assert [each.type for each in completions] == ["file"]
 
 
-def test_a_short_flag_takes_an_equals_sign_as_in_kubectl():
-    assert json.loads(CliRunner().invoke(main, ["methods", "-o=json"]).stdout)["methods"]
+@pytest.mark.parametrize("words", ["methods -o=json", "-o json methods", "--output=json methods"])
+def test_flags_may_be_written_as_for_kubectl(words):
+    assert json.loads(CliRunner().invoke(main, words.split()).stdout)["methods"]
 
 
 def test_control_characters_never_reach_the_terminal():

@@ -98,5 +98,7 @@ def test_kubectl_runs_the_plugin_with_its_usual_flags(cluster, shell, tmp_path):
     assert "cannot use the kubeconfig" in shell(f"{explain} --kubeconfig mine --context other", status=2)
     assert "write it in full" in shell(f"{explain} --kubeconfig mine --context test", status=2)
     for namespace in namespaces:
-        found = json.loads(shell(f"{explain} --kubeconfig=mine --context=test -n {namespace} -o=json"))
+        found = json.loads(
+            shell(f"kubectl stowplan -n {namespace} --kubeconfig=mine --context test explain pod twin -o=json")
+        )
         assert found["subject"] == f"pod {namespace}/twin"

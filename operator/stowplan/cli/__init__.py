@@ -12,11 +12,20 @@ from stowplan_optimizer.errors import InputError, NoAnswerError
 
 BAD_INPUT = 2
 NO_ANSWER = 3
+_KUBECTL_FLAGS = ("-n", "--namespace", "-o", "--output", "--kubeconfig", "--context")
 
 
 def printable(text: str) -> str:
     """Escape control characters, so that a name from a file cannot drive the terminal."""
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def _as_kubectl_reads(args: list[str]) -> list[str]:
+    """It takes `-o=json`, of which click would make the value `=json`, and its own flags before the command too."""
+    words, start = [re.sub("^(-[no])=(?=.)", r"\1", word) for word in args], 0
+    while start < len(words) and words[start].startswith(_KUBECTL_FLAGS):
+        start += 2 if words[start] in _KUBECTL_FLAGS else 1
+    return [*words[start : start + 1], *words[:start], *words[start + 1 :]]
 
 
 class _Commands(click.Group):
@@ -30,8 +39,7 @@ class _Commands(click.Group):
         return command
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        # kubectl takes `-o=json`, of which click would make the value `=json`.
-        return super().parse_args(ctx, [re.sub("^(-[no])=(?=.)", r"\1", word) for word in args])
+        return super().parse_args(ctx, _as_kubectl_reads(args))
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
