@@ -44,11 +44,13 @@ def expired():
 class Proxy:
     """`rule` is an async function of the request. It returns a response of its own, LOSE_REPLY, or None to pass it on.
 
+    The events of the kinds in `lagging`, by their plurals, are held back.
     `writes` lists the time, method and path of every request that is not a read.
     """
 
     def __init__(self, cluster, release):
         self.rule = None
+        self.lagging = set()
         self.writes = []
         self._cluster = cluster
         self._watches = {}
@@ -111,6 +113,8 @@ class Proxy:
                 response.content_type = reply.content_type
                 await response.prepare(request)
                 async for chunk in reply.content.iter_any():
+                    while any(is_watch(request, plural) for plural in list(self.lagging)):
+                        await asyncio.sleep(0.02)
                     await response.write(chunk)
         except (aiohttp.ClientError, ConnectionError):
             with contextlib.suppress(RuntimeError):

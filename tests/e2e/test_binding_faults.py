@@ -142,7 +142,7 @@ def test_custom_resources_are_followed_again_after_kopf_has_given_up(cluster, pr
         return faults.refusal(400) if "stowplan.dev" in request.path else None
 
     proxy.rule = rule
-    proxy.cut_watches("elasticservices")
+    proxy.cut_watches("placementpolicies")
     eventually(lambda: "kopf stopped" in proxy.operator.log())
     cluster.create(o.node("n1"), *pod_set("web", 2, cpu=3), o.pod("lone"))
     proxy.rule = None
@@ -150,18 +150,14 @@ def test_custom_resources_are_followed_again_after_kopf_has_given_up(cluster, pr
     assert list(bound(cluster, 1)) == ["lone"]
 
 
-def test_pods_are_not_bound_alone_while_the_watch_of_their_service_lags(cluster, proxy):
-    released = threading.Event()
-
-    async def rule(request):
-        if faults.is_watch(request) and request.path.endswith("/elasticservices"):
-            await asyncio.to_thread(released.wait, 30)
-
-    proxy.rule = rule
-    proxy.cut_watches("elasticservices")
-    cluster.create(o.node("n1"), *pod_set("web", 2, cpu=3), o.pod("lone"))
+@pytest.mark.parametrize("others", [0, 30])
+def test_pods_are_not_bound_alone_while_the_watch_of_their_service_lags(cluster, proxy, others):
+    cluster.create(o.node("n1"), *(o.elastic_service(f"other{i}") for i in range(others)))
+    eventually(lambda: all("status" in each for each in cluster.list("ElasticService")))
+    proxy.lagging.add("elasticservices")
+    cluster.create(*pod_set("web", 2, cpu=3), o.pod("lone"))
     eventually(lambda: cluster.placement()["lone"])
-    released.set()
+    proxy.lagging.clear()
     waits(cluster, "web-0", saying="together")
     assert list(bound(cluster, 1)) == ["lone"]
 

@@ -181,6 +181,11 @@ class Api:
         page: _Page = await self._request("GET", kind.path(namespace), {"resourceVersion": "0"}, decode=_page)
         return page.items or []
 
+    async def cached_version(self, kind: Kind) -> int:
+        """How far that cache has got. The list asks for a name that nothing can have, and so is empty."""
+        query = {"resourceVersion": "0", "fieldSelector": "metadata.name=-"}
+        return int((await self.get(kind.path("default"), query))["metadata"]["resourceVersion"])
+
     async def watch(self, kind: Kind, version: str, seconds: int) -> AsyncGenerator[list[Event], None]:
         """Events after `version`, in batches, until the server ends the watch. The first batch is empty."""
         query = {

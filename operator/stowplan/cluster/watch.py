@@ -12,6 +12,7 @@ from http import HTTPStatus
 import msgspec
 
 from stowplan.cluster.api import Api, ApiError, Event, Kind
+from stowplan.cluster.slices import in_slices
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +22,6 @@ _WATCH_SECONDS = 60
 _FIRST_RETRY = 0.2
 _LAST_RETRY = 3.0
 _UNSERVED_RETRY = 30.0
-_EVENTS_AT_A_TIME = 32
 
 
 Sink = Callable[[ObjectName, msgspec.Raw | None], None]
@@ -113,12 +113,10 @@ class Watch:
         async with aclosing(self._api.raw_pages(self.kind)) as pages:
             async for items, version in pages:  # noqa: B007 - every page carries the list's version.
                 self.heard_at = time.monotonic()
-                for count, item in enumerate(items, 1):
+                async for item in in_slices(items):
                     name, own_version = identify(item)
                     seen.add(name)
                     self._apply(name, own_version, item)
-                    if count % _EVENTS_AT_A_TIME == 0:
-                        await asyncio.sleep(0)
         self._finish_list(seen)
         self._resume_from = version
         return version
@@ -150,10 +148,8 @@ class Watch:
             async for events in batches:
                 self.current = True
                 self.heard_at = time.monotonic()
-                for count, event in enumerate(events, 1):
+                async for event in in_slices(events):
                     self._handle(event)
-                    if count % _EVENTS_AT_A_TIME == 0:
-                        await asyncio.sleep(0)
         self.heard_at = time.monotonic()
 
     def _handle(self, event: Event) -> None:

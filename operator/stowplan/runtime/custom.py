@@ -1,4 +1,4 @@
-"""Follows one of Stowplan's own kinds, from what kopf sees.
+"""Follows policies or plans, from what kopf sees.
 
 kopf tells its handlers neither when a list has ended nor what was deleted while its watch was broken. So whenever it
 opens a watch after a list, we list too, and merge the two sources by resource version.
@@ -46,12 +46,10 @@ class CustomWatch:
 
     def on_event(self, item: msgspec.Raw, gone: bool) -> None:
         self.heard_at = time.monotonic()
-        self._merge(item, gone)
-
-    async def read_ahead(self, namespace: str | None) -> None:
-        """Take in what the API server knows now, however far behind the watch is."""
-        for item in await self._api.cached(self.kind, namespace):
-            self._merge(item, gone=False)
+        name, text = identify(item)
+        if (version := int(text)) > self._versions.get(name, self._list_version):
+            self._versions[name] = version
+            self._set(name, None if gone else item)
 
     async def run(self) -> None:
         while True:
@@ -77,12 +75,6 @@ class CustomWatch:
         for name in (self._present | found.keys()) - self._versions.keys():
             self._set(name, found.get(name))
         self.listed.set()
-
-    def _merge(self, item: msgspec.Raw, gone: bool) -> None:
-        name, text = identify(item)
-        if (version := int(text)) > self._versions.get(name, self._list_version):
-            self._versions[name] = version
-            self._set(name, None if gone else item)
 
     def _set(self, name: ObjectName, item: msgspec.Raw | None) -> None:
         if item is None:

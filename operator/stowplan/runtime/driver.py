@@ -7,12 +7,12 @@ import time
 from stowplan.actuator.worker import Worker, WorkerError
 from stowplan.cluster.api import ApiError
 from stowplan.cluster.objects import Pod
+from stowplan.cluster.slices import SLICE
 from stowplan.planner.arrivals import Arrivals, Solve
 from stowplan.runtime.feed import Feed
 from stowplan.runtime.metrics import Metrics
 from stowplan_optimizer.solution import Solution
 
-_SLICE = 0.002
 _TICK = 0.25
 _OVERRUN = 5.0
 
@@ -76,7 +76,7 @@ class Driver:
                 request, answer = steps.send(answer), None
                 if request is not None:
                     answer = await self._solve(request)
-                elif time.monotonic() - resumed > _SLICE:
+                elif time.monotonic() - resumed > SLICE:
                     await asyncio.sleep(0)
                 else:
                     continue
@@ -105,7 +105,7 @@ class Driver:
     def _lone_pods(self) -> dict[str, Pod]:
         ledger = self._arrivals.ledger
         found = ((key, ledger.pending.get(key.removeprefix("Pod/"))) for key in ledger.changes.sets)
-        return {key: pod for key, pod in found if pod}
+        return {key: pod for key, pod in found if pod and not ledger.catalog.service(ledger.catalog.key_of(pod))}
 
     async def _solve(self, request: Solve) -> Solution | None:
         """Without an answer, the pods are fitted one by one."""

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection
 import msgspec
 
 from stowplan.cluster.api import PLANS, PODS, POLICIES, SERVICES, Api, ApiError, Kind, decoded
+from stowplan.cluster.confirming import ConfirmingWatch
 from stowplan.cluster.credentials import Credentials
 from stowplan.cluster.live import KINDS
 from stowplan.cluster.objects import Pod, Record
@@ -22,8 +23,8 @@ from stowplan_optimizer.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_OWN_KINDS = (SERVICES, POLICIES, PLANS)
-_FEW_NAMESPACES = 3
+# Not services: there can be thousands, and `confirm_services` needs their events in order, which kopf does not keep.
+_FOLLOWED_BY_KOPF = (POLICIES, PLANS)
 STALE_AFTER = 150.0
 """A quiet watch is renewed every minute, so one that has been silent this long is stuck."""
 
@@ -46,10 +47,11 @@ class Feed:
         self._plain = [
             Watch(api, kind, self._sink(kind), optional=kind.name == "PodGroup")
             for kind in KINDS
-            if kind not in _OWN_KINDS
+            if kind not in (SERVICES, *_FOLLOWED_BY_KOPF)
         ]
-        self._custom = [CustomWatch(api, kind, self._sink(kind)) for kind in _OWN_KINDS]
-        self.watches: list[Watch | CustomWatch] = [*self._plain, *self._custom]
+        self._custom = [CustomWatch(api, kind, self._sink(kind)) for kind in _FOLLOWED_BY_KOPF]
+        self._services = ConfirmingWatch(api, SERVICES, self._sink(SERVICES))
+        self.watches: list[Watch | CustomWatch] = [*self._plain, self._services, *self._custom]
         self._kopf = Kopf(credentials, self._custom)
 
     @property
@@ -69,10 +71,7 @@ class Feed:
 
     async def confirm_services(self, namespaces: Collection[str]) -> None:
         """Returns once the ledger has the ElasticServices that the API server shows there now. Raises `ApiError`."""
-        services = next(watch for watch in self._custom if watch.kind == SERVICES)
-        scopes: Collection[str | None] = namespaces if len(namespaces) <= _FEW_NAMESPACES else [None]
-        for scope in scopes:
-            await services.read_ahead(scope)
+        await self._services.confirm(namespaces)
 
     async def catch_up(self) -> None:
         """Returns once the ledger shows all that a former leader wrote about pods."""

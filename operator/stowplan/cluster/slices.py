@@ -1,0 +1,19 @@
+"""Long loops on the event loop, which must not keep the extender waiting."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Iterable
+from typing import TypeVar
+
+SLICE = 0.0005
+_Item = TypeVar("_Item")
+
+
+async def in_slices(items: Iterable[_Item]) -> AsyncIterator[_Item]:
+    """Lets other work run whenever the caller has been busy for a while."""
+    resumed = time.monotonic()
+    for item in items:
+        if time.monotonic() - resumed > SLICE:
+            await asyncio.sleep(0)
+            resumed = time.monotonic()
+        yield item
