@@ -5,15 +5,17 @@ import time
 
 from stowplan.actuator.backlog import Backlog
 from stowplan.actuator.events import Events
-from stowplan.cluster.api import PODS, POLICIES, SERVICES, STRATEGIC_PATCH, Api
+from stowplan.cluster.api import PODS, POLICIES, SERVICES, STRATEGIC_PATCH, Api, Json
 from stowplan.cluster.objects import Condition, Pod
 from stowplan.planner.arrivals import Arrivals, Verdict
 from stowplan.planner.arrivals.waiting import UNSCHEDULABLE
 from stowplan.services.resources import GROUP
 from stowplan.services.resources.base import timestamp
+from stowplan.services.sets.catalog import key_of_resource
 from stowplan.services.sets.status import status_patch
 
 _KINDS = {kind.name: kind for kind in (SERVICES, POLICIES)}
+_SURVEY_PAUSE = 0.05
 
 
 class Reports:
@@ -31,11 +33,10 @@ class Reports:
         self._resources = Backlog(self._write_status, delay=0.3, workers=2)
 
     async def run(self) -> None:
-        for resource in self._ledger.state.objects.resources.values():
-            self.set_changed(resource.key.partition("/")[2])
         async with asyncio.TaskGroup() as group:
             group.create_task(self._pods.run())
             group.create_task(self._resources.run())
+            await self._survey()
 
     def pod_changed(self, key: str) -> None:
         """The pod has changed, or what we have to say of it."""
@@ -49,6 +50,17 @@ class Reports:
         """The key is `Kind/namespace/name`."""
         if key.partition("/")[0] in _KINDS:
             self._resources.add(key)
+
+    async def _survey(self) -> None:
+        """Mend each outdated status, slowly: there may be thousands, and news must not queue behind them."""
+        for key in [key_of_resource(each) for each in self._ledger.state.objects.resources.values()]:
+            try:
+                outdated = key.partition("/")[0] in _KINDS and self._new_status(key) is not None
+            except (LookupError, TypeError, ValueError):
+                outdated = True  # The backlog reports the fault.
+            if outdated:
+                self._resources.add(key)
+            await asyncio.sleep(_SURVEY_PAUSE if outdated else 0)
 
     async def _tell_pod(self, key: str) -> None:
         pod = self._ledger.pending.get(key)
@@ -79,12 +91,15 @@ class Reports:
         await self._api.patch(PODS.path(pod.namespace, pod.name, "status"), patch, STRATEGIC_PATCH)
 
     async def _write_status(self, key: str) -> None:
+        if status := self._new_status(key):
+            kind, namespace, name = key.split("/")
+            await self._api.patch(_KINDS[kind].path(namespace, name, "status"), {"status": status})
+
+    def _new_status(self, key: str) -> Json | None:
         resource = self._ledger.state.objects.resources.get(f"{GROUP}/{key}")
         if resource is None:
-            return
+            return None
         verdicts = self._arrivals.verdicts.get(key, {})
         required = self._ledger.catalog.get(key).required if verdicts else ()
         no_room = next((verdicts[pod.key].message for pod in required if pod.key in verdicts), "")
-        if status := status_patch(self._ledger.catalog, resource, time.time(), no_room=no_room):
-            kind, namespace, name = key.split("/")
-            await self._api.patch(_KINDS[kind].path(namespace, name, "status"), {"status": status})
+        return status_patch(self._ledger.catalog, resource, time.time(), no_room=no_room)

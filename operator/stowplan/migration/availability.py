@@ -1,9 +1,11 @@
 """Keeps each ElasticService's record of availability in its status, where a successor finds it."""
 
 import asyncio
+import heapq
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 from stowplan.actuator.hooks import Operator
 from stowplan.migration.writes import retried_later
@@ -14,8 +16,9 @@ from stowplan.services.resources.service import SlaRecord
 # A change is written at once. In between, the figures need refreshing only now and then: more often while they worsen.
 _REFRESH_WHILE_UP = 300.0
 _REFRESH_WHILE_DOWN = 30.0
-_ROUND = 0.5
-_WRITES_A_ROUND = 50
+_ROUND = 0.2
+_URGENT_WRITES_A_ROUND = 25
+_ROUTINE_WRITES_A_ROUND = 1  # With over 1,500 services, refreshes come later rather than load the API server.
 
 
 @dataclass(slots=True)
@@ -23,7 +26,6 @@ class Account:
     service: ElasticService
     tier: Tier
     record: SlaRecord
-    write_at: float
 
     def as_of(self, now: float) -> SlaRecord:
         return sla.account(self.record, self.tier, available=self.record.available, now=now) or self.record
@@ -34,6 +36,11 @@ class Availability:
         self.accounts: dict[str, Account] = {}
         self._operator = operator
         self._changed = set(operator.catalog.service_keys())
+        # Heaps of when to write which status. An entry counts only while `_write_at` agrees with it.
+        self._urgent: list[tuple[float, str]] = []
+        self._routine: list[tuple[float, str]] = []
+        self._write_at: dict[str, float] = {}
+        self._taking_over = True
 
     def note(self, keys: Iterable[str]) -> None:
         self._changed.update(key for key in keys if key.startswith("ElasticService/"))
@@ -42,31 +49,47 @@ class Availability:
         for _ in range(len(self._changed)):
             self._observe(self._changed.pop(), time.time())
             await asyncio.sleep(0)
-        now = time.time()
-        due = sorted((each for each in self.accounts.values() if each.write_at <= now), key=lambda each: each.write_at)
-        for account in due[:_WRITES_A_ROUND]:
-            await self._write(account, time.time())
+        self._taking_over = False
+        for queue, most in ((self._urgent, _URGENT_WRITES_A_ROUND), (self._routine, _ROUTINE_WRITES_A_ROUND)):
+            for key in islice(self._due(queue), most):
+                await self._write(key, time.time(), urgent=queue is self._urgent)
         return _ROUND
+
+    def _due(self, queue: list[tuple[float, str]]) -> Iterator[str]:
+        while queue and queue[0][0] <= time.time():
+            at, key = heapq.heappop(queue)
+            if self._write_at.get(key) == at:
+                yield key
+
+    def _write_later(self, key: str, at: float, *, urgent: bool) -> None:
+        self._write_at[key] = at
+        heapq.heappush(self._urgent if urgent else self._routine, (at, key))
 
     def _observe(self, key: str, now: float) -> None:
         catalog, old = self._operator.catalog, self.accounts.pop(key, None)
         service = catalog.service(key)
-        if service is None or (tier := tiers.tier_of(catalog.policy, service)) is None:
-            return
-        # Our own record is newer than the status, unless this is another service of the same name.
-        known = old if old and old.service.metadata.uid == service.metadata.uid else None
-        before = known.record if known else service.status.sla
-        if record := sla.account(before, tier, available=catalog.get(key).available, now=now):
-            same = known and (known.record.available, known.tier) == (record.available, tier)
-            self.accounts[key] = Account(service, tier, record, known.write_at if known and same else now)
+        if service and (tier := tiers.tier_of(catalog.policy, service)):
+            # Our own record is newer than the status, unless this is another service of the same name.
+            known = old if old and old.service.metadata.uid == service.metadata.uid else None
+            before = known.record if known else service.status.sla
+            if record := sla.account(before, tier, available=catalog.get(key).available, now=now):
+                self.accounts[key] = Account(service, tier, record)
+                if not known or (known.record.available, known.tier) != (record.available, tier):
+                    always_up = record.available and (before is None or before.available)
+                    self._write_later(key, now, urgent=not (self._taking_over and always_up))
+                return
+        self._write_at.pop(key, None)
 
-    async def _write(self, account: Account, now: float) -> None:
+    async def _write(self, key: str, now: float, *, urgent: bool) -> None:
+        account, pause = self.accounts[key], _REFRESH_WHILE_DOWN / 10
         record = account.record = account.as_of(now)
-        account.write_at = now + _REFRESH_WHILE_DOWN / 10
         body = {"metadata": {"uid": account.service.metadata.uid}, "status": {"sla": record.to_json()}}
-        with retried_later("availability"):
-            await self._operator.api.patch(f"{account.service.path}/status", body)
-            account.write_at = now + _time_to_next_write(account.tier, record)
+        try:
+            with retried_later("availability"):
+                await self._operator.api.patch(f"{account.service.path}/status", body)
+                pause, urgent = _time_to_next_write(account.tier, record), not record.available
+        finally:
+            self._write_later(key, now + pause, urgent=urgent)
 
 
 def _time_to_next_write(tier: Tier, record: SlaRecord) -> float:

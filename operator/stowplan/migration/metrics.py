@@ -53,7 +53,10 @@ class MigrationMetrics(Collector):
         )
         in_breach = GaugeMetricFamily("stowplan_services_in_breach", "Services in breach this period.", labels=["tier"])
         now = time.time()
-        records = [(account, account.as_of(now)) for account in list(self._accounts.values())]
+        # A service that is up loses no more time, so the record that was last written is good enough.
+        records = [
+            (each, each.record if each.record.available else each.as_of(now)) for each in list(self._accounts.values())
+        ]
         records.sort(key=lambda pair: pair[1].remaining_downtime_seconds)
         for account, record in records[:MOST_SERVICES]:
             names = [account.service.metadata.namespace, account.service.metadata.name, account.tier.name]
