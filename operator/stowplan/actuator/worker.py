@@ -27,15 +27,15 @@ class WorkerError(Exception):
 class Worker:
     """One child, started on demand and again after any mishap. It runs one call at a time.
 
-    `warm_up` runs first in each child, to load or compile the solver.
+    `warm_up` runs first in each child, to load or compile the solver. A `background` child gives way to other work.
     """
 
     def __init__(
-        self, warm_up: Callable[[], object], *, niceness: int = 0, on_failure: Callable[[], None] = lambda: None
+        self, warm_up: Callable[[], object], *, background: bool = False, on_failure: Callable[[], None] = lambda: None
     ) -> None:
         self.warm = asyncio.Event()
         self._warm_up = warm_up
-        self._niceness = niceness
+        self._background = background
         self._on_failure = on_failure
         self._child: subprocess.Popen[bytes] | None = None
         self._turn = asyncio.Lock()
@@ -68,7 +68,7 @@ class Worker:
         if self._child and self._child.poll() is None:
             return
         self.stop()
-        command = [sys.executable, "-P", "-m", __name__, str(self._niceness)]
+        command = [sys.executable, "-P", "-m", __name__, *(["--background"] if self._background else [])]
         self._child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         try:
             await self._exchange(self._warm_up, (), _WARM_UP_SECONDS)
@@ -117,9 +117,17 @@ def _end_with_parent(parent: int) -> None:
     os._exit(1)
 
 
-def _serve(niceness: int) -> None:
+def _give_way() -> None:
+    os.nice(10)
+    # Linux then lets a waking thread in at once, where niceness alone leaves it waiting for milliseconds.
+    with contextlib.suppress(AttributeError, OSError):
+        os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+
+
+def _serve(*, background: bool) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    os.nice(niceness)
+    if background:
+        _give_way()
     threading.Thread(target=_end_with_parent, args=[os.getppid()], daemon=True).start()
     replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # A library that prints must not spoil a reply.
@@ -137,4 +145,4 @@ def _answer(function: Callable[..., object], arguments: tuple[object, ...]) -> t
 
 
 if __name__ == "__main__":
-    _serve(int(sys.argv[1]))
+    _serve(background="--background" in sys.argv)

@@ -31,8 +31,9 @@ def cost_on(state: ClusterState, node: Node, now: float) -> int:
     return grade * _TIE_BREAKS + zlib.crc32(node.name.encode()) % _TIE_BREAKS
 
 
-async def sweep(api: Api, state: ClusterState, *, scheduler_name: str, enabled: bool, now: float) -> None:
-    """Set the costs, or take ours away again."""
+async def sweep(api: Api, state: ClusterState, *, scheduler_name: str, enabled: bool, now: float) -> bool:
+    """Set the costs, or take ours away again. Returns whether all were as they should be."""
+    in_order = True
     for name in list(state.nodes):
         await asyncio.sleep(0)
         if (node := state.nodes.get(name)) is None:
@@ -40,6 +41,7 @@ async def sweep(api: Api, state: ClusterState, *, scheduler_name: str, enabled: 
         wanted = str(cost_on(state, node, now)) if enabled else None
         for pod in list(state.pods_on(name)):
             if pod.scheduler_name == scheduler_name and _is_ours_to_set(pod) and pod.annotations.get(OURS) != wanted:
+                in_order = False
                 metadata = {
                     "resourceVersion": pod.resource_version,
                     "annotations": {DELETION_COST: wanted, OURS: wanted},
@@ -47,6 +49,7 @@ async def sweep(api: Api, state: ClusterState, *, scheduler_name: str, enabled: 
                 with retried_later("pod-deletion-cost"):
                     await api.patch(PODS.path(pod.namespace, pod.name), {"metadata": metadata})
                 await asyncio.sleep(_PAUSE_BETWEEN_WRITES)
+    return in_order
 
 
 def _is_replica(pod: Pod) -> bool:

@@ -6,12 +6,14 @@ synchronous stretches, so room passes from a move to a replacement with no gap.
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Awaitable, Callable, Collection, Sequence
 
 from stowplan.actuator.hooks import Operator
 from stowplan.cluster.api import ApiError, FencedError
 from stowplan.cluster.objects import Pod
+from stowplan.cluster.slices import in_slices
 from stowplan.migration import deletion_cost, limits, surge
 from stowplan.migration.availability import Availability
 from stowplan.migration.execution import Execution
@@ -76,7 +78,7 @@ class Migrator:
         # Between two lists, the watches may miss a pin, or a pod that has taken the room.
         if not self._operator.is_current():
             return _IDLE_ROUND
-        store.follow(each.raw for each in self._operator.state.objects.resources_of("MigrationPlan"))
+        store.follow(each.raw for each in self._operator.catalog.plans.values())
         executions = sorted(store.open.values(), key=_seniority)
         turn = next((each for each in executions if each.moves or not (each.ended or each.why_paused())), None)
         for execution in executions:
@@ -107,9 +109,11 @@ class Migrator:
         """Mend what a crash or a lost reply has left, and remove old plans."""
         state, now = self._operator.state, time.time()
         self._keeper.survey()
-        for pod in [pod for pod in state.pods.values() if surge.is_detached(pod) and not pod.terminating]:
+        pods = in_slices(list(state.pods.values()))
+        for key in [pod.key async for pod in pods if surge.is_detached(pod)]:
             moving = {move.record.uid for each in self._store.open.values() for move in each.moves}
-            if pod.resource_version and pod.uid not in moving:
+            pod = state.pods.get(key)
+            if pod and surge.is_detached(pod) and pod.resource_version and not (pod.terminating or pod.uid in moving):
                 with retried_later("return of a pod to its ReplicaSet"):
                     await surge.reattach(self._operator.api, state.objects, pod, pod.annotations[DETACHED_FROM])
 
@@ -124,10 +128,12 @@ class Migrator:
         operator = self._operator
         policy = operator.catalog.policy.migration
         name, now = operator.ledger.scheduler_name, time.time()
-        await deletion_cost.sweep(
+        in_order = await deletion_cost.sweep(
             operator.api, operator.state, scheduler_name=name, enabled=policy.deletion_cost, now=now
         )
-        due = time.time() + min(_TIDY_EVERY, seconds(policy.interval))
+        # Once they are switched off and gone, only a new policy brings work.
+        pause = math.inf if in_order and not policy.deletion_cost else min(_TIDY_EVERY, seconds(policy.interval))
+        due = time.time() + pause
         while time.time() < due and operator.catalog.policy.migration == policy:
             await asyncio.sleep(_IDLE_ROUND)
         return 0

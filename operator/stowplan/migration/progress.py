@@ -14,11 +14,11 @@ class Progress:
         self.renamed = dict(status.renamed)
         self.released = frozenset(step.node for step in steps if step.node)
         self.makes_room = any(step.action == "bind" for step in steps)
-        self._given_up = self._branches_of_failures()
+        self._remaining = self._without_failed_branches()
 
-    def remaining(self) -> list[tuple[int, Step]]:
-        """The steps that are under way or still to come."""
-        return [(i, step) for i, step in enumerate(self.steps) if i not in self.done and i not in self._given_up]
+    def remaining(self) -> Sequence[tuple[int, Step]]:
+        """The steps that are under way or still to come. Later progress leaves the sequence as it is."""
+        return self._remaining
 
     def pod_key(self, step: Step) -> str:
         """What the step's pod is called now."""
@@ -26,6 +26,7 @@ class Progress:
 
     def finish(self, index: int, replacement: str | None = None) -> None:
         self.done.add(index)
+        self._remaining = [each for each in self._remaining if each[0] != index]
         pod = self.steps[index].pod or ""
         self.renamed.pop(pod, None)
         if replacement and any(later.pod == pod for later in self.steps[index + 1 :]):
@@ -33,7 +34,7 @@ class Progress:
 
     def fail(self, failure: Failure) -> None:
         self.failures.append(failure)
-        self._given_up = self._branches_of_failures()
+        self._remaining = self._without_failed_branches()
 
     def independent(self) -> Iterator[tuple[int, Step, bool]]:
         """Each remaining step, and whether the room and the pod that it needs depend on no earlier one.
@@ -66,6 +67,10 @@ class Progress:
             [index for _, index in run] for _, run in groupby(enumerate(sorted(self.done)), lambda at: at[1] - at[0])
         )
         return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+    def _without_failed_branches(self) -> list[tuple[int, Step]]:
+        over = self.done | self._branches_of_failures()
+        return [(index, step) for index, step in enumerate(self.steps) if index not in over]
 
     def _branches_of_failures(self) -> set[int]:
         """The failed steps, those that needed them, and those that would empty a node which now stays."""

@@ -3,12 +3,12 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import orjson
 
-from stowplan.cluster import budgets
+from stowplan.cluster import budgets, shipping
 from stowplan.cluster.movability import SAFE_TO_EVICT
 from stowplan.cluster.objects import Pod
 from stowplan.cluster.snapshot import Snapshot
@@ -72,6 +72,12 @@ def find(snapshot: Snapshot, request: Request) -> Finding:
     plan = cycle.plan(snapshot, settings, now=request.now, clock=jit.clock)
     steps = _for_room(plan, request.waiting) if request.waiting else _for_savings(plan, snapshot, policy)
     return Finding(plan, _resource(plan, steps, snapshot, policy) if steps else None)
+
+
+def find_in_shipped(pieces: list[bytes], request: Request) -> Finding:
+    """The plan comes back without its steps: those that matter are in the resource."""
+    plan, resource = find(shipping.unpack(pieces), request)
+    return Finding(replace(plan, steps=[]), resource)
 
 
 def _owner(pod: Pod) -> str:

@@ -6,6 +6,7 @@ from itertools import islice
 
 from stowplan.actuator.hooks import Operator
 from stowplan.actuator.worker import WorkerError
+from stowplan.cluster import shipping
 from stowplan.migration import limits, proposals
 from stowplan.migration.execution import Execution
 from stowplan.migration.metrics import MigrationMetrics
@@ -88,7 +89,8 @@ class Search:
         )
         try:
             timeout = _LONGEST_SEARCH + _LONGEST_SEARCH_A_POD * len(snapshot.pods)
-            plan, resource = await operator.background.call(proposals.find, snapshot, request, timeout=timeout)
+            pieces = await shipping.pack(snapshot)
+            plan, resource = await operator.background.call(proposals.find_in_shipped, pieces, request, timeout=timeout)
         except WorkerError:
             return
         self._metrics.searches.inc()

@@ -28,7 +28,6 @@ log = logging.getLogger(__name__)
 
 _SOLVER_START = 20.0
 _CYCLE_STUCK_AFTER = 60.0
-_BACKGROUND_NICENESS = 10
 
 
 async def operate(settings: Settings, credentials: Credentials) -> None:
@@ -52,9 +51,7 @@ async def operate(settings: Settings, credentials: Credentials) -> None:
             feed=Feed(api, credentials, ledger),
             metrics=metrics,
             solver=Worker(warm_up, on_failure=metrics.solve_failures.labels("arrivals").inc),
-            background=Worker(
-                warm_up, niceness=_BACKGROUND_NICENESS, on_failure=metrics.solve_failures.labels("full").inc
-            ),
+            background=Worker(warm_up, background=True, on_failure=metrics.solve_failures.labels("full").inc),
             solver_wanted_until=time.monotonic() + _SOLVER_START,
         )
         peers = await stack.enter_async_context(aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0)))

@@ -93,5 +93,5 @@ def command(
     )
     logs.configure(log_level, log_format)
     sys.setswitchinterval(0.0005)  # The event loop shares the interpreter with kopf's thread, and must not wait long.
-    gc.set_threshold(10_000, 10, 50)  # Most objects here are replaced, and never become garbage in a cycle.
+    gc.set_threshold(2_000, 20, 100)  # Most objects here are replaced, and never become garbage in a cycle.
     uvloop.run(operate(settings, credentials))

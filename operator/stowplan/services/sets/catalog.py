@@ -33,6 +33,8 @@ class Catalog:
         self.policy = PlacementPolicySpec()
         self.errors: dict[str, str] = {}
         """What is wrong with each invalid resource, by `Kind/namespace/name`."""
+        self.plans: dict[str, Resource] = {}
+        """The MigrationPlans, unread, so that finding them does not mean passing over every service."""
         self._live = scheduler_name is not None
         self._definitions: dict[str, Definition] = {}
         self._membership = Membership()
@@ -71,6 +73,7 @@ class Catalog:
             return set()
         key = key_of_resource(record)
         self.errors.pop(key, None)
+        self.plans.pop(key, None)
         return self._set_policy(PlacementPolicySpec()) if key == _POLICY_KEY else self._define(key, None)
 
     def key_of(self, pod: Pod) -> str:
@@ -154,6 +157,8 @@ class Catalog:
         if resource.kind == "PlacementPolicy":
             spec = PlacementPolicy.parse(resource.raw, stored=self._live).spec
             return self._set_policy(spec) if key == _POLICY_KEY else set()
+        if resource.kind == "MigrationPlan":
+            self.plans[key] = resource
         return set()
 
     def _define(self, key: str, definition: Definition | None) -> set[str]:
