@@ -28,6 +28,9 @@ class Chaos:
         self.cluster, self.proxy = cluster, proxy
         self.suffered = Counter()
         self.takeovers = []
+        self.longest_in_part = 0.0
+        """The most seconds for which a service had both pods with nodes and pods without."""
+        self._in_part_since, self._ever_bound = {}, set()
         self._chance, self._noise = random.Random(seed), random.Random(seed)
         self._services, self._made = {}, 0
         self._nodes = [f"n{i}" for i in range(NODES)]
@@ -38,6 +41,8 @@ class Chaos:
         self._schedulers = [release.start_scheduler(each) for each in self.operators[:1] if binding == "extender"]
         # This service is never scaled, and its nodes never vanish, so only Stowplan could break its budget.
         cluster.create(*(o.node(name, CORES) for name in self._nodes), *self._guarded_service())
+        # More pods than there are nodes, so none of them may ever be bound.
+        cluster.create(o.elastic_service("oversized", antiCollocation={}), o.deployment("oversized", NODES + 2, "100m"))
         cluster.create(o.policy(migration={"mode": "Automatic", "interval": "10s", "moveTimeout": "20s"}))
         eventually(lambda: sum(map(is_ready, cluster.list("Pod", "app=guarded"))) == GUARDED, 120)
         self._history = History(cluster)
@@ -54,6 +59,7 @@ class Chaos:
     def round(self, faults=None):
         """Each fault once, in a seeded order."""
         chosen = faults or self.faults
+        self._delete_empty_services()
         for fault in self._chance.sample(chosen, len(chosen)):
             self.churn()
             fault()
@@ -89,7 +95,7 @@ class Chaos:
 
         with self._rule(rule):
             self.proxy.cut_watches()
-            for name in sorted(self.cluster.placement("app!=guarded"))[:2]:
+            for name in sorted(self.cluster.placement("app notin (guarded, oversized)"))[:2]:
                 with contextlib.suppress(RefusedError):
                     self.cluster.delete("Pod", name, gracePeriodSeconds=0)
             time.sleep(2.5)
@@ -147,7 +153,7 @@ class Chaos:
                 scheduler.start()
 
     def verdict(self):
-        """What was broken at any moment, once everything that is asked for is bound. It all fits."""
+        """What was broken at any moment, once everything that fits is bound."""
 
         def everything_is_bound():
             pods = [pod for pod in self.cluster.list("Pod") if "deletionTimestamp" not in pod["metadata"]]
@@ -162,12 +168,19 @@ class Chaos:
         broken = {
             "overfilled nodes": self._overfilled,
             "anti-collocation": self._crowded,
+            "a set in part": "oversized" in self._ever_bound,
             "budget": self._fewest_guarded < GUARDED - 1,
             "faults in the log": [
                 line for each in self.operators for line in each.log().splitlines() if _is_fault(line)
             ],
         }
         return {what: found for what, found in broken.items() if found}
+
+    def _delete_empty_services(self):
+        apps = {pod["metadata"]["labels"]["app"] for pod in self.cluster.list("Pod")}
+        for name in {each["metadata"]["name"] for each in self.cluster.list("ElasticService")} - apps:
+            if name not in {"oversized", *self._services}:
+                self.cluster.delete("ElasticService", name)
 
     def _guarded_service(self):
         where = {
@@ -200,11 +213,16 @@ class Chaos:
         history, self._history = self._history, History(self.cluster)
         self._overfilled |= history.overfilled_nodes()
         self._fewest_guarded = min(self._fewest_guarded, history.fewest_ready("guarded"))
-        for pods in history.moments():
+        for pods, at in zip(history.moments(), history.times, strict=True):
             places = Counter(
                 (pod["metadata"]["labels"]["app"], pod["spec"]["nodeName"]) for pod in pods if holds_room(pod)
             )
             self._crowded |= {place for place, count in places.items() if count > 1 and place[0] != "guarded"}
+            bound = {app for app, _ in places}
+            waiting = {pod["metadata"]["labels"]["app"] for pod in pods if not pod["spec"].get("nodeName")}
+            self._ever_bound |= bound
+            self.longest_in_part = max([self.longest_in_part, *(at - since for since in self._in_part_since.values())])
+            self._in_part_since = {app: self._in_part_since.get(app, at) for app in bound & waiting}
 
 
 def _is_fault(line):

@@ -4,6 +4,7 @@ import contextlib
 import json
 import secrets
 import threading
+import time
 from collections import Counter
 
 import requests
@@ -38,6 +39,8 @@ class History:
         listed = cluster.request("GET", cluster.path("Pod", namespace=ALL_NAMESPACES))
         self._at_start = len(listed["items"])
         self._events = [("ADDED", pod) for pod in listed["items"]]
+        self.times = [time.monotonic()]
+        """When each of the `moments` was seen."""
         self._thread = threading.Thread(target=self._follow, args=[listed["metadata"]["resourceVersion"]], daemon=True)
         self._thread.start()
 
@@ -54,6 +57,8 @@ class History:
     def moments(self):
         """All pods: at the start, and after each change."""
         pods = {}
+        if not self._at_start:
+            yield []
         for index, (kind, pod) in enumerate(self.events(), 1):
             pods[pod["metadata"]["uid"]] = pod
             if kind == "DELETED":
@@ -99,3 +104,4 @@ class History:
                     self._complete = True
                     return
                 self._events.append((event["type"], event["object"]))
+                self.times.append(time.monotonic())
