@@ -34,22 +34,26 @@ def main() -> None:
             chaos = Chaos(cluster, release, proxy, binding=options.binding, seed=options.seed, lease_seconds=15)
             end = time.monotonic() + 60 * options.minutes
             chaos.round()
-            # From here on no replica is killed, since a new process would hide a leak.
             lasting, memory = [fault for fault in chaos.faults if fault != chaos.kill_leader], []
             while time.monotonic() < end or not memory:
                 chaos.round(lasting)
                 memory.append(_megabytes(chaos))
+                print(f"{memory[-1]:.1f} MB, takeover in {chaos.takeovers[-1]:.1f} s", file=sys.stderr)
             broken = chaos.verdict()
+    samples = [f"{memory[at]:.0f}" for at in sorted({step * (len(memory) - 1) // 6 for step in range(7)})]
     rows = [
         ["Faults", ", ".join(f"{re.sub('_', ' ', name)} ({count})" for name, count in sorted(chaos.suffered.items()))],
         ["Rules broken", ", ".join(broken) or "none"],
         ["Slowest takeover", f"{max(chaos.takeovers):.1f} s"],
-        ["Memory of the larger replica after each round, MB", " ".join(f"{each:.0f}" for each in memory)],
+        ["Longest that a running service waited for a pod's node", f"{chaos.longest_in_part:.0f} s"],
+        ["Memory of the larger replica, MB, from the second round to the last in even steps", ", ".join(samples)],
     ]
     method = (
         f"Two replicas (`{options.binding}`) run on a real control plane, with automatic migration, while services are "
         "created, scaled and deleted. The API server's record of pods is checked at every change for nodes over their "
-        "capacity, broken anti-collocation and a broken budget. In the end every pod must be bound."
+        "capacity, broken anti-collocation, a broken budget, and any binding of a set that is too large to run whole. "
+        "In the end every other pod must be bound. The leader is killed only in the first round, since a new process "
+        "would hide a leak."
     )
     command = f"python -m benchmarks.faults --minutes {options.minutes:g} --binding {options.binding}"
     body = f"{method}\n\n{publish.table(['', 'Result'], rows)}"

@@ -26,6 +26,8 @@ from tests.e2e.scheduling import pod_set
 Nodes = dict[str, str | None]
 _TIERS = {"Silver": 1, "Gold": 2, "Platinum": 4}
 _EVERYONE = (live.SPREADING, live.MOST_ALLOCATED, live.EXTENDER, live.DIRECT)
+_SPEEDS = ["Pods a second", "Times the first row"]
+_STOPWATCH = "kube-scheduler is timed from its first binding, and Stowplan from when it leads, so its solve counts."
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,8 @@ class Work:
     objects: list[dict]
     columns: list[str]
     judge: Callable[[Nodes], list[float]]
-    contenders: tuple[str, ...] = _EVERYONE
+    arriving: bool = False
+    """Whether the pods are created while the scheduler runs. Its speed is then not measured."""
 
 
 def speed(_: Path) -> Work:
@@ -48,7 +51,6 @@ def speed(_: Path) -> Work:
         objects,
         ["Nodes used"],
         lambda nodes: [len(set(nodes.values()) - {None})],
-        (live.SPREADING, live.EXTENDER, live.DIRECT),
     )
 
 
@@ -77,7 +79,7 @@ def packing(data: Path) -> Work:
     return Work("Packing beside kube-scheduler", method, objects, ["Cost of the nodes used", "% over the bound"], judge)
 
 
-def sets(_: Path) -> Work:
+def sets(_: Path, *, arriving: bool = False) -> Work:
     chance, room, asked, services = random.Random(0), 100 * 16, 0, {}
     while asked < 1.3 * room:
         size, cores, tier = chance.randint(2, 12), chance.choice([1, 2, 4]), chance.choice(list(_TIERS))
@@ -99,20 +101,27 @@ def sets(_: Path) -> Work:
 
     method = (
         f"{len(services)} sets of 2 to 12 pods, in three tiers, ask for 130% of 100 nodes. Their pods are created in "
-        f"turns, before the scheduler starts. Value is cores times the tier's price; "
+        f"turns, {'while the scheduler runs' if arriving else 'before the scheduler starts'}. "
+        "Value is cores times the tier's price; "
         f"the dearest cores that fit are worth {bound:,}."
     )
     objects = [*(o.node(f"n{i}", cpu=16) for i in range(100)), *in_turns]
-    return Work(
-        "Sets beside kube-scheduler", method, objects, ["Sets in part", "Value in whole sets", "% of the bound"], judge
-    )
+    title = f"{'Arriving' if arriving else 'Waiting'} sets beside kube-scheduler"
+    columns = ["Sets in part", "Value in whole sets", "% of the bound"]
+    return Work(title, method, objects, columns, judge, arriving=arriving)
+
+
+def arriving_sets(data: Path) -> Work:
+    return sets(data, arriving=True)
 
 
 def _run(work: Work, contender: str) -> list[float]:
     with live.quiet_cluster() as (cluster, release):
-        live.create_all(cluster, work.objects)
+        later = [item for item in work.objects if work.arriving and item["kind"] == "Pod"]
+        live.create_all(cluster, (item for item in work.objects if not later or item["kind"] != "Pod"))
         bindings = live.Bindings(cluster)
         process = live.start(cluster, release, contender)
+        live.create_all(cluster, later, connections=1)
         bindings.wait_for(sum(item["kind"] == "Pod" for item in work.objects), patience=6)
         began = live.began_leading(process) or min(bindings.at.values())
         rate = len(bindings.at) / (max(bindings.at.values()) - began)
@@ -127,21 +136,17 @@ def _report(work: Work, contenders: list[str], rounds: int, name: str, publishin
         each: [statistics.median(column) for column in zip(*(run[each] for run in runs), strict=True)]
         for each in contenders
     }
-    rows = [
+    rows = []
+    for contender, (bound, rate, *rest) in medians.items():
+        speeds = [] if work.arriving else [f"{rate:,.0f}", f"{rate / medians[contenders[0]][1]:.2f}"]
+        rows.append([contender, f"{bound:,.0f}", *speeds, *(f"{round(x, 1):,g}" for x in rest)])
+    header = ["Scheduler", "Pods bound", *([] if work.arriving else _SPEEDS), *work.columns]
+    timing = " ".join(
         [
-            name,
-            f"{bound:,.0f}",
-            f"{rate:,.0f}",
-            f"{rate / medians[contenders[0]][1]:.2f}",
-            *(f"{round(x, 1):,g}" for x in rest),
+            "Each run has a new etcd and API server, no kubelets, and client rate limits far above the rates reached.",
+            *([] if work.arriving else [_STOPWATCH]),
+            f"Medians of {rounds} rounds, taken in turns." if rounds > 1 else "One round.",
         ]
-        for name, (bound, rate, *rest) in medians.items()
-    ]
-    header = ["Scheduler", "Pods bound", "Pods a second", "Times the first row", *work.columns]
-    timing = (
-        "Each run has a new etcd and API server, no kubelets, and client rate limits far above these rates. "
-        "kube-scheduler is timed from its first binding, and Stowplan from when it leads, so its solve counts. "
-        + (f"Medians of {rounds} rounds, taken in turns." if rounds > 1 else "One round.")
     )
     command = f"python -m benchmarks.scheduler --data DATA --work {name} --rounds {rounds}"
     publish.report(
@@ -150,7 +155,7 @@ def _report(work: Work, contenders: list[str], rounds: int, name: str, publishin
 
 
 def main() -> None:
-    works = {each.__name__: each for each in (speed, packing, sets)}
+    works = {each.__name__: each for each in (speed, packing, sets, arriving_sets)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--work", choices=works, nargs="+", default=["speed"])
@@ -160,7 +165,7 @@ def main() -> None:
     options = parser.parse_args()
     for name in options.work:
         work = works[name](options.data.resolve())
-        _report(work, [each for each in work.contenders if options.only in each], options.rounds, name, options.publish)
+        _report(work, [each for each in _EVERYONE if options.only in each], options.rounds, name, options.publish)
 
 
 if __name__ == "__main__":

@@ -7,18 +7,19 @@ With `--real` the API server itself holds small ones, which takes about six minu
 import argparse
 import contextlib
 import json
+import multiprocessing
 import re
 import statistics
 import sys
 import time
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import requests
 import yaml
 from aiohttp import web
 
-from benchmarks import live, publish
+from benchmarks import asking, live, publish
 from tests.e2e.faults import Proxy
 from tests.e2e.harness import objects as o
 from tests.e2e.harness.control_plane import ControlPlane
@@ -33,9 +34,11 @@ _HEADER = [
     "Ready after, s",
     "Operator, MB",
     "With its solver processes, MB",
-    "One set of four, ms",
+    "A set of four, ms",
+    "A lone pod, ms",
     "Filter, median ms",
     "Filter, 99th percentile",
+    "Full optimisation, s",
 ]
 
 
@@ -45,11 +48,15 @@ def _recorded(data: Path, kind: str) -> list[dict]:
     return list(map(json.loads, texts))
 
 
-def _pod_forms(data: Path) -> Iterator[str]:
+def _owned_by(app: str) -> dict:
+    owner = {"apiVersion": "apps/v1", "kind": "ReplicaSet", "name": app, "uid": app, "controller": True}
+    return {"ownerReferences": [owner]}
+
+
+def _pod_forms(data: Path, namespace: str) -> Iterator[str]:
     """Recorded pods, resized so that thirty fit on a node, with blanks for what differs between copies."""
     for pod in _recorded(data, "pods"):
-        owner = {"apiVersion": "apps/v1", "kind": "ReplicaSet", "name": "@app", "uid": "@app", "controller": True}
-        pod["metadata"] |= {"name": "@name", "uid": "@name", "namespace": "recorded", "ownerReferences": [owner]}
+        pod["metadata"] |= {"name": "@name", "uid": "@name", "namespace": namespace} | _owned_by("@app")
         pod["metadata"]["labels"] = pod["metadata"].get("labels", {}) | {"app": "@app"}
         pod["spec"] |= {"nodeName": "@node", "schedulerName": "stowplan", "affinity": None, "nodeSelector": None}
         pod["spec"]["volumes"] = [
@@ -64,7 +71,7 @@ def _pod_forms(data: Path) -> Iterator[str]:
 
 def _recorded_lists(data: Path, cluster: ControlPlane, nodes: int):
     """A rule for the proxy."""
-    forms, node = list(_pod_forms(data)), _recorded(data, "nodes")[0]
+    forms, node = list(_pod_forms(data, cluster.namespace)), _recorded(data, "nodes")[0]
     small = o.node("@name", cpu=16)
     node["metadata"] |= {"name": "@name", "labels": node["metadata"]["labels"] | small["metadata"]["labels"]}
     node_form = json.dumps(node | {"spec": {}, "status": node["status"] | small["status"]})
@@ -91,44 +98,53 @@ def _recorded_lists(data: Path, cluster: ControlPlane, nodes: int):
     return rule
 
 
-def _load(cluster: ControlPlane, first: int, nodes: int) -> None:
+def _load_services(cluster: ControlPlane, first: int, nodes: int) -> None:
+    """An operator must be running, so that they have their statuses as in a cluster that has run for a while."""
+    apps = [f"app{number}" for number in range(first * PODS_PER_NODE // REPLICAS, nodes * PODS_PER_NODE // REPLICAS)]
+    workloads = (o.deployment(app, REPLICAS, "400m") for app in apps)
+    live.create_all(cluster, (each | {"kind": "ReplicaSet"} for each in workloads))
+    live.create_all(cluster, (o.elastic_service(app, antiCollocation={}) for app in apps))
+    eventually(lambda: all(each.get("status", {}).get("tier") for each in cluster.list("ElasticService")), 600, 5)
+
+
+def _load_pods(cluster: ControlPlane, first: int, nodes: int) -> None:
+    def pod(number: int) -> dict:
+        app = f"app{number // REPLICAS}"
+        made = o.pod(f"p{number}", "400m", app=app, nodeName=f"n{first + number % (nodes - first)}")
+        return made | {"metadata": made["metadata"] | _owned_by(app)}
+
     live.create_all(cluster, (o.node(f"n{i}", cpu=16) for i in range(first, nodes)))
-    numbers = range(first * PODS_PER_NODE, nodes * PODS_PER_NODE)
-    home = (f"n{first + i % (nodes - first)}" for i in numbers)
-    live.create_all(cluster, (o.pod(f"p{i}", "400m", app=f"app{i // REPLICAS}", nodeName=next(home)) for i in numbers))
+    live.create_all(cluster, map(pod, range(first * PODS_PER_NODE, nodes * PODS_PER_NODE)))
 
 
 def _peak_megabytes(pid: int) -> float:
     return int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) / 1000
 
 
+def _full_optimisations(operator: Process) -> float:
+    if metric(operator, "stowplan_solve_failures_total", cycle="full"):
+        raise RuntimeError(f"the full optimisation failed:\n{operator.log()[-2000:]}")
+    return metric(operator, "stowplan_solve_duration_seconds_count", cycle="full")
+
+
 def _filter_times(cluster: ControlPlane, operator: Process, nodes: int) -> list[float]:
-    """For as long as the first full optimisation runs."""
-    pod = cluster.create(o.pod(f"planned-{nodes}"))
-    body, times = json.dumps({"Pod": pod, "NodeNames": [f"n{i}" for i in range(nodes)]}).encode(), []
-    with requests.Session() as session:
-        session.trust_env = False
-        eventually(lambda: session.post(f"{operator.extender_url}/filter", data=body).json()["NodeNames"])
-        while not times or not metric(operator, "stowplan_solve_duration_seconds_count", cycle="full"):
-            if metric(operator, "stowplan_solve_failures_total", cycle="full"):
-                raise RuntimeError(f"the full optimisation failed:\n{operator.log()[-2000:]}")
-            for _ in range(100):
-                started = time.perf_counter()
-                assert session.post(f"{operator.extender_url}/filter", data=body).json()["NodeNames"]
-                times.append(1000 * (time.perf_counter() - started))
-                time.sleep(0.01)
+    """For as long as the second full optimisation runs. They are taken in a process that has nothing else to do."""
+    pod, times = cluster.create(o.pod(f"planned-{nodes}")), []
+    eventually(lambda: _full_optimisations(operator), timeout=900, interval=0.5)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        while not times or _full_optimisations(operator) < 2:
+            times += pool.submit(asking.times, operator.extender_url, nodes, pod, seconds=5).result()
     return times
 
 
-def _set_time(cluster: ControlPlane, operator: Process, name: str) -> float:
-    """The time of the cycle that places it."""
-    *early, last = pod_set(name, 4, cpu=2, service={"antiCollocation": {}})
-    cluster.create(*early)
-    time.sleep(0.2)
-    before = metric(operator, "stowplan_cycle_duration_seconds_sum")
-    cluster.create(last)
-    time.sleep(0.3)
-    return 1000 * (eventually(lambda: metric(operator, "stowplan_cycle_duration_seconds_sum") - before))
+def _placing_time(cluster: ControlPlane, asker: asking.Asker, objects: list[dict]) -> float:
+    *early, last = objects
+    for each in early:
+        cluster.create(each)
+    time.sleep(0.5)
+    started = time.perf_counter()
+    assert asker.passes(cluster.create(last))
+    return 1000 * (time.perf_counter() - started)
 
 
 def _measure(cluster: ControlPlane, release: Release, nodes: int, kubeconfig: Path | None) -> list[str]:
@@ -136,14 +152,17 @@ def _measure(cluster: ControlPlane, release: Release, nodes: int, kubeconfig: Pa
     operator = release.start_operator(kubeconfig=kubeconfig)
     ready = time.monotonic() - started
     eventually(lambda: leads(operator))
-    filters = _filter_times(cluster, operator, nodes)
-    placing = statistics.median(_set_time(cluster, operator, f"set-{nodes}-{i}") for i in range(7))
+    filters, asker = _filter_times(cluster, operator, nodes), asking.Asker(operator.extender_url, nodes)
+    sets = [pod_set(f"set-{nodes}-{i}", 4, cpu=2, service={"antiCollocation": {}}) for i in range(11)]
+    lone_pods = [[o.pod(f"lone-{nodes}-{i}")] for i in range(11)]
+    placing = [statistics.median(_placing_time(cluster, asker, each) for each in work) for work in (sets, lone_pods)]
     own = _peak_megabytes(operator.pid)
     memory = (own, own + sum(map(_peak_megabytes, children_of(operator))))
+    optimising = metric(operator, "stowplan_solve_duration_seconds_sum", cycle="full") / _full_optimisations(operator)
     release.stop()
     percentiles = statistics.quantiles(filters, n=100)
     row = [f"{x:,.0f}" for x in (nodes, nodes * PODS_PER_NODE, ready, *memory)]
-    row += [f"{x:.1f}" for x in (placing, percentiles[49], percentiles[98])]
+    row += [f"{x:.1f}" for x in (*placing, percentiles[49], percentiles[98], optimising)]
     print(row, file=sys.stderr)
     return row
 
@@ -158,21 +177,27 @@ def main() -> None:
     rows, loaded = [], 0
     with live.quiet_cluster() as (cluster, release), contextlib.ExitStack() as stack:
         proxy = None if options.real else stack.enter_context(Proxy(cluster, release))
+        cluster.create(o.policy(migration={"interval": "1s"}))
         for nodes in sorted(options.nodes):
             if proxy:
                 proxy.rule = _recorded_lists(options.data, cluster, nodes)
             else:
-                _load(cluster, loaded, loaded := nodes)
+                _load_pods(cluster, loaded, nodes)
+            release.start_operator(kubeconfig=proxy and proxy.kubeconfig)
+            _load_services(cluster, loaded, loaded := nodes)
+            release.stop()
             rows.append(_measure(cluster, release, nodes, proxy and proxy.kubeconfig))
     source = (
-        "The real API server holds the nodes and small pods."
+        "The real API server holds the nodes and small pods. No kubelet starts them, so none may be moved."
         if options.real
         else "The lists of nodes and pods are copies of a GKE cluster's recorded objects, served on loopback "
         "by a proxy; all else is the real API server."
     )
     method = (
-        f"{source} Memory is each process's peak. The filter is asked about a planned pod with every node on offer, "
-        "from a Python client, while the first full optimisation runs. A set's time is the median of seven cycles."
+        f"{source} Every {REPLICAS} pods have a ReplicaSet and an ElasticService, all in one namespace. Memory is each "
+        "process's peak. The filter is asked about a planned pod, with every node on offer, throughout the second "
+        "full optimisation; these run one after another. A set, or a lone pod, is timed from just before its last pod "
+        "is created until the filter names that pod's node; the figure is the median of eleven."
     )
     title, flag = ("Size, with a real API server", " --real") if options.real else ("Size, with bulky objects", "")
     body = f"{method}\n\n{publish.table(_HEADER, rows)}"
