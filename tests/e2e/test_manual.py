@@ -85,7 +85,7 @@ def test_the_operator_runs_from_a_shell_and_carries_out_a_plan_written_by_hand(c
     plan = json.loads(shell("stowplan plan -o json"))
     cluster.create(o.migration_plan("mine", plan["steps"], cost=plan["cost"]))
     shell("kubectl get migrationplans -o yaml | stowplan check -")
-    assert json.loads(shell("stowplan approve mine -o json"))["approved"]
+    assert json.loads(shell("stowplan approve mine -o json"))["name"] == "mine"
     shell(example("migration.md", "kubectl wait").replace("NAME", "mine").replace("1h", "1m"))
     assert cluster.get("MigrationPlan", "mine")["status"]["phase"] == "Succeeded"
     assert len(set(cluster.placement().values())) == plan["nodes"]["after"] == 2

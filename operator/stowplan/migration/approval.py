@@ -10,8 +10,8 @@ from stowplan_optimizer.errors import InputError
 _OPEN = ("Proposed", "Running")
 
 
-async def approve(credentials: Credentials, name: str | None) -> str:
-    """Returns a line that says what was approved."""
+async def approve(credentials: Credentials, name: str | None) -> tuple[str, str]:
+    """Returns the plan's name, and a line that says what was approved."""
     try:
         async with Api(credentials) as api:
             plans = [MigrationPlan.parse(raw, stored=True) async for page, _ in api.pages(PLANS) for raw in page]
@@ -22,7 +22,7 @@ async def approve(credentials: Credentials, name: str | None) -> str:
         raise InputError(f"cannot approve a MigrationPlan: {error}{hint}") from None
     actions = [step.action for step in plan.spec.steps]
     counts = (f"{actions.count(action)} to {action}" for action in dict.fromkeys(actions))
-    return f"Approved MigrationPlan {plan.key} ({', '.join(counts) or 'no steps'})."
+    return plan.key, f"Approved MigrationPlan {plan.key} ({', '.join(counts) or 'no steps'})."
 
 
 def _choose(plans: list[MigrationPlan], name: str | None) -> MigrationPlan:

@@ -21,5 +21,5 @@ def command(name: str | None, kubeconfig: str | None, context: str | None, outpu
     from stowplan.cluster.credentials import load_credentials
     from stowplan.migration.approval import approve
 
-    summary = asyncio.run(approve(load_credentials(kubeconfig, context), name))
-    show(output, {"approved": True, "summary": summary}, [summary])
+    name, summary = asyncio.run(approve(load_credentials(kubeconfig, context), name))
+    show(output, {"name": name, "approved": True, "summary": summary}, [summary])
