@@ -1,19 +1,24 @@
 """Plans for random clusters, judged by the plain rules and by `check`; and an explanation for everything in them."""
 
+import functools
 import random
 import time
 
 import pytest
 
+from stowplan.cluster.frozen import share
 from stowplan.planner.cycle import plan
 from stowplan.planner.settings import Settings
 from stowplan.planner.situation import Situation
 from stowplan.questions import checking
 from stowplan.questions.explaining import Explainer
+from stowplan.questions.instance_types import InstanceType
 from stowplan.questions.what_if import Scenario, WhatIf
 from tests import builders as b
 from tests.cluster import random_clusters
 from tests.cluster.plain_rules import PlainRules, name, space
+from tests.planner.random_clusters import random_cluster
+from tests.planner.replay import NOW
 
 
 def cluster(seed):
@@ -53,3 +58,17 @@ def test_whatever_waits_or_stays_has_a_reason_and_explaining_moves_nothing(seed)
                     not PlainRules(objects).broken(each, n) for n in situation.board.nodes
                 )
     assert situation.board.away == {}
+
+
+# In the last two, a node that is on offer and not bought changes what a spread allows.
+@pytest.mark.parametrize("seed", [*range(10), 933, 2257])
+@pytest.mark.parametrize("gone", [[], ["*"]])
+def test_a_plan_with_new_nodes_holds_with_only_those_that_it_buys(seed, gone):
+    types = [
+        InstanceType(name, price, share({"cpu": 4000 * size, "memory": 2**34 * size, "pods": 110}))
+        for name, price, size in (("s", 0.5, 1), ("l", 0.9, 2))
+    ]
+    today, what_if = random_cluster(seed), WhatIf(instance_types=types, without_nodes=gone)
+    planner = functools.partial(plan, now=NOW, clock=time.monotonic)
+    found = Scenario(today, what_if).plan(planner, Settings(iterations=5), NOW)
+    assert checking.check(checking.parse_plan(found.to_dict()), Scenario(today, what_if), NOW).problems == []

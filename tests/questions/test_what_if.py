@@ -215,6 +215,9 @@ def test_a_bad_catalogue_is_refused_with_its_line(saved, text, message):
         read_instance_types(saved(text))
 
 
-def test_manifests_are_not_added_to_another_namespace_than_the_one_named(stowplan, saved):
-    message = stowplan("plan", saved([NODES]), "--add", saved([b.workload("api")]), "-n", "shop", status=2)
-    assert "api would go into the namespace default, not shop" in message
+def test_a_manifest_goes_into_the_namespace_given_unless_it_names_its_own(plan, saved):
+    homeless, housed = b.workload("api", 1), b.workload("db", 1)
+    del homeless["metadata"]["namespace"]
+    housed["metadata"]["namespace"] = "bank"
+    found = plan([NODES], "--add", saved([homeless, housed]), "-n", "shop")
+    assert binds(found).keys() == {"shop/api-0", "bank/db-0"}

@@ -95,7 +95,7 @@ class Cluster:
         what_if = WhatIf(
             without_nodes=self.without_node,
             without_zones=self.without_zone,
-            added=[(path, read_objects([path])) for path in self.add],
+            added=[(path, read_objects([path], self.namespace)) for path in self.add],
             scaled=self.scale,
             namespace=self.namespace,
             instance_types=read_instance_types(self.instance_types) if self.instance_types else (),

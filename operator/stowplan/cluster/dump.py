@@ -4,7 +4,7 @@ import gc
 import os
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import msgspec
@@ -34,6 +34,7 @@ class _Envelope(msgspec.Struct, rename="camel"):
 
 
 _envelope = msgspec.json.Decoder(_Envelope | list[msgspec.Raw]).decode
+_fields = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 _items = msgspec.json.Decoder(list[msgspec.Raw] | None).decode
 
 
@@ -52,9 +53,12 @@ def read_dump(paths: Iterable[str | Path]) -> Snapshot:
     return snapshot
 
 
-def read_objects(paths: Iterable[str | Path]) -> Snapshot:
-    """Read any objects, such as the manifests of a workload. Of two with one name, the newer counts."""
-    reader = _Reader()
+def read_objects(paths: Iterable[str | Path], namespace: str | None = None) -> Snapshot:
+    """Read any objects, such as the manifests of a workload. Of two with one name, the newer counts.
+
+    Those that name no namespace go into `namespace`, as with `kubectl apply -n`.
+    """
+    reader = _Reader(namespace)
     with _without_collector():
         for path in paths:
             if str(path) != "-" and os.path.isdir(path):  # noqa: PTH112 - Path.is_dir raises on a name that is too long
@@ -80,8 +84,9 @@ def _without_collector() -> Iterator[None]:
 
 
 class _Reader:
-    def __init__(self) -> None:
+    def __init__(self, namespace: str | None) -> None:
         self.snapshot = Snapshot()
+        self._namespace = namespace
         self._source = ""
 
     def read_folder(self, folder: Path) -> None:
@@ -132,7 +137,7 @@ class _Reader:
         if kind in (None, "Status", "Table"):
             raise _not_an_object(text, kind, place)
         try:
-            record = parse_object(text, kind, api_version)
+            record = parse_object(_within(self._namespace, text), kind, api_version)
         except InputError as error:
             raise InputError(f"{place}: {error}" if place and "with no name" in str(error) else str(error)) from None
         return self._keep(record) if record else None
@@ -165,6 +170,16 @@ class _Reader:
     def _note(self, text: str) -> None:
         if text not in self.snapshot.notes:
             self.snapshot.notes.append(text)
+
+
+def _within(namespace: str | None, text: msgspec.Raw) -> msgspec.Raw:
+    if namespace:
+        with suppress(msgspec.DecodeError, KeyError, RecursionError):  # Parsing will say what is wrong.
+            fields = _fields(text)
+            metadata = _fields(fields["metadata"])
+            if bytes(metadata.get("namespace", b"null")) in (b"null", b'""'):
+                return msgspec.Raw(msgspec.json.encode({**fields, "metadata": {**metadata, "namespace": namespace}}))
+    return text
 
 
 def _version(record: objects.Record) -> int:

@@ -123,13 +123,6 @@ def _add_replicas(snapshot: Snapshot, model: Pod, stem: str, number: int) -> Non
         snapshot.add(replace(waiting(model, name), claims=shared, created=None))
 
 
-def check_namespace(manifests: Snapshot, namespace: str | None) -> None:
-    """An object that names no namespace was read into `default`, where `kubectl apply -n` would not put it."""
-    objects: list[Pod | Workload] = [*manifests.workloads.values(), *manifests.pods.values()]
-    if namespace not in (None, "default") and (stray := [each for each in objects if each.namespace == "default"]):
-        raise InputError(f"{stray[0].name} would go into the namespace default, not {namespace}; write one in the file")
-
-
 def add(snapshot: Snapshot, manifests: Snapshot) -> Iterator[str]:
     """As after `kubectl apply`: a workload that exists already has all of its pods replaced."""
     if next(manifests.records(), None) is None:

@@ -5,6 +5,7 @@ ones, then join the cluster, and an ordinary plan finds valid steps onto them.
 """
 
 import math
+import threading
 from collections import Counter, defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -45,9 +46,17 @@ def _minds_its_zone(pod: Pod) -> bool:
 class Market:
     """The cluster with one node of every option, each of which stands for as many as are wanted."""
 
-    def __init__(self, snapshot: Snapshot, shop: Shop, zones: Collection[str], settings: Settings, now: float) -> None:
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        shop: Shop,
+        zones: Collection[str],
+        settings: Settings,
+        now: float,
+        stop: threading.Event | None,
+    ) -> None:
         zonal = snapshot.resources_of("ElasticService") or any(map(_minds_its_zone, _tenants(snapshot)))
-        self._settings, self._options = settings, {}
+        self._settings, self._stop, self._options = settings, stop, {}
         sample = snapshot.copy()
         for kind in filter(shop.suits, shop.types.values()):
             for option in (Option(kind, zone) for zone in (sorted(zones) if zonal else sorted(zones)[:1])):
@@ -115,6 +124,7 @@ class Market:
             gap=_GAP if settings.gap is None else settings.gap,
             seed=settings.seed,
             iterations=settings.iterations,
+            stop=self._stop,
         )
         on_sale, counts, bought = self._host_options(translation), Counter[Option](), {}
         for host in sorted({host for hosts in solution.assignment.values() for host in hosts}):

@@ -1,7 +1,7 @@
 """Nodes that could be bought, as they would join this cluster: with its labels, and with its DaemonSets' pods."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from msgspec.structs import replace
@@ -71,6 +71,13 @@ class Shop:
             fresh = waiting(pod, f"{name}-daemon-{number}")
             snapshot.add(replace(fresh, node_name=name, phase="Running", ready=True, claims=()))
         return True
+
+    def stocked(self, snapshot: Snapshot, nodes: Mapping[str, Option]) -> Snapshot:
+        """A copy with these nodes."""
+        copy = snapshot.copy()
+        for name, option in nodes.items():
+            self.add(copy, option, name)
+        return copy
 
     def _node(self, option: Option, name: str) -> Node:
         kind = option.type

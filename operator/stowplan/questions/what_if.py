@@ -1,6 +1,7 @@
 """Plans a cluster as it would be after some changes, and sets the result beside what it costs today."""
 
 import math
+import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +18,7 @@ from stowplan.planner.words import counted
 from stowplan.questions import changes
 from stowplan.questions.instance_types import InstanceType
 from stowplan.questions.new_nodes import Option, Shop
+from stowplan.questions.replay import holds
 from stowplan.services.forecast import learning
 from stowplan.services.forecast.curves import LowerRequest, add_day_curves, with_lower_requests
 from stowplan.services.prices import PRICE_ANNOTATION, node_price
@@ -58,7 +60,6 @@ class Scenario:
         self.summary: list[str] = []
         for source, manifests in what_if.added:
             with documents.naming(source):
-                changes.check_namespace(manifests, what_if.namespace)
                 self.summary += changes.add(snapshot, manifests)
         for workload, replicas in what_if.scaled:
             self.summary += changes.scale(snapshot, workload, replicas, what_if.namespace)
@@ -88,16 +89,16 @@ class Scenario:
         prices = [node_price(node, policy) for name, node in today.nodes.items() if name in names]
         return round(math.fsum(prices), 9), len(prices)
 
-    def plan(self, planner: Planner, settings: Settings, now: float) -> Plan:
+    def plan(self, planner: Planner, settings: Settings, now: float, stop: threading.Event | None = None) -> Plan:
         """Afterwards `snapshot` also holds the nodes that the plan buys."""
         before = self.snapshot
-        found, self.snapshot = self._plan(before, planner, settings, now)
+        found, self.snapshot = self._plan(before, planner, settings, now, stop)
         if self.summary:
             found = self._beside_today(found)
         if not self.snapshot.day_curves:
             return found
         lowered, requests = with_lower_requests(before, self._services)
-        other = self._plan(lowered, planner, settings, now)[0] if requests else found
+        other = self._plan(lowered, planner, settings, now, stop)[0] if requests else found
         if (len(other.unplaced), other.cost_after) >= (len(found.unplaced), found.cost_after):
             return found
         return _with_lower_requests(found, other, requests)
@@ -110,26 +111,30 @@ class Scenario:
         sections, details = {"What if": lines} | plan.sections, {"whatIf": lines} | plan.details
         return replace(plan, cost_before=cost, nodes_before=nodes, sections=sections, details=details)
 
-    def _plan(self, snapshot: Snapshot, planner: Planner, settings: Settings, now: float) -> tuple[Plan, Snapshot]:
-        if self.shop is None:
+    def _plan(
+        self, snapshot: Snapshot, planner: Planner, settings: Settings, now: float, stop: threading.Event | None
+    ) -> tuple[Plan, Snapshot]:
+        if (shop := self.shop) is None:
             return planner(snapshot, settings), snapshot
         seconds = default_seconds(len(snapshot.pods)) if settings.time_limit is None else settings.time_limit
         from stowplan.questions.mix import Market  # the solvers are slow to import, and only this needs them
 
-        market, stocked = Market(snapshot, self.shop, self._zones, settings, now), snapshot.copy()
+        market = Market(snapshot, shop, self._zones, settings, now, stop)
         choice = market.choose(_CHOOSING_SHARE * seconds)
-        for name, option in choice.nodes.items():
-            self.shop.add(stocked, option, name)
-        settings = replace(settings, start=choice.layout)
         if settings.iterations is None:
             settings = replace(settings, time_limit=(1 - _CHOOSING_SHARE - _BOUND_SHARE) * seconds)
-        found = planner(stocked, settings)
+        offered, start = choice.nodes, choice.layout
+        while True:
+            found = planner(shop.stocked(snapshot, offered), replace(settings, start=start))
+            targets = {step.target for step in found.steps}
+            used = {name: option for name, option in offered.items() if name in targets}
+            bought = shop.stocked(snapshot, used)
+            # A node that was on offer counted as a domain, and its daemons as neighbours, even if it is not bought.
+            if used == offered or holds(found, bought, now):
+                break
+            offered, start = used, {pod: node for pod, node in start.items() if node in bought.nodes}
         bound = market.lower_bound(found, max(0.2, _BOUND_SHARE * seconds))
-        found = _with_new_nodes(replace(found, lower_bound=round(bound, 9)), choice.nodes, self.shop)
-        bought = snapshot.copy()
-        for name in found.details["newNodes"]:
-            self.shop.add(bought, choice.nodes[name], name)
-        return found, bought
+        return _with_new_nodes(replace(found, lower_bound=round(bound, 9)), used, shop), bought
 
 
 def _priced(snapshot: Snapshot, types: Iterable[InstanceType]) -> Snapshot:
@@ -147,10 +152,8 @@ def _with(plan: Plan, title: str, lines: list[str], **details: Any) -> Plan:
     return replace(plan, sections=plan.sections | {title: lines}, details=plan.details | details)
 
 
-def _with_new_nodes(plan: Plan, offered: dict[str, Option], shop: Shop) -> Plan:
+def _with_new_nodes(plan: Plan, bought: dict[str, Option], shop: Shop) -> Plan:
     released = {step.source for step in plan.steps if step.action == "release"}
-    used = {step.target for step in plan.steps}
-    bought = {name: option for name, option in offered.items() if name in used}
     counts = Counter(option for name, option in bought.items() if name not in released)
     lines = [
         f"{count:,} of {each.type.name}{f' in {each.zone}' if each.zone else ''}, at {each.type.price:g} an hour"

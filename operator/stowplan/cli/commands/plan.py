@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from stowplan.cli.cluster_options import Cluster, cluster_options
+from stowplan.cli.garbage import rare_collections
 from stowplan.cli.output import check_writable, output_option, show, writing
 from stowplan.cli.parameters import PATH, Amount
 
@@ -68,7 +69,7 @@ def command(
 
     if report is not None:
         check_writable(Path(report))
-    with _rare_collections(), _executor(dask) as executor:
+    with rare_collections(), _executor(dask) as executor:
         settings = Settings(executor=executor, **{name: value for name, value in choices.items() if value is not None})
         now = time.time()
         scenario = cluster.scenario(now)
@@ -102,20 +103,8 @@ def _plan(scenario: Scenario, settings: Settings, now: float) -> Plan:
         latest[0] = progress.activity + ("" if progress.cost is None else f": {progress.cost:,.2f} with the moves")
 
     with _interruptible() as stop, status_line(lambda: latest[0]):
-        return scenario.plan(functools.partial(plan, now=now, clock=jit.clock, stop=stop, progress=note), settings, now)
-
-
-@contextlib.contextmanager
-def _rare_collections() -> Iterator[None]:
-    """Nearly all that is made here lives to the end, so looking for garbage as often as usual only takes time."""
-    import gc
-
-    before = gc.get_threshold()
-    gc.set_threshold(1_000_000, *before[1:])
-    try:
-        yield
-    finally:
-        gc.set_threshold(*before)
+        planner = functools.partial(plan, now=now, clock=jit.clock, stop=stop, progress=note)
+        return scenario.plan(planner, settings, now, stop)
 
 
 @contextlib.contextmanager
