@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from stowplan.cli.garbage import rare_collections
 from stowplan.cli.output import output_option, show
 from stowplan.cli.parameters import PATH
 
@@ -38,7 +39,8 @@ def command(file: str, output: str, dask: str | None, **settings: Any) -> None:
     from stowplan_optimizer.solver import solve
 
     methods.find(settings["method"])  # Reading a large file takes a while, so a misspelt name is reported first.
-    problem = formats.read_problem(file)
+    with rare_collections():
+        problem = formats.read_problem(file)
     cluster = contextlib.nullcontext() if dask is None else parts.DaskExecutor(dask).connect()
     with cluster as executor, progress_line() as progress:
         solution = solve(problem, progress=progress, executor=executor, **settings)
