@@ -1,0 +1,54 @@
+"""A cluster's full optimisation with its parts on real Dask workers, from the operator and from the command line."""
+
+import asyncio
+import json
+import logging
+import os
+
+import pytest
+from click.testing import CliRunner
+from distributed import Client, LocalCluster
+
+from stowplan.actuator.worker import Worker
+from stowplan.cli import main
+from stowplan.cluster import shipping
+from stowplan.migration import proposals
+from stowplan_optimizer.parts import DaskExecutor
+from tests import builders as b
+
+NODES = [b.node(f"n{i}", cpu=100, price=1) for i in range(60)]
+PODS = [b.pod(f"p{i}", f"n{i % 60}", cpu=1, app=f"app{i % 7}", schedulerName="stowplan") for i in range(4200)]
+
+
+@pytest.fixture(scope="module")
+def dask():
+    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+    with LocalCluster(n_workers=1, threads_per_worker=1, **settings) as cluster, Client(cluster) as client:
+        yield client
+
+
+def parts_solved(dask):
+    return sum(dask.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+
+def test_the_operators_search(dask):
+    request = proposals.Request("stowplan", 0, iterations=50, executor=DaskExecutor(dask.scheduler.address))
+    before, worker = parts_solved(dask), Worker(os.getpid)
+
+    async def search():
+        pieces = await shipping.pack(b.snapshot(NODES, PODS))
+        return await worker.call(proposals.find_in_shipped, pieces, request, timeout=300)
+
+    try:
+        found = asyncio.run(search())
+    finally:
+        worker.stop()
+    assert found.resource["spec"]["cost"] == {"before": 60, "after": 42, "lowerBound": 42}
+    assert parts_solved(dask) > before
+
+
+def test_plan(dask):
+    before, arguments = parts_solved(dask), ["plan", "-", "--iterations=50", "--dask", dask.scheduler.address, "-ojson"]
+    result = CliRunner().invoke(main, arguments, json.dumps(b.dump(NODES, PODS)), catch_exceptions=False)
+    assert json.loads(result.stdout)["cost"] == {"before": 60, "after": 42, "lowerBound": 42}
+    assert parts_solved(dask) > before
