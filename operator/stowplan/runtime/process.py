@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 
 _SOLVER_START = 20.0
 _CYCLE_STUCK_AFTER = 60.0
+_COLLECT_EVERY = 60.0
 
 
 async def operate(settings: Settings, credentials: Credentials) -> None:
@@ -77,7 +78,8 @@ class Process:
         log.info("Starting", extra={"identity": self._lease.identity, "binding": self._replica.settings.binding})
         try:
             async with asyncio.TaskGroup() as group:
-                lasting = [group.create_task(each) for each in (self._follow(), self._replica.solver.keep_warm())]
+                jobs = self._follow(), self._replica.solver.keep_warm(), self._collect_garbage()
+                lasting = [group.create_task(each) for each in jobs]
                 leading = [group.create_task(each) for each in (self._lead(), self._lease.run())]
                 await self._stopping.wait()
                 if self._term:
@@ -140,9 +142,16 @@ class Process:
         self._led_from_the_start = self._lease.held()
         await self._replica.feed.run()
 
-    async def _lead(self) -> None:
+    async def _collect_garbage(self) -> None:
+        """Broken connections and ended terms leave cycles, which Python by itself would let pile up for hours."""
         await self._replica.feed.listed()
         gc.freeze()  # The collector need not walk the whole cluster again and again.
+        while True:
+            await asyncio.sleep(_COLLECT_EVERY)
+            gc.collect()
+
+    async def _lead(self) -> None:
+        await self._replica.feed.listed()
         while True:
             await self._lease.won.wait()
             term = asyncio.create_task(self._serve_term())
