@@ -74,7 +74,6 @@ def test_aliases_and_merges(load):
         ('{"a":' * 100_000, "nested too deeply"),
         ("[" * 100_000, "nested too deeply"),
     ],
-    ids=lambda value: repr(value)[:20],
 )
 def test_refusals_name_the_file_and_the_cause(load, tmp_path, data, message):
     with pytest.raises(InputError) as caught:
