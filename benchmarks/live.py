@@ -81,14 +81,8 @@ class Bindings:
     def __init__(self, cluster: ControlPlane) -> None:
         self.at: dict[str, float] = {}
         self._news = threading.Condition()
-        brief = "application/json;as=PartialObjectMetadata;g=meta.k8s.io;v=v1"
-        self._watch = cluster.session.get(
-            cluster.server + cluster.path("Pod"),
-            params={"watch": 1, "fieldSelector": "spec.nodeName!="},
-            headers={"Accept": brief},
-            stream=True,
-        )
-        threading.Thread(target=self._follow, daemon=True).start()
+        self._cluster = cluster
+        threading.Thread(target=self._follow, args=[self._open("")], daemon=True).start()
 
     def wait_for(self, count: int, patience: float) -> None:
         """Until so many are bound, or none has been for `patience` seconds. The first may take a minute."""
@@ -96,9 +90,26 @@ class Bindings:
             while len(self.at) < count and self._news.wait(patience if self.at else 60):
                 pass
 
-    def _follow(self) -> None:
+    def _open(self, version: str) -> requests.Response:
+        watch = self._cluster.session.get(
+            self._cluster.server + self._cluster.path("Pod"),
+            params={"watch": "1", "fieldSelector": "spec.nodeName!=", "resourceVersion": version},
+            headers={"Accept": "application/json;as=PartialObjectMetadata;g=meta.k8s.io;v=v1"},
+            stream=True,
+        )
+        watch.raise_for_status()
+        return watch
+
+    def _follow(self, watch: requests.Response) -> None:
+        """Until the cluster stops. The API server may end a watch in a burst of bindings, so it is resumed."""
+        version = ""
         with contextlib.suppress(requests.RequestException):
-            for line in filter(None, self._watch.iter_lines(chunk_size=None)):
-                with self._news:
-                    self.at.setdefault(json.loads(line)["object"]["metadata"]["name"], time.time())
-                    self._news.notify()
+            while True:
+                for event in map(json.loads, filter(None, watch.iter_lines(chunk_size=None))):
+                    metadata = event["object"]["metadata"]
+                    version = metadata.get("resourceVersion", "")  # An error has none, so the next watch lists anew.
+                    if event["type"] != "ERROR":
+                        with self._news:
+                            self.at.setdefault(metadata["name"], time.time())
+                            self._news.notify()
+                watch = self._open(version)

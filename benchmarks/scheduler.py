@@ -105,6 +105,8 @@ def sets(_: Path, *, arriving: bool = False) -> Work:
         "Value is cores times the tier's price; "
         f"the dearest cores that fit are worth {bound:,}."
     )
+    if arriving:
+        method += " By default Stowplan evicts no set for a dearer one that comes later."
     objects = [*(o.node(f"n{i}", cpu=16) for i in range(100)), *in_turns]
     title = f"{'Arriving' if arriving else 'Waiting'} sets beside kube-scheduler"
     columns = ["Sets in part", "Value in whole sets", "% of the bound"]
@@ -123,9 +125,12 @@ def _run(work: Work, contender: str) -> list[float]:
         process = live.start(cluster, release, contender)
         live.create_all(cluster, later, connections=1)
         bindings.wait_for(sum(item["kind"] == "Pod" for item in work.objects), patience=6)
+        placement = cluster.placement()
+        if missed := {pod for pod, node in placement.items() if node} - bindings.at.keys():
+            raise RuntimeError(f"{contender} bound {len(missed)} pods that the watch did not show")
         began = live.began_leading(process) or min(bindings.at.values())
         rate = len(bindings.at) / (max(bindings.at.values()) - began)
-        figures = [len(bindings.at), rate, *work.judge(cluster.placement())]
+        figures = [len(bindings.at), rate, *work.judge(placement)]
     print(work.title, contender, [round(figure, 1) for figure in figures], file=sys.stderr)
     return figures
 
