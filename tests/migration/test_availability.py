@@ -7,8 +7,8 @@ from tests.builders import pod, snapshot
 from tests.services.test_sets import service
 
 
-def test_a_service_that_goes_down_is_written_before_the_refreshes_that_a_new_leader_owes():
-    names = [f"app{i:02}" for i in range(40)]
+def taken_over(count):
+    names = [f"app{i:03}" for i in range(count)]
     cluster = snapshot(*map(service, names), *(pod(f"{name}-0", "n1", app=name) for name in names))
     catalog, written = Catalog.of(cluster, scheduler_name="default-scheduler"), []
 
@@ -16,12 +16,34 @@ def test_a_service_that_goes_down_is_written_before_the_refreshes_that_a_new_lea
         written.append((path.split("/")[-2], body["status"]["sla"]["available"]))
 
     availability = Availability(SimpleNamespace(catalog=catalog, api=SimpleNamespace(patch=patch)))
+
+    def take_down(name):
+        availability.note(catalog.remove(cluster.pods[f"default/{name}-0"]))
+
+    return names, availability, written, take_down
+
+
+def test_a_service_that_goes_down_is_written_before_the_refreshes_that_a_new_leader_owes():
+    names, availability, written, take_down = taken_over(40)
     asyncio.run(availability.round())
     assert len(written) == 1
     victim = next(name for name in names if name != written[0][0])
-    availability.note(catalog.remove(cluster.pods[f"default/{victim}-0"]))
+    take_down(victim)
     asyncio.run(availability.round())
     assert written[1] == (victim, False)
     for _ in names:
         asyncio.run(availability.round())
     assert sorted(name for name, _ in written) == names
+
+
+def test_many_services_are_refreshed_one_a_second_and_a_change_does_not_wait_for_that(monkeypatch):
+    clock = SimpleNamespace(time=lambda: now, monotonic=lambda: now)
+    monkeypatch.setattr("stowplan.migration.availability.time", clock)
+    names, availability, written, take_down = taken_over(301)
+    for quarter in range(12):
+        now = 1e9 + quarter / 4
+        asyncio.run(availability.round())
+    assert len(written) == 3
+    take_down(names[-1])
+    asyncio.run(availability.round())
+    assert written[3:] == [(names[-1], False)]

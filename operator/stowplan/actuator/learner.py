@@ -8,7 +8,7 @@ import time
 from stowplan.cluster.api import Api, ApiError, FencedError
 from stowplan.cluster.objects import Pod
 from stowplan.cluster.prometheus import Prometheus
-from stowplan.cluster.slices import in_slices
+from stowplan.cluster.slices import at_leisure
 from stowplan.planner.arrivals import Ledger
 from stowplan.services.forecast import learning
 from stowplan.services.resources import ElasticService, seconds
@@ -29,7 +29,7 @@ class Learner:
         async with self._prometheus or contextlib.nullcontext():
             while True:
                 self._done = {key: done for key, done in self._done.items() if catalog.service(key)}
-                async for key in in_slices(catalog.service_keys()):
+                async for key in at_leisure(catalog.service_keys()):
                     if service := catalog.service(key):
                         await self._attend(key, service)
                 await asyncio.sleep(_LOOK_EVERY)

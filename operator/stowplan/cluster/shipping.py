@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from stowplan.cluster.constraints import Needs
 from stowplan.cluster.objects import Pod
-from stowplan.cluster.slices import in_slices
+from stowplan.cluster.slices import at_leisure
 from stowplan.cluster.snapshot import Snapshot
 
 _RECORDS_A_PIECE = 32
@@ -15,7 +15,7 @@ _RECORDS_A_PIECE = 32
 
 async def pack(snapshot: Snapshot) -> list[bytes]:
     records = list(snapshot.records())
-    starts = in_slices(range(0, len(records), _RECORDS_A_PIECE))
+    starts = at_leisure(range(0, len(records), _RECORDS_A_PIECE))
     return [pickle.dumps(records[start : start + _RECORDS_A_PIECE]) async for start in starts]
 
 

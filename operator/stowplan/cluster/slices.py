@@ -6,14 +6,20 @@ from collections.abc import AsyncIterator, Iterable
 from typing import TypeVar
 
 SLICE = 0.0005
+_REST = 0.001
 _Item = TypeVar("_Item")
 
 
-async def in_slices(items: Iterable[_Item]) -> AsyncIterator[_Item]:
+async def in_slices(items: Iterable[_Item], *, rest: float = 0) -> AsyncIterator[_Item]:
     """Lets other work run whenever the caller has been busy for a while."""
     resumed = time.monotonic()
     for item in items:
         if time.monotonic() - resumed > SLICE:
-            await asyncio.sleep(0)
+            await asyncio.sleep(rest)
             resumed = time.monotonic()
         yield item
+
+
+def at_leisure(items: Iterable[_Item]) -> AsyncIterator[_Item]:
+    """For work that no pod waits for. A request takes several turns of the loop, and all of them fit in one rest."""
+    return in_slices(items, rest=_REST)

@@ -58,12 +58,12 @@ class Leading(Leaderless):
             if len(self._strangers) > _MOST_STRANGERS:
                 del self._strangers[next(iter(self._strangers))]
             return FilterResult(node_names=nodes)
-        if (promise := self._promise(pod.key, pod.metadata.uid)) is None or promise.node not in nodes:
+        if (promise := self._offered_promise(pod, nodes)) is None:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_LONGEST_WAIT):
                     await self._decide(pod, nodes)
-            promise = self._promise(pod.key, pod.metadata.uid)
-        if promise and promise.node in nodes:
+            promise = self._offered_promise(pod, nodes)
+        if promise:
             self._herding.passed(promise)
             return FilterResult(node_names=[promise.node])
         known = self._pending(pod)
@@ -139,6 +139,10 @@ class Leading(Leaderless):
     def _promise(self, key: str, uid: str) -> Promise | None:
         promise = self._ledger.promises.get(key)
         return promise if promise and promise.pod.uid == uid else None
+
+    def _offered_promise(self, pod: PodRef, nodes: list[str]) -> Promise | None:
+        promise = self._promise(pod.key, pod.metadata.uid)
+        return promise if promise and promise.node in nodes else None
 
     def _makes_room(self, pod: Pod, node: str, victims: MetaVictims) -> bool:
         """Whether the pod would fit beside our promises once the victims have gone, with no set left in part."""

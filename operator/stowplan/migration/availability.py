@@ -18,7 +18,8 @@ _REFRESH_WHILE_UP = 300.0
 _REFRESH_WHILE_DOWN = 30.0
 _ROUND = 0.2
 _URGENT_WRITES_A_ROUND = 25
-_ROUTINE_WRITES_A_ROUND = 1  # With over 1,500 services, refreshes come later rather than load the API server.
+_MANY_SERVICES = 300
+_REFRESH_PAUSE_WITH_MANY = 1.0  # Their refreshes come later rather than load the API server.
 
 
 @dataclass(slots=True)
@@ -41,6 +42,7 @@ class Availability:
         self._routine: list[tuple[float, str]] = []
         self._write_at: dict[str, float] = {}
         self._taking_over = True
+        self._refresh_at = 0.0
 
     def note(self, keys: Iterable[str]) -> None:
         self._changed.update(key for key in keys if key.startswith("ElasticService/"))
@@ -50,9 +52,11 @@ class Availability:
             self._observe(self._changed.pop(), time.time())
             await asyncio.sleep(0)
         self._taking_over = False
-        for queue, most in ((self._urgent, _URGENT_WRITES_A_ROUND), (self._routine, _ROUTINE_WRITES_A_ROUND)):
-            for key in islice(self._due(queue), most):
-                await self._write(key, time.time(), urgent=queue is self._urgent)
+        for key in islice(self._due(self._urgent), _URGENT_WRITES_A_ROUND):
+            await self._write(key, time.time(), urgent=True)
+        if time.monotonic() >= self._refresh_at and (routine := next(self._due(self._routine), None)):
+            self._refresh_at = time.monotonic() + _REFRESH_PAUSE_WITH_MANY * (len(self.accounts) > _MANY_SERVICES)
+            await self._write(routine, time.time(), urgent=False)
         return _ROUND
 
     def _due(self, queue: list[tuple[float, str]]) -> Iterator[str]:

@@ -6,6 +6,7 @@ import zlib
 from stowplan.cluster.api import PODS, Api
 from stowplan.cluster.movability import Ban, Movability, why_keep
 from stowplan.cluster.objects import Node, Pod
+from stowplan.cluster.slices import at_leisure
 from stowplan.cluster.state import ClusterState
 from stowplan.migration.writes import retried_later
 
@@ -34,8 +35,7 @@ def cost_on(state: ClusterState, node: Node, now: float) -> int:
 async def sweep(api: Api, state: ClusterState, *, scheduler_name: str, enabled: bool, now: float) -> bool:
     """Set the costs, or take ours away again. Returns whether all were as they should be."""
     in_order = True
-    for name in list(state.nodes):
-        await asyncio.sleep(0)
+    async for name in at_leisure(list(state.nodes)):
         if (node := state.nodes.get(name)) is None:
             continue
         wanted = str(cost_on(state, node, now)) if enabled else None

@@ -13,7 +13,7 @@ from collections.abc import Awaitable, Callable, Collection, Sequence
 from stowplan.actuator.hooks import Operator
 from stowplan.cluster.api import ApiError, FencedError
 from stowplan.cluster.objects import Pod
-from stowplan.cluster.slices import in_slices
+from stowplan.cluster.slices import at_leisure
 from stowplan.migration import deletion_cost, limits, surge
 from stowplan.migration.availability import Availability
 from stowplan.migration.execution import Execution
@@ -109,7 +109,7 @@ class Migrator:
         """Mend what a crash or a lost reply has left, and remove old plans."""
         state, now = self._operator.state, time.time()
         self._keeper.survey()
-        pods = in_slices(list(state.pods.values()))
+        pods = at_leisure(list(state.pods.values()))
         for key in [pod.key async for pod in pods if surge.is_detached(pod)]:
             moving = {move.record.uid for each in self._store.open.values() for move in each.moves}
             pod = state.pods.get(key)
