@@ -28,6 +28,7 @@ from tests.e2e.harness.release import Release
 from tests.e2e.scheduling import children_of, leads, metric, pod_set
 
 PODS_PER_NODE, REPLICAS, PAGE = 30, 30, 500
+_ASKING_ROUNDS = 24  # Of five seconds. With fewer, a few slow moments of the machine decide the 99th percentile.
 _HEADER = [
     "Nodes",
     "Pods",
@@ -128,12 +129,13 @@ def _full_optimisations(operator: Process) -> float:
 
 
 def _filter_times(cluster: ControlPlane, operator: Process, nodes: int) -> list[float]:
-    """For as long as the second full optimisation runs. They are taken in a process that has nothing else to do."""
+    """From the second full optimisation on. They are taken in a process that has nothing else to do."""
     pod, times = cluster.create(o.pod(f"planned-{nodes}")), []
     eventually(lambda: _full_optimisations(operator), timeout=900, interval=0.5)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        while not times or _full_optimisations(operator) < 2:
+        for _ in range(_ASKING_ROUNDS):
             times += pool.submit(asking.times, operator.extender_url, nodes, pod, seconds=5).result()
+            _full_optimisations(operator)  # Raises if one has failed.
     return times
 
 
@@ -195,8 +197,8 @@ def main() -> None:
     )
     method = (
         f"{source} Every {REPLICAS} pods have a ReplicaSet and an ElasticService, all in one namespace. Memory is each "
-        "process's peak. The filter is asked about a planned pod, with every node on offer, throughout the second "
-        "full optimisation; these run one after another. A set, or a lone pod, is timed from just before its last pod "
+        "process's peak. The filter is asked about a planned pod, with every node on offer, for two minutes "
+        "of full optimisations, one after another. A set, or a lone pod, is timed from just before its last pod "
         "is created until the filter names that pod's node; the figure is the median of eleven."
     )
     title, flag = ("Size, with a real API server", " --real") if options.real else ("Size, with bulky objects", "")
