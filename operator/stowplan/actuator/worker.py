@@ -118,10 +118,10 @@ def _end_with_parent(parent: int) -> None:
 
 
 def _give_way() -> None:
-    os.nice(10)
-    # Linux then lets a waking thread in at once, where niceness alone leaves it waiting for milliseconds.
+    os.nice(19)
+    # Not SCHED_IDLE: Linux takes such a core for a free one, and wakes the event loop there, where it may wait a tick.
     with contextlib.suppress(AttributeError, OSError):
-        os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _serve(*, background: bool) -> None:
