@@ -21,5 +21,5 @@ async def in_slices(items: Iterable[_Item], *, rest: float = 0) -> AsyncIterator
 
 
 def at_leisure(items: Iterable[_Item]) -> AsyncIterator[_Item]:
-    """For work that no pod waits for. A request takes several turns of the loop, and all of them fit in one rest."""
+    """For work that may take longer. A request takes several turns of the loop, and all of them fit in one rest."""
     return in_slices(items, rest=_REST)
