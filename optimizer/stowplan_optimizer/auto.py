@@ -16,6 +16,7 @@ from stowplan_optimizer.instance import NOWHERE, Instance, Ints
 from stowplan_optimizer.search.team import Team
 
 SOLO_ITERATIONS = 20  # before a second thread is worth starting
+GLANCE_SHARE = 0.1  # of the time, at most, before a large problem is split
 FEWEST_COPIES_FOR_A_MIX = 50
 FEWEST_TIMED_COPIES = 16  # for the search over time
 TIMED_PATIENCE = 0.004  # seconds without gain for each pair of copies, after which the search over time gives up
@@ -30,8 +31,10 @@ def run(instance: Instance, budget: Budget, seed: int) -> None:
         budget = _leaving_time_to_check(instance, budget)
         # Over time, each part would need hosts for a peak of its own.
         if not _suits_search_over_time(instance):
-            budget.incumbent.hint = parts.solve_in_parts(instance, budget, seed)
-            run_whole(instance, budget, seed, is_joined=True)
+            _glance_at_the_whole(instance, budget.part(GLANCE_SHARE), seed)
+            if not budget.proved():
+                budget.incumbent.hint = parts.solve_in_parts(instance, budget, seed)
+                run_whole(instance, budget, seed, is_joined=True)
             return
     run_whole(instance, budget, seed)
 
@@ -50,6 +53,19 @@ def run_whole(instance: Instance, budget: Budget, seed: int, *, share: float = 1
             _search_by_team(instance, team, budget, seed, executor)
         finally:
             budget.cancel()
+
+
+def _glance_at_the_whole(instance: Instance, budget: Budget, seed: int) -> None:
+    """A valid start is often one short round from a proof, which costs far less than setting up the parts."""
+    if (start := budget.incumbent.placement) is None:
+        return
+    with ThreadPoolExecutor(1, "stowplan-search") as executor:
+        team = Team(instance, budget, seed, executor, 1.0)
+        if team.resume(start):
+            _bound_quickly(instance, budget)
+            team.play(threads=1, until=SOLO_ITERATIONS)
+            if budget.proved():
+                team.spare_moves()
 
 
 def _leaving_time_to_check(instance: Instance, budget: Budget) -> Budget:

@@ -113,6 +113,16 @@ def test_the_answer_does_not_depend_on_where_the_parts_run(large, caplog):
     assert "the worker is gone" in caplog.text
 
 
+def test_a_start_that_is_a_short_search_from_a_proof_is_not_split(caplog):
+    case = problem([host("n", 100, count=60)], [service("a", 1, 4200)])
+    start = {"a/main": [f"n#{i % 60}" for i in range(4200)]}
+    solution = solve(case, iterations=50, start=start, executor=Broken())
+    assert (solution.objective, solution.bound) == (-42, -42)
+    assert not caplog.records
+    assert solve(case, iterations=50, executor=Broken()).objective == -42
+    assert "the worker is gone" in caplog.text
+
+
 def test_parts_that_never_come_back_are_solved_here(large, caplog):
     assert solve(large, time_limit=0.3, executor=Silent()).gap < 0.25
     assert "late" in caplog.text

@@ -168,8 +168,8 @@ class Instance:
         The other placed copies of an item take its first free positions, and copies that are nowhere the last.
         """
         now, before = self._tickets(placement), self._tickets(self.home)
-        keeps_home = np.isin(before, now) & (self.home != NOWHERE)
-        others = np.flatnonzero(~(np.isin(now, before) & (placement != NOWHERE)))
+        keeps_home = np.isin(before, now, assume_unique=True) & (self.home != NOWHERE)
+        others = np.flatnonzero(~(np.isin(now, before, assume_unique=True) & (placement != NOWHERE)))
         others = others[np.lexsort((placement[others] == NOWHERE, self.copy_item[others]))]
         aligned = self.home.copy()
         aligned[~keeps_home] = placement[others]
