@@ -10,4 +10,4 @@ def test_a_snapshot_arrives_whole_and_its_replicas_still_share_their_needs():
     received = shipping.unpack(pieces)
     assert len(pieces) > 1
     assert received == sent
-    assert len({id(each.needs) for each in received.pods.values()}) == 1
+    assert len({(id(each.needs), id(each.node_name)) for each in received.pods.values()}) == 1

@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import math
 import os
 import time
@@ -26,3 +27,15 @@ def test_a_worker_outlives_a_failure_a_crash_and_an_overrun():
             worker.stop()
 
     asyncio.run(scenario())
+
+
+def test_a_background_worker_leaves_no_garbage_from_one_call_to_the_next():
+    async def garbage_left():
+        worker = Worker(os.getpid, background=True)
+        try:
+            await worker.call(exec, "for _ in range(10_000): (cycle := []).append(cycle)", {}, timeout=60)
+            return await worker.call(gc.collect, timeout=60)
+        finally:
+            worker.stop()
+
+    assert asyncio.run(garbage_left()) < 1000

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import os
 import pickle
@@ -18,6 +19,8 @@ log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
 _WARM_UP_SECONDS = 900.0
 _RESTART_PAUSE = 1.0
+# Nearly all that a full optimisation makes lives to its end, so its garbage is collected after the reply.
+_OBJECTS_BETWEEN_COLLECTIONS = 5_000_000
 
 
 class WorkerError(Exception):
@@ -128,6 +131,7 @@ def _serve(*, background: bool) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if background:
         _give_way()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     threading.Thread(target=_end_with_parent, args=[os.getppid()], daemon=True).start()
     replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # A library that prints must not spoil a reply.
@@ -135,6 +139,8 @@ def _serve(*, background: bool) -> None:
         while True:
             pickle.dump(_answer(*pickle.load(sys.stdin.buffer)), replies, pickle.HIGHEST_PROTOCOL)
             replies.flush()
+            if background:
+                gc.collect()
 
 
 def _answer(function: Callable[..., object], arguments: tuple[object, ...]) -> tuple[bool, object]:

@@ -1,6 +1,7 @@
 """Sends a snapshot to another process. Pickled whole, a large one would hold the interpreter for a second."""
 
 import pickle
+import sys
 from collections.abc import Iterable
 
 from msgspec.structs import replace
@@ -20,11 +21,15 @@ async def pack(snapshot: Snapshot) -> list[bytes]:
 
 
 def unpack(pieces: Iterable[bytes]) -> Snapshot:
-    """Replicas share their needs again, whichever pieces they came in."""
+    """Pods share their needs and their node's name again, whichever pieces they came in."""
     snapshot = Snapshot()
     shared: dict[Needs, Needs] = {}
     for piece in pieces:
         for record in pickle.loads(piece):
-            is_pod = isinstance(record, Pod)
-            snapshot.add(replace(record, needs=shared.setdefault(record.needs, record.needs)) if is_pod else record)
+            snapshot.add(_sharing(record, shared) if isinstance(record, Pod) else record)
     return snapshot
+
+
+def _sharing(pod: Pod, needs: dict[Needs, Needs]) -> Pod:
+    node_name = pod.node_name and sys.intern(pod.node_name)
+    return replace(pod, needs=needs.setdefault(pod.needs, pod.needs), node_name=node_name)
