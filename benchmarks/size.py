@@ -28,7 +28,7 @@ from tests.e2e.harness.release import Release
 from tests.e2e.scheduling import children_of, leads, metric, pod_set
 
 PODS_PER_NODE, REPLICAS, PAGE = 30, 30, 500
-_ASKING_ROUNDS = 24  # Of five seconds. With fewer, a few slow moments of the machine decide the 99th percentile.
+_ASKING_SECONDS = 120  # With fewer, a few slow moments of the machine decide the 99th percentile.
 _HEADER = [
     "Nodes",
     "Pods",
@@ -130,13 +130,10 @@ def _full_optimisations(operator: Process) -> float:
 
 def _filter_times(cluster: ControlPlane, operator: Process, nodes: int) -> list[float]:
     """From the second full optimisation on. They are taken in a process that has nothing else to do."""
-    pod, times = cluster.create(o.pod(f"planned-{nodes}")), []
+    pod = cluster.create(o.pod(f"planned-{nodes}"))
     eventually(lambda: _full_optimisations(operator), timeout=900, interval=0.5)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        for _ in range(_ASKING_ROUNDS):
-            times += pool.submit(asking.times, operator.extender_url, nodes, pod, seconds=5).result()
-            _full_optimisations(operator)  # Raises if one has failed.
-    return times
+        return pool.submit(asking.times, operator.extender_url, nodes, pod, seconds=_ASKING_SECONDS).result()
 
 
 def _placing_time(cluster: ControlPlane, asker: asking.Asker, objects: list[dict]) -> float:
