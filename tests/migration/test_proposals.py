@@ -3,7 +3,7 @@ import pytest
 
 from stowplan.migration import proposals
 from stowplan.services.resources import MigrationPlan
-from tests.builders import node, pdb, pod, resource, snapshot, workload
+from tests.builders import node, pdb, pod, resource, selector, snapshot, workload
 
 OURS = {"schedulerName": "stowplan"}
 
@@ -42,6 +42,18 @@ def test_only_our_own_pods_move_but_no_job_and_none_that_failed_lately():
     nodes, pods = [*nodes, node("n9", price=9)], [*pods, pod("batch", "n9", owner="Job", **OURS)]
     found = proposal(nodes, pods, backed_off=frozenset(["default/ReplicaSet/failed"]))
     assert [step.pod for step in found.steps if step.pod] == ["default/free"]
+
+
+@pytest.mark.parametrize(("downtime", "moved"), [(0, "default/web"), (3000, "default/other")])
+def test_a_service_with_little_downtime_left_is_not_moved(downtime, moved):
+    at = "1970-01-01T00:00:00Z"
+    sla = {"periodStart": at, "accountedUntil": at, "available": True, "downtimeSeconds": downtime}
+    spec = {"tier": "gold", "components": [{"name": "web", "selector": selector("web")}]}
+    service = resource("stowplan.dev/v1alpha1", "ElasticService", "web", "default", spec=spec, status={"sla": sla})
+    tier = {"name": "gold", "price": 1, "availability": 99, "billingPeriod": "100h", "serviceCredit": 10}
+    pods = [pod("web", "n0", app="web", **OURS), pod("other", "n1", app="other", **OURS)]
+    found = proposal(node("n0", price=2), node("n1", price=1), pods, service, policy(tiers=[tier]))
+    assert [step.pod for step in found.steps if step.pod] == [moved]
 
 
 @pytest.mark.parametrize(

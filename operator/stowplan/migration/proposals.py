@@ -107,7 +107,7 @@ def _harmed_by_a_move(snapshot: Snapshot, catalog: Catalog, now: float) -> Itera
         of_job = pod.owner is not None and pod.owner.kind == "Job" and pod.annotations.get(SAFE_TO_EVICT) != "true"
         if of_job or lifetimes.end_of(pod, now) < now + _SOON:
             yield key
-    yield from (pod.key for each in catalog.groups() if each.penalty for pod in each.bound)
+    yield from (pod.key for each in catalog.at_risk() for pod in each.bound)
 
 
 def _budgets_that_surge_spares(snapshot: Snapshot, catalog: Catalog) -> list[str]:

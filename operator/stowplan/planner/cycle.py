@@ -146,14 +146,16 @@ class _Cycle:
     def _lower_bound(self) -> float:
         """The bound for the pods that the board has placed."""
         board, situation = self._board, self._situation
-        places = {key: node for key, node in (board.homes | board.away).items() if node}
-        changed = frozenset((places.keys() ^ self._origin.keys()) - situation.stand_ins.keys())
+        touched = {hop.pod.key for hop in self._hops} | board.away.keys()
+        placed = {key for key in touched if board.where(board.state.pods[key])}
+        changed = frozenset(key for key in touched if (key in placed) != (key in self._origin))
+        changed = changed.difference(situation.stand_ins)
         if changed not in self._bounds:
             self._effort.report("proving the bound")
             layout, cost = dict(board.away), board.cost()
-            board.show({key: self._origin.get(key) if key in places else None for key in places.keys() | changed})
-            bound = [board.state.pods[key] for key in sorted(changed) if key in places]
-            running = [pod for pod in situation.ever_movable if pod.key in places]
+            board.show({key: self._origin.get(key) if key in placed else None for key in sorted(touched)})
+            bound = [board.state.pods[key] for key in sorted(changed & placed)]
+            running = [pod for pod in situation.ever_movable if pod.key not in changed]
             self._bounds[changed] = self._prove(running + [pod for pod in bound if not pod.daemon], cost)
             board.show(layout)
         return self._bounds[changed]

@@ -101,6 +101,12 @@ class Catalog:
         """Every set but the sets of one."""
         return map(self.get, sorted({*self._definitions, *self._membership.claiming_sets()}))
 
+    def at_risk(self) -> Iterator[PodSet]:
+        """The sets that more downtime would soon cost their service credit."""
+        services = ((key, each.service) for key, each in self._definitions.items() if each.service)
+        found = (self.get(key) for key, service in services if self._credit_at_stake(service))
+        return (each for each in found if each.penalty)
+
     def service(self, key: str) -> ElasticService | None:
         definition = self._definitions.get(key)
         return definition.service if definition else None
@@ -133,7 +139,7 @@ class Catalog:
     def _on_terms_of(self, service: ElasticService, found: PodSet) -> PodSet:
         tier = tiers.tier_of(self.policy, service)
         price = tier.price if tier else tiers.base_price(self.policy)
-        share = sla.credit_at_stake(tier, service.status.sla) if tier else 0.0
+        share = self._credit_at_stake(service)
         pods = (*found.bound, *found.required, *found.future) if share else ()
         return replace(
             found,
@@ -142,6 +148,10 @@ class Catalog:
             price=price,
             penalty=share * price * sum(tiers.size(self.policy, pod) for pod in pods),
         )
+
+    def _credit_at_stake(self, service: ElasticService) -> float:
+        tier = tiers.tier_of(self.policy, service)
+        return sla.credit_at_stake(tier, service.status.sla) if tier else 0.0
 
     def _with_own_set(self, member: Pod | Workload, keys: set[str]) -> set[str]:
         if isinstance(member, Pod):
