@@ -41,6 +41,36 @@ def test_a_standby_takes_over_from_a_killed_replica_and_its_scheduler(cluster, r
     assert leads(second)
 
 
+def test_a_leader_renews_without_reading_and_still_notices_what_others_do_to_the_lease(cluster, release):
+    calls = []
+
+    async def rule(request):
+        if "/leases" in request.path:
+            calls.append(request.method)
+
+    def holders():
+        leases = cluster.request("GET", cluster.path("Lease", namespace=NAMESPACE))["items"]
+        return [each["spec"]["holderIdentity"] for each in leases if each["metadata"]["name"] == NAME]
+
+    with faults.Proxy(cluster, release) as proxy:
+        leader = release.start_operator(kubeconfig=proxy.kubeconfig)
+        eventually(lambda: leads(leader))
+        proxy.rule, before = rule, holders()
+        eventually(lambda: len(calls) >= 2)
+        assert calls[:2] == ["PUT", "PUT"]
+
+        cluster.request("DELETE", cluster.path("Lease", NAME, NAMESPACE))
+        assert eventually(holders) == before
+        assert "No longer leading" not in leader.log()
+
+        cluster.patch("Lease", NAME, {"spec": {"holderIdentity": "another", "leaseDurationSeconds": 60}}, NAMESPACE)
+        eventually(lambda: not leads(leader))
+        assert holders() == ["another"]
+        cluster.patch("Lease", NAME, {"spec": {"holderIdentity": ""}}, NAMESPACE)
+        eventually(lambda: leads(leader))
+        leader.stop()
+
+
 def test_a_leader_frozen_past_its_lease_writes_nothing_on_waking(cluster, release):
     """It is frozen with a binding to retry, and its successor gives that room to another pod."""
 

@@ -42,6 +42,7 @@ class Lease:
         self._good_until = 0.0
         self._record: Json = {}
         self._record_seen_at = 0.0
+        self._written: Json | None = None
 
     def held(self) -> bool:
         return self.won.is_set() and _now() < self._good_until
@@ -63,7 +64,8 @@ class Lease:
                 if getattr(error, "status", None) != HTTPStatus.CONFLICT:
                     log.warning("Cannot reach the Lease", extra={"error": str(error) or "timed out"})
             self.tried.set()
-            await asyncio.sleep(self._period)
+            # A leader in good standing renews at Kubernetes' own pace. A retry, or a standby's look, comes sooner.
+            await asyncio.sleep(self._period * (2 if self._written and self.held() else 1))
 
     async def release(self) -> None:
         """Let a standby take over now. Call this once `run` and all writing have stopped."""
@@ -79,6 +81,25 @@ class Lease:
 
     async def _contend(self) -> None:
         asked_at = _now()
+        # After a lapse, the old term has to end before a new one may begin.
+        if (await self._renew() or await self._acquire()) and (self.held() or not self.won.is_set()):
+            self._good_until = asked_at + self._duration * 2 / 3
+            self.won.set()
+
+    async def _renew(self) -> bool:
+        """Without a read: the write fails if anyone has touched the Lease since our last."""
+        written, self._written = self._written, None
+        if written is None:
+            return False
+        try:
+            await self._write(written)
+        except ApiError as error:
+            if error.status not in (HTTPStatus.CONFLICT, HTTPStatus.NOT_FOUND):
+                raise
+            return False
+        return True
+
+    async def _acquire(self) -> bool:
         record = await self._read()
         spec = record.get("spec") or {}
         holder = spec.get("holderIdentity")
@@ -87,13 +108,10 @@ class Lease:
             notes = record["metadata"].get("annotations") or {}
             self.other = Leader(notes[_ADDRESS], notes.get(_TOKEN, "")) if _ADDRESS in notes else None
             if _now() - self._record_seen_at < (spec.get("leaseDurationSeconds") or self._duration):
-                return
+                return False
         self.other = None
         await self._write(record)
-        # After a lapse, the old term has to end before a new one may begin.
-        if self.held() or not self.won.is_set():
-            self._good_until = asked_at + self._duration * 2 / 3
-            self.won.set()
+        return True
 
     async def _read(self) -> Json:
         try:
@@ -117,6 +135,7 @@ class Lease:
         metadata = record["metadata"] | {"annotations": notes}
         body = {"apiVersion": LEASES.api_version, "kind": LEASES.name, "metadata": metadata, "spec": spec}
         if "resourceVersion" in metadata:
-            await self._api.put(self._path, body)
+            self._written = await self._api.put(self._path, body)
         else:
-            await self._api.post(LEASES.path(self._namespace), body)
+            self._written = await self._api.post(LEASES.path(self._namespace), body)
+        self._record = self._written
