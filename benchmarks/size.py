@@ -40,6 +40,7 @@ _HEADER = [
     "Filter, median ms",
     "Filter, 99th percentile",
     "Full optimisation, s",
+    "Saving found",
 ]
 
 
@@ -70,8 +71,8 @@ def _pod_forms(data: Path, namespace: str) -> Iterator[str]:
         yield json.dumps(pod, separators=(",", ":"))
 
 
-def _recorded_lists(data: Path, cluster: ControlPlane, nodes: int):
-    """A rule for the proxy."""
+def _recorded_lists(data: Path, cluster: ControlPlane, nodes: int, block: int):
+    """A rule for the proxy. The layout repeats after `block` nodes, and decides how many of them can be emptied."""
     forms, node = list(_pod_forms(data, cluster.namespace)), _recorded(data, "nodes")[0]
     small = o.node("@name", cpu=16)
     node["metadata"] |= {"name": "@name", "labels": node["metadata"]["labels"] | small["metadata"]["labels"]}
@@ -79,9 +80,9 @@ def _recorded_lists(data: Path, cluster: ControlPlane, nodes: int):
     version = cluster.request("GET", cluster.path("Node"))["metadata"]["resourceVersion"]
 
     def pod_text(number: int) -> str:
-        app = number // REPLICAS
-        text = forms[app % len(forms)].replace("@name", f"p{number}").replace("@app", f"app{app}")
-        return text.replace("@node", f"n{number % nodes}")
+        repeat, within = divmod(number, block * PODS_PER_NODE)
+        text = forms[within // REPLICAS % len(forms)].replace("@name", f"p{number}")
+        return text.replace("@app", f"app{number // REPLICAS}").replace("@node", f"n{repeat * block + within % block}")
 
     lists = {
         "/api/v1/pods": (nodes * PODS_PER_NODE, pod_text),
@@ -128,9 +129,9 @@ def _full_optimisations(operator: Process) -> float:
     return metric(operator, "stowplan_solve_duration_seconds_count", cycle="full")
 
 
-def _filter_times(cluster: ControlPlane, operator: Process, nodes: int) -> list[float]:
+def _filter_times(cluster: ControlPlane, operator: Process, nodes: int, run: int) -> list[float]:
     """From the second full optimisation on. They are taken in a process that has nothing else to do."""
-    pod = cluster.create(o.pod(f"planned-{nodes}"))
+    pod = cluster.create(o.pod(f"planned-{run}"))
     eventually(lambda: _full_optimisations(operator), timeout=900, interval=0.5)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(asking.times, operator.extender_url, nodes, pod, seconds=_ASKING_SECONDS).result()
@@ -146,14 +147,15 @@ def _placing_time(cluster: ControlPlane, asker: asking.Asker, objects: list[dict
     return 1000 * (time.perf_counter() - started)
 
 
-def _measure(cluster: ControlPlane, release: Release, nodes: int, kubeconfig: Path | None) -> list[str]:
+def _measure(cluster: ControlPlane, release: Release, nodes: int, kubeconfig: Path | None, run: int) -> list[str]:
     started = time.monotonic()
     operator = release.start_operator(kubeconfig=kubeconfig)
     ready = time.monotonic() - started
     eventually(lambda: leads(operator))
-    filters, asker = _filter_times(cluster, operator, nodes), asking.Asker(operator.extender_url, nodes)
-    sets = [pod_set(f"set-{nodes}-{i}", 4, cpu=2, service={"antiCollocation": {}}) for i in range(11)]
-    lone_pods = [[o.pod(f"lone-{nodes}-{i}")] for i in range(11)]
+    filters, asker = _filter_times(cluster, operator, nodes, run), asking.Asker(operator.extender_url, nodes)
+    saving = 1 - metric(operator, "stowplan_plan_objective") / metric(operator, "stowplan_nodes_in_use_hourly_cost")
+    sets = [pod_set(f"set-{run}-{i}", 4, cpu=2, service={"antiCollocation": {}}) for i in range(11)]
+    lone_pods = [[o.pod(f"lone-{run}-{i}")] for i in range(11)]
     placing = [statistics.median(_placing_time(cluster, asker, each) for each in work) for work in (sets, lone_pods)]
     own = _peak_megabytes(operator.pid)
     memory = (own, own + sum(map(_peak_megabytes, children_of(operator))))
@@ -161,7 +163,7 @@ def _measure(cluster: ControlPlane, release: Release, nodes: int, kubeconfig: Pa
     release.stop()
     percentiles = statistics.quantiles(filters, n=100)
     row = [f"{x:,.0f}" for x in (nodes, nodes * PODS_PER_NODE, ready, *memory)]
-    row += [f"{x:.1f}" for x in (*placing, percentiles[49], percentiles[98], optimising)]
+    row += [f"{x:.1f}" for x in (*placing, percentiles[49], percentiles[98], optimising)] + [f"{abs(saving):.0%}"]
     print(row, file=sys.stderr)
     return row
 
@@ -173,30 +175,37 @@ def main() -> None:
     parser.add_argument("--real", action="store_true")
     parser.add_argument("--publish", action="store_true")
     options = parser.parse_args()
+    smallest, largest = min(options.nodes), max(options.nodes)
+    layouts = [(nodes, smallest) for nodes in sorted(options.nodes)]
+    if not options.real and largest > smallest:
+        layouts.append((largest, largest))
     rows, loaded = [], 0
     with live.quiet_cluster() as (cluster, release), contextlib.ExitStack() as stack:
         proxy = None if options.real else stack.enter_context(Proxy(cluster, release))
         cluster.create(o.policy(migration={"interval": "1s"}))
-        for nodes in sorted(options.nodes):
+        for run, (nodes, block) in enumerate(layouts):
             if proxy:
-                proxy.rule = _recorded_lists(options.data, cluster, nodes)
+                proxy.rule = _recorded_lists(options.data, cluster, nodes, block)
             else:
                 _load_pods(cluster, loaded, nodes)
             release.start_operator(kubeconfig=proxy and proxy.kubeconfig)
             _load_services(cluster, loaded, loaded := nodes)
             release.stop()
-            rows.append(_measure(cluster, release, nodes, proxy and proxy.kubeconfig))
+            rows.append(_measure(cluster, release, nodes, proxy and proxy.kubeconfig, run))
     source = (
         "The real API server holds the nodes and small pods. No kubelet starts them, so none may be moved."
         if options.real
         else "The lists of nodes and pods are copies of a GKE cluster's recorded objects, served on loopback "
-        "by a proxy; all else is the real API server."
+        "by a proxy; all else is the real API server. To show growth, a larger cluster repeats the smallest one's "
+        "layout. In the last row the pods are dealt over all nodes instead, which leaves more nodes that can be "
+        "emptied, and so more moves to put in order."
     )
     method = (
         f"{source} Every {REPLICAS} pods have a ReplicaSet and an ElasticService, all in one namespace. Memory is each "
         "process's peak. The filter is asked about a planned pod, with every node on offer, for two minutes "
         "of full optimisations, one after another. A set, or a lone pod, is timed from just before its last pod "
-        "is created until the filter names that pod's node; the figure is the median of eleven."
+        "is created until the filter names that pod's node; the figure is the median of eleven. The full "
+        "optimisation's time is the mean of all, from the snapshot to the answer."
     )
     title, flag = ("Size, with a real API server", " --real") if options.real else ("Size, with bulky objects", "")
     body = f"{method}\n\n{publish.table(_HEADER, rows)}"
