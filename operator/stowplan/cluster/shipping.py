@@ -3,6 +3,7 @@
 import pickle
 import sys
 from collections.abc import Iterable
+from itertools import islice
 
 from msgspec.structs import replace
 
@@ -15,9 +16,10 @@ _RECORDS_A_PIECE = 32
 
 
 async def pack(snapshot: Snapshot) -> list[bytes]:
-    records = list(snapshot.records())
-    starts = at_leisure(range(0, len(records), _RECORDS_A_PIECE))
-    return [pickle.dumps(records[start : start + _RECORDS_A_PIECE]) async for start in starts]
+    """The snapshot must not change meanwhile."""
+    records = snapshot.records()
+    pieces = iter(lambda: list(islice(records, _RECORDS_A_PIECE)), [])
+    return [pickle.dumps(piece) async for piece in at_leisure(pieces)]
 
 
 def unpack(pieces: Iterable[bytes]) -> Snapshot:
