@@ -11,7 +11,7 @@ _PAUSE = 0.01
 class Asker:
     def __init__(self, url: str, nodes: int) -> None:
         self._connection = http.client.HTTPConnection(urlsplit(url).netloc)
-        self._names = json.dumps([f"n{i}" for i in range(nodes)])
+        self._names = json.dumps([f"n{i}" for i in range(nodes)], separators=(",", ":"))
 
     def passes(self, pod: dict) -> bool:
         self._connection.request("POST", "/filter", f'{{"Pod":{json.dumps(pod)},"NodeNames":{self._names}}}'.encode())

@@ -33,7 +33,7 @@ def replies(requests, token=None, headers=None):
         async with TestClient(TestServer(application)) as client:
             answers = []
             for verb, body in requests:
-                data = body if isinstance(body, bytes) else json.dumps(body)
+                data = body if isinstance(body, bytes) else json.dumps(body, separators=(",", ":"))
                 async with client.post(f"/{verb}", data=data, headers=headers) as reply:
                     answers.append(await reply.json(encoding="latin-1") if reply.status == 200 else reply.status)
             return answers
@@ -67,7 +67,7 @@ def test_callers_without_the_token_and_web_pages_are_refused(headers, refusal):
 
 def mangled(body, chance):
     if chance.random() < 0.3:
-        text = bytearray(json.dumps(body).encode())
+        text = bytearray(json.dumps(body, separators=(",", ":")).encode())
         start = chance.randrange(len(text))
         text[start : start + chance.choice([1, 9, 999])] = chance.randbytes(chance.randrange(3))
         return bytes(text)

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 
 from stowplan.actuator.binder import post_binding
 from stowplan.cluster.api import PODS, Api, ApiError, FencedError
@@ -52,12 +52,12 @@ class Leading(Leaderless):
         self._settled = settled
         self._strangers: dict[str, str] = {}  # Other schedulers' pods that /filter has let through: keys by UID.
 
-    async def filter(self, pod: PodRef, nodes: list[str]) -> FilterResult:
+    async def filter(self, pod: PodRef, nodes: Collection[str]) -> FilterResult:
         if not self.is_ours(pod):
             self._strangers[pod.metadata.uid] = pod.key
             if len(self._strangers) > _MOST_STRANGERS:
                 del self._strangers[next(iter(self._strangers))]
-            return FilterResult(node_names=nodes)
+            return FilterResult(node_names=list(nodes))
         if (promise := self._offered_promise(pod, nodes)) is None:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_LONGEST_WAIT):
@@ -73,7 +73,7 @@ class Leading(Leaderless):
             return FilterResult(error=verdict.message)
         return FilterResult(node_names=[], failed_and_unresolvable_nodes=dict.fromkeys(nodes, verdict.message))
 
-    async def prioritize(self, pod: PodRef, nodes: list[str]) -> list[HostPriority]:
+    async def prioritize(self, pod: PodRef, nodes: Collection[str]) -> list[HostPriority]:
         promise = self._promise(pod.key, pod.metadata.uid)
         return [HostPriority(node, _TOP_SCORE if promise and node == promise.node else 0) for node in nodes]
 
@@ -107,9 +107,9 @@ class Leading(Leaderless):
             if not promise.sent:
                 promise.passed_at, promise.let_go_at = None, time.monotonic()
 
-    async def _decide(self, pod: PodRef, nodes: list[str]) -> None:
+    async def _decide(self, pod: PodRef, nodes: Collection[str]) -> None:
         # A nominated node is tried first and alone, which says nothing of the others.
-        trial = nodes == [pod.status.nominated_node_name] and len(self._ledger.state.nodes) > 1
+        trial = len(nodes) == 1 and pod.status.nominated_node_name in nodes and len(self._ledger.state.nodes) > 1
         await self._seen(pod)
         if (known := self._pending(pod)) is None:
             return
@@ -140,7 +140,7 @@ class Leading(Leaderless):
         promise = self._ledger.promises.get(key)
         return promise if promise and promise.pod.uid == uid else None
 
-    def _offered_promise(self, pod: PodRef, nodes: list[str]) -> Promise | None:
+    def _offered_promise(self, pod: PodRef, nodes: Collection[str]) -> Promise | None:
         promise = self._promise(pod.key, pod.metadata.uid)
         return promise if promise and promise.node in nodes else None
 

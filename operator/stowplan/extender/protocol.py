@@ -1,5 +1,6 @@
 """The extender's messages. Of pods and nodes only a few fields are read, and only those are ever sent on."""
 
+from collections.abc import Collection
 from typing import Annotated, Protocol
 
 import msgspec
@@ -62,7 +63,11 @@ class Args(_Envelope):
 
     pod: PodRef
     nodes: NodeList | None = None
-    node_names: list[str] | None = None
+    node_names: msgspec.Raw = msgspec.Raw(b"null")
+
+    @classmethod
+    def of(cls, pod: PodRef, names: Collection[str]) -> "Args":
+        return cls(pod, node_names=msgspec.Raw(msgspec.json.encode(list(names))))
 
 
 class FilterResult(_Envelope):
@@ -123,9 +128,9 @@ class PreemptResult(_Envelope):
 class Verbs(Protocol):
     """The four verbs, by names and UIDs alone."""
 
-    async def filter(self, pod: PodRef, nodes: list[str]) -> FilterResult: ...
+    async def filter(self, pod: PodRef, nodes: Collection[str]) -> FilterResult: ...
 
-    async def prioritize(self, pod: PodRef, nodes: list[str]) -> list[HostPriority]: ...
+    async def prioritize(self, pod: PodRef, nodes: Collection[str]) -> list[HostPriority]: ...
 
     async def preempt(self, pod: PodRef, candidates: dict[str, MetaVictims]) -> PreemptResult: ...
 

@@ -2,13 +2,14 @@
 
 import secrets
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from typing import TypeVar
 
 import msgspec
 from aiohttp import web
 
-from stowplan.extender.protocol import Args, BindArgs, NodeList, PreemptArgs, Verbs
+from stowplan.extender.names import read_names
+from stowplan.extender.protocol import Args, BindArgs, NodeList, PodRef, PreemptArgs, Verbs
 
 LARGEST_REQUEST = 32 * 2**20
 VERBS = ("filter", "prioritize", "preempt", "bind")
@@ -65,27 +66,30 @@ def _read(decode: Callable[[bytes], _Message], body: bytes) -> _Message:
         raise _BadRequestError(str(error)[:200]) from None
 
 
-def _offer(body: bytes) -> tuple[Args, list[str], dict[str, msgspec.Raw]]:
+def _offer(body: bytes) -> tuple[PodRef, Collection[str], dict[str, msgspec.Raw] | None]:
     args = _args(body)
-    if args.node_names is not None:
-        return args, args.node_names, {}
+    try:
+        if (names := read_names(args.node_names)) is not None:
+            return args.pod, names, None
+    except msgspec.DecodeError as error:
+        raise msgspec.DecodeError(f"NodeNames: {error}") from None
     if args.nodes is None:
         raise msgspec.DecodeError("neither Nodes nor NodeNames is given")
     nodes = args.nodes.by_name()
-    return args, list(nodes), nodes
+    return args.pod, nodes.keys(), nodes
 
 
 async def _filter(verbs: Verbs, body: bytes) -> object:
-    args, names, nodes = _read(_offer, body)
-    result = await verbs.filter(args.pod, names)
-    if args.node_names is None:
+    pod, names, nodes = _read(_offer, body)
+    result = await verbs.filter(pod, names)
+    if nodes is not None:
         result.nodes, result.node_names = NodeList([nodes[name] for name in result.node_names or ()]), None
     return result
 
 
 async def _prioritize(verbs: Verbs, body: bytes) -> object:
-    args, names, _ = _read(_offer, body)
-    return await verbs.prioritize(args.pod, names)
+    pod, names, _ = _read(_offer, body)
+    return await verbs.prioritize(pod, names)
 
 
 async def _preempt(verbs: Verbs, body: bytes) -> object:

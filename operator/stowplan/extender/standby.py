@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -49,10 +49,10 @@ class Leaderless:
     def is_ours(self, pod: PodRef) -> bool:
         return pod.spec.scheduler_name == self._scheduler_name
 
-    async def filter(self, pod: PodRef, nodes: list[str]) -> FilterResult:
-        return FilterResult(error=NO_LEADER) if self.is_ours(pod) else FilterResult(node_names=nodes)
+    async def filter(self, pod: PodRef, nodes: Collection[str]) -> FilterResult:
+        return FilterResult(error=NO_LEADER) if self.is_ours(pod) else FilterResult(node_names=list(nodes))
 
-    async def prioritize(self, pod: PodRef, nodes: list[str]) -> list[HostPriority]:
+    async def prioritize(self, pod: PodRef, nodes: Collection[str]) -> list[HostPriority]:
         return [HostPriority(node, 0) for node in nodes]
 
     async def preempt(self, pod: PodRef, candidates: dict[str, MetaVictims]) -> PreemptResult:
@@ -78,21 +78,21 @@ class Standby(Leaderless):
         self._local = local
         self._leader = leader
 
-    async def filter(self, pod: PodRef, nodes: list[str]) -> FilterResult:
+    async def filter(self, pod: PodRef, nodes: Collection[str]) -> FilterResult:
         """It waits a little for a leader, since an error would put the pod in the scheduler's back-off."""
         deadline = time.monotonic() + _PATIENCE * self.is_ours(pod)
         while True:
             if local := self._local():
                 return await local.filter(pod, nodes)
-            reply = await self._ask("filter", Args(pod, node_names=nodes), FilterResult)
+            reply = await self._ask("filter", Args.of(pod, nodes), FilterResult)
             if reply and reply.error != NO_LEADER:
                 return reply
             if time.monotonic() >= deadline:
                 return await super().filter(pod, nodes)
             await asyncio.sleep(_POLL)
 
-    async def prioritize(self, pod: PodRef, nodes: list[str]) -> list[HostPriority]:
-        args = Args(pod, node_names=nodes)
+    async def prioritize(self, pod: PodRef, nodes: Collection[str]) -> list[HostPriority]:
+        args = Args.of(pod, nodes)
         reply = await self._ask("prioritize", args, list[HostPriority]) if self.is_ours(pod) else None
         return reply or await super().prioritize(pod, nodes)
 
