@@ -40,7 +40,7 @@ def main() -> None:
                 memory.append(_megabytes(chaos))
                 print(f"{memory[-1]:.1f} MB, takeover in {chaos.takeovers[-1]:.1f} s", file=sys.stderr)
             broken = chaos.verdict()
-    samples = [f"{memory[at]:.0f}" for at in sorted({step * (len(memory) - 1) // 6 for step in range(7)})]
+    samples = [f"{memory[at]:.1f}" for at in sorted({step * (len(memory) - 1) // 6 for step in range(7)})]
     rows = [
         ["Faults", ", ".join(f"{re.sub('_', ' ', name)} ({count})" for name, count in sorted(chaos.suffered.items()))],
         ["Rules broken", ", ".join(broken) or "none"],

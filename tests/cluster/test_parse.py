@@ -1,6 +1,7 @@
 import copy
 import math
 import random
+import weakref
 from fractions import Fraction
 
 import pytest
@@ -83,6 +84,14 @@ def test_effective_requests(spec, status, millicores):
     pod = b.pod("p")
     pod["spec"] |= spec
     assert parse_pod(pod | {"status": status}).requests.get("cpu", 0) == millicores
+
+
+def test_replicas_share_their_owner_and_it_goes_with_the_last_of_them():
+    pods = [parse_pod(b.pod(name, app="short-lived")) for name in "ab"]
+    owner = weakref.ref(pods[0].owner)
+    assert pods[1].owner is owner()
+    pods.clear()
+    assert owner() is None
 
 
 def test_replicas_share_their_labels_and_needs():

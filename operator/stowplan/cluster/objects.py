@@ -60,8 +60,8 @@ class Node(Record, frozen=True):
         return labels.get("node.kubernetes.io/instance-type") or labels.get("beta.kubernetes.io/instance-type", "")
 
 
-class Owner(Value, frozen=True):
-    """An object's controller."""
+class Owner(msgspec.Struct, frozen=True, cache_hash=True, weakref=True):
+    """An object's controller. Replicas share one."""
 
     kind: str
     name: str

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import gc
 import logging
 import signal
 import time
@@ -19,6 +18,7 @@ from stowplan.planner.arrivals.optimise import warm_up
 from stowplan.runtime import servers
 from stowplan.runtime.feed import Feed
 from stowplan.runtime.lease import Lease
+from stowplan.runtime.memory import collect_garbage
 from stowplan.runtime.metrics import Metrics
 from stowplan.runtime.replica import Replica
 from stowplan.runtime.settings import Settings
@@ -28,7 +28,6 @@ log = logging.getLogger(__name__)
 
 _SOLVER_START = 20.0
 _CYCLE_STUCK_AFTER = 60.0
-_COLLECT_EVERY = 60.0
 
 
 async def operate(settings: Settings, credentials: Credentials) -> None:
@@ -78,7 +77,7 @@ class Process:
         log.info("Starting", extra={"identity": self._lease.identity, "binding": self._replica.settings.binding})
         try:
             async with asyncio.TaskGroup() as group:
-                jobs = self._follow(), self._replica.solver.keep_warm(), self._collect_garbage()
+                jobs = self._follow(), self._replica.solver.keep_warm(), collect_garbage(self._replica.feed.listed)
                 lasting = [group.create_task(each) for each in jobs]
                 leading = [group.create_task(each) for each in (self._lead(), self._lease.run())]
                 await self._stopping.wait()
@@ -141,14 +140,6 @@ class Process:
         await self._lease.tried.wait()
         self._led_from_the_start = self._lease.held()
         await self._replica.feed.run()
-
-    async def _collect_garbage(self) -> None:
-        """Broken connections and ended terms leave cycles, which Python by itself would let pile up for hours."""
-        await self._replica.feed.listed()
-        gc.freeze()  # The collector need not walk the whole cluster again and again.
-        while True:
-            await asyncio.sleep(_COLLECT_EVERY)
-            gc.collect()
 
     async def _lead(self) -> None:
         await self._replica.feed.listed()

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterable
 from datetime import UTC, datetime
-from functools import lru_cache
+from weakref import WeakValueDictionary
 
 import msgspec
 
@@ -27,7 +27,7 @@ _KEPT_ANNOTATIONS = (
     "volume.beta.kubernetes.io/storage-class",
 )
 _scalar = msgspec.json.Decoder(str | bool | int | float | None).decode
-_owner = lru_cache(maxsize=16384)(Owner)
+_known_owners: WeakValueDictionary[tuple[str, str, str, str], Owner] = WeakValueDictionary()
 
 
 def namespace(metadata: wire.Metadata) -> str:
@@ -64,7 +64,8 @@ def _text(name: str, raw: msgspec.Raw) -> str:
 def controller(metadata: wire.Metadata) -> Owner | None:
     for each in metadata.owner_references or ():
         if each.controller:
-            return _owner(each.kind, each.name, each.uid or "", each.api_version or "")
+            fields = each.kind, each.name, each.uid or "", each.api_version or ""
+            return _known_owners.get(fields) or _known_owners.setdefault(fields, Owner(*fields))
     return None
 
 
