@@ -129,9 +129,9 @@ def _full_optimisations(operator: Process) -> float:
     return metric(operator, "stowplan_solve_duration_seconds_count", cycle="full")
 
 
-def _filter_times(cluster: ControlPlane, operator: Process, nodes: int, run: int) -> list[float]:
+def _filter_times(cluster: ControlPlane, operator: Process, nodes: int) -> list[float]:
     """From the second full optimisation on. They are taken in a process that has nothing else to do."""
-    pod = cluster.create(o.pod(f"planned-{run}"))
+    pod = cluster.create(o.pod(f"planned-{nodes}"))
     eventually(lambda: _full_optimisations(operator), timeout=900, interval=0.5)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(asking.times, operator.extender_url, nodes, pod, seconds=_ASKING_SECONDS).result()
@@ -147,15 +147,15 @@ def _placing_time(cluster: ControlPlane, asker: asking.Asker, objects: list[dict
     return 1000 * (time.perf_counter() - started)
 
 
-def _measure(cluster: ControlPlane, release: Release, nodes: int, kubeconfig: Path | None, run: int) -> list[str]:
+def _measure(cluster: ControlPlane, release: Release, nodes: int, kubeconfig: Path | None) -> list[str]:
     started = time.monotonic()
     operator = release.start_operator(kubeconfig=kubeconfig)
     ready = time.monotonic() - started
     eventually(lambda: leads(operator))
-    filters, asker = _filter_times(cluster, operator, nodes, run), asking.Asker(operator.extender_url, nodes)
+    filters, asker = _filter_times(cluster, operator, nodes), asking.Asker(operator.extender_url, nodes)
     saving = 1 - metric(operator, "stowplan_plan_objective") / metric(operator, "stowplan_nodes_in_use_hourly_cost")
-    sets = [pod_set(f"set-{run}-{i}", 4, cpu=2, service={"antiCollocation": {}}) for i in range(11)]
-    lone_pods = [[o.pod(f"lone-{run}-{i}")] for i in range(11)]
+    sets = [pod_set(f"set-{nodes}-{i}", 4, cpu=2, service={"antiCollocation": {}}) for i in range(11)]
+    lone_pods = [[o.pod(f"lone-{nodes}-{i}")] for i in range(11)]
     placing = [statistics.median(_placing_time(cluster, asker, each) for each in work) for work in (sets, lone_pods)]
     own = _peak_megabytes(operator.pid)
     memory = (own, own + sum(map(_peak_megabytes, children_of(operator))))
@@ -168,6 +168,23 @@ def _measure(cluster: ControlPlane, release: Release, nodes: int, kubeconfig: Pa
     return row
 
 
+def _rows(sizes: list[int], data: Path | None) -> Iterator[list[str]]:
+    """One cluster, grown through these sizes. Without recorded `data`, the API server holds its pods and nodes."""
+    loaded = 0
+    with live.quiet_cluster() as (cluster, release), contextlib.ExitStack() as stack:
+        proxy = stack.enter_context(Proxy(cluster, release)) if data else None
+        cluster.create(o.policy(migration={"interval": "1s"}))
+        for nodes in sizes:
+            if proxy:
+                proxy.rule = _recorded_lists(data, cluster, nodes, block=sizes[0])
+            else:
+                _load_pods(cluster, loaded, nodes)
+            release.start_operator(kubeconfig=proxy and proxy.kubeconfig)
+            _load_services(cluster, loaded, loaded := nodes)
+            release.stop()
+            yield _measure(cluster, release, nodes, proxy and proxy.kubeconfig)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True)
@@ -175,23 +192,10 @@ def main() -> None:
     parser.add_argument("--real", action="store_true")
     parser.add_argument("--publish", action="store_true")
     options = parser.parse_args()
-    smallest, largest = min(options.nodes), max(options.nodes)
-    layouts = [(nodes, smallest) for nodes in sorted(options.nodes)]
-    if not options.real and largest > smallest:
-        layouts.append((largest, largest))
-    rows, loaded = [], 0
-    with live.quiet_cluster() as (cluster, release), contextlib.ExitStack() as stack:
-        proxy = None if options.real else stack.enter_context(Proxy(cluster, release))
-        cluster.create(o.policy(migration={"interval": "1s"}))
-        for run, (nodes, block) in enumerate(layouts):
-            if proxy:
-                proxy.rule = _recorded_lists(options.data, cluster, nodes, block)
-            else:
-                _load_pods(cluster, loaded, nodes)
-            release.start_operator(kubeconfig=proxy and proxy.kubeconfig)
-            _load_services(cluster, loaded, loaded := nodes)
-            release.stop()
-            rows.append(_measure(cluster, release, nodes, proxy and proxy.kubeconfig, run))
+    sizes, data = sorted(options.nodes), None if options.real else options.data
+    rows = list(_rows(sizes, data))
+    if data and len(sizes) > 1:  # In a new cluster, or the services whose pods differ would seem to have gone down.
+        rows += _rows(sizes[-1:], data)
     source = (
         "The real API server holds the nodes and small pods. No kubelet starts them, so none may be moved."
         if options.real
