@@ -3,6 +3,7 @@ import random
 import pytest
 
 from stowplan.cluster.parse import parse_object
+from stowplan.services.resources.plan import DETACHED_FROM
 from stowplan.services.sets import Catalog
 from stowplan.services.sets.definitions import Definition
 from stowplan.services.sets.status import status_patch
@@ -130,6 +131,14 @@ def test_a_surge_pod_may_fall_back_on_the_domain_of_an_outgoing_pod():
     found, nodes = formed(*items), snapshot(*items).nodes
     assert found.crowding(nodes) == {"n0": 1, "n1": 1}
     assert found.crowding(nodes, count_outgoing=False) == {}
+
+
+def test_a_pod_that_a_move_has_detached_keeps_its_domain_to_itself():
+    detached = pod("old", "n0", app="web", owner=None, annotations={DETACHED_FROM: "r1"})
+    items = [service(antiCollocation={}), workload("web", 1), revision(1, 1), detached, node("n0")]
+    found = formed(*items)
+    assert len(found.extras) == 1
+    assert found.crowding(snapshot(*items).nodes, count_outgoing=False) == {"n0": 1}
 
 
 def test_live_pods_wait_until_their_workload_has_been_seen():

@@ -4,8 +4,8 @@ Each round looks at the cluster afresh and does what is due, and every write is 
 only the move's record to go on, whichever request its predecessor died in.
 """
 
+import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
 from http import HTTPStatus
 
 from msgspec.structs import replace
@@ -25,7 +25,7 @@ PATIENCE = 10.0
 _RETRY = 1.0
 
 
-@dataclass(frozen=True, slots=True)
+@dataclasses.dataclass(frozen=True, slots=True)
 class Outcome:
     failure: str | None = None
     replacement: str | None = None
@@ -100,11 +100,11 @@ class Move:
         return self._owner_kind != "StatefulSet" or pod.name == self._name
 
     def claim(self, pod: Pod) -> tuple[str, str]:
-        """The room's key and node, or no node while the pod that it replaces is still in its way."""
+        """The room's key and node, or no node while the pod that it replaces, or another that ends, is in its way."""
         self._claimed, state, target = pod, self._operator.state, self.step.to or ""
         with state.without(*filter(None, [self.stand_in])):
             self._holds_back = bool((old := self.original) and old.terminating and state.why_not(pod, target))
-        return self._room_key, "" if self._holds_back else target
+        return self._room_key, "" if self._holds_back or self._is_crowded_for_now(pod, target) else target
 
     def keep_room(self) -> None:
         """Hold the target's room, unless the replacement has it."""
@@ -140,6 +140,17 @@ class Move:
             await self._act(checks(), now)
         self._note_stage()
         return await self._give_up() if self._failure else None
+
+    def _is_crowded_for_now(self, pod: Pod, target: str) -> bool:
+        """Whether anti-collocation closes the target only until some of the set's pods have ended."""
+        ledger, nodes = self._operator.ledger, self._operator.state.nodes
+        pod_set = ledger.pod_set(ledger.catalog.key_of(pod), ignoring=ledger.kept)
+        if pod_set.anti_collocation is None or target not in nodes:
+            return False
+        domain = pod_set.domain_of(nodes[target])
+        now = pod_set.crowding(nodes, count_outgoing=False)[domain]
+        later = dataclasses.replace(pod_set, terminating=()).crowding(nodes, count_outgoing=False)[domain]
+        return later < pod_set.anti_collocation.max_per_domain <= now
 
     def _success(self) -> Outcome | None:
         if self.original is not None:

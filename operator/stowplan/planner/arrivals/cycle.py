@@ -30,7 +30,7 @@ from stowplan_optimizer.solution import Solution
 Steps = Generator[Solve | None, Solution | None, None]
 Claim = Callable[[Sequence[Pod]], Mapping[str, tuple[str, str]]]
 
-_MOVING = Verdict("Moving", "it waits for the pod that it replaces to end")
+_MOVING = Verdict("Moving", "it waits for a pod that is in its way to end")
 
 
 class Arrivals:
@@ -166,7 +166,9 @@ class Arrivals:
             ledger.drop(key)
         fitter = Fitter(ledger, Limits())
         targets = {pod.key: node for pod, _, node in going}
-        if placed := fitter.place_exactly([pod for pod, _, _ in going], targets):
+        # Only real pods crowd these out. Whoever claims the set's other room is checked in its turn.
+        real = ledger.pod_set(pod_set.key, ignoring=ledger.kept)
+        if placed := fitter.place_exactly([pod for pod, _, _ in going], real, targets):
             self._admitter.promise(pod_set.key, placed, now)
         return self._read(pod_set.key), {pod.key: _MOVING for pod, _, node in claimed if not node}
 

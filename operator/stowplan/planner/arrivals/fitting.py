@@ -65,10 +65,10 @@ class Fitter:
             return self._place_all(pods, pod_set, crowd, {})
         return placed
 
-    def place_exactly(self, pods: Sequence[Pod], wanted: Mapping[str, str]) -> Placement | None:
+    def place_exactly(self, pods: Sequence[Pod], pod_set: PodSet, wanted: Mapping[str, str]) -> Placement | None:
         """Place all of the pods on the `wanted` nodes, or none."""
         self.limits = Limits(offered={pod.key: [wanted[pod.key]] for pod in pods})
-        return self._place_all(pods, PodSet(""), Counter(), wanted)
+        return self._place_all(pods, pod_set, pod_set.crowding(self._state.nodes, count_outgoing=False), wanted)
 
     def lift(self, placed: Placement) -> None:
         for pod, node in reversed(placed):

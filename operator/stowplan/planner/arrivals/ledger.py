@@ -226,7 +226,23 @@ class Ledger:
             return
         self._leave(pod, ended=pod.finished)
         self._stand(pod, node)
+        if node and pod.node_name and self.promises:
+            self._make_way(pod, node)
         self.changes.sets |= keys if ours else keys - {f"Pod/{pod.key}"}
+
+    def _make_way(self, pod: Pod, node: str) -> None:
+        """A pod that we did not place, such as by a former leader's late binding, may fill a promised domain."""
+        key, nodes = self.catalog.key_of(pod), self.state.nodes
+        service = self.catalog.service(key)
+        if not (service and (rule := service.spec.anti_collocation) and node in nodes):
+            return
+        pod_set = self.pod_set(key, ignoring=self.kept)
+        domain = pod_set.domain_of(nodes[node])
+        if pod_set.crowding(nodes, count_outgoing=False)[domain] <= rule.max_per_domain:
+            return
+        for promise in [self.promises[each.key] for each in pod_set.bound if each.key in self.promises]:
+            if not promise.sent and promise.node in nodes and pod_set.domain_of(nodes[promise.node]) == domain:
+                self.revoke(promise.admission)
 
     def _nominee(self, pod: Pod) -> str | None:
         """The node on which another scheduler has made room for the pod."""

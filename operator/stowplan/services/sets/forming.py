@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 
 from stowplan.cluster.objects import Pod
+from stowplan.services.resources.plan import DETACHED_FROM
 from stowplan.services.sets.definitions import Definition, Part
 from stowplan.services.sets.demand import Demand
 from stowplan.services.sets.pod_set import Hold, PodSet
@@ -60,7 +61,7 @@ def form(definition: Definition, parts: Sequence[Members]) -> PodSet:
         held,
         bound,
         spare=tuple(pod for each, needed in needs for pod in _spare(each, needed)),
-        outgoing=tuple(pod for demand in demands if demand.updating for pod in demand.bound if pod.key in demand.older),
+        outgoing=tuple(pod for demand in demands if demand.updating for pod in _outgoing(demand)),
         desired=sum(share.desired for share in shares),
         whole=all(sum(demand.met for demand in each) >= needed for each, needed in needs),
         available=all(sum(demand.ready for demand in each) >= needed for each, needed in needs),
@@ -109,6 +110,11 @@ def _within_maximum(members: Members, pods: list[Pod], promised: int) -> tuple[l
         fits = taken + len(within) - (outgoing if pod.key in surge else 0) < members.part.maximum
         (within if fits else over).append(pod)
     return within, over
+
+
+def _outgoing(demand: Demand) -> list[Pod]:
+    """A pod that a move has detached is not among them: if the move fails, it stays."""
+    return [pod for pod in demand.bound if pod.key in demand.older and DETACHED_FROM not in pod.annotations]
 
 
 def _spare(demands: list[Demand], needed: int) -> list[Pod]:
