@@ -10,7 +10,7 @@ from collections import Counter
 
 from tests.e2e import faults
 from tests.e2e.harness import objects as o
-from tests.e2e.harness.client import RefusedError
+from tests.e2e.harness.client import RefusedError, condition
 from tests.e2e.harness.history import History, holds_room, is_ready
 from tests.e2e.harness.processes import eventually, http_get
 from tests.e2e.scheduling import children_of, leads
@@ -34,7 +34,7 @@ class Chaos:
         self._chance, self._noise = random.Random(seed), random.Random(seed)
         self._services, self._made = {}, 0
         self._nodes = [f"n{i}" for i in range(NODES)]
-        self._overfilled, self._crowded, self._fewest_guarded = set(), set(), GUARDED
+        self._overfilled, self._crowded, self._fewest_guarded = set(), {}, GUARDED
         release.install(binding=binding)
         flags = [f"--lease-seconds={lease_seconds}", "--partial-set-seconds=10"]
         self.operators = [release.start_operator(*flags, kubeconfig=proxy.kubeconfig, wait=False) for _ in range(2)]
@@ -177,7 +177,9 @@ class Chaos:
         return {what: found for what, found in broken.items() if found}
 
     def _delete_empty_services(self):
-        apps = {pod["metadata"]["labels"]["app"] for pod in self.cluster.list("Pod")}
+        # A ReplicaSet may outlive its Deployment and make more pods, which would then be under no rule.
+        owners = {each["metadata"]["labels"]["app"] for each in self.cluster.list("ReplicaSet")}
+        apps = owners | {pod["metadata"]["labels"]["app"] for pod in self.cluster.list("Pod")}
         for name in {each["metadata"]["name"] for each in self.cluster.list("ElasticService")} - apps:
             if name not in {"oversized", *self._services}:
                 self.cluster.delete("ElasticService", name)
@@ -217,12 +219,21 @@ class Chaos:
             places = Counter(
                 (pod["metadata"]["labels"]["app"], pod["spec"]["nodeName"]) for pod in pods if holds_room(pod)
             )
-            self._crowded |= {place for place, count in places.items() if count > 1 and place[0] != "guarded"}
+            for app, node in (place for place, count in places.items() if count > 1 and place[0] != "guarded"):
+                there = (pod for pod in pods if holds_room(pod) and pod["spec"]["nodeName"] == node)
+                self._crowded.setdefault((app, node), [_story(pod) for pod in there])
             bound = {app for app, _ in places}
             waiting = {pod["metadata"]["labels"]["app"] for pod in pods if not pod["spec"].get("nodeName")}
             self._ever_bound |= bound
             self.longest_in_part = max([self.longest_in_part, *(at - since for since in self._in_part_since.values())])
             self._in_part_since = {app: self._in_part_since.get(app, at) for app in bound & waiting}
+
+
+def _story(pod):
+    """What tells a late binding from a move, or from a pod that was ending."""
+    told = ("name", "creationTimestamp", "deletionTimestamp", "annotations")
+    bound = condition(pod, "PodScheduled").get("lastTransitionTime")
+    return {"bound": bound} | {key: pod["metadata"][key] for key in told if key in pod["metadata"]}
 
 
 def _is_fault(line):
