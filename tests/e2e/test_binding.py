@@ -11,11 +11,14 @@ from tests.e2e.scheduling import bound, events_of, pod_set, unbound, waits
 
 
 def test_a_set_too_large_asks_autoscalers_for_a_node_and_then_starts(cluster, either_binding):
-    cluster.create(o.node("n1"), *pod_set("web", 2, cpu=4))
+    *all_but_one, last_pod = pod_set("web", 2, cpu=4)
+    cluster.create(o.node("n1"), *all_but_one)
+    waits(cluster, "web-0", saying="are missing")
+    cluster.create(last_pod)
     for name in ("web-0", "web-1"):
-        assert "needs its pods together" in waits(cluster, name, saying="together")["message"]
+        waits(cluster, name, saying="needs its pods together")
         assert not cluster.get("Pod", name)["status"].get("nominatedNodeName")
-        eventually(lambda name=name: "together" in events_of(cluster, name, "FailedScheduling"))
+        eventually(lambda name=name: "needs its pods together" in events_of(cluster, name, "FailedScheduling"))
     placed = eventually(lambda: condition(cluster.get("ElasticService", "web"), "Placed"))
     assert placed["status"] == "False"
 
@@ -167,7 +170,7 @@ def test_a_policy_reports_whether_it_is_in_effect(cluster, either_binding):
 
 def test_a_waiting_pod_is_not_written_to_again_and_again(cluster, either_binding):
     cluster.create(o.node("n1"), *pod_set("web", 2, cpu=4))
-    waits(cluster, "web-0", saying="together")
+    waits(cluster, "web-0", saying="needs its pods together")
     time.sleep(1.5)
     version = cluster.get("Pod", "web-0")["metadata"]["resourceVersion"]
     time.sleep(2.5)

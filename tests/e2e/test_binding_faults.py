@@ -146,7 +146,7 @@ def test_custom_resources_are_followed_again_after_kopf_has_given_up(cluster, pr
     eventually(lambda: "kopf stopped" in proxy.operator.log())
     cluster.create(o.node("n1"), *pod_set("web", 2, cpu=3), o.pod("lone"))
     proxy.rule = None
-    waits(cluster, "web-0", saying="together")
+    waits(cluster, "web-0", saying="needs its pods together")
     assert list(bound(cluster, 1)) == ["lone"]
 
 
@@ -158,7 +158,7 @@ def test_pods_are_not_bound_alone_while_the_watch_of_their_service_lags(cluster,
     cluster.create(*pod_set("web", 2, cpu=3), o.pod("lone"))
     eventually(lambda: cluster.placement()["lone"])
     proxy.lagging.clear()
-    waits(cluster, "web-0", saying="together")
+    waits(cluster, "web-0", saying="needs its pods together")
     assert list(bound(cluster, 1)) == ["lone"]
 
 
