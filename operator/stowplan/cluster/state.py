@@ -95,6 +95,15 @@ class ClusterState:
     def node_of(self, pod: Pod) -> str | None:
         return self._layout.node_of.get(pod.key)
 
+    def places(self) -> dict[str, str]:
+        """A new dict of the node of each pod that is on a known one, by the pod's key."""
+        layout = self._layout
+        places = layout.node_of.copy()
+        for node in layout.pods_on.keys() - self.nodes.keys():
+            for key in layout.pods_on[node]:
+                del places[key]
+        return places
+
     def pods_on(self, node: str) -> Collection[Pod]:
         """A live view: copy it before you move these pods."""
         return self._layout.pods_on.get(node, EMPTY).values()

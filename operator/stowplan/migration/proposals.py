@@ -56,11 +56,9 @@ def find(snapshot: Snapshot, request: Request) -> Finding:
         pinned.update(_unsettled(snapshot), _harmed_by_a_move(snapshot, catalog, request.now))
     for key in _budgets_that_surge_spares(snapshot, catalog) if not request.waiting else ():
         del snapshot.budgets[key]
-    snapshot.pods = {
-        key: pod
-        for key, pod in snapshot.pods.items()
-        if not pod.pending or pod.daemon or (key in request.waiting and _owner(pod) not in request.backed_off)
-    }
+    for pod in _left_waiting(snapshot, request):
+        snapshot.remove(pod)
+        catalog.remove(pod)
     settings = Settings(
         scheduler_name=request.scheduler_name,
         pinned=pinned,
@@ -69,7 +67,7 @@ def find(snapshot: Snapshot, request: Request) -> Finding:
         consolidate=not request.waiting,
         max_moves=0 if request.waiting and policy.migration.mode == "Disabled" else None,
     )
-    plan = cycle.plan(snapshot, settings, now=request.now, clock=jit.clock)
+    plan = cycle.plan(snapshot, settings, now=request.now, clock=jit.clock, catalog=catalog)
     steps = _for_room(plan, request.waiting) if request.waiting else _for_savings(plan, snapshot, policy)
     return Finding(plan, _resource(plan, steps, snapshot, policy) if steps else None)
 
@@ -82,6 +80,12 @@ def find_in_shipped(pieces: list[bytes], request: Request) -> Finding:
 
 def _owner(pod: Pod) -> str:
     return f"{pod.namespace}/{eligibility.owner_name(pod)}"
+
+
+def _left_waiting(snapshot: Snapshot, request: Request) -> list[Pod]:
+    """The waiting pods that this search is not for."""
+    waiting = (pod for pod in snapshot.pods.values() if pod.pending and not pod.daemon)
+    return [pod for pod in waiting if pod.key not in request.waiting or _owner(pod) in request.backed_off]
 
 
 def _pinned(snapshot: Snapshot, request: Request) -> Iterator[str]:

@@ -3,7 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from stowplan.cluster.objects import Pod, Shape
 from stowplan.cluster.refusals import Refusal, Rule
 from stowplan.cluster.state import ClusterState
 from stowplan.services.sets import PodSet
-from stowplan.services.translation import members_of
+from stowplan.services.translation import Task, by_member
 from stowplan_optimizer.instance import Bools, Floats
 
 Layout = dict[str, str | None]  # where each pod is that is not at home
@@ -36,16 +36,17 @@ class Board:
     """A pod's home is where it was when the board was last settled. Arrays have an entry for each of `nodes`."""
 
     def __init__(self, state: ClusterState, prices: Mapping[str, float], sets: Sequence[PodSet]) -> None:
-        self.state, self.prices = state, prices
+        self.state, self.prices, self.sets = state, prices, sets
         self.nodes = sorted(state.nodes)
         self.position = {name: number for number, name in enumerate(self.nodes)}
-        self.homes = {pod.key: name for name in self.nodes for pod in state.pods_on(name)}
+        self.homes = state.places()  # replaced, never changed, so others may keep it
         self.away: Layout = {}
-        self.set_of = {pod.key: each for each in sets for pod in members_of(each)}
+        self.set_of = by_member(sets)
         self.resources = sorted({name for needs in {pod.requests for pod in state.pods.values()} for name in needs})
         self.price = np.array([prices[name] for name in self.nodes], np.float64)
         self.open = np.array([state.nodes[name].open for name in self.nodes], np.bool_)
-        self.tenants = np.array([len(self.tenants_of(name)) for name in self.nodes], np.int64)
+        daemons = Counter(state.node_of(pod) for pod in state.pods.values() if pod.daemon)
+        self.tenants = np.array([len(state.pods_on(name)) - daemons[name] for name in self.nodes], np.int64)
         self.room = self._table([state.nodes[name].allocatable for name in self.nodes])
         self.free = self.room - self._table([state.used(name) for name in self.nodes])
         self._weight = 1 / np.maximum(self.room.max(axis=1, initial=0), 1)
@@ -99,8 +100,11 @@ class Board:
 
     def settle(self) -> None:
         """Make every pod's place its home."""
-        self.homes = {key: node for key, node in (self.homes | self.away).items() if node is not None}
-        self.away = {}
+        if self.away:
+            self.homes = self.homes | {key: node for key, node in self.away.items() if node is not None}
+            for key in (key for key, node in self.away.items() if node is None):
+                del self.homes[key]
+            self.away = {}
 
     def unsettle(self, homes: dict[str, str], places: Layout) -> None:
         """Go back to earlier homes, moving nothing. `places` is where the pods are that have been put since."""
@@ -108,6 +112,10 @@ class Board:
         self.away = {key: node for key, node in places.items() if node != homes.get(key)}
 
     # Questions
+
+    def task(self, **choices: Any) -> Task:
+        """A task on all the nodes, under the sets' rules."""
+        return Task(nodes=self.nodes, sets=self.sets, set_of=self.set_of, **choices)
 
     def where(self, pod: Pod) -> str | None:
         return self.state.node_of(pod)

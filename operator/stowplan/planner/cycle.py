@@ -15,7 +15,8 @@ from stowplan.planner.routing import find_route, straighten
 from stowplan.planner.settings import Settings
 from stowplan.planner.situation import Situation
 from stowplan.planner.steps import steps_of
-from stowplan.services.translation import Task, translate
+from stowplan.services.sets import Catalog
+from stowplan.services.translation import translate
 from stowplan_optimizer import bounds
 
 _BOUND_SHARE, _BOUND_SECONDS_A_POD, _LEAST_BOUND_SECONDS = 0.03, 0.0005, 0.2
@@ -32,14 +33,16 @@ def plan(
     clock: Callable[[], float],
     stop: threading.Event | None = None,
     progress: Callable[[Progress], None] | None = None,
+    catalog: Catalog | None = None,
 ) -> Plan:
     """`now` is in seconds since the epoch, and `clock` measures the time limit. Set `stop` for the best plan so far.
 
     A pod for which room is already promised belongs in the snapshot with that node as its `node_name`.
+    A caller that has the snapshot's `catalog` already may pass it, to save building another.
     """
     effort = Effort(settings, len(snapshot.pods), clock=clock, stop=stop, progress=progress)
     effort.report("reading the rules")
-    return _Cycle(Situation(snapshot, settings, now), settings, effort).run()
+    return _Cycle(Situation(snapshot, settings, now, catalog), settings, effort).run()
 
 
 class _Cycle:
@@ -47,7 +50,7 @@ class _Cycle:
 
     def __init__(self, situation: Situation, settings: Settings, effort: Effort) -> None:
         self._situation, self._board, self._settings, self._effort = situation, situation.board, settings, effort
-        self._origin = dict(self._board.homes)
+        self._origin = self._board.homes
         self._hops: list[Hop] = []
         self._busy_rounds, self._fixed_cost = 0, 0.0
         self._first = self._new_round()
@@ -95,7 +98,6 @@ class _Cycle:
             effort=self._effort,
             movable=situation.movable() if self._moves_left() != 0 else {},
             offers=situation.open_offers(),
-            sets=situation.sets,
             lifetimes=situation.lifetimes,
             now=situation.now,
             move_cost=situation.move_cost,
@@ -161,8 +163,8 @@ class _Cycle:
         return self._bounds[changed]
 
     def _prove(self, pods: list[Pod], cost: float) -> float:
-        board, effort, sets = self._board, self._effort, self._situation.sets
-        task = Task(nodes=board.nodes, prices=board.prices, required=pods, homes=self._origin, sets=sets, relaxed=True)
+        board, effort = self._board, self._effort
+        task = board.task(prices=board.prices, required=pods, homes=self._origin, relaxed=True)
         translation = translate(board.state, task)
         self._fixed_cost = fixed = translation.fixed_cost
         if not pods or cost <= fixed:

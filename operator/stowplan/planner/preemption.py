@@ -78,7 +78,7 @@ def _victims(round_: Round, situation: Situation, priority: int, spared: set[str
     for key, pod in pods.items():
         if key not in board.set_of:
             yield Offer((pod,), (), {key: catalog.value(pod)})
-    for pod_set in round_.sets:
+    for pod_set in round_.board.sets:
         if any(board.where(pod) for pod in pod_set.required + pod_set.extras):
             continue
         running = [pod for pod in pod_set.bound if pod.key in board.homes]

@@ -12,8 +12,7 @@ from stowplan.planner.board import Board, Hop, Layout
 from stowplan.planner.effort import Effort
 from stowplan.planner.harm import Harm
 from stowplan.services.forecast.lifetimes import Lifetimes
-from stowplan.services.sets import PodSet
-from stowplan.services.translation import Offer, Task, Translation, translate
+from stowplan.services.translation import Offer, Translation, translate
 from stowplan_optimizer import Solution
 from stowplan_optimizer.instance import Floats
 
@@ -42,7 +41,6 @@ class Round:
     effort: Effort
     movable: dict[str, Pod]  # running pods, and waiting ones that could move once they run
     offers: list[Offer]  # the waiting pods, in the order in which they get to choose
-    sets: Sequence[PodSet]
     move_cost: float
     max_moves: int | None
     lifetimes: Lifetimes
@@ -96,14 +94,11 @@ class Round:
             spent = sum(key in board.homes and bool(board.away.get(key)) for key in held)
             choices["max_moves"] = max(choices.get("max_moves", self.max_moves), board.moves()) - spent
         free = [pod for pod in required if pod.key not in held]
-        translation = translate(
-            board.state, Task(nodes=board.nodes, required=free, homes=board.homes, sets=self.sets, **choices)
-        )
+        translation = translate(board.state, board.task(required=free, homes=board.homes, **choices))
         self.effort.reserve = max(self.effort.reserve, _RESERVE_FACTOR * (self.effort.clock() - began))
         return translation
 
     def layout_of(self, translation: Translation, solution: Solution) -> Layout:
         """The board's layout, with the translation's pods where the solution has them."""
-        left_out = {key: None for keys in translation.pods.values() for key in keys}
-        wanted = self.board.away | left_out | translation.targets(solution)
+        wanted = self.board.away | translation.changes(solution)
         return {key: node for key, node in wanted.items() if node != self.board.homes.get(key)}

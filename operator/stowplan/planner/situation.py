@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from operator import attrgetter
 
 from msgspec.structs import replace
 
@@ -17,11 +18,14 @@ from stowplan.services.prices import node_price
 from stowplan.services.sets import Catalog
 from stowplan.services.translation import Offer, offers_of
 
+_KEY = attrgetter("key")
+_HELD = Pin(Ban.MARKED, "it is held in place for now")
+
 
 class Situation:
-    def __init__(self, snapshot: Snapshot, settings: Settings, now: float) -> None:
+    def __init__(self, snapshot: Snapshot, settings: Settings, now: float, catalog: Catalog | None = None) -> None:
         self._settings = settings
-        self.catalog = Catalog.of(snapshot, scheduler_name=settings.scheduler_name)
+        self.catalog = catalog or Catalog.of(snapshot, scheduler_name=settings.scheduler_name)
         policy = self.catalog.policy
         self.move_cost = policy.move_cost if settings.move_cost is None else settings.move_cost
         self.may_preempt = policy.preemption == "Allowed"
@@ -40,9 +44,15 @@ class Situation:
         self._offers += self._lone_offers(snapshot)
         self._movability = Movability(state, now)
         self._evicted: Counter[str] = Counter()  # by budget
-        running = [snapshot.pods[key] for key in sorted(self.board.homes)]
-        self.pins = {pod.key: pin for pod in running if (pin := self._pin(pod))}
-        self.ever_movable = [pod for pod in running if pod.key not in self.pins]
+        self.pins: dict[str, Pin] = {}
+        self.ever_movable: list[Pod] = []
+        for pod in sorted(snapshot.pods.values(), key=_KEY):
+            if pod.finished or pod.node_name not in snapshot.nodes:
+                continue
+            if pin := self._pin(pod):
+                self.pins[pod.key] = pin
+            else:
+                self.ever_movable.append(pod)
 
     def _is_ours(self, pod: Pod) -> bool:
         return self._settings.scheduler_name in (None, pod.scheduler_name)
@@ -74,7 +84,7 @@ class Situation:
         if not self._is_ours(pod):
             return Pin(Ban.MARKED, f"it belongs to the scheduler {pod.scheduler_name}", subject=pod.scheduler_name)
         if pod.key in self._settings.pinned:
-            return Pin(Ban.MARKED, "it is held in place for now")
+            return _HELD
         if (pod_set := self.board.set_of.get(pod.key)) and not pod_set.movable:
             return Pin(Ban.MARKED, f"{pod_set.title} has migration: Never", "allow migration", pod_set.key)
         return self._movability.why_stay(pod)
@@ -101,7 +111,7 @@ class Situation:
         waiting = [pod for offer in self._offers for pod in offer.pods]
         pods = [pod for pod in running if not self.why_stay(pod)] if self._evicted else running
         pods += [pod for pod in waiting if not self.why_stay(pod)]
-        return {pod.key: pod for pod in sorted(pods, key=lambda pod: pod.key)}
+        return {pod.key: pod for pod in sorted(pods, key=_KEY)}
 
     def budget_spent_by(self, pod: Pod) -> str | None:
         budgets = self.board.state.budgets_of(pod)

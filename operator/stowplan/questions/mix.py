@@ -64,7 +64,7 @@ class Market:
                     self._options[name] = option
         self._situation = Situation(sample, settings, now)
         board = self._situation.board
-        self._task = Task(nodes=board.nodes, prices=board.prices, homes=board.homes, sets=self._situation.sets)
+        self._task = board.task(prices=board.prices, homes=board.homes)
 
     def choose(self, seconds: float) -> Choice:
         situation, board = self._situation, self._situation.board

@@ -45,9 +45,8 @@ class Catalog:
         catalog = cls(scheduler_name=scheduler_name)
         for resource in snapshot.resources.values():
             catalog.put(resource)
-        for table in (snapshot.workloads, snapshot.pods):
-            for member in table.values():
-                catalog._membership.put(member)
+        catalog._membership.load(snapshot.workloads.values())
+        catalog._membership.load(snapshot.pods.values())
         return catalog
 
     def put(self, record: Record) -> set[str]:

@@ -39,15 +39,28 @@ class Membership:
 
     def put(self, member: Member) -> set[str]:
         """Returns the sets that claimed it or now do."""
-        before = self.remove(member)
+        before, claims = self.remove(member), self.claims_for(_as_pod(member))
+        self._add(member, claims)
+        return before.union(claims)
+
+    def load(self, members: Iterable[Member]) -> None:
+        """Add members that it does not hold yet. Replicas are matched with the services once."""
+        known: dict[Hashable, tuple[str, ...]] = {}
+        for member in members:
+            pod = _as_pod(member)
+            alike = (pod.namespace, pod.labels, pod_group_key(pod))
+            if (claims := known.get(alike)) is None:
+                claims = known[alike] = self.claims_for(pod)
+            self._add(member, claims)
+
+    def _add(self, member: Member, claims: tuple[str, ...]) -> None:
         self._in_namespace[member.namespace][member.key] = member
         for label, index in self._by_value.get(member.namespace, {}).items():
             index.add(_value(member, label), member.key)
-        if claims := self.claims_for(_as_pod(member)):
+        if claims:
             self._claims[member.key] = claims
             for key in claims:
                 self._claimed[key][member.key] = member
-        return before.union(claims)
 
     def remove(self, member: Member) -> set[str]:
         if old := self.get(member.namespace, member.key):

@@ -4,7 +4,7 @@ The work grows with the pods to place and the nodes offered, not with the rest o
 but a few rules of volumes, and knows nothing of the order of steps, so an answer must still be tried on the state.
 """
 
-from stowplan.services.translation.task import Offer, Task, arrivals_task, members_of, offers_of
+from stowplan.services.translation.task import Offer, Task, arrivals_task, by_member, offers_of
 from stowplan.services.translation.translator import Translation, translate
 
-__all__ = ["Offer", "Task", "Translation", "arrivals_task", "members_of", "offers_of", "translate"]
+__all__ = ["Offer", "Task", "Translation", "arrivals_task", "by_member", "offers_of", "translate"]

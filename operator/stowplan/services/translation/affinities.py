@@ -15,10 +15,9 @@ def add_affinity(scene: Scene) -> None:
     for kind in scene.kinds:
         if kind.sample.needs.affinity:
             holders[kind.sample.needs.affinity].append(kind)
-    for pods in scene.fixed.values() if scene.task.homes else ():
-        for pod in pods:
-            if pod.needs.affinity and not pod.terminating:
-                staying[pod.needs.affinity].append(pod)
+    for pod, _ in scene.fixed if scene.task.homes else ():
+        if pod.needs.affinity and not pod.terminating:
+            staying[pod.needs.affinity].append(pod)
     for terms in dict.fromkeys([*holders, *staying]):
         _Group(scene, terms, holders[terms], staying[terms]).add_rules()
 

@@ -31,13 +31,12 @@ def _avoid_staying_pods(scene: Scene, holders: dict[PodTerm, list[Kind]], if_unk
         index.add(term, term.selector, scope_of(term))
     avoided: dict[PodTerm, set[str]] = defaultdict(set)
     guarded: dict[PodTerm, set[str]] = defaultdict(set)
-    for name, pods in scene.fixed.items():
-        for pod in pods:
-            for term in index.candidates(pod):
-                if scene.state.matches(term, pod, if_unknown=if_unknown):
-                    avoided[term].add(name)
-            for term in pod.needs.anti_affinity:
-                guarded[term].add(name)
+    for pod, node in scene.fixed:
+        for term in index.candidates(pod):
+            if scene.state.matches(term, pod, if_unknown=if_unknown):
+                avoided[term].add(node)
+        for term in pod.needs.anti_affinity:
+            guarded[term].add(node)
     barred = [(term, holders[term], nodes) for term, nodes in avoided.items()]
     barred += [(term, scene.matching(term, if_unknown=if_unknown), nodes) for term, nodes in guarded.items()]
     for term, kinds, nodes in barred:
@@ -60,9 +59,8 @@ def add_host_ports(scene: Scene) -> None:
     for same_number in users.values():
         for port, kinds in same_number.items():
             _keep_apart(scene, kinds, clashing(port), NODE)
-    for name, pods in scene.fixed.items():
-        for port in {port for pod in pods for port in pod.needs.ports}:
-            scene.close(clashing(port), NODE, [name])
+    for port, node in {(port, node) for pod, node in scene.fixed for port in pod.needs.ports}:
+        scene.close(clashing(port), NODE, [node])
 
 
 def _keep_apart(scene: Scene, subjects: list[Kind], avoided: list[Kind], key: str) -> None:
@@ -88,14 +86,16 @@ def add_anti_collocation(scene: Scene) -> None:
     for pod_set in scene.task.sets:
         if (rule := pod_set.anti_collocation) is None:
             continue
-        kinds = list(dict.fromkeys(scene.kind_of[pod.key] for pod in members_of(pod_set) if pod.key in scene.kind_of))
+        members = members_of(pod_set)
+        found = dict.fromkeys(scene.kind_of.get(pod.key) for pod in members)
+        kinds = [kind for kind in found if kind]
         key = NODE if rule.topology_key == HOSTNAME else rule.topology_key
         for kind in kinds:
             kind.only.add((key, None))
         # A surge pod may come beside an outgoing one, so no bound can count on this rule during a rolling update.
         if not kinds or (scene.task.relaxed and pod_set.outgoing):
             continue
-        staying = scene.count(scene.staying(members_of(pod_set)), key)
+        staying = scene.count(scene.staying(members) if None in found else (), key)
         staying = Counter({domain: count for domain, count in staying.items() if domain in scene.domains(key)})
         total = staying + scene.count_kinds(kinds, key)
         broken = [domain for domain, count in total.items() if count > rule.max_per_domain]

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Hashable
+from itertools import zip_longest
 
 from stowplan.services.translation.scene import Kind, Scene
 
@@ -45,8 +46,7 @@ class Pools:
         closed = {node for key, domain in kind.closed for node in scene.domains(key).get(domain, ())} & allowed
         if kind.placed and (closed or len(allowed) < len(scene.nodes)):
             # The start must stay valid, and may have put a pod where the Problem itself would not.
-            places = ((pod.key, scene.state.node_of(pod) or "") for pod in kind.pods)
-            reached = {node for key, node in places if node != scene.task.homes.get(key)}
+            reached = {node for node, home in zip_longest(kind.places, kind.homes) if node != home}
             closed -= reached
             allowed = allowed if reached <= allowed else allowed | reached
         return tuple(self.names(allowed, but=closed)) if closed or len(allowed) < len(scene.nodes) else None

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
+from itertools import chain
 
 from stowplan.cluster.objects import Pod
 from stowplan.services.translation.scene import NODE, Kind, Scene
@@ -9,6 +10,7 @@ from stowplan.services.translation.scene import NODE, Kind, Scene
 _ATTACHED = "attached to "  # with a driver's name, the resource that stands for its attach limit
 _HOURS = [f"cpu at {hour}:00" for hour in range(24)]  # the resources that stand for day curves
 _LARGEST = 10**18
+_Loads = dict[str, dict[str, int]]  # by resource and node
 
 
 class Room:
@@ -23,15 +25,16 @@ class Room:
                     self._users[resource].append(kind)
         self._drivers = [name.removeprefix(_ATTACHED) for name in self._users if name.startswith(_ATTACHED)]
         self._totals: dict[str, int] = {}
-        self.capacities = {name: self._capacity(name) for name in scene.nodes}
+        self._attached = self._attached_volumes() if self._drivers else {}
+        taken = self._loads((self._demand(pod), [node]) for pod, node in scene.fixed)
+        loads = self._loads((size, kind.places) for kind, size in self.sizes.items())
+        self.capacities = {name: self._capacity(name, taken, loads) for name in scene.nodes}
 
     def _shared_volumes(self) -> set[tuple[str, str]]:
         """A volume is attached once for all its pods on a node. A plan may count it for each pod; a bound may not."""
         scene = self._scene
-        groups: Iterable[list[Pod]] = (*(kind.pods for kind in scene.kinds), *scene.fixed.values())
-        uses = Counter(
-            volume for pods in groups for pod in pods if pod.claims for volume in scene.state.volumes.attachments(pod)
-        )
+        pods = chain((pod for kind in scene.kinds for pod in kind.pods), (pod for pod, _ in scene.fixed))
+        uses = Counter(volume for pod in pods if pod.claims for volume in scene.state.volumes.attachments(pod))
         return {volume for volume, count in uses.items() if count > 1}
 
     def _demand(self, pod: Pod) -> Mapping[str, int]:
@@ -49,33 +52,40 @@ class Room:
         volumes = self._scene.state.volumes.attachments(pod) - self._shared
         return {**size, **Counter(_ATTACHED + driver for driver, _ in sorted(volumes))}
 
-    def _capacity(self, name: str) -> dict[str, int]:
+    def _loads(self, placed: Iterable[tuple[Mapping[str, int], list[str]]]) -> _Loads:
+        """Sums sizes, each given with the nodes that hold it."""
+        loads: _Loads = {resource: defaultdict(int) for resource in self._users}
+        for size, nodes in placed if loads else ():
+            for resource, load in loads.items():
+                for node in nodes if (amount := size.get(resource, 0)) else ():
+                    load[node] += amount
+        return loads
+
+    def _capacity(self, name: str, taken: _Loads, loads: _Loads) -> dict[str, int]:
         """An overfull node may keep what it has, and is closed to pods that ask for what it lacks."""
         scene, node = self._scene, self._scene.nodes[name]
         room = {resource: node.allocatable.get(resource, 0) for resource in self._users}
         if scene.state.objects.day_curves:
             room |= dict.fromkeys(room.keys() & _HOURS, node.allocatable.get("cpu", 0))
-        for pod in scene.fixed[name]:
-            for resource, amount in self._demand(pod).items():
-                if resource in room:
-                    room[resource] -= amount
+        room = {resource: amount - taken[resource][name] for resource, amount in room.items()}
         if self._drivers:
             room |= self._attachable(name)
-        load = dict.fromkeys(room, 0)
-        for pod in scene.state.pods_on(name):
-            if kind := scene.kind_of.get(pod.key):
-                for resource, amount in self.sizes[kind].items():
-                    if amount:
-                        load[resource] += amount
+        load = {resource: loads[resource][name] for resource in room}
         for resource, amount in load.items():
             if amount > max(room[resource], 0) and not scene.task.relaxed:
                 scene.close(self._users[resource], NODE, [name])
         return {resource: min(max(room[resource], amount), _LARGEST) for resource, amount in load.items()}
 
+    def _attached_volumes(self) -> dict[str, set[tuple[str, str]]]:
+        attached = defaultdict(set)
+        for pod, node in self._scene.fixed:
+            if pod.claims:
+                attached[node].update(self._scene.state.volumes.attachments(pod))
+        return attached
+
     def _attachable(self, name: str) -> dict[str, int]:
         scene, volumes = self._scene, self._scene.state.volumes
-        attached = {volume for pod in scene.fixed[name] if pod.claims for volume in volumes.attachments(pod)}
-        taken = Counter(driver for driver, _ in attached)
+        taken = Counter(driver for driver, _ in self._attached.get(name, ()))
         limits = {driver: volumes.attach_limit(scene.nodes[name], driver) for driver in self._drivers}
         return {
             _ATTACHED + driver: self._most_attached(driver) if limit is None else limit - taken[driver]

@@ -1,9 +1,10 @@
 """What the parts of a translation share: the nodes by domain, the pods that stay, and the others sorted into kinds."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import repeat
 from typing import Any, NamedTuple
 
 from stowplan.cluster.constraints import HOSTNAME, PodTerm
@@ -11,7 +12,7 @@ from stowplan.cluster.indexes import PodIndex
 from stowplan.cluster.layout import scope_of
 from stowplan.cluster.objects import Pod
 from stowplan.cluster.state import ClusterState
-from stowplan.services.translation.task import Task, members_of
+from stowplan.services.translation.task import Task, by_member
 
 NODE = ""  # the topology key under which each node is a domain, whatever its labels
 
@@ -31,8 +32,8 @@ class Kind:
 
     pods: list[Pod]
     role: Role = field(default_factory=Role)
-    running: bool = False
-    placed: bool = False
+    homes: list[str] = field(default_factory=list)  # of each pod, if they are running
+    places: list[str] = field(default_factory=list)  # where the state has each pod, if they are placed
     fixed_on: list[str] = field(default_factory=list)
     closed: set[tuple[str, str]] = field(default_factory=set)  # domains that it may not come to
     only: set[tuple[str, frozenset[str] | None]] = field(default_factory=set)  # keys that it needs, and with what value
@@ -44,11 +45,27 @@ class Kind:
     def sample(self) -> Pod:
         return self.pods[0]
 
+    @property
+    def running(self) -> bool:
+        return bool(self.homes)
+
+    @property
+    def placed(self) -> bool:
+        return bool(self.places)
+
 
 class Rule(NamedTuple):
     section: str  # of the Problem
     members: dict[str, Collection[Kind]]
     fields: dict[str, Any]
+
+
+def _roles(task: Task) -> Iterator[tuple[Pod, Role]]:
+    yield from zip(task.required, repeat(Role()))
+    for number, offer in enumerate(task.offers):
+        group = number if len(offer.pods) > 1 or offer.penalty else None
+        yield from ((pod, Role(group, True, False, offer.values[pod.key])) for pod in offer.core)
+        yield from ((pod, Role(group, True, True, offer.values[pod.key])) for pod in offer.extras)
 
 
 class Scene:
@@ -58,7 +75,8 @@ class Scene:
         self.host_of = {name: f"n{number}" for number, name in enumerate(self.nodes)}
         self.kind_of: dict[str, Kind] = {}
         self.kinds = self._sort_into_kinds()
-        self.fixed = {name: [pod for pod in state.pods_on(name) if pod.key not in self.kind_of] for name in self.nodes}
+        self.fixed = self._find_fixed()
+        self._paid_anyway = {node for pod, node in self.fixed if not pod.daemon}
         self.rules: list[Rule] = []
         self.stand_ins: list[Kind] = []
         self.ghosts: dict[tuple[str, str], str] = {}  # hosts with no room, on which stand-ins are counted in a domain
@@ -67,21 +85,30 @@ class Scene:
 
     def _sort_into_kinds(self) -> list[Kind]:
         task = self.task
-        roles = [(pod, role) for role in [Role()] for pod in task.required]
-        for number, offer in enumerate(task.offers):
-            group = number if len(offer.pods) > 1 or offer.penalty else None
-            roles += [(pod, Role(group, True, False, offer.values[pod.key])) for pod in offer.core]
-            roles += [(pod, Role(group, True, True, offer.values[pod.key])) for pod in offer.extras]
-        set_of = {pod.key: each.key for each in task.sets if each.anti_collocation for pod in members_of(each)}
+        set_of = by_member(task.sets) if task.set_of is None else task.set_of
         kinds: dict[Hashable, Kind] = {}
-        for pod, role in roles:
-            running, placed = pod.key in task.homes, self.state.node_of(pod) is not None
-            alike = (pod.namespace, pod.labels, pod.needs, pod.claims, role, running, placed, set_of.get(pod.key))
+        for pod, role in _roles(task):
+            home, place, pod_set = task.homes.get(pod.key), self.state.node_of(pod), set_of.get(pod.key)
+            kept_apart = pod_set.key if pod_set and pod_set.anti_collocation else None
+            alike = (pod.namespace, pod.labels, pod.needs, pod.claims, role, home is None, place is None, kept_apart)
             if (kind := kinds.get(alike)) is None:
-                kind = kinds[alike] = Kind([], role, running, placed)
+                kind = kinds[alike] = Kind([], role)
             kind.pods.append(pod)
+            if home is not None:
+                kind.homes.append(home)
+            if place is not None:
+                kind.places.append(place)
             self.kind_of[pod.key] = kind
         return list(kinds.values())
+
+    def _find_fixed(self) -> list[tuple[Pod, str]]:
+        """The pods that stay on the offered nodes, each with its node."""
+        state = self.state
+        if len(self.nodes) < len(state.nodes):
+            return [(pod, node) for node in self.nodes for pod in self.staying(state.pods_on(node))]
+        # Node by node, a large cluster's pods would be read from all over memory, which takes several times as long.
+        places = ((pod, state.node_of(pod)) for key, pod in state.pods.items() if key not in self.kind_of)
+        return [(pod, node) for pod, node in places if node in self.nodes]
 
     @cached_property
     def _samples(self) -> PodIndex:
@@ -113,18 +140,21 @@ class Scene:
         return self._domains[key]
 
     def is_paid_anyway(self, node: str) -> bool:
-        return any(not pod.daemon for pod in self.fixed[node])
+        return node in self._paid_anyway
 
     def is_per_node(self, key: str) -> bool:
         return key in (NODE, HOSTNAME) and len(self.domains(key)) == len(self.nodes)
 
     def count(self, pods: Iterable[Pod], key: str) -> Counter[str]:
-        domains = (self.domain(self.state.node_of(pod), key) for pod in pods)
+        return self._count_places(map(self.state.node_of, pods), key)
+
+    def _count_places(self, nodes: Iterable[str | None], key: str) -> Counter[str]:
+        domains = (self.domain(node, key) for node in nodes)
         return Counter(domain for domain in domains if domain is not None)
 
     def count_kind(self, kind: Kind, key: str) -> Counter[str]:
         if key not in kind.counts:
-            kind.counts[key] = self.count(kind.pods, key)
+            kind.counts[key] = self._count_places(kind.places, key)
         return kind.counts[key]
 
     def count_kinds(self, kinds: Iterable[Kind], key: str) -> Counter[str]:

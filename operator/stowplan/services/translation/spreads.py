@@ -19,9 +19,9 @@ def add_spreads(scene: Scene, pools: Pools) -> None:
         for spread in dict.fromkeys(kind.sample.needs.spread):
             holders[spread].append(kind)
             kind.only.add((spread.term.topology_key, None))
-    for pods in scene.fixed.values() if scene.task.homes else ():
-        for pod in pods:
-            for spread in () if pod.terminating else pod.needs.spread:
+    for pod, _ in scene.fixed if scene.task.homes else ():
+        for spread in pod.needs.spread:
+            if not pod.terminating:
                 staying[spread].append(pod)
     for spread in dict.fromkeys([*holders, *staying]):
         _Constraint(scene, spread, holders[spread], staying[spread]).add_rules(pools)

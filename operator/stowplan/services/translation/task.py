@@ -50,6 +50,7 @@ class Task:
     offers: Sequence[Offer] = ()
     homes: Mapping[str, str] = field(default_factory=dict)  # where each running pod can be without a move
     sets: Sequence[PodSet] = ()  # for their anti-collocation
+    set_of: Mapping[str, PodSet] | None = None  # `by_member(sets)`, from a caller that has it already
     move_cost: float = 0.0
     max_moves: int | None = None
     relaxed: bool = False
@@ -59,6 +60,10 @@ class Task:
 def members_of(pod_set: PodSet) -> tuple[Pod, ...]:
     """The pods that count towards its anti-collocation once they are on a node."""
     return pod_set.bound + pod_set.terminating + pod_set.required + pod_set.future + pod_set.extras
+
+
+def by_member(sets: Iterable[PodSet]) -> dict[str, PodSet]:
+    return {pod.key: each for each in sets for pod in members_of(each)}
 
 
 def offers_of(pod_set: PodSet, catalog: Catalog) -> list[Offer]:

@@ -4,6 +4,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import Any
 
 from stowplan.cluster.objects import Pod
@@ -26,32 +27,42 @@ class Translation:
     fixed_cost: float  # of the nodes that staying pods keep, which are free in the Problem
     pods: Mapping[str, list[str]]  # the keys of each item's pods
     _nodes: Mapping[str, str]  # by host
-    _homes: Mapping[str, str]
+    _homes: Mapping[str, list[str]]  # of each item's pods; none if they wait
+    _at_home: Assignment  # the part of `start` whose pods the state had at home
     _areas: Mapping[str, Hashable]  # by node: its domains in the rules that span nodes
 
     def targets(self, solution: Solution) -> dict[str, str]:
         """The node of each pod that the solution places. Of equal pods, as many as possible stay at home."""
-        targets: dict[str, str] = {}
-        for item, pods in self.pods.items():
-            places = Counter(self._nodes[host] for host in solution.assignment.get(item, ()))
-            others = []
-            for pod in pods:
-                if places[home := self._homes.get(pod, "")]:
-                    places[home] -= 1
-                    targets[pod] = home
-                else:
-                    others.append(pod)
-            targets.update(self._pair(others, list(places.elements())))
-        return targets
+        return {pod: node for item in self.pods for pod, node in self._targets_of(item, solution)}
 
-    def _pair(self, pods: list[str], nodes: list[str]) -> Iterator[tuple[str, str]]:
+    def changes(self, solution: Solution) -> dict[str, str | None]:
+        """As `targets`, with None for a pod left out, and without the items that were at home and stay there."""
+        changes: dict[str, str | None] = {}
+        for item, pods in self.pods.items():
+            if solution.assignment.get(item, ()) != self._at_home.get(item):
+                changes.update(dict.fromkeys(pods))
+                changes.update(self._targets_of(item, solution))
+        return changes
+
+    def _targets_of(self, item: str, solution: Solution) -> Iterator[tuple[str, str]]:
+        places = Counter(self._nodes[host] for host in solution.assignment.get(item, ()))
+        others = []
+        for pod, home in zip_longest(self.pods[item], self._homes[item], fillvalue=""):
+            if places[home]:
+                places[home] -= 1
+                yield pod, home
+            else:
+                others.append((pod, home))
+        yield from self._pair(others, list(places.elements()))
+
+    def _pair(self, pods: list[tuple[str, str]], nodes: list[str]) -> Iterator[tuple[str, str]]:
         """Moves within a zone are the ones that spread and zonal anti-affinity always allow."""
         by_area: dict[Hashable, list[str]] = defaultdict(list)
         for node in nodes:
             by_area[self._areas[node]].append(node)
         strangers = []
-        for pod in pods:
-            if near := by_area.get(self._areas.get(self._homes.get(pod, ""))):
+        for pod, home in pods:
+            if near := by_area.get(self._areas.get(home)):
                 yield pod, near.pop()
             else:
                 strangers.append(pod)
@@ -89,7 +100,7 @@ def translate(state: ClusterState, task: Task) -> Translation:
     nodes = {host: node for node, host in scene.host_of.items()}
     fixed_cost = math.fsum(task.prices.get(name, 0.0) for name in scene.nodes if scene.is_paid_anyway(name))
     problem = Problem.model_validate(document)
-    return Translation(problem, writer.start, fixed_cost, writer.pods, nodes, dict(task.homes), areas)
+    return Translation(problem, writer.start, fixed_cost, writer.pods, nodes, writer.homes, writer.at_home, areas)
 
 
 def _merge(scene: Scene, room: Room, pools: Pools) -> list[_Item]:
@@ -107,6 +118,8 @@ class _Writer:
         self.services: list[dict[str, Any]] = []
         self.start: Assignment = {}
         self.pods: dict[str, list[str]] = {}
+        self.homes: dict[str, list[str]] = {}
+        self.at_home: Assignment = {}
 
     def add_items(self, items: list[_Item]) -> None:
         of_offer: dict[int, dict[str, Any]] = {}
@@ -133,13 +146,17 @@ class _Writer:
         fields: dict[str, Any] = {"name": name, "count": len(pods), "size": item.size, "hosts": item.hosts}
         if role.optional:
             fields |= {"value": role.value, "minCount": 0 if role.extra else 1 if role.offer is None else None}
-        if item.kinds[0].running and not (task.relaxed and item.hosts is None):
-            current = [scene.host_of[task.homes[pod.key]] for pod in pods]
+        homes = self.homes[key] = [node for kind in item.kinds for node in kind.homes]
+        places = [node for kind in item.kinds for node in kind.places]
+        if homes and not (task.relaxed and item.hosts is None):
+            current = [scene.host_of[node] for node in homes]
             fields |= {"current": current, "moveCost": task.move_cost, "mayStay": item.hosts is not None}
         service["items"].append(fields)
         self.pods[key] = [pod.key for pod in pods]
-        if hosts := [scene.host_of[node] for pod in pods if (node := scene.state.node_of(pod))]:
-            self.start[key] = hosts
+        if places:
+            self.start[key] = [scene.host_of[node] for node in places]
+        if places and places == homes:
+            self.at_home[key] = self.start[key]
 
     def add_stand_ins(self) -> None:
         scene = self._scene
