@@ -23,7 +23,7 @@ def _is_avoided(key: str, other: str = "") -> Refusal:
 
 
 class Neighbours:
-    """Anti-affinity by host name, by far the commonest rule, reads the node's few pods and so needs no upkeep.
+    """Anti-affinity by host name, by far the commonest rule, reads the node's few pods, if any of them has the rule.
 
     Wider domains are counted.
     """
@@ -31,6 +31,7 @@ class Neighbours:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self.census = Census(layout)
+        self._guards_on: dict[str, int] = {}  # how many terms by host name each node's pods have
         self._guarded: dict[PodTerm, dict[str, int]] = {}
         self._guards: SelectorIndex[PodTerm] = SelectorIndex()
 
@@ -38,6 +39,8 @@ class Neighbours:
         """Note that a pod came to a node (1) or left it (-1)."""
         self.census.record(pod, node, change)
         for term in pod.needs.anti_affinity:
+            if term.topology_key == HOSTNAME:
+                bump(self._guards_on, node.key, change)
             if term.topology_key == HOSTNAME or term.topology_key not in node.labels:
                 continue
             if term not in self._guarded:
@@ -94,7 +97,7 @@ class Neighbours:
         layout, labels = self._layout, pod.labels
         own = [term for term in pod.needs.anti_affinity if term.topology_key == HOSTNAME]
         for name in layout.node_index.labelled[HOSTNAME, host]:
-            for other in layout.pods_on.get(name, EMPTY).values():
+            for other in layout.pods_on.get(name, EMPTY).values() if own or name in self._guards_on else ():
                 for term in own:
                     if term.selector.matches(other.labels) and layout.covers(term, other.namespace, True):
                         return _avoids(term, other.key)

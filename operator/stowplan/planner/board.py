@@ -13,7 +13,7 @@ from stowplan.cluster.objects import Pod, Shape
 from stowplan.cluster.refusals import Refusal, Rule
 from stowplan.cluster.state import ClusterState
 from stowplan.services.sets import PodSet
-from stowplan.services.translation import Task, by_member
+from stowplan.services.translation import Cast, Task, Translation, by_member, translate
 from stowplan_optimizer.instance import Bools, Floats
 
 Layout = dict[str, str | None]  # where each pod is that is not at home
@@ -54,6 +54,7 @@ class Board:
         self._masks: dict[frozenset[str], Bools] = {}
         # The replicas of one workload would each try the same full nodes, so remember who keeps them off each.
         self._rivals: dict[Shape, dict[str, Pod]] = defaultdict(dict)
+        self._cast: Cast | None = None  # of the last task, until a pod is put
         self._crowds: dict[str, Counter[str | None]] = {}
         for each in sets:
             if each.anti_collocation:
@@ -67,6 +68,7 @@ class Board:
 
     def put(self, pod: Pod, node: str | None) -> Hop:
         """Put a pod on a node or on none, whatever the rules say."""
+        self._cast = None
         source = self.state.unplace(pod)
         if source is not None:
             self._record(pod, source, -1)
@@ -116,6 +118,12 @@ class Board:
     def task(self, **choices: Any) -> Task:
         """A task on all the nodes, under the sets' rules."""
         return Task(nodes=self.nodes, sets=self.sets, set_of=self.set_of, **choices)
+
+    def translate(self, task: Task) -> Translation:
+        """The bound and the search mostly ask about the same pods, which are then sorted once."""
+        if not (self._cast and self._cast.suits(task)):
+            self._cast = Cast(self.state, task)
+        return translate(self.state, task, self._cast)
 
     def where(self, pod: Pod) -> str | None:
         return self.state.node_of(pod)

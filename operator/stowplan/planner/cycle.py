@@ -16,7 +16,6 @@ from stowplan.planner.settings import Settings
 from stowplan.planner.situation import Situation
 from stowplan.planner.steps import steps_of
 from stowplan.services.sets import Catalog
-from stowplan.services.translation import translate
 from stowplan_optimizer import bounds
 
 _BOUND_SHARE, _BOUND_SECONDS_A_POD, _LEAST_BOUND_SECONDS = 0.03, 0.0005, 0.2
@@ -165,7 +164,7 @@ class _Cycle:
     def _prove(self, pods: list[Pod], cost: float) -> float:
         board, effort = self._board, self._effort
         task = board.task(prices=board.prices, required=pods, homes=self._origin, relaxed=True)
-        translation = translate(board.state, task)
+        translation = board.translate(task)
         self._fixed_cost = fixed = translation.fixed_cost
         if not pods or cost <= fixed:
             return fixed

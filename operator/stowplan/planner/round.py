@@ -12,7 +12,7 @@ from stowplan.planner.board import Board, Hop, Layout
 from stowplan.planner.effort import Effort
 from stowplan.planner.harm import Harm
 from stowplan.services.forecast.lifetimes import Lifetimes
-from stowplan.services.translation import Offer, Translation, translate
+from stowplan.services.translation import Offer, Translation
 from stowplan_optimizer import Solution
 from stowplan_optimizer.instance import Floats
 
@@ -52,7 +52,7 @@ class Round:
 
     @cached_property
     def running(self) -> list[Pod]:
-        return [pod for key, pod in self.movable.items() if key in self.board.homes]
+        return [pod for key, pod in self.movable.items() if pod.node_name or key in self.board.homes]
 
     @cached_property
     def attainable(self) -> Floats:
@@ -94,7 +94,7 @@ class Round:
             spent = sum(key in board.homes and bool(board.away.get(key)) for key in held)
             choices["max_moves"] = max(choices.get("max_moves", self.max_moves), board.moves()) - spent
         free = [pod for pod in required if pod.key not in held]
-        translation = translate(board.state, board.task(required=free, homes=board.homes, **choices))
+        translation = board.translate(board.task(required=free, homes=board.homes, **choices))
         self.effort.reserve = max(self.effort.reserve, _RESERVE_FACTOR * (self.effort.clock() - began))
         return translation
 

@@ -16,7 +16,7 @@ from stowplan.planner.settings import Settings
 from stowplan.services.forecast.lifetimes import Lifetimes
 from stowplan.services.prices import node_price
 from stowplan.services.sets import Catalog
-from stowplan.services.translation import Offer, offers_of
+from stowplan.services.translation import Offer, by_member, offers_of
 
 _KEY = attrgetter("key")
 _HELD = Pin(Ban.MARKED, "it is held in place for now")
@@ -42,7 +42,9 @@ class Situation:
         self.held = {key: hold.message for each in self.sets for key, hold in each.held.items()}
         self._offers = [offer for each in self.sets for offer in offers_of(each, self.catalog)]
         self._offers += self._lone_offers(snapshot)
+        self._never_moved = by_member(each for each in self.sets if not each.movable)
         self._movability = Movability(state, now)
+        self._victims: set[str] = set()
         self._evicted: Counter[str] = Counter()  # by budget
         self.pins: dict[str, Pin] = {}
         self.ever_movable: list[Pod] = []
@@ -85,7 +87,7 @@ class Situation:
             return Pin(Ban.MARKED, f"it belongs to the scheduler {pod.scheduler_name}", subject=pod.scheduler_name)
         if pod.key in self._settings.pinned:
             return _HELD
-        if (pod_set := self.board.set_of.get(pod.key)) and not pod_set.movable:
+        if pod_set := self._never_moved.get(pod.key):
             return Pin(Ban.MARKED, f"{pod_set.title} has migration: Never", "allow migration", pod_set.key)
         return self._movability.why_stay(pod)
 
@@ -106,8 +108,7 @@ class Situation:
         return list(dict.fromkeys([first, *self._movability.pins(pod)])) if first else []
 
     def movable(self) -> dict[str, Pod]:
-        homes = self.board.homes
-        running = [pod for pod in self.ever_movable if pod.key in homes]
+        running = [pod for pod in self.ever_movable if pod.key not in self._victims]
         waiting = [pod for offer in self._offers for pod in offer.pods]
         pods = [pod for pod in running if not self.why_stay(pod)] if self._evicted else running
         pods += [pod for pod in waiting if not self.why_stay(pod)]
@@ -122,6 +123,7 @@ class Situation:
         return self._movability.allowance(self.board.state.objects.budgets[budget]).disruptions - self._evicted[budget]
 
     def note_evictions(self, victims: Sequence[Pod]) -> None:
+        self._victims.update(pod.key for pod in victims)
         self._evicted.update(budget for pod in victims if (budget := self.budget_spent_by(pod)))
         hit = {each.key: each for pod in victims if (each := self.board.set_of.get(pod.key))}
         for offer in list(self._offers) if hit else ():

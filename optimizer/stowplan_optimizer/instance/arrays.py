@@ -167,6 +167,8 @@ class Instance:
 
         The other placed copies of an item take its first free positions, and copies that are nowhere the last.
         """
+        if np.array_equal(placement, self.home):
+            return self.home.copy()
         now, before = self._tickets(placement), self._tickets(self.home)
         keeps_home = np.isin(before, now, assume_unique=True) & (self.home != NOWHERE)
         others = np.flatnonzero(~(np.isin(now, before, assume_unique=True) & (placement != NOWHERE)))

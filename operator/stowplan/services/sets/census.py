@@ -32,11 +32,14 @@ class Census:
         pods: dict[str, list[Pod]] = defaultdict(list)
         workloads: dict[str, list[Workload]] = defaultdict(list)
         parts = {part.name: Members(part) for part in definition.parts}
+        labels, part = None, None
         for member in self._membership.claimed_by(definition.key):
             pod = member if isinstance(member, Pod) else member.template
-            if (part := definition.part_of(pod)) is None:
+            if pod.labels is not labels:  # Replicas share their labels.
+                labels, part = pod.labels, definition.part_of(pod)
+            if part is None:
                 continue
-            if self._membership.claims_on(member.key)[0] != definition.key:
+            if not self._membership.belongs_to(definition.key, member):
                 parts[part.name].accounted_for = True  # An older service places these, so do not wait for them.
             elif isinstance(member, Pod):
                 pods[part.name].append(view(member))

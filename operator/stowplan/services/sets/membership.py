@@ -22,11 +22,16 @@ class Membership:
         # Members by namespace, label and value. Only labels that services select by: some differ for every pod.
         self._by_value: dict[str, dict[str, Buckets[str, str]]] = {}
         self._claims: dict[str, tuple[str, ...]] = {}
+        self._contested: dict[str, str] = {}  # the first claim on each of the few members that have several
         self._claimed: dict[str, dict[str, Member]] = defaultdict(dict)
 
     def claims_on(self, key: str) -> tuple[str, ...]:
         """The sets that select this pod or workload. It belongs to the first."""
         return self._claims.get(key, ())
+
+    def belongs_to(self, set_key: str, member: Member) -> bool:
+        """For a member that the set claims: whether no older one does."""
+        return self._contested.get(member.key, set_key) == set_key
 
     def claimed_by(self, set_key: str) -> list[Member]:
         return list(self._claimed.get(set_key, {}).values())
@@ -61,6 +66,8 @@ class Membership:
             self._claims[member.key] = claims
             for key in claims:
                 self._claimed[key][member.key] = member
+        if len(claims) > 1:
+            self._contested[member.key] = claims[0]
 
     def remove(self, member: Member) -> set[str]:
         if old := self.get(member.namespace, member.key):
@@ -70,6 +77,7 @@ class Membership:
             if old.namespace not in self._in_namespace:
                 self._by_value.pop(old.namespace, None)
         claims = self._claims.pop(member.key, ())
+        self._contested.pop(member.key, None)
         for key in claims:
             _discard(self._claimed, key, member.key)
         return set(claims)

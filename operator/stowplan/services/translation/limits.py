@@ -7,7 +7,6 @@ from stowplan.cluster.constraints import HOSTNAME, HostPort, PodTerm
 from stowplan.cluster.indexes import SelectorIndex
 from stowplan.cluster.layout import scope_of
 from stowplan.services.translation.scene import NODE, Kind, Scene
-from stowplan.services.translation.task import members_of
 
 
 def add_anti_affinity(scene: Scene) -> None:
@@ -86,16 +85,14 @@ def add_anti_collocation(scene: Scene) -> None:
     for pod_set in scene.task.sets:
         if (rule := pod_set.anti_collocation) is None:
             continue
-        members = members_of(pod_set)
-        found = dict.fromkeys(scene.kind_of.get(pod.key) for pod in members)
-        kinds = [kind for kind in found if kind]
+        kinds, others = scene.members(pod_set)
         key = NODE if rule.topology_key == HOSTNAME else rule.topology_key
         for kind in kinds:
             kind.only.add((key, None))
         # A surge pod may come beside an outgoing one, so no bound can count on this rule during a rolling update.
         if not kinds or (scene.task.relaxed and pod_set.outgoing):
             continue
-        staying = scene.count(scene.staying(members) if None in found else (), key)
+        staying = scene.count(others, key)
         staying = Counter({domain: count for domain, count in staying.items() if domain in scene.domains(key)})
         total = staying + scene.count_kinds(kinds, key)
         broken = [domain for domain, count in total.items() if count > rule.max_per_domain]

@@ -1,10 +1,9 @@
 """What the parts of a translation share: the nodes by domain, the pods that stay, and the others sorted into kinds."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import repeat
 from typing import Any, NamedTuple
 
 from stowplan.cluster.constraints import HOSTNAME, PodTerm
@@ -12,28 +11,21 @@ from stowplan.cluster.indexes import PodIndex
 from stowplan.cluster.layout import scope_of
 from stowplan.cluster.objects import Pod
 from stowplan.cluster.state import ClusterState
-from stowplan.services.translation.task import Task, by_member
+from stowplan.services.sets import PodSet
+from stowplan.services.translation.cast import Cast, Role
+from stowplan.services.translation.task import Task, members_of
 
 NODE = ""  # the topology key under which each node is a domain, whatever its labels
 
 
-class Role(NamedTuple):
-    """How pods count in the objective. Required pods have the default role."""
-
-    offer: int | None = None  # an index into the task's offers; None also for an offer of a single pod
-    optional: bool = False
-    extra: bool = False
-    value: float = 0.0
-
-
 @dataclass(eq=False, slots=True)
 class Kind:
-    """Pods that every rule treats alike. Without pods, it stands for pods that stay, on the hosts `fixed_on`."""
+    """A group, and what the rules ask of it. Without pods, it stands for pods that stay, on the hosts `fixed_on`."""
 
     pods: list[Pod]
     role: Role = field(default_factory=Role)
-    homes: list[str] = field(default_factory=list)  # of each pod, if they are running
-    places: list[str] = field(default_factory=list)  # where the state has each pod, if they are placed
+    homes: list[str] = field(default_factory=list)
+    places: list[str] = field(default_factory=list)
     fixed_on: list[str] = field(default_factory=list)
     closed: set[tuple[str, str]] = field(default_factory=set)  # domains that it may not come to
     only: set[tuple[str, frozenset[str] | None]] = field(default_factory=set)  # keys that it needs, and with what value
@@ -60,55 +52,19 @@ class Rule(NamedTuple):
     fields: dict[str, Any]
 
 
-def _roles(task: Task) -> Iterator[tuple[Pod, Role]]:
-    yield from zip(task.required, repeat(Role()))
-    for number, offer in enumerate(task.offers):
-        group = number if len(offer.pods) > 1 or offer.penalty else None
-        yield from ((pod, Role(group, True, False, offer.values[pod.key])) for pod in offer.core)
-        yield from ((pod, Role(group, True, True, offer.values[pod.key])) for pod in offer.extras)
-
-
 class Scene:
-    def __init__(self, state: ClusterState, task: Task) -> None:
-        self.state, self.task = state, task
+    def __init__(self, state: ClusterState, task: Task, cast: Cast) -> None:
+        self.state, self.task, self._cast = state, task, cast
         self.nodes = {name: state.nodes[name] for name in task.nodes}
         self.host_of = {name: f"n{number}" for number, name in enumerate(self.nodes)}
-        self.kind_of: dict[str, Kind] = {}
-        self.kinds = self._sort_into_kinds()
-        self.fixed = self._find_fixed()
-        self._paid_anyway = {node for pod, node in self.fixed if not pod.daemon}
+        self._kind_of = {group: Kind(group.pods, group.role, group.homes, group.places) for group in cast.groups}
+        self.kinds = list(self._kind_of.values())
+        self.fixed = cast.fixed
         self.rules: list[Rule] = []
         self.stand_ins: list[Kind] = []
         self.ghosts: dict[tuple[str, str], str] = {}  # hosts with no room, on which stand-ins are counted in a domain
         self.label_keys: set[str] = set()
         self._domains: dict[str, dict[str, list[str]]] = {}
-
-    def _sort_into_kinds(self) -> list[Kind]:
-        task = self.task
-        set_of = by_member(task.sets) if task.set_of is None else task.set_of
-        kinds: dict[Hashable, Kind] = {}
-        for pod, role in _roles(task):
-            home, place, pod_set = task.homes.get(pod.key), self.state.node_of(pod), set_of.get(pod.key)
-            kept_apart = pod_set.key if pod_set and pod_set.anti_collocation else None
-            alike = (pod.namespace, pod.labels, pod.needs, pod.claims, role, home is None, place is None, kept_apart)
-            if (kind := kinds.get(alike)) is None:
-                kind = kinds[alike] = Kind([], role)
-            kind.pods.append(pod)
-            if home is not None:
-                kind.homes.append(home)
-            if place is not None:
-                kind.places.append(place)
-            self.kind_of[pod.key] = kind
-        return list(kinds.values())
-
-    def _find_fixed(self) -> list[tuple[Pod, str]]:
-        """The pods that stay on the offered nodes, each with its node."""
-        state = self.state
-        if len(self.nodes) < len(state.nodes):
-            return [(pod, node) for node in self.nodes for pod in self.staying(state.pods_on(node))]
-        # Node by node, a large cluster's pods would be read from all over memory, which takes several times as long.
-        places = ((pod, state.node_of(pod)) for key, pod in state.pods.items() if key not in self.kind_of)
-        return [(pod, node) for pod, node in places if node in self.nodes]
 
     @cached_property
     def _samples(self) -> PodIndex:
@@ -119,7 +75,7 @@ class Scene:
 
     def matching(self, term: PodTerm, *, if_unknown: bool) -> list[Kind]:
         groups = self._samples.groups(term.selector, scope_of(term))
-        kinds = [self.kind_of[key] for group in groups for key in self._samples.members(group)]
+        kinds = [self._kind_of[self._cast.group_of[key]] for group in groups for key in self._samples.members(group)]
         if term.namespace_selector is None:
             return kinds
         return [kind for kind in kinds if self.state.matches(term, kind.sample, if_unknown=if_unknown)]
@@ -140,7 +96,7 @@ class Scene:
         return self._domains[key]
 
     def is_paid_anyway(self, node: str) -> bool:
-        return node in self._paid_anyway
+        return node in self._cast.paid_anyway
 
     def is_per_node(self, key: str) -> bool:
         return key in (NODE, HOSTNAME) and len(self.domains(key)) == len(self.nodes)
@@ -164,7 +120,13 @@ class Scene:
         return total
 
     def staying(self, pods: Iterable[Pod]) -> list[Pod]:
-        return [pod for pod in pods if pod.key not in self.kind_of]
+        return [pod for pod in pods if pod.key not in self._cast.group_of]
+
+    def members(self, pod_set: PodSet) -> tuple[list[Kind], list[Pod]]:
+        """The kinds of a set with anti-collocation, and its pods that stay."""
+        kinds = [self._kind_of[group] for group in self._cast.kept_apart.get(pod_set.key, ())]
+        pods = members_of(pod_set)
+        return kinds, self.staying(pods) if sum(len(kind.pods) for kind in kinds) < len(pods) else []
 
     def host_in(self, key: str, domain: str) -> str:
         """A host on which to count pods that stay in a domain."""

@@ -10,9 +10,10 @@ from typing import Any
 from stowplan.cluster.objects import Pod
 from stowplan.cluster.state import ClusterState
 from stowplan.services.translation import affinities, limits, spreads
+from stowplan.services.translation.cast import Cast, Role
 from stowplan.services.translation.pools import Pools
 from stowplan.services.translation.room import Room
-from stowplan.services.translation.scene import NODE, Kind, Role, Scene
+from stowplan.services.translation.scene import NODE, Kind, Scene
 from stowplan.services.translation.task import Task
 from stowplan_optimizer.problem import Problem
 from stowplan_optimizer.solution import Assignment, Solution
@@ -77,8 +78,8 @@ class _Item:
     kinds: list[Kind] = field(default_factory=list)
 
 
-def translate(state: ClusterState, task: Task) -> Translation:
-    scene = Scene(state, task)
+def translate(state: ClusterState, task: Task, cast: Cast | None = None) -> Translation:
+    scene = Scene(state, task, cast or Cast(state, task))
     pools, room = Pools(scene), Room(scene)
     limits.add_anti_affinity(scene)
     limits.add_host_ports(scene)
