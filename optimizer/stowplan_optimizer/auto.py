@@ -56,16 +56,23 @@ def run_whole(instance: Instance, budget: Budget, seed: int, *, share: float = 1
 
 
 def _glance_at_the_whole(instance: Instance, budget: Budget, seed: int) -> None:
-    """A valid start is often one short round from a proof, which costs far less than setting up the parts."""
+    """A valid start is often a few short rounds from a proof, which costs far less than setting up the parts."""
     if (start := budget.incumbent.placement) is None:
         return
     with ThreadPoolExecutor(1, "stowplan-search") as executor:
         team = Team(instance, budget, seed, executor, 1.0)
         if team.resume(start):
             _bound_quickly(instance, budget)
-            team.play(threads=1, until=SOLO_ITERATIONS)
+            _play_while_the_gap_halves(team, budget)
             if budget.proved():
                 team.spare_moves()
+
+
+def _play_while_the_gap_halves(team: Team, budget: Budget) -> None:
+    incumbent, gap = budget.incumbent, math.inf
+    while 0 < (left := incumbent.bound - incumbent.objective) < gap / 2:
+        gap = left
+        team.play(threads=1, until=team.iterations + SOLO_ITERATIONS)
 
 
 def _leaving_time_to_check(instance: Instance, budget: Budget) -> Budget:

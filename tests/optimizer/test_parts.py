@@ -123,6 +123,14 @@ def test_a_start_that_is_a_short_search_from_a_proof_is_not_split(caplog):
     assert "the worker is gone" in caplog.text
 
 
+def test_nor_is_one_that_needs_several_rounds_if_each_halves_the_gap(caplog):
+    case = problem([host("n", 40, count=1000)], [service("a", 1, 30_000)])
+    start = {"a/main": [f"n#{i % 1000}" for i in range(30_000)]}
+    solution = solve(case, iterations=2000, start=start, executor=Broken())
+    assert (solution.objective, solution.bound) == (-750, -750)
+    assert not caplog.records
+
+
 def test_parts_that_never_come_back_are_solved_here(large, caplog):
     assert solve(large, time_limit=0.3, executor=Silent()).gap < 0.25
     assert "late" in caplog.text

@@ -51,6 +51,7 @@ class Board:
         self.free = self.room - self._table([state.used(name) for name in self.nodes])
         self._weight = 1 / np.maximum(self.room.max(axis=1, initial=0), 1)
         self._sizes: dict[Resources, Floats] = {}
+        self._bulks: dict[Resources, float] = {}
         self._masks: dict[frozenset[str], Bools] = {}
         # The replicas of one workload would each try the same full nodes, so remember who keeps them off each.
         self._rivals: dict[Shape, dict[str, Pod]] = defaultdict(dict)
@@ -153,7 +154,9 @@ class Board:
 
     def bulk(self, pod: Pod) -> float:
         """Its size as one number."""
-        return float(self.size(pod) @ self._weight)
+        if (bulk := self._bulks.get(pod.requests)) is None:
+            bulk = self._bulks[pod.requests] = float(self.size(pod) @ self._weight)
+        return bulk
 
     def why_not(self, pod: Pod, node: str, *, surge: bool = True) -> Refusal | None:
         """With `surge`, the new pod of a rolling update does not count the pods that it will replace."""

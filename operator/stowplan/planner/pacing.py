@@ -23,10 +23,9 @@ def pace(round_: Round, hops: list[Hop]) -> list[Hop]:
                 stack += waits_for[number]
         taken |= {number: hops[number] for number in sorted(needed)}
     paced = list(taken.values())
-    if paced == hops:
-        return hops
-    board.show({})
-    for pod, _, target in paced:
+    alike = next((number for number, hop in enumerate(hops) if hop is not paced[number]), len(hops))
+    board.undo(hops[alike:])
+    for pod, _, target in paced[alike:]:
         if target is not None and board.why_not(pod, target):
             board.show(end)
             return hops
