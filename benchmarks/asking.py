@@ -9,16 +9,16 @@ _PAUSE = 0.01
 
 
 class Asker:
-    def __init__(self, url: str, nodes: int) -> None:
+    def __init__(self, url: str, nodes: list[str]) -> None:
         self._connection = http.client.HTTPConnection(urlsplit(url).netloc)
-        self._names = json.dumps([f"n{i}" for i in range(nodes)], separators=(",", ":"))
+        self._names = json.dumps(nodes, separators=(",", ":"))
 
     def passes(self, pod: dict) -> bool:
         self._connection.request("POST", "/filter", f'{{"Pod":{json.dumps(pod)},"NodeNames":{self._names}}}'.encode())
         return bool(json.load(self._connection.getresponse())["NodeNames"])
 
 
-def times(url: str, nodes: int, pod: dict, *, seconds: float) -> list[float]:
+def times(url: str, nodes: list[str], pod: dict, *, seconds: float) -> list[float]:
     """The milliseconds of each answer, once the pod is planned."""
     asker, taken = Asker(url, nodes), []
     while not asker.passes(pod):

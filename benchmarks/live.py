@@ -39,13 +39,25 @@ def quiet_cluster() -> Iterator[tuple[ControlPlane, Release]]:
         yield cluster, release
 
 
-def create_all(cluster: ControlPlane, objects: Iterable[dict[str, Any]], connections: int = 16) -> None:
+def create_all(
+    cluster: ControlPlane, objects: Iterable[dict[str, Any]], connections: int = 16, *, status: dict | None = None
+) -> None:
+    """The API server sets a new object's status itself, so a `status` takes a second request for each."""
+
+    async def send(session: aiohttp.ClientSession, method: str, path: str, item: dict[str, Any]) -> bytes:
+        async with session.request(method, cluster.server + path, json=item) as reply:
+            if not reply.ok:
+                raise RuntimeError(await reply.text())
+            return await reply.read()
+
     async def post(session: aiohttp.ClientSession, queue: Iterator[dict[str, Any]]) -> None:
         for item in queue:
-            async with session.post(cluster.server + cluster.path(item["kind"]), json=item) as reply:
-                if not reply.ok:
-                    raise RuntimeError(await reply.text())
-                await reply.read()
+            path = cluster.path(item["kind"])
+            body = await send(session, "POST", path, item)
+            if status:
+                made = json.loads(body)
+                made["status"] |= status
+                await send(session, "PUT", f"{path}/{made['metadata']['name']}/status", made)
 
     async def run() -> None:
         connector = aiohttp.TCPConnector(ssl=ssl.create_default_context(cafile=cluster.authority))
