@@ -103,7 +103,6 @@ def _recorded_lists(data: Path, cluster: ControlPlane, layout: Layout):
     small = o.node("@name", cpu=16)
     node["metadata"] |= {"name": "@name", "labels": node["metadata"]["labels"] | small["metadata"]["labels"]}
     node_form = json.dumps(node | {"spec": {}, "status": node["status"] | small["status"]})
-    version = cluster.request("GET", cluster.path("Node"))["metadata"]["resourceVersion"]
 
     def pod_text(number: int) -> str:
         within = number % (layout.block * PODS_PER_NODE)
@@ -115,10 +114,15 @@ def _recorded_lists(data: Path, cluster: ControlPlane, layout: Layout):
         "/api/v1/nodes": (layout.nodes, lambda number: node_form.replace("@name", node_name(number))),
     }
 
+    versions: dict[str, str] = {}
+
     async def rule(request: web.BaseRequest) -> web.Response | None:
         if request.path not in lists or request.query.get("limit") != str(_PAGE):
             return None
         (count, text), first = lists[request.path], int(request.query.get("continue", 0))
+        if not first:  # A watch from a version of long ago would expire at once.
+            versions[request.path] = cluster.request("GET", request.path)["metadata"]["resourceVersion"]
+        version = versions[request.path]
         metadata = {"resourceVersion": version, "continue": str(first + _PAGE) if first + _PAGE < count else ""}
         items = ",".join(map(text, range(first, min(first + _PAGE, count))))
         return web.Response(text=f'{{"metadata":{json.dumps(metadata)},"items":[{items}]}}')
