@@ -12,6 +12,7 @@ from distributed import Client, LocalCluster
 from stowplan.actuator.worker import Worker
 from stowplan.cli import main
 from stowplan.cluster import shipping
+from stowplan.cluster.state import ClusterState
 from stowplan.migration import proposals
 from stowplan_optimizer.parts import DaskExecutor
 from tests import builders as b
@@ -37,8 +38,8 @@ def test_the_operators_search(dask):
     before, worker = parts_solved(dask), Worker(os.getpid)
 
     async def search():
-        pieces = await shipping.pack(b.snapshot(NODES, PODS))
-        return await worker.call(proposals.find_in_shipped, pieces, request, timeout=300)
+        shipment = await shipping.Sender(ClusterState(b.snapshot(NODES, PODS))).ship({})
+        return await worker.call(proposals.find_in_shipped, shipment, request, timeout=300)
 
     try:
         found = asyncio.run(search())

@@ -11,7 +11,6 @@ from stowplan.actuator.events import Events
 from stowplan.actuator.worker import Worker
 from stowplan.cluster.api import Api
 from stowplan.cluster.objects import Pod
-from stowplan.cluster.snapshot import Snapshot
 from stowplan.cluster.state import ClusterState
 from stowplan.planner.arrivals import Arrivals, Ledger
 from stowplan.services.sets import Catalog, PodSet
@@ -45,9 +44,6 @@ class Operator:
     @property
     def catalog(self) -> Catalog:
         return self.ledger.catalog
-
-    def snapshot(self) -> Snapshot:
-        return self.ledger.snapshot()
 
     def unplaced(self) -> list[PodSet]:
         """The sets that found no room, each with only the pods that could be bound if there were some."""

@@ -17,6 +17,9 @@ from stowplan.cluster.selectors import Selector
 from stowplan.cluster.snapshot import Snapshot
 from stowplan.cluster.volumes import Volumes
 
+ObjectKey = tuple[type[Record], str]
+_JOURNAL_SLACK = 1000
+
 
 class ClusterState:
     """The exact placement rules. No change takes time that grows with the cluster. Use it from one thread at a time.
@@ -39,6 +42,8 @@ class ClusterState:
         self.objects = self._layout.objects  # to read; change it only through `add` and `remove`
         self.nodes: Mapping[str, Node] = self.objects.nodes
         self.pods: Mapping[str, Pod] = self.objects.pods
+        self.journal: set[ObjectKey] | None = None
+        """Given a set, it notes there each object added or removed, and drops the set if that outgrows the pods."""
         for record in snapshot.records() if snapshot else ():
             self.add(record)
 
@@ -233,6 +238,12 @@ class ClusterState:
         if node in self.nodes:
             self._neighbours.record(pod, self.nodes[node], change)
 
+    def _note(self, kind: type[Record], key: str) -> None:
+        if self.journal is not None:
+            self.journal.add((kind, key))
+            if len(self.journal) > len(self.pods) + _JOURNAL_SLACK:
+                self.journal = None
+
     def _add_pod(self, pod: Pod) -> None:
         self._neighbours.census.hold(pod.needs)
         self._remove_pod(pod.key)
@@ -242,6 +253,7 @@ class ClusterState:
             self._record(pod, pod.node_name, 1)
 
     def _remove_pod(self, key: str) -> None:
+        self._note(Pod, key)
         if old := self.pods.get(key):
             self.unplace(old)
             self._layout.pod_index.discard(old)
@@ -249,6 +261,7 @@ class ClusterState:
             del self.objects.pods[key]
 
     def _replace_node(self, name: str, new: Node | None) -> None:
+        self._note(Node, name)
         old = self.nodes.get(name)
         if old and new and alike(old, new):
             self.objects.nodes[name] = new
@@ -263,6 +276,7 @@ class ClusterState:
                 self._neighbours.record(pod, new, 1)
 
     def _replace_other(self, kind: type[Record], key: str, new: Record | None) -> None:
+        self._note(kind, key)
         if kind is DayCurves:
             self.curves.replace(key, new if isinstance(new, DayCurves) else None)
             return

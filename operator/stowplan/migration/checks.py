@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from stowplan.cluster.movability import Ban, Movability, why_keep
 from stowplan.cluster.objects import Pod
 from stowplan.cluster.selectors import selector_of
+from stowplan.cluster.slices import at_leisure
 from stowplan.cluster.state import ClusterState
 from stowplan.migration import eligibility
 from stowplan.migration.progress import Progress
@@ -82,7 +83,14 @@ class Checks:
 
     def why_stale(self, progress: Progress, *, under_way: Collection[int], running: bool) -> str | None:
         """Why the rest of the plan no longer holds. Once it runs, a pod that has gone merely saves it a step."""
-        return next(self._faults(progress, under_way, running), None)
+        return next(filter(None, self._faults(progress, under_way, running)), None)
+
+    async def why_stale_at_leisure(self, progress: Progress, *, running: bool) -> str | None:
+        """For a plan at rest. The cluster changes meanwhile, so no step may be taken on the strength of this."""
+        async for fault in at_leisure(self._faults(progress, (), running)):
+            if fault:
+                return fault
+        return None
 
     def why_spoilt(self, progress: Progress, pod: Pod, step: Step) -> str | None:
         """The part of `why_stale` that bears on one step, for the moment before it is taken."""
@@ -114,12 +122,14 @@ class Checks:
         terms = (*needs.affinity, *needs.anti_affinity, *(spread.term for spread in needs.spread))
         return any(self.state.matches(term, other) for term in terms)
 
-    def _faults(self, progress: Progress, under_way: Collection[int], running: bool) -> Iterator[str]:
+    def _faults(self, progress: Progress, under_way: Collection[int], running: bool) -> Iterator[str | None]:
+        """A None marks a place at which the caller may let other work run."""
         busy = {progress.steps[index].pod for index in under_way}
         seen = {progress.pod_key(progress.steps[index]) for index in under_way}
         change: dict[str, Counter[str]] = defaultdict(Counter)
         steps = progress.remaining()
         for step in (step for _, step in steps if step.pod and step.pod not in busy):
+            yield None
             if (pod := self.live(key := progress.pod_key(step))) is None:
                 if not running or step.action == "bind":
                     yield f"the pod {key} is gone"
@@ -133,7 +143,10 @@ class Checks:
                 change[step.source or ""].subtract(pod.requests)
                 change[step.to or ""].update(pod.requests)
         unsettled = {name for _, step in steps if step.pod in busy for name in (step.source, step.to)}
-        for name in sorted(change.keys() & self.state.nodes.keys() - unsettled):
+        for name in sorted(change.keys() - unsettled):
+            yield None
+            if name not in self.state.nodes:
+                continue
             free = self.state.free(name)
             # Room that terminating pods hold will be there in time.
             for pod in (pod for pod in self.state.pods_on(name) if pod.terminating):
@@ -141,6 +154,7 @@ class Checks:
             if any(amount > max(0, free.get(resource, 0)) for resource, amount in change[name].items()):
                 yield f"the node {name} no longer has the room"
         for name in sorted({step.node for _, step in steps if step.node} - unsettled):
+            yield None
             yield from self._faults_of_release(name, seen)
 
     def _faults_of_pod(self, pod: Pod, step: Step) -> Iterator[str]:

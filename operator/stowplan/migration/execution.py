@@ -21,7 +21,8 @@ from stowplan.services.resources.plan import Failure, MoveRecord, Phase, Step
 
 log = logging.getLogger(__name__)
 
-# Checking holds up the event loop, so a long plan is checked less often. Each step is also checked as it starts.
+# Checking a running plan holds up the event loop, so a long one is checked less often.
+# Each step is also checked as it starts.
 _STEPS_CHECKED_A_SECOND = 200
 # With so many, something is wrong that the plan cannot know of. It also bounds the status.
 _MOST_FAILURES = 20
@@ -67,7 +68,7 @@ class Execution:
         self.room.note_bindings()
         begins = not pause and not self.at_work
         if not self.stale and (begins or now >= self._check_at):
-            self._check(now)
+            await self._check(now, at_rest=bool(pause) and not (self.at_work or self.moves or self.progress.makes_room))
         self.at_work = not pause and not self.stale and len(self.progress.failures) < _MOST_FAILURES
         self.message = pause or "taking steps"
         if self.at_work:
@@ -97,9 +98,12 @@ class Execution:
             operator.state, operator.catalog, operator.ledger.scheduler_name, movability, in_transit, bystanders
         )
 
-    def _check(self, now: float) -> None:
+    async def _check(self, now: float, *, at_rest: bool) -> None:
         self._check_at = now + max(1.0, len(self.progress.steps) / _STEPS_CHECKED_A_SECOND)
         checks = self._checks()
+        if at_rest:
+            self.stale = await checks.why_stale_at_leisure(self.progress, running=self.phase == "Running") or self.stale
+            return
         under_way = [move.record.step for move in self.moves]
         self.stale = checks.why_stale(self.progress, under_way=under_way, running=self.phase == "Running")
         # No pod is evicted for a set unless all of that set is sure of a place.

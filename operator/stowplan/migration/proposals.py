@@ -28,6 +28,7 @@ PURPOSE = "stowplan.dev/purpose"
 # Far below etcd's 1.5 MB, since the status has to fit too, and each write of it stores the steps again.
 MOST_BYTES = 250_000
 _SOON = 3600
+_receiver = shipping.Receiver()
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,9 +73,11 @@ def find(snapshot: Snapshot, request: Request) -> Finding:
     return Finding(plan, _resource(plan, steps, snapshot, policy) if steps else None)
 
 
-def find_in_shipped(pieces: list[bytes], request: Request) -> Finding:
-    """The plan comes back without its steps: those that matter are in the resource."""
-    plan, resource = find(shipping.unpack(pieces), request)
+def find_in_shipped(shipment: shipping.Shipment, request: Request) -> Finding | None:
+    """None if this process needs a whole shipment. The plan comes back without its steps: the resource has them."""
+    if (snapshot := _receiver.receive(shipment)) is None:
+        return None
+    plan, resource = find(snapshot, request)
     return Finding(replace(plan, steps=[]), resource)
 
 

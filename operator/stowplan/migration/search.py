@@ -7,12 +7,13 @@ from itertools import islice
 from stowplan.actuator.hooks import Operator
 from stowplan.actuator.worker import WorkerError
 from stowplan.cluster import shipping
+from stowplan.cluster.api import Json
 from stowplan.migration import limits, proposals
 from stowplan.migration.execution import Execution
 from stowplan.migration.metrics import MigrationMetrics
 from stowplan.migration.store import Store
 from stowplan.services.resources import PlacementPolicySpec, seconds
-from stowplan.services.resources.plan import MigrationPlanSpec
+from stowplan.services.resources.plan import Cost
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +30,7 @@ _BACKLOG = 100
 class Search:
     def __init__(self, operator: Operator, store: Store, metrics: MigrationMetrics) -> None:
         self._operator, self._store, self._metrics = operator, store, metrics
+        self._sender = shipping.Sender(operator.state)
         self._unplaced: set[str] = set()
         self._told: dict[str, str] = {}
         self._policy: PlacementPolicySpec | None = None
@@ -82,30 +84,36 @@ class Search:
 
     async def _look(self, waiting: frozenset[str]) -> None:
         operator, now = self._operator, time.time()
-        policy, snapshot = operator.catalog.policy, operator.snapshot()
+        policy = operator.catalog.policy
         backed_off = limits.backed_off((plan.status for plan in self._store.ended.values()), policy.migration, now)
         request = proposals.Request(
             operator.ledger.scheduler_name, now, waiting, backed_off, executor=operator.executor
         )
         try:
-            timeout = _LONGEST_SEARCH + _LONGEST_SEARCH_A_POD * len(snapshot.pods)
-            pieces = await shipping.pack(snapshot)
-            plan, resource = await operator.background.call(proposals.find_in_shipped, pieces, request, timeout=timeout)
+            finding = await self._find(request) or await self._find(request, whole=True)
         except WorkerError:
             return
+        assert finding
+        plan, resource = finding
         self._metrics.searches.inc()
         if not waiting:
             operator.record_plan(plan.cost_after, plan.lower_bound, time.time() - now)
             self._tell_what_keeps(plan.kept)
         if resource is None or policy != operator.catalog.policy:
             return
-        spec = MigrationPlanSpec.model_validate(resource["spec"])
-        if self._makes_more_room(spec) if waiting else self._saves_more(spec):
+        steps, cost = resource["spec"]["steps"], Cost.model_validate(resource["spec"]["cost"])
+        if self._makes_more_room(steps) if waiting else self._saves_more(cost):
             rivals = [each for each in self._on_offer() if bool(each.room.targets) == bool(waiting)]
             await self._store.create(resource)
-            log.info("A plan is proposed", extra={"steps": len(spec.steps)})
+            log.info("A plan is proposed", extra={"steps": len(steps)})
             for each in rivals:
                 each.stale = each.stale or "a better plan has been found"
+
+    async def _find(self, request: proposals.Request, *, whole: bool = False) -> proposals.Finding | None:
+        operator = self._operator
+        timeout = _LONGEST_SEARCH + _LONGEST_SEARCH_A_POD * len(operator.state.pods)
+        shipment = await self._sender.ship(operator.ledger.overlay(), whole=whole)
+        return await operator.background.call(proposals.find_in_shipped, shipment, request, timeout=timeout)
 
     def _tell_what_keeps(self, kept: dict[str, str]) -> None:
         told, self._told = self._told, dict(islice(kept.items(), _MOST_NODES_EXPLAINED))
@@ -119,11 +127,11 @@ class Search:
         plans = self._store.open.values()
         return [each for each in plans if each.phase == "Proposed" and proposals.PURPOSE in each.plan.metadata.labels]
 
-    def _makes_more_room(self, spec: MigrationPlanSpec) -> bool:
-        return not {step.pod for step in spec.steps if step.action == "bind"} <= self._provided_for()
+    def _makes_more_room(self, steps: list[Json]) -> bool:
+        return not {step["pod"] for step in steps if step["action"] == "bind"} <= self._provided_for()
 
-    def _saves_more(self, spec: MigrationPlanSpec) -> bool:
-        margin = (spec.cost.before or 0) * self._operator.catalog.policy.migration.margin / 100
+    def _saves_more(self, cost: Cost) -> bool:
+        margin = (cost.before or 0) * self._operator.catalog.policy.migration.margin / 100
         if any(each.approved or each.phase == "Running" or each.room.targets for each in self._store.open.values()):
             return False
-        return all(spec.cost.saving > each.plan.spec.cost.saving + margin for each in self._on_offer())
+        return all(cost.saving > each.plan.spec.cost.saving + margin for each in self._on_offer())

@@ -124,13 +124,17 @@ class Ledger:
         return dataclasses.replace(found, terminating=found.terminating + kept) if kept else found
 
     def snapshot(self) -> Snapshot:
-        """A copy in which promised pods are bound, and stand-ins are pods that cannot be moved."""
+        """A copy of the objects, with the `overlay` on it."""
         snapshot = self.state.snapshot()
-        for key, promise in self.promises.items():
-            snapshot.pods[key] = self._as_promised(promise.pod)
-        for pod in self.kept.values():
-            snapshot.pods[pod.key] = replace(self._as_placed(pod), owner=pod.owner if pod.daemon else None)
+        snapshot.pods.update(self.overlay())
         return snapshot
+
+    def overlay(self) -> dict[str, Pod]:
+        """What a planner must see differently: promised pods are bound, and stand-ins are pods that cannot be moved."""
+        pods = {key: self._as_promised(promise.pod) for key, promise in self.promises.items()}
+        for pod in self.kept.values():
+            pods[pod.key] = replace(self._as_placed(pod), owner=pod.owner if pod.daemon else None)
+        return pods
 
     def undo_trials(self) -> None:
         for pod in list(self.state.pods.values()):

@@ -1,0 +1,59 @@
+"""A plan at rest is checked in slices, between which the cluster may change."""
+
+import asyncio
+
+import pytest
+
+from stowplan.cluster import slices
+from stowplan.cluster.movability import Movability
+from stowplan.cluster.parse import parse_pod
+from stowplan.cluster.state import ClusterState
+from stowplan.migration.checks import Checks
+from stowplan.migration.progress import Progress
+from stowplan.services.resources.plan import MigrationPlanStatus, Step
+from stowplan.services.sets import Catalog
+from tests.builders import node, pod, snapshot
+
+STEPS = [{"action": "move", "pod": "default/web", "from": "a", "to": "b"}, {"action": "release", "node": "a"}]
+
+
+@pytest.fixture
+def checks(monkeypatch):
+    monkeypatch.setattr(slices, "SLICE", -1)
+    cluster = snapshot(node("a"), node("b"), pod("web", "a", cpu=2, schedulerName="stowplan"))
+    state = ClusterState(cluster)
+    return Checks(state, Catalog.of(cluster), "stowplan", Movability(state, 0))
+
+
+def progress():
+    return Progress([Step.model_validate(step) for step in STEPS], MigrationPlanStatus())
+
+
+@pytest.mark.parametrize(
+    ("newcomer", "fault"),
+    [
+        (pod("small", "b"), None),
+        (pod("large", "b", cpu=3), "the node b no longer has the room"),
+        (pod("late", "a"), "the pod default/late has come to a, which was to be emptied"),
+    ],
+)
+def test_it_finds_what_the_check_at_once_finds(checks, newcomer, fault):
+    checks.state.add(parse_pod(newcomer))
+    assert checks.why_stale(progress(), under_way=(), running=False) == fault
+    assert asyncio.run(checks.why_stale_at_leisure(progress(), running=False)) == fault
+
+
+def test_a_node_may_go_at_any_rest(checks, monkeypatch):
+    target, found = checks.state.nodes["b"], []
+
+    async def rest(_):
+        if next(countdown, None) == 0:
+            checks.state.remove(target)
+
+    monkeypatch.setattr(slices.asyncio, "sleep", rest)
+    for rests in range(4):
+        countdown = iter(range(rests, -1, -1))
+        checks.state.add(target)
+        found.append(asyncio.run(checks.why_stale_at_leisure(progress(), running=False)))
+        assert "b" not in checks.state.nodes
+    assert found == ["the node b is gone, or takes no pods", None, None, None]

@@ -1,0 +1,40 @@
+"""The search against a real solver process, which keeps its own copy of the cluster."""
+
+import asyncio
+import os
+from types import SimpleNamespace
+
+from stowplan.actuator.worker import Worker
+from stowplan.cluster.parse import parse_pod
+from stowplan.migration.metrics import MigrationMetrics
+from stowplan.migration.search import Search
+from stowplan.planner.arrivals import Ledger
+from tests.builders import node, pod, snapshot
+
+
+def test_each_search_sees_the_cluster_as_it_is_even_if_the_solver_was_replaced():
+    ledger, worker, costs = Ledger(scheduler_name="stowplan", scheduler_checks=False), Worker(os.getpid), []
+    for record in snapshot([node(name, price=1) for name in "abc"]).records():
+        ledger.put(record)
+    operator = SimpleNamespace(
+        ledger=ledger,
+        state=ledger.state,
+        catalog=ledger.catalog,
+        background=worker,
+        executor=None,
+        record_plan=lambda cost, *_: costs.append(cost),
+    )
+    search = Search(operator, SimpleNamespace(ended={}), MigrationMetrics({}))
+
+    async def fill_the_nodes():
+        for name in "abc":
+            ledger.put(parse_pod(pod(name, name, cpu=4)))
+            await search._look(frozenset())
+            if name == "b":
+                worker.stop()
+
+    try:
+        asyncio.run(fill_the_nodes())
+    finally:
+        worker.stop()
+    assert costs == [1, 2, 3]
