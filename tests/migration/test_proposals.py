@@ -3,7 +3,8 @@ import pytest
 
 from stowplan.migration import proposals
 from stowplan.services.resources import MigrationPlan
-from tests.builders import node, pdb, pod, resource, selector, snapshot, workload
+from tests.builders import PREFERRED, node, pdb, pod, resource, selector, snapshot, workload
+from tests.planner.replay import replay
 
 OURS = {"schedulerName": "stowplan"}
 
@@ -81,3 +82,38 @@ def test_a_plan_too_large_to_store_is_cut_after_a_release_and_states_its_own_sav
 def test_making_room_moves_no_more_than_it_must_and_binds_last():
     found = proposal(scattered(4), pod("big", cpu=4, owner=None, **OURS), waiting=frozenset(["default/big"]))
     assert ([step.action for step in found.steps], found.approved) == (["move", "bind"], False)
+
+
+def found_with_room_for(monkeypatch, most_bytes, *items):
+    monkeypatch.setattr(proposals, "MOST_BYTES", most_bytes)
+    return proposals.find(snapshot(*items), proposals.Request("stowplan", 0, iterations=30))
+
+
+def test_moves_that_no_plan_could_hold_are_counted_but_not_put_in_order(monkeypatch):
+    plan, written = found_with_room_for(monkeypatch, 500, scattered(80), policy(migration={"margin": 50}))
+    assert (plan.outlook.cost, plan.outlook.moves, plan.lower_bound) == (20, 60, 20)
+    assert sum(step["action"] == "move" for step in written["spec"]["steps"]) < plan.count("move") < 20
+    assert plan.kept == {}
+    replay(snapshot(scattered(80)), plan.to_dict())
+
+
+def test_the_first_drains_are_those_that_pay_best(monkeypatch):
+    nodes = [node(f"n{i}", price=1 if i < 20 else 2 if i < 60 else 3) for i in range(80)]
+    plan, _ = found_with_room_for(monkeypatch, 500, nodes, [pod(f"p{i}", f"n{i}", **OURS) for i in range(80)])
+    assert plan.outlook.cost == 20
+    assert plan.cost_before - plan.cost_after == 3 * plan.count("move") > 0
+
+
+def test_a_layout_that_needs_other_nodes_is_worked_out_whole(monkeypatch):
+    plan, written = found_with_room_for(monkeypatch, 500, scattered(30), node("large", cpu=30, price=0.5))
+    assert (plan.sequel, plan.cost_after, plan.count("move")) == (None, 0.5, 30)
+    assert written
+
+
+def test_no_preference_draws_a_pod_to_a_node_that_a_later_plan_empties(monkeypatch):
+    term = {"weight": 1, "preference": {"matchExpressions": [{"key": "dear", "operator": "Exists"}]}}
+    nodes = [node(f"n{i}", price=1 + (i >= 20), labels={"dear": "yes"} if i >= 20 else {}) for i in range(80)]
+    pods = [pod(f"p{i}", f"n{i}", affinity={"nodeAffinity": {PREFERRED: [term]}}, **OURS) for i in range(80)]
+    plan, _ = found_with_room_for(monkeypatch, 500, nodes, pods)
+    assert plan.sequel
+    assert {step.target for step in plan.steps if step.target} <= {f"n{i}" for i in range(20)}

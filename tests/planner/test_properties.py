@@ -1,5 +1,6 @@
 """What holds for every plan, on seeded random clusters. `plan_of` replays each step."""
 
+import time
 from collections import Counter
 
 import pytest
@@ -7,10 +8,12 @@ import pytest
 from stowplan.cluster.movability import Movability
 from stowplan.cluster.state import ClusterState
 from stowplan.planner import effort
+from stowplan.planner.cycle import plan
+from stowplan.planner.settings import Settings
 from stowplan.services.sets import Catalog
 from stowplan_optimizer.checker import evaluate
 from tests.planner.random_clusters import random_cluster
-from tests.planner.replay import NOW, cost_of, plan_of, steps
+from tests.planner.replay import NOW, cost_of, plan_of, replay, steps
 
 
 @pytest.fixture(autouse=True)
@@ -72,6 +75,22 @@ def check_plan(seed, **sizes):
 @pytest.mark.parametrize("seed", range(36))
 def test_a_plan_pays_harms_nothing_and_is_at_rest(seed):
     check_plan(seed)
+
+
+def test_the_first_part_of_a_layout_pays_and_harms_nothing_by_itself():
+    parts = 0
+    for seed in range(100):
+        cluster = random_cluster(seed, most_nodes=12)
+        cluster.pods = {key: pod for key, pod in cluster.pods.items() if not pod.pending}
+        found = plan(cluster, Settings(iterations=5, enough_moves=1), now=NOW, clock=time.monotonic)
+        after = replay(cluster, found.to_dict())
+        if found.sequel:
+            parts += 1
+            assert found.cost_after + found.count("move") * found.move_cost < found.cost_before, seed
+            assert found.lower_bound <= found.sequel.cost + 1e-9, seed
+            assert stranded(after) <= stranded(cluster), seed
+            assert all(skew <= skews(cluster)[spread] for spread, skew in skews(after).items()), seed
+    assert parts >= 5
 
 
 def reachable_costs(cluster):

@@ -67,6 +67,7 @@ def find(snapshot: Snapshot, request: Request) -> Finding:
         executor=request.executor,
         consolidate=not request.waiting,
         max_moves=0 if request.waiting and policy.migration.mode == "Disabled" else None,
+        enough_moves=_most_moves(snapshot),
     )
     plan = cycle.plan(snapshot, settings, now=request.now, clock=jit.clock, catalog=catalog)
     steps = _for_room(plan, request.waiting) if request.waiting else _for_savings(plan, snapshot, policy)
@@ -146,7 +147,7 @@ def _for_room(plan: Plan, waiting: frozenset[str]) -> list[Step]:
 def _for_savings(plan: Plan, snapshot: Snapshot, policy: PlacementPolicySpec) -> list[Step]:
     """All the steps or, if they are too many, the start that gains most. The next plan goes on from there."""
     steps = [step for step in plan.steps if step.action != "bind"]
-    gain = plan.cost_before - plan.cost_after - plan.count("move") * plan.move_cost
+    gain = plan.cost_before - plan.outlook.cost - plan.outlook.moves * plan.move_cost
     if policy.migration.mode == "Disabled" or gain <= plan.cost_before * policy.migration.margin / 100 + 1e-9:
         return []
     best, best_gain, size, moves = 0, 0.0, 0, 0
@@ -173,6 +174,12 @@ def _savings(steps: Sequence[Step], snapshot: Snapshot, policy: PlacementPolicyS
             saving -= 0 if pods[step.target] else node_price(snapshot.nodes[step.target], policy)
             pods[step.target] += 1
         yield saving
+
+
+def _most_moves(snapshot: Snapshot) -> int:
+    """No plan can hold more, whatever its pods are called."""
+    shortest = min(snapshot.nodes, key=len, default="")
+    return MOST_BYTES // (_size([Step("move", "", shortest, shortest)]) - 1) + 1
 
 
 def _size(steps: Sequence[Step]) -> int:

@@ -97,7 +97,7 @@ class Search:
         plan, resource = finding
         self._metrics.searches.inc()
         if not waiting:
-            operator.record_plan(plan.cost_after, plan.lower_bound, time.time() - now)
+            operator.record_plan(plan.outlook.cost, plan.lower_bound, time.time() - now)
             self._tell_what_keeps(plan.kept)
         if resource is None or policy != operator.catalog.policy:
             return

@@ -3,6 +3,7 @@
 from stowplan.planner import tidying
 from stowplan.planner.binding import bind_offers
 from stowplan.planner.board import Layout
+from stowplan.planner.instalment import first_instalment
 from stowplan.planner.preferring import prefer
 from stowplan.planner.round import Round, Route
 from stowplan.planner.routing import Attempt, find_route, straighten
@@ -33,6 +34,8 @@ def consolidate(round_: Round, route: Route) -> Route:
         least = gap if solution.gap <= gap + _TIE_BREAK else max(gap, LEAST_UNPROVED_SAVING)
         wanted_cost = route.cost - (0 if route.hops else least * (route.cost - translation.fixed_cost))
         layout = round_.layout_of(translation, solution)
+        if best is route and (first_part := _first_part(round_, layout, wanted_cost)):
+            return first_part
         board.show(layout)
         if layout == best.layout or board.cost() + board.moves() * round_.move_cost > wanted_cost + 1e-9:
             break
@@ -46,6 +49,25 @@ def consolidate(round_: Round, route: Route) -> Route:
         held, max_moves = attempt.tightened(board, held, max_moves)
     board.show(best.layout)
     return without_search(round_, route) if best is route else best
+
+
+def _first_part(round_: Round, layout: Layout, wanted_cost: float) -> Route | None:
+    """The route of an instalment, if one will do. Otherwise the board is left as it was."""
+    board, enough = round_.board, round_.enough_moves
+    if enough is None or len(layout) <= enough or round_.offers or board.away:
+        return None
+    instalment = first_instalment(board, layout, enough)
+    if instalment is None or instalment.outlook.cost + len(layout) * round_.move_cost > wanted_cost + 1e-9:
+        return None
+    # No preference may draw a pod to a node that the next plan is to empty.
+    open_before, board.open = board.open, board.open & ~instalment.emptied
+    attempt = finish(round_, instalment.layout, drain=False)
+    board.open = open_before
+    if attempt.fell_short or attempt.route.moves < enough:
+        board.show({})
+        return None
+    round_.instalment = instalment
+    return attempt.route
 
 
 def without_search(round_: Round, route: Route, *, drain: bool = True) -> Route:

@@ -69,7 +69,9 @@ class _Cycle:
             board.put(pod, None)
         cost_after = round(board.cost(), _DIGITS)
         lower_bound = min(round(self._lower_bound(), _DIGITS), cost_after)
-        far = lower_bound < (1 - _FAR_FROM_THE_BOUND) * cost_after
+        instalment, situation = self._first.instalment, self._situation
+        far = lower_bound < (1 - _FAR_FROM_THE_BOUND) * (instalment.outlook.cost if instalment else cost_after)
+        undecided = instalment.touched if instalment else None
         notes = [*reasons.missing_objects(self._situation.pins), *self._situation.notes]
         if self._effort.interrupted:
             notes.insert(0, "Planning was interrupted; this is the best plan found by then.")
@@ -82,8 +84,9 @@ class _Cycle:
             nodes_after=int(board.paid.sum()),
             steps=steps_of(hops, {node for node, paid in zip(board.nodes, board.paid.tolist(), strict=True) if paid}),
             unplaced=unplaced,
-            kept=explainer.kept(self._situation.why_stay, self._situation.move_cost, self._moves_left(), far=far),
+            kept=explainer.kept(situation.why_stay, situation.move_cost, self._moves_left(), far=far, but=undecided),
             notes=notes,
+            sequel=instalment.outlook if instalment else None,
         )
 
     def _moves_left(self) -> int | None:
@@ -101,6 +104,7 @@ class _Cycle:
             now=situation.now,
             move_cost=situation.move_cost,
             max_moves=self._moves_left(),
+            enough_moves=None if self._hops else self._settings.enough_moves,
         )
 
     def _take_rounds(self) -> None:
@@ -112,6 +116,8 @@ class _Cycle:
             self._board.settle()
             victims = [hop.pod for hop in route.hops if hop.target is None]
             self._situation.note_evictions(victims)
+            if round_.instalment:
+                return
             rounds += not victims
             at_rest = not route.hops or not (self._situation.open_offers() or self._could_save())
             if not victims and (at_rest or rounds >= _MOST_ROUNDS or self._effort.for_search() <= self._effort.reserve):

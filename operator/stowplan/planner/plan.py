@@ -19,6 +19,14 @@ class Step:
         return {name: value for name, value in fields.items() if value is not None}
 
 
+@dataclass(frozen=True, slots=True)
+class Outlook:
+    """Where a plan leads, together with those that are to follow it."""
+
+    cost: float
+    moves: int
+
+
 @dataclass(frozen=True, kw_only=True)
 class Plan:
     """Costs are for an hour, and count the nodes that hold any pod but DaemonSet and mirror pods."""
@@ -35,6 +43,11 @@ class Plan:
     notes: list[str] = field(default_factory=list)
     sections: dict[str, list[str]] = field(default_factory=dict)  # what a what-if adds to the text, by title
     details: dict[str, Any] = field(default_factory=dict)  # and to the document
+    sequel: Outlook | None = None  # if the steps are only the first of a layout: see `Settings.enough_moves`
+
+    @property
+    def outlook(self) -> Outlook:
+        return self.sequel or Outlook(self.cost_after, self.count("move"))
 
     def count(self, action: str) -> int:
         return sum(step.action == action for step in self.steps)

@@ -71,9 +71,15 @@ class Reasons:
         return self._barred[reach]
 
     def kept(
-        self, why_stay: Callable[[Pod], Pin | None], move_cost: float, moves_left: int | None, *, far: bool = False
+        self,
+        why_stay: Callable[[Pod], Pin | None],
+        move_cost: float,
+        moves_left: int | None,
+        *,
+        far: bool = False,
+        but: Bools | None = None,
     ) -> dict[str, str]:
-        """The nearly empty nodes that are still paid for, the dearest first.
+        """The nearly empty nodes that are still paid for, the dearest first, and none of those in `but`.
 
         A plan that is `far` from its bound needs a reason even if there is none, so it names the emptiest node.
         """
@@ -82,6 +88,8 @@ class Reasons:
         if far and not sparse.any():
             fill = (1 - board.free / board.room.clip(1)).max(axis=0, where=board.room > 0, initial=0)
             sparse[np.where(board.paid, fill, np.inf).argmin()] = True
+        if but is not None:
+            sparse &= ~but
         nodes = sorted((board.nodes[position] for position in np.flatnonzero(sparse)), key=lambda n: -board.prices[n])
         return {node: self._why_kept(node, why_stay, move_cost, moves_left) for node in nodes}
 

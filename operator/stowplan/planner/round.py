@@ -11,6 +11,7 @@ from stowplan.cluster.objects import Pod
 from stowplan.planner.board import Board, Hop, Layout
 from stowplan.planner.effort import Effort
 from stowplan.planner.harm import Harm
+from stowplan.planner.instalment import Instalment
 from stowplan.services.forecast.lifetimes import Lifetimes
 from stowplan.services.translation import Offer, Translation
 from stowplan_optimizer import Solution
@@ -43,12 +44,15 @@ class Round:
     offers: list[Offer]  # the waiting pods, in the order in which they get to choose
     move_cost: float
     max_moves: int | None
+    enough_moves: int | None
     lifetimes: Lifetimes
     now: float
 
     def __post_init__(self) -> None:
         self.harm = Harm(self.board)
         self.start = self.route([])
+        self.instalment: Instalment | None = None
+        """Set if the round ends with only the first part of its layout."""
 
     @cached_property
     def running(self) -> list[Pod]:

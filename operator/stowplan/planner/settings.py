@@ -20,6 +20,8 @@ class Settings:
     move_cost: float | None = None
     """The hourly saving that makes one move worth while. By default the PlacementPolicy's."""
     max_moves: int | None = None
+    enough_moves: int | None = None
+    """The most moves that the caller can use. Where the search finds more, the rest need not be put in order."""
     consolidate: bool = True
     """Without it, pods move only to make room for waiting ones."""
     scheduler_name: str | None = None
