@@ -117,7 +117,8 @@ def _spread(small: list[Figures], large: list[Figures], every: list[list[Figures
 
 def _method(*, real: bool, rounds: int) -> str:
     source = (
-        "The real API server holds the nodes and small pods, which are marked as running; all of them may move."
+        "The real API server holds the nodes and small pods, which are marked as running; all of them may move. "
+        "The small cluster's optimisation takes twice as long in some rounds as in others, which flatters the growth."
         if real
         else "The lists of nodes and pods are copies of a GKE cluster's recorded objects, served on loopback "
         "by a proxy; all else is the real API server. In the last row the pods are dealt over all nodes, which leaves "
