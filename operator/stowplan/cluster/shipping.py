@@ -43,9 +43,7 @@ class Sender:
         entries: Iterable[_Entry]
         # Objects that come in many shipments share little, so now and then they are all sent again.
         if whole or follows is None or journal is None or self._changes_sent > len(state.pods):
-            snapshot = state.snapshot()
-            snapshot.pods.update(overlay)
-            entries, follows, self._changes_sent = snapshot.records(), None, 0
+            entries, follows, self._changes_sent = state.snapshot(overlay).records(), None, 0
         else:
             changed = (journal | self._overlaid) - overlaid
             entries = [*(state.objects.table(kind).get(key, (kind, key)) for kind, key in changed), *overlay.values()]

@@ -93,9 +93,11 @@ class ClusterState:
 
     # Where things are
 
-    def snapshot(self) -> Snapshot:
-        """A copy of the objects as they were added, which does not show `place` and `unplace`."""
-        return self.objects.copy()
+    def snapshot(self, overlay: Mapping[str, Pod] = EMPTY) -> Snapshot:
+        """A copy of the objects as they were added, with the pods of `overlay`. It shows no `place` or `unplace`."""
+        snapshot = self.objects.copy()
+        snapshot.pods.update(overlay)
+        return snapshot
 
     def node_of(self, pod: Pod) -> str | None:
         return self._layout.node_of.get(pod.key)

@@ -124,10 +124,7 @@ class Ledger:
         return dataclasses.replace(found, terminating=found.terminating + kept) if kept else found
 
     def snapshot(self) -> Snapshot:
-        """A copy of the objects, with the `overlay` on it."""
-        snapshot = self.state.snapshot()
-        snapshot.pods.update(self.overlay())
-        return snapshot
+        return self.state.snapshot(self.overlay())
 
     def overlay(self) -> dict[str, Pod]:
         """What a planner must see differently: promised pods are bound, and stand-ins are pods that cannot be moved."""

@@ -36,7 +36,7 @@ class Cast:
     def __init__(self, state: ClusterState, task: Task) -> None:
         self._task = task
         self.group_of: dict[str, Group] = {}
-        self.kept_apart: dict[str | None, list[Group]] = defaultdict(list)
+        self.kept_apart: dict[str, list[Group]] = defaultdict(list)
         """The groups of each set with anti-collocation, by the set's key."""
         self.groups = self._sort_into_groups(state, task)
         self.fixed = self._find_fixed(state, task)
@@ -57,7 +57,8 @@ class Cast:
             alike = (pod.namespace, pod.labels, pod.needs, pod.claims, role, home is None, place is None, kept_apart)
             if (group := groups.get(alike)) is None:
                 group = groups[alike] = Group(role)
-                self.kept_apart[kept_apart].append(group)
+                if kept_apart:
+                    self.kept_apart[kept_apart].append(group)
             group.pods.append(pod)
             if home is not None:
                 group.homes.append(home)
