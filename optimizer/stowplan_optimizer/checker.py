@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 from stowplan_optimizer.errors import InvalidSolutionError
 from stowplan_optimizer.problem import Affinity, Host, Item, Limit, Problem, Rule, Spread, Wave
@@ -33,10 +34,9 @@ def evaluate(problem: Problem, assignment: Assignment) -> float:
 
 @dataclass(slots=True)
 class _Copies:
-    """The copies of one item on one host, and what each is like there."""
+    """The copies of one item on a host, and what each is like there. Hosts that hold the same share one."""
 
     key: str
-    host: str
     number: int
     size: dict[str, float | list[float]]
     value: float
@@ -52,15 +52,26 @@ class _Checker:
         self.entries = {host.name: host for host in problem.hosts}
         self.pools = {name: set(hosts) for name, hosts in problem.pools.items()}
         self.on_host: dict[str, list[_Copies]] = defaultdict(list)
-        self.of_member: dict[str, list[_Copies]] = defaultdict(list)
+        self.of_item: dict[str, dict[str, _Copies]] = {}  # by host
+        self.placed_items: dict[str, list[str]] = defaultdict(list)  # by a service's name, or an item's own key
         self.items = list(problem.items())
         for key, service, item in self.items:
-            wave, (start, end), own = item.wave, item.lifetime, self.of_member[key]
-            for host, number in Counter(assignment.get(key, ())).items():
-                size, value = self._size_and_value(item, host)
-                own.append(copies := _Copies(key, host, number, size, value, wave, start, end))
+            self.of_item[key] = self._copies_by_host(key, item)
+            for host, copies in self.of_item[key].items():
                 self.on_host[host].append(copies)
-            self.of_member[service.name] += own
+            if self.of_item[key]:
+                self.placed_items[key].append(key)
+                self.placed_items[service.name].append(key)
+
+    def _copies_by_host(self, key: str, item: Item) -> dict[str, _Copies]:
+        def copies(number: int, host: str) -> _Copies:
+            return _Copies(key, number, *self._size_and_value(item, host), item.wave, *item.lifetime)
+
+        numbers = Counter(self.assignment.get(key, ()))
+        if item.per_host:
+            return {host: copies(number, host) for host, number in numbers.items()}
+        anywhere = {number: copies(number, "") for number in set(numbers.values())}
+        return {host: anywhere[number] for host, number in numbers.items()}
 
     @cached_property
     def slots(self) -> dict[str, int]:
@@ -86,7 +97,7 @@ class _Checker:
                 yield f"{moves} copies move, but maxMoves is {self.problem.max_moves}"
 
     def objective(self) -> float:
-        terms = [-service.penalty for service in self.problem.services if not self.of_member[service.name]]
+        terms = [-service.penalty for service in self.problem.services if not self.placed_items[service.name]]
         for host, held in self.on_host.items():
             terms += [copies.value * copies.number for copies in held]
             terms.append(-self._entry(host).cost)
@@ -118,7 +129,7 @@ class _Checker:
     def _count_faults(self) -> Iterator[str]:
         for key, service, item in self.items:
             placed = len(self.assignment.get(key, ()))
-            left_out = service.optional and not self.of_member[service.name]
+            left_out = service.optional and not self.placed_items[service.name]
             if not left_out and not item.minimum <= placed <= item.count:
                 wanted = item.count if item.minimum == item.count else f"{item.minimum} to {item.count}"
                 yield f"{key} has {placed} copies placed, not {wanted}"
@@ -128,9 +139,9 @@ class _Checker:
             if item.hosts is None:
                 continue
             staying = Counter(item.current if item.may_stay else ())
-            for copies in self.of_member[key]:
-                if copies.number > staying[copies.host] and not self._is_among(copies.host, item.hosts):
-                    yield f"{key} may not run on {copies.host}"
+            for host, copies in self.of_item[key].items():
+                if copies.number > staying[host] and not self._is_among(host, item.hosts):
+                    yield f"{key} may not run on {host}"
 
     def _capacity_faults(self, host: str, together: list[_Copies]) -> Iterator[str]:
         level: dict[str, float] = defaultdict(float)
@@ -155,17 +166,24 @@ class _Checker:
             if peak - capacity > min(capacity * 1e-9, 0.25):
                 yield f"{host} holds {peak:.15g} of {resource}, but has only {capacity:.15g}"
 
+    def _items_of(self, members: list[str]) -> list[str]:
+        return list(dict.fromkeys(key for member in members for key in self.placed_items[member]))
+
     def _by_domain(self, members: list[str], rule: Rule) -> dict[str, list[_Copies]]:
-        found = {(copies.key, copies.host): copies for member in members for copies in self.of_member[member]}
         counted_hosts = rule.hosts if isinstance(rule, Spread) else None
         domains = defaultdict(list)
-        for copies in found.values():
-            domain = copies.host if rule.over is None else self._entry(copies.host).labels.get(rule.over)
-            if domain is not None and (counted_hosts is None or self._is_among(copies.host, counted_hosts)):
-                domains[domain].append(copies)
+        for key in self._items_of(members):
+            for host, copies in self.of_item[key].items():
+                domain = host if rule.over is None else self._entry(host).labels.get(rule.over)
+                if domain is not None and (counted_hosts is None or self._is_among(host, counted_hosts)):
+                    domains[domain].append(copies)
         return domains
 
     def _limit_faults(self, rule: Limit) -> Iterator[str]:
+        if rule.over is None:
+            on_hosts = Counter(chain.from_iterable(self.assignment[key] for key in self._items_of(rule.of)))
+            if max(on_hosts.values(), default=0) <= rule.most:
+                return
         counted = self._by_domain(rule.of, rule)
         triggers = counted if rule.beside is None else self._by_domain(rule.beside, rule)
         for domain, beside in triggers.items():
@@ -207,6 +225,8 @@ class _Checker:
 
     def _movers(self, key: str, item: Item) -> tuple[list[str], list[str]]:
         """The hosts that copies left, and those that copies came to. The shorter list counts the moves."""
+        if list(item.current) == list(self.assignment.get(key, ())):
+            return [], []
         before, after = Counter(item.current), Counter(self.assignment.get(key, ()))
         return list((before - after).elements()), list((after - before).elements())
 
