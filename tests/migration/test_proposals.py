@@ -117,3 +117,12 @@ def test_no_preference_draws_a_pod_to_a_node_that_a_later_plan_empties(monkeypat
     plan, _ = found_with_room_for(monkeypatch, 500, nodes, pods)
     assert plan.sequel
     assert {step.target for step in plan.steps if step.target} <= {f"n{i}" for i in range(20)}
+
+
+def test_of_two_replicas_only_the_one_that_ends_soon_stays():
+    pods = [pod(f"web-{i}", f"n{i}", app="web", activeDeadlineSeconds=7200, **OURS) for i in range(2)]
+    for each, start in zip(pods, ("1970-01-01T01:30:00Z", "1970-01-01T00:00:00Z"), strict=True):
+        each["status"]["startTime"] = start
+    cluster = snapshot([node("n0", price=2), node("n1", price=3), node("n2", price=1)], pods)
+    plan = proposals.find(cluster, proposals.Request("stowplan", 5400, iterations=30)).plan
+    assert [step.pod for step in plan.steps if step.pod] == ["default/web-0"]

@@ -66,8 +66,8 @@ class Census:
         for question in self._index.candidates(pod):
             self._tally(question, pod, node, change)
 
-    def hold(self, needs: Needs) -> None:
-        bump(self._holders, needs, 1)
+    def hold(self, needs: Needs, pods: int = 1) -> None:
+        bump(self._holders, needs, pods)
 
     def release(self, needs: Needs) -> None:
         if not bump(self._holders, needs, -1):

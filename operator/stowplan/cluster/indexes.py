@@ -101,12 +101,15 @@ class PodIndex:
         self._members: Buckets[Group, str] = Buckets()
         self._groups: Buckets[_Anchor, Group] = Buckets()
 
-    def add(self, pod: Pod) -> None:
-        group = (pod.namespace, pod.labels)
-        if group not in self._members:
+    def add(self, *pods: Pod) -> None:
+        """Add one pod, or several of one group."""
+        group = (pods[0].namespace, pods[0].labels)
+        if (members := self._members.get(group)) is None:
+            members = self._members[group] = {}
             for place in _places(*group):
                 self._groups.add(place, group)
-        self._members.add(group, pod.key)
+        for pod in pods:
+            members[pod.key] = None
 
     def discard(self, pod: Pod) -> None:
         group = (pod.namespace, pod.labels)

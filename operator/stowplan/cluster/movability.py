@@ -1,13 +1,14 @@
 """Whether a pod may be moved and a node given back; if not, why, and what would lift that."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from enum import StrEnum
 
 from stowplan.cluster import budgets
 from stowplan.cluster.frozen import Value
 from stowplan.cluster.layout import needs_namespace_labels
 from stowplan.cluster.objects import Budget, Node, Pod
+from stowplan.cluster.replicas import replicas
 from stowplan.cluster.state import ClusterState
 
 SAFE_TO_EVICT = "cluster-autoscaler.kubernetes.io/safe-to-evict"
@@ -75,6 +76,16 @@ class Movability:
     def why_stay(self, pod: Pod) -> Pin | None:
         """Why the pod may not be evicted, or None. Whether another node would take it is ClusterState's question."""
         return next(self.pins(pod), None)
+
+    def why_each_stays(self, pods: Iterable[Pod]) -> Iterator[tuple[Pod, Pin | None]]:
+        """`why_stay` for many pods, which the state has on their own nodes."""
+        unmarked = {name for name, node in self._state.nodes.items() if not (node.annotations and why_keep(node))}
+        for alike in replicas(pods):
+            ages_differ = any(mark in alike[0].annotations for mark in _KARPENTER_MARKS)
+            sample = None if ages_differ else next((pod for pod in alike if pod.node_name in unmarked), None)
+            usual = self.why_stay(sample) if sample else None
+            for pod in alike:
+                yield pod, usual if sample and pod.node_name in unmarked else self.why_stay(pod)
 
     def pins(self, pod: Pod) -> Iterator[Pin]:
         """Every reason. Budgets come last, since starting the replacement first gets round a spent one."""

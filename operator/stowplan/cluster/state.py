@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 
 from stowplan.cluster import preferences
 from stowplan.cluster.constraints import PodTerm, Spread
@@ -13,6 +14,7 @@ from stowplan.cluster.layout import Layout
 from stowplan.cluster.neighbours import Neighbours
 from stowplan.cluster.objects import Budget, Claim, DayCurves, Namespace, Node, Pod, Record, Volume
 from stowplan.cluster.refusals import Refusal, Rule, summarise
+from stowplan.cluster.replicas import replicas
 from stowplan.cluster.selectors import Selector
 from stowplan.cluster.snapshot import Snapshot
 from stowplan.cluster.volumes import Volumes
@@ -44,8 +46,8 @@ class ClusterState:
         self.pods: Mapping[str, Pod] = self.objects.pods
         self.journal: set[ObjectKey] | None = None
         """Given a set, it notes there each object added or removed, and drops the set if that outgrows the pods."""
-        for record in snapshot.records() if snapshot else ():
-            self.add(record)
+        if snapshot:
+            self._load(snapshot)
 
     # Changes
 
@@ -221,6 +223,35 @@ class ClusterState:
                 if any(port.clashes(taken) for taken in other.needs.ports):
                     return Refusal(Rule.HOST_PORT, f"the host port {port} is taken", other.key)
         return (self.volumes.refusal(pod, node) if pod.claims else None) or self._neighbours.refusal(pod, node)
+
+    def _load(self, snapshot: Snapshot) -> None:
+        for record in replace(snapshot, pods={}).records():
+            self.add(record)
+        for pods in replicas(snapshot.pods.values()):
+            if pods[0].finished or pods[0].claims or (self.objects.day_curves and self.curves.of(pods[0])):
+                for pod in pods:
+                    self._add_pod(pod)
+            else:
+                self._load_plain(pods)
+
+    def _load_plain(self, pods: list[Pod]) -> None:
+        """As `_add_pod`, for new replicas with no claim or curve, while no rule has begun a count."""
+        layout, needs = self._layout, pods[0].needs
+        self._neighbours.census.hold(needs, len(pods))
+        layout.pod_index.add(*pods)
+        requests = [(name, amount) for name, amount in needs.requests.items() if amount]
+        for pod in pods:
+            self.objects.pods[pod.key] = pod
+            if (node := pod.node_name) is None:
+                continue
+            if node not in layout.pods_on:
+                layout.pods_on[node], self._used[node] = {}, {}
+            layout.node_of[pod.key], layout.pods_on[node][pod.key] = node, pod
+            used = self._used[node]
+            for name, amount in requests:
+                used[name] = used.get(name, 0) + amount
+            if needs.anti_affinity and node in self.nodes:
+                self._neighbours.record(pod, self.nodes[node], 1)
 
     def _record(self, pod: Pod, node: str, change: int) -> None:
         layout = self._layout

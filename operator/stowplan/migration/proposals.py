@@ -1,5 +1,6 @@
 """From a snapshot to the MigrationPlan that is worth writing, if any. It runs in the solver's process."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
@@ -11,6 +12,7 @@ import orjson
 from stowplan.cluster import budgets, shipping
 from stowplan.cluster.movability import SAFE_TO_EVICT
 from stowplan.cluster.objects import Pod
+from stowplan.cluster.replicas import replicas
 from stowplan.cluster.snapshot import Snapshot
 from stowplan.cluster.state import ClusterState
 from stowplan.migration import eligibility
@@ -52,9 +54,10 @@ def find(snapshot: Snapshot, request: Request) -> Finding:
     snapshot = snapshot.copy()
     catalog = Catalog.of(snapshot, scheduler_name=request.scheduler_name)
     policy = catalog.policy
-    pinned = set(_pinned(snapshot, request))
+    runs = list(replicas(snapshot.pods.values()))
+    pinned = set(_pinned(snapshot, runs, request))
     if not (request.waiting and policy.preemption == "Allowed"):  # These may be victims, but are not to be moved.
-        pinned.update(_unsettled(snapshot), _harmed_by_a_move(snapshot, catalog, request.now))
+        pinned.update(_unsettled(snapshot, runs), _harmed_by_a_move(snapshot, runs, catalog, request.now))
     for key in _budgets_that_surge_spares(snapshot, catalog) if not request.waiting else ():
         del snapshot.budgets[key]
     for pod in _left_waiting(snapshot, request):
@@ -88,33 +91,36 @@ def _owner(pod: Pod) -> str:
 
 def _left_waiting(snapshot: Snapshot, request: Request) -> list[Pod]:
     """The waiting pods that this search is not for."""
-    waiting = (pod for pod in snapshot.pods.values() if pod.pending and not pod.daemon)
+    waiting = (pod for pod in snapshot.pods.values() if not pod.node_name and pod.pending and not pod.daemon)
     return [pod for pod in waiting if pod.key not in request.waiting or _owner(pod) in request.backed_off]
 
 
-def _pinned(snapshot: Snapshot, request: Request) -> Iterator[str]:
-    for key, pod in snapshot.pods.items():
-        foreign = eligibility.why_not_ours(snapshot, pod, request.scheduler_name)
-        if foreign or not pod.node_name or _owner(pod) in request.backed_off:
-            yield key
+def _pinned(snapshot: Snapshot, runs: list[list[Pod]], request: Request) -> Iterator[str]:
+    for pods in runs:
+        foreign = eligibility.why_not_ours(snapshot, pods[0], request.scheduler_name)
+        all_stay = foreign or _owner(pods[0]) in request.backed_off
+        yield from (pod.key for pod in pods if all_stay or not pod.node_name)
 
 
-def _unsettled(snapshot: Snapshot) -> Iterator[str]:
-    by_workload: dict[str, list[Pod]] = defaultdict(list)
-    for pod in snapshot.pods.values():
-        by_workload[eligibility.workload_id(snapshot, pod)].append(pod)
-    for pods in by_workload.values():
-        if not eligibility.is_settled(pods) or any(pod.phase == "Pending" and not pod.terminating for pod in pods):
-            yield from (pod.key for pod in pods)
+def _unsettled(snapshot: Snapshot, runs: list[list[Pod]]) -> Iterator[str]:
+    by_workload: dict[str, list[list[Pod]]] = defaultdict(list)
+    for pods in runs:
+        by_workload[eligibility.workload_id(snapshot, pods[0])].append(pods)
+    for own in by_workload.values():
+        telling = [next((pod for pod in pods if not pod.node_name), pods[0]) for pods in own]
+        starting = any(pod.phase == "Pending" and not pod.terminating for pod in telling)
+        if starting or not eligibility.is_settled(telling):
+            yield from (pod.key for pods in own for pod in pods)
 
 
-def _harmed_by_a_move(snapshot: Snapshot, catalog: Catalog, now: float) -> Iterator[str]:
+def _harmed_by_a_move(snapshot: Snapshot, runs: list[list[Pod]], catalog: Catalog, now: float) -> Iterator[str]:
     """Pods that would lose their work or one of their Job's retries, and services with little downtime left."""
     lifetimes = Lifetimes.of(snapshot)
-    for key, pod in snapshot.pods.items():
-        of_job = pod.owner is not None and pod.owner.kind == "Job" and pod.annotations.get(SAFE_TO_EVICT) != "true"
-        if of_job or lifetimes.end_of(pod, now) < now + _SOON:
-            yield key
+    for pods in runs:
+        owner = pods[0].owner
+        of_job = owner is not None and owner.kind == "Job" and pods[0].annotations.get(SAFE_TO_EVICT) != "true"
+        if of_job or lifetimes.end_of(pods[0], now) < math.inf:
+            yield from (pod.key for pod in pods if of_job or lifetimes.end_of(pod, now) < now + _SOON)
     yield from (pod.key for each in catalog.at_risk() for pod in each.bound)
 
 
@@ -162,9 +168,9 @@ def _for_savings(plan: Plan, snapshot: Snapshot, policy: PlacementPolicySpec) ->
 
 def _savings(steps: Sequence[Step], snapshot: Snapshot, policy: PlacementPolicySpec) -> Iterator[float]:
     """The hourly saving after each step."""
-    pods = Counter(
-        pod.node_name for pod in snapshot.pods.values() if not (pod.daemon or pod.finished or pod.terminating)
-    )
+    touched = {node for step in steps for node in (step.source, step.target) if node}
+    there = (pod for pod in snapshot.pods.values() if pod.node_name in touched)
+    pods = Counter(pod.node_name for pod in there if not (pod.daemon or pod.finished or pod.terminating))
     saving = 0.0
     for step in steps:
         if step.pod and step.source:

@@ -57,9 +57,12 @@ class Board:
         self._rivals: dict[Shape, dict[str, Pod]] = defaultdict(dict)
         self._cast: Cast | None = None  # of the last task, until a pod is put
         self._crowds: dict[str, Counter[str | None]] = {}
-        for each in sets:
-            if each.anti_collocation:
-                self._crowds[each.key] = each.crowding(state.nodes)
+
+    def _crowd(self, pod_set: PodSet) -> Counter[str | None]:
+        """Its pods in each domain. They are counted when first needed, which is before any of them has been put."""
+        if pod_set.key not in self._crowds:
+            self._crowds[pod_set.key] = pod_set.crowding(self.state.nodes)
+        return self._crowds[pod_set.key]
 
     def _table(self, amounts: list[Mapping[str, int]]) -> Floats:
         rows = [[each.get(resource, 0) for each in amounts] for resource in self.resources]
@@ -88,7 +91,7 @@ class Board:
         if not pod.daemon:
             self.tenants[position] += change
         if (pod_set := self.set_of.get(pod.key)) and pod_set.anti_collocation:
-            self._crowds[pod_set.key][pod_set.domain_of(self.state.nodes[node])] += change
+            self._crowd(pod_set)[pod_set.domain_of(self.state.nodes[node])] += change
 
     def undo(self, hops: Sequence[Hop]) -> None:
         for hop in reversed(hops):
@@ -172,7 +175,7 @@ class Board:
         uncounted = sum(
             pod_set.domain_of(self.state.nodes[place]) == domain for place in places if place in self.position
         )
-        if self._crowds[pod_set.key][domain] - uncounted < rule.max_per_domain:
+        if self._crowd(pod_set)[domain] - uncounted < rule.max_per_domain:
             return None
         word = "node" if rule.topology_key == HOSTNAME else rule.topology_key
         return Refusal(Rule.ANTI_AFFINITY, f"{pod_set.title} allows {rule.max_per_domain} of its pods for each {word}")

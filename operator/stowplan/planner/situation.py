@@ -48,10 +48,9 @@ class Situation:
         self._evicted: Counter[str] = Counter()  # by budget
         self.pins: dict[str, Pin] = {}
         self.ever_movable: list[Pod] = []
-        for pod in sorted(snapshot.pods.values(), key=_KEY):
-            if pod.finished or pod.node_name not in snapshot.nodes:
-                continue
-            if pin := self._pin(pod):
+        running = [pod for pod in snapshot.pods.values() if pod.node_name in snapshot.nodes and not pod.finished]
+        for pod, ban in self._movability.why_each_stays(sorted(running, key=_KEY)):
+            if pin := self._hold(pod) or ban:
                 self.pins[pod.key] = pin
             else:
                 self.ever_movable.append(pod)
@@ -83,13 +82,17 @@ class Situation:
         )
 
     def _pin(self, pod: Pod) -> Pin | None:
+        return self._hold(pod) or self._movability.why_stay(pod)
+
+    def _hold(self, pod: Pod) -> Pin | None:
+        """What keeps a pod that Kubernetes would let move."""
         if not self._is_ours(pod):
             return Pin(Ban.MARKED, f"it belongs to the scheduler {pod.scheduler_name}", subject=pod.scheduler_name)
         if pod.key in self._settings.pinned:
             return _HELD
         if pod_set := self._never_moved.get(pod.key):
             return Pin(Ban.MARKED, f"{pod_set.title} has migration: Never", "allow migration", pod_set.key)
-        return self._movability.why_stay(pod)
+        return None
 
     def why_stay(self, pod: Pod) -> Pin | None:
         """A waiting pod is judged as it will be once it runs."""
@@ -108,11 +111,12 @@ class Situation:
         return list(dict.fromkeys([first, *self._movability.pins(pod)])) if first else []
 
     def movable(self) -> dict[str, Pod]:
-        running = [pod for pod in self.ever_movable if pod.key not in self._victims]
-        waiting = [pod for offer in self._offers for pod in offer.pods]
-        pods = [pod for pod in running if not self.why_stay(pod)] if self._evicted else running
-        pods += [pod for pod in waiting if not self.why_stay(pod)]
-        return {pod.key: pod for pod in sorted(pods, key=_KEY)}
+        pods = self.ever_movable
+        if self._victims:
+            pods = [pod for pod in pods if pod.key not in self._victims and not self.why_stay(pod)]
+        if waiting := [pod for offer in self._offers for pod in offer.pods if not self.why_stay(pod)]:
+            pods = sorted(pods + waiting, key=_KEY)
+        return {pod.key: pod for pod in pods}
 
     def budget_spent_by(self, pod: Pod) -> str | None:
         budgets = self.board.state.budgets_of(pod)

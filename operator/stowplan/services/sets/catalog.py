@@ -5,9 +5,10 @@ from dataclasses import replace
 from typing import Self
 
 from stowplan.cluster.objects import Pod, Record, Resource, Workload
+from stowplan.cluster.replicas import replicas
 from stowplan.cluster.snapshot import Snapshot
 from stowplan.services import sla, tiers
-from stowplan.services.resources import POLICY_NAME, ElasticService, PlacementPolicy, PlacementPolicySpec
+from stowplan.services.resources import POLICY_NAME, ElasticService, PlacementPolicy, PlacementPolicySpec, Tier
 from stowplan.services.resources.policy import MigrationPolicy
 from stowplan.services.sets import definitions, forming
 from stowplan.services.sets.census import Census
@@ -45,8 +46,8 @@ class Catalog:
         catalog = cls(scheduler_name=scheduler_name)
         for resource in snapshot.resources.values():
             catalog.put(resource)
-        catalog._membership.load(snapshot.workloads.values())
-        catalog._membership.load(snapshot.pods.values())
+        catalog._membership.load([each] for each in snapshot.workloads.values())
+        catalog._membership.load(replicas(snapshot.pods.values()))
         return catalog
 
     def put(self, record: Record) -> set[str]:
@@ -103,8 +104,8 @@ class Catalog:
     def at_risk(self) -> Iterator[PodSet]:
         """The sets that more downtime would soon cost their service credit."""
         services = ((key, each.service) for key, each in self._definitions.items() if each.service)
-        found = (self.get(key) for key, service in services if self._credit_at_stake(service))
-        return (each for each in found if each.penalty)
+        at_stake = (key for key, each in services if _credit_at_stake(each, tiers.tier_of(self.policy, each)))
+        return (each for each in map(self.get, at_stake) if each.penalty)
 
     def service(self, key: str) -> ElasticService | None:
         definition = self._definitions.get(key)
@@ -138,7 +139,7 @@ class Catalog:
     def _on_terms_of(self, service: ElasticService, found: PodSet) -> PodSet:
         tier = tiers.tier_of(self.policy, service)
         price = tier.price if tier else tiers.base_price(self.policy)
-        share = self._credit_at_stake(service)
+        share = _credit_at_stake(service, tier)
         pods = (*found.bound, *found.required, *found.future) if share else ()
         return replace(
             found,
@@ -147,10 +148,6 @@ class Catalog:
             price=price,
             penalty=share * price * sum(tiers.size(self.policy, pod) for pod in pods),
         )
-
-    def _credit_at_stake(self, service: ElasticService) -> float:
-        tier = tiers.tier_of(self.policy, service)
-        return sla.credit_at_stake(tier, service.status.sla) if tier else 0.0
 
     def _with_own_set(self, member: Pod | Workload, keys: set[str]) -> set[str]:
         if isinstance(member, Pod):
@@ -194,6 +191,10 @@ class Catalog:
 
 def key_of_resource(resource: Resource) -> str:
     return resource.key.split("/", 1)[1]
+
+
+def _credit_at_stake(service: ElasticService, tier: Tier | None) -> float:
+    return sla.credit_at_stake(tier, service.status.sla) if tier else 0.0
 
 
 def _without_pod_group(found: PodSet) -> PodSet:

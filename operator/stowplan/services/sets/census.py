@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 from stowplan.cluster.objects import Pod, Workload, workload_key
+from stowplan.cluster.replicas import replicas
 from stowplan.services.resources.plan import DETACHED_FROM
 from stowplan.services.sets import demand
 from stowplan.services.sets.definitions import Definition
@@ -56,12 +57,13 @@ class Census:
     def _count(self, members: Members, pods: list[Pod], workloads: list[Workload], *, of_service: bool) -> None:
         outermost = {each.key: each for each in workloads if self._owner(each) is None}
         by_workload: dict[str | None, list[Pod]] = defaultdict(list)
-        for pod in pods:
-            if pod.finished or pod.terminating or pod.daemon or not (pod.node_name or self.is_ours(pod)):
+        for alike in replicas(pods):
+            pod = alike[0]
+            if pod.finished or pod.terminating or pod.daemon:
                 continue
-            key = self._workload_key(pod, outermost)
-            by_workload[key].append(pod)
-            if pod.owner and not pod.node_name and self._awaits_owner(pod):
+            counted = alike if self.is_ours(pod) else [each for each in alike if each.node_name]
+            by_workload[self._workload_key(pod, outermost)] += counted
+            if pod.owner and self._awaits_owner(pod) and not all(each.node_name for each in counted):
                 members.unseen_owners.add(workload_key(pod.owner.kind, pod.namespace, pod.owner.name))
         for key, workload in sorted(outermost.items()):
             own = by_workload[key]

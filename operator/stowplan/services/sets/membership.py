@@ -1,7 +1,7 @@
 """Which set each pod and workload belongs to, kept up to date at a cost that does not grow with the cluster."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import TypeVar
 
 from stowplan.cluster.indexes import Buckets
@@ -45,29 +45,31 @@ class Membership:
     def put(self, member: Member) -> set[str]:
         """Returns the sets that claimed it or now do."""
         before, claims = self.remove(member), self.claims_for(_as_pod(member))
-        self._add(member, claims)
+        self._add([member], claims)
         return before.union(claims)
 
-    def load(self, members: Iterable[Member]) -> None:
-        """Add members that it does not hold yet. Replicas are matched with the services once."""
+    def load(self, runs: Iterable[Sequence[Member]]) -> None:
+        """Add members that it does not hold yet, in runs of replicas. These are matched with the services once."""
         known: dict[Hashable, tuple[str, ...]] = {}
-        for member in members:
-            pod = _as_pod(member)
+        for members in runs:
+            pod = _as_pod(members[0])
             alike = (pod.namespace, pod.labels, pod_group_key(pod))
             if (claims := known.get(alike)) is None:
                 claims = known[alike] = self.claims_for(pod)
-            self._add(member, claims)
+            self._add(members, claims)
 
-    def _add(self, member: Member, claims: tuple[str, ...]) -> None:
-        self._in_namespace[member.namespace][member.key] = member
-        for label, index in self._by_value.get(member.namespace, {}).items():
-            index.add(_value(member, label), member.key)
+    def _add(self, replicas: Sequence[Member], claims: tuple[str, ...]) -> None:
+        namespace, by_key = replicas[0].namespace, {member.key: member for member in replicas}
+        self._in_namespace[namespace].update(by_key)
+        for label, index in self._by_value.get(namespace, {}).items():
+            for member in replicas:
+                index.add(_value(member, label), member.key)
         if claims:
-            self._claims[member.key] = claims
+            self._claims.update(dict.fromkeys(by_key, claims))
             for key in claims:
-                self._claimed[key][member.key] = member
+                self._claimed[key].update(by_key)
         if len(claims) > 1:
-            self._contested[member.key] = claims[0]
+            self._contested.update(dict.fromkeys(by_key, claims[0]))
 
     def remove(self, member: Member) -> set[str]:
         if old := self.get(member.namespace, member.key):

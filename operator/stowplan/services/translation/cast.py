@@ -51,14 +51,17 @@ class Cast:
     def _sort_into_groups(self, state: ClusterState, task: Task) -> list[Group]:
         set_of = by_member(task.sets) if task.set_of is None else task.set_of
         groups: dict[Hashable, Group] = {}
+        last, group = None, Group(Role())
         for pod, role in _roles(task):
             home, place, pod_set = task.homes.get(pod.key), state.node_of(pod), set_of.get(pod.key)
             kept_apart = pod_set.key if pod_set and pod_set.anti_collocation else None
             alike = (pod.namespace, pod.labels, pod.needs, pod.claims, role, home is None, place is None, kept_apart)
-            if (group := groups.get(alike)) is None:
-                group = groups[alike] = Group(role)
-                if kept_apart:
-                    self.kept_apart[kept_apart].append(group)
+            if alike != last:  # Replicas mostly come in a row, and comparing them costs less than hashing.
+                if alike not in groups:
+                    groups[alike] = Group(role)
+                    if kept_apart:
+                        self.kept_apart[kept_apart].append(groups[alike])
+                last, group = alike, groups[alike]
             group.pods.append(pod)
             if home is not None:
                 group.homes.append(home)

@@ -94,7 +94,8 @@ def add_anti_collocation(scene: Scene) -> None:
             continue
         staying = scene.count(others, key)
         staying = Counter({domain: count for domain, count in staying.items() if domain in scene.domains(key)})
-        total = staying + scene.count_kinds(kinds, key)
+        total = scene.count_kinds(kinds, key)
+        total.update(staying)
         broken = [domain for domain, count in total.items() if count > rule.max_per_domain]
         _add_limit(scene, key, {"of": kinds + scene.stand_in(key, staying)}, rule.max_per_domain, broken)
 

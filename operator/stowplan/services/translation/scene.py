@@ -105,6 +105,8 @@ class Scene:
         return self._count_places(map(self.state.node_of, pods), key)
 
     def _count_places(self, nodes: Iterable[str | None], key: str) -> Counter[str]:
+        if key == NODE:
+            return Counter(filter(self.state.nodes.__contains__, filter(None, nodes)))
         domains = (self.domain(node, key) for node in nodes)
         return Counter(domain for domain in domains if domain is not None)
 
