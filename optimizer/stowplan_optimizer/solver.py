@@ -56,7 +56,7 @@ def solve(
         stop=stop,
         incumbent=Incumbent(progress),
         executor=executor,
-        threads=threads or (min(_cores(), MOST_THREADS) if iterations is None else 2),
+        threads=threads or (default_threads() if iterations is None else 2),
     )
     with _stopping_on_interrupt(budget):
         instance = build_instance(problem)
@@ -76,8 +76,9 @@ def _check_settings(**settings: float | None) -> None:
             raise InputError(f"the {name.replace('_', ' ')} must be 0 or more, not {value}")
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def default_threads(*, spare_cores: int = 0) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, min(cores - spare_cores, MOST_THREADS))
 
 
 def _stopping_on_interrupt(budget: Budget) -> contextlib.AbstractContextManager[None]:

@@ -2,6 +2,7 @@ import orjson
 import pytest
 
 from stowplan.migration import proposals
+from stowplan.planner import effort
 from stowplan.services.resources import MigrationPlan
 from tests.builders import PREFERRED, node, pdb, pod, resource, selector, snapshot, workload
 from tests.planner.replay import replay
@@ -126,3 +127,12 @@ def test_of_two_replicas_only_the_one_that_ends_soon_stays():
     cluster = snapshot([node("n0", price=2), node("n1", price=3), node("n2", price=1)], pods)
     plan = proposals.find(cluster, proposals.Request("stowplan", 5400, iterations=30)).plan
     assert [step.pod for step in plan.steps if step.pod] == ["default/web-0"]
+
+
+@pytest.mark.parametrize(("cores", "threads"), [(1, 1), (2, 1), (4, 3), (64, 4)])
+def test_the_search_leaves_a_core_for_the_extender(monkeypatch, cores, threads):
+    asked, solve = set(), effort.solve
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(cores), raising=False)
+    monkeypatch.setattr(effort, "solve", lambda *a, **options: asked.add(options["threads"]) or solve(*a, **options))
+    assert proposal(scattered(2))
+    assert asked == {threads}

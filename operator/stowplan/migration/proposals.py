@@ -24,6 +24,7 @@ from stowplan.services.prices import node_price
 from stowplan.services.resources import API_VERSION, PlacementPolicySpec
 from stowplan.services.sets import Catalog
 from stowplan_optimizer import jit
+from stowplan_optimizer.solver import default_threads
 
 # The label on the plans that the operator writes: `savings` or `room`.
 PURPOSE = "stowplan.dev/purpose"
@@ -67,6 +68,8 @@ def find(snapshot: Snapshot, request: Request) -> Finding:
         scheduler_name=request.scheduler_name,
         pinned=pinned,
         iterations=request.iterations,
+        # With every core busy, the extender's answer can wait a whole tick of the kernel, whatever our priority.
+        threads=None if request.iterations else default_threads(spare_cores=1),
         executor=request.executor,
         consolidate=not request.waiting,
         max_moves=0 if request.waiting and policy.migration.mode == "Disabled" else None,

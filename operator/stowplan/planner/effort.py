@@ -72,6 +72,7 @@ class Effort:
             gap=gap,
             seed=self._settings.seed,
             iterations=self._settings.iterations,
+            threads=self._settings.threads,
             start=translation.start,
             executor=self._settings.executor,
             stop=self._stop,

@@ -28,6 +28,8 @@ class Settings:
     """Only this scheduler's pods are placed, moved or evicted. By default every pod is."""
     pinned: Collection[str] = frozenset()
     """The keys of further pods that must stay."""
+    threads: int | None = None
+    """The most threads of a search. By default one for each core, up to four."""
     executor: Executor | None = None
     """Where the parts of a large search are solved. By default on this machine."""
     start: Mapping[str, str] = field(default_factory=dict)
