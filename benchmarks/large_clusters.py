@@ -1,6 +1,7 @@
 """Clusters of thousands of nodes on the real control plane, with recorded objects or with small ones."""
 
 import contextlib
+import itertools
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from tests.e2e.harness.release import Release
 
 PODS_PER_NODE, REPLICAS = 30, 30
 _PAGE = 500
+_intervals = itertools.count(24)
 _RUNNING = {"phase": "Running", "conditions": [{"type": "Ready", "status": "True"}]}
 
 
@@ -52,12 +54,16 @@ class LargeCluster:
     def start_operator(self) -> Process:
         return self.release.start_operator(kubeconfig=self.kubeconfig)
 
+    def ask_for_an_optimisation(self) -> None:
+        """A new policy brings one, about a second later. The interval is too long ever to bring another."""
+        self.plane.patch("PlacementPolicy", "default", {"spec": {"migration": {"interval": f"{next(_intervals)}h"}}})
+
 
 @contextlib.contextmanager
 def large_cluster(layout: Layout, data: Path | None) -> Iterator[LargeCluster]:
     """With recorded `data`, a proxy serves the lists of pods and nodes. Without, the API server holds them."""
     with live.quiet_cluster() as (plane, release), contextlib.ExitStack() as stack:
-        plane.create(o.policy(migration={"interval": "1s"}))
+        plane.create(o.policy(migration={"interval": f"{next(_intervals)}h"}))
         proxy = stack.enter_context(Proxy(plane, release)) if data else None
         if proxy:
             proxy.rule = _recorded_lists(data, plane, layout)
