@@ -23,20 +23,25 @@ class Learner:
     def __init__(self, api: Api, ledger: Ledger, prometheus: Prometheus | None) -> None:
         self._api, self._ledger, self._prometheus = api, ledger, prometheus
         self._done: dict[str, tuple[object, float]] = {}  # what each service was learned for, and until when that holds
+        # Those that have changed, or have a demand. The thousands of others are not looked at again.
+        self._of_interest = set(ledger.catalog.service_keys())
+
+    def service_changed(self, key: str) -> None:
+        self._of_interest.add(key)
 
     async def run(self) -> None:
-        catalog = self._ledger.catalog
         async with self._prometheus or contextlib.nullcontext():
             while True:
-                self._done = {key: done for key, done in self._done.items() if catalog.service(key)}
-                async for key in at_leisure(catalog.service_keys()):
-                    if service := catalog.service(key):
+                async for key in at_leisure(list(self._of_interest)):
+                    service = self._ledger.catalog.service(key)
+                    if service and (service.status.demand or any(each.demand for each in service.spec.components)):
                         await self._attend(key, service)
+                    else:
+                        self._of_interest.discard(key)
+                        self._done.pop(key, None)
                 await asyncio.sleep(_LOOK_EVERY)
 
     async def _attend(self, key: str, service: ElasticService) -> None:
-        if not (service.status.demand or any(each.demand for each in service.spec.components)):
-            return
         policy = self._ledger.catalog.policy.demand
         question = (service.metadata.uid, service.metadata.generation, policy)
         asked, until = self._done.get(key, (None, 0.0))

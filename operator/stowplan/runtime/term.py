@@ -20,6 +20,7 @@ from stowplan.migration import migrator
 from stowplan.planner.arrivals import Admission, Arrivals, Promise
 from stowplan.runtime.driver import Driver
 from stowplan.runtime.replica import Replica
+from stowplan.services.sets.catalog import key_of_resource
 
 log = logging.getLogger(__name__)
 
@@ -117,7 +118,9 @@ class Term:
             self._pod_seen.set()
             self._note_bound(record)
         elif isinstance(record, Resource):
-            self._reports.set_changed(record.key.partition("/")[2])
+            self._reports.set_changed(key_of_resource(record))
+            if record.kind == "ElasticService":
+                self._learner.service_changed(key_of_resource(record))
         for key in set_keys:
             self._reports.set_changed(key)
         self._migrator.on_changed(set_keys)
