@@ -1,9 +1,13 @@
 """Calls the extender's filter as kube-scheduler does: over one connection, with every node on offer."""
 
-import contextlib
 import http.client
 import json
+import math
+import os
 import time
+from contextlib import closing
+from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
 _PAUSE = 0.01
@@ -26,18 +30,33 @@ class Asker:
         self._connection.close()
 
 
-def times(urls: list[str], nodes: list[str], pod: dict, *, seconds: float) -> list[list[float]]:
-    """The milliseconds of each server's answers, once the pod is planned. They are asked in turn."""
-    with contextlib.ExitStack() as stack:
-        taken = {stack.enter_context(contextlib.closing(Asker(url, nodes))): [] for url in urls}
-        request = next(iter(taken)).request(pod)
-        while not all(asker.passes(request) for asker in taken):
+class Second(NamedTuple):
+    """The milliseconds of each answer in one second."""
+
+    filter: list[float]
+    bare: list[float]
+    stolen: float  # the share of the processors' time that a virtual machine's host kept from it
+
+
+def ask(url: str, bare_url: str, nodes: list[str], pod: dict, *, seconds: float) -> list[Second]:
+    """Asks the operator and the bare server in turn, once the pod is planned."""
+    with closing(Asker(url, nodes)) as operator, closing(Asker(bare_url, nodes)) as bare:
+        request = operator.request(pod)
+        while not (operator.passes(request) and bare.passes(request)):
             time.sleep(_PAUSE)
-        end = time.perf_counter() + seconds
-        while time.perf_counter() < end:
-            for asker, own in taken.items():
-                time.sleep(_PAUSE)
-                started = time.perf_counter()
-                assert asker.passes(request)
-                own.append(1000 * (time.perf_counter() - started))
-        return list(taken.values())
+        return [_ask_for_a_second(operator, bare, request) for _ in range(math.ceil(seconds))]
+
+
+def _ask_for_a_second(operator: Asker, bare: Asker, request: bytes) -> Second:
+    end, stolen, taken = time.perf_counter() + 1, _stolen_seconds(), {operator: [], bare: []}
+    while time.perf_counter() < end:
+        for asker, own in taken.items():
+            time.sleep(_PAUSE)
+            started = time.perf_counter()
+            assert asker.passes(request)
+            own.append(1000 * (time.perf_counter() - started))
+    return Second(taken[operator], taken[bare], (_stolen_seconds() - stolen) / os.cpu_count())
+
+
+def _stolen_seconds() -> float:
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")

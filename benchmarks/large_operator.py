@@ -27,19 +27,11 @@ class Figures(NamedTuple):
     first_optimisation: float
     later_optimisation: float
     saving: float
-    filter_median: float
-    filter_99th: float
-    bare_median: float
-    bare_99th: float
+    answers: list[asking.Second]
 
 
 def _peak_megabytes(pid: int) -> float:
     return int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) / 1000
-
-
-def _median_and_99th(times: list[float]) -> tuple[float, float]:
-    percentiles = statistics.quantiles(times, n=100)
-    return percentiles[49], percentiles[98]
 
 
 class LargeOperator:
@@ -49,8 +41,7 @@ class LargeOperator:
         self._cluster, self._plane = cluster, cluster.plane
         self._nodes = list(map(node_name, range(cluster.layout.nodes)))
         self._optimisations: list[float] = []
-        self._answers: list[float] = []
-        self._bare_answers: list[float] = []
+        self._answers: list[asking.Second] = []
         started = time.monotonic()
         self._process = cluster.start_operator()
         self._ready = time.monotonic() - started
@@ -60,13 +51,11 @@ class LargeOperator:
 
     def take_turn(self, client: Executor, bare_url: str) -> None:
         """`client` runs in a process that has nothing else to do."""
-        urls, end = [self._process.extender_url, bare_url], time.monotonic() + TURN_SECONDS
+        url, end = self._process.extender_url, time.monotonic() + TURN_SECONDS
         while time.monotonic() < end:
             self._cluster.ask_for_an_optimisation()
             seconds = _LONGEST_DELAY + self._optimisations[-1]
-            own, bare = client.submit(asking.times, urls, self._nodes, self._pod, seconds=seconds).result()
-            self._answers += own
-            self._bare_answers += bare
+            self._answers += client.submit(asking.ask, url, bare_url, self._nodes, self._pod, seconds=seconds).result()
             self._await_optimisation()
 
     def finish(self) -> Figures:
@@ -82,8 +71,7 @@ class LargeOperator:
         for made in (o.pod("planned"), *(made for work in sets + lone_pods for made in work)):
             self._plane.delete(made["kind"], made["metadata"]["name"])
         first, *later = self._optimisations
-        answers = (*_median_and_99th(self._answers), *_median_and_99th(self._bare_answers))
-        return Figures(self._ready, *memory, *placing, first, statistics.mean(later), abs(saving), *answers)
+        return Figures(self._ready, *memory, *placing, first, statistics.mean(later), abs(saving), self._answers)
 
     def _await_optimisation(self) -> None:
         def count() -> float:

@@ -9,9 +9,10 @@ import contextlib
 import multiprocessing
 import statistics
 import sys
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
 
 from benchmarks import publish
 from benchmarks.large_clusters import REPLICAS, LargeCluster, Layout, large_cluster, node_name
@@ -19,73 +20,70 @@ from benchmarks.large_operator import ARRIVALS, TURN_SECONDS, Figures, LargeOper
 from tests.e2e.harness.processes import free_port
 
 _TURNS = 8
-_SIZE_COLUMNS = {
+_CALM = 0.0075  # With two cores, the kernel counts what the host takes of a second in steps of 0.5%.
+_COLUMNS = {
     "ready": ("Ready after, s", ".1f"),
     "own_memory": ("Operator, MB", ",.0f"),
     "all_memory": ("With its solver processes, MB", ",.0f"),
+    "a_set": ("A set of four, ms", ".1f"),
+    "a_pod": ("A lone pod, ms", ".1f"),
     "first_optimisation": ("First full optimisation, s", ".1f"),
     "later_optimisation": ("Later ones, s", ".2f"),
     "saving": ("Saving found", ".0%"),
 }
-_ANSWER_COLUMNS = {
-    "a_set": ("A set of four, ms", ".1f"),
-    "a_pod": ("A lone pod, ms", ".1f"),
-    "filter_median": ("Filter, median ms", ".1f"),
-    "filter_99th": ("Filter, 99th percentile", ".1f"),
-    "bare_median": ("Bare server, median ms", ".1f"),
-    "bare_99th": ("Bare server, 99th percentile", ".1f"),
-}
+_FILTER_COLUMNS = [
+    "Nodes",
+    "Seconds counted",
+    "Time taken by the host",
+    "Filter, median ms",
+    "Filter, 99th percentile",
+    "Bare server, median ms",
+    "Bare server, 99th percentile",
+]
 
 
-class Round(NamedTuple):
-    figures: list[Figures]  # of each cluster
-    stolen: float  # the share of the turns' processor time that a virtual machine's host kept from it
-
-
-def _stolen_and_all_ticks() -> tuple[int, int]:
-    ticks = list(map(int, Path("/proc/stat").read_text().split()[1:9]))
-    return ticks[-1], sum(ticks)
-
-
-def _round(clusters: list[LargeCluster], bare_url: str) -> Round:
+def _round(clusters: list[LargeCluster], bare_url: str) -> list[Figures]:
     operators = list(map(LargeOperator, clusters))
-    stolen_before, all_before = _stolen_and_all_ticks()
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as client:
         for operator in operators * _TURNS:
             operator.take_turn(client, bare_url)
-    stolen, all_ticks = _stolen_and_all_ticks()
-    found = Round([operator.finish() for operator in operators], (stolen - stolen_before) / (all_ticks - all_before))
-    print(found, file=sys.stderr)
+    found = [operator.finish() for operator in operators]
+    for cluster, figures in zip(clusters, found, strict=True):
+        print(figures._replace(answers=list(_filter_rows(cluster.layout, [figures]))), file=sys.stderr)
     return found
 
 
-def _table(columns: dict[str, tuple[str, str]], layouts: list[Layout], rounds: list[Round]) -> str:
-    def row(number: int, layout: Layout) -> list[str]:
-        medians = (statistics.median(getattr(each.figures[number], name) for each in rounds) for name in columns)
-        return [f"{layout.nodes:,}", f"{layout.pods:,}", *map(format, medians, (form for _, form in columns.values()))]
-
-    titles = ["Nodes", "Pods", *(title for title, _ in columns.values())]
-    return publish.table(titles, (row(*each) for each in enumerate(layouts)))
+def _row(layout: Layout, rounds: list[Figures]) -> list[str]:
+    medians = (statistics.median(getattr(each, name) for each in rounds) for name in _COLUMNS)
+    return [f"{layout.nodes:,}", f"{layout.pods:,}", *map(format, medians, (form for _, form in _COLUMNS.values()))]
 
 
-def _by_round(rounds: list[Round]) -> str:
-    def row(number: int, found: Round) -> list[str]:
-        small, large, *_ = found.figures
-        worst = max(found.figures[1:], key=lambda each: each.filter_99th)
-        growth = large.later_optimisation / small.later_optimisation
-        return [
-            str(number),
-            *(f"{each:.1f}" for each in (growth, worst.filter_99th, worst.bare_99th, 100 * found.stolen)),
-        ]
+def _growth(small: list[Figures], large: list[Figures]) -> str:
+    ratios = (f"{b.later_optimisation / a.later_optimisation:.1f}" for a, b in zip(small, large, strict=True))
+    return (
+        f"Round by round, the second row's later optimisations took {', '.join(ratios)} times as long as the first's."
+    )
 
-    titles = [
-        "Round",
-        "Later optimisations, second row over first",
-        "Filter, worst 99th percentile on a large cluster",
-        "Bare server, at that time",
-        "% of processor time taken by the machine's host",
-    ]
-    return publish.table(titles, (row(*each) for each in enumerate(rounds, 1)))
+
+def _filter_rows(layout: Layout, rounds: list[Figures]) -> Iterator[list[str]]:
+    every = [second for figures in rounds for second in figures.answers]
+    for title, seconds in (("all", every), ("calm", [each for each in every if each.stolen < _CALM])):
+        if seconds:
+            own = statistics.quantiles((time for each in seconds for time in each.filter), n=100)
+            bare = statistics.quantiles((time for each in seconds for time in each.bare), n=100)
+            stolen = statistics.mean(each.stolen for each in seconds)
+            times = (f"{time:.1f}" for time in (own[49], own[98], bare[49], bare[98]))
+            yield [f"{layout.nodes:,}", f"{len(seconds)}, {title}", f"{stolen:.1%}", *times]
+
+
+def _filter_method() -> str:
+    return (
+        "Throughout the turns, the filter is asked about a planned pod, with every node on offer under a name of "
+        f"{len(node_name(0))} characters. Every other request goes to a bare server, which reads it and does nothing: "
+        "that shows what the client and the machine take. The machine is a virtual one, whose host stops its cores now "
+        "and then. Each cluster has a row for all answers of all rounds, and one for the calm seconds: those of which "
+        f"the host took less than {_CALM:.2%} (steal time)."
+    )
 
 
 def _method(*, real: bool, rounds: int) -> str:
@@ -102,12 +100,9 @@ def _method(*, real: bool, rounds: int) -> str:
         "In a round, a new operator is started on each cluster. Its first full optimisation includes starting the "
         "solver's process and sending it the whole cluster; before the later ones, no pod changes. For those, the "
         f"operators take {_TURNS} turns each, of {TURN_SECONDS} s or one optimisation, so that a change in the "
-        "machine's speed meets all alike; a round's figure is the mean, from the snapshot to the answer. During a turn "
-        "the filter is asked about a planned pod, with every node on offer under a name of "
-        f"{len(node_name(0))} characters. Every other request goes to a bare server, which reads it and does nothing: "
-        "that shows what the client and the machine take. A set, or a lone pod, is timed from just before its last pod "
-        f"is created until the filter names that pod's node; a round's figure is the median of {ARRIVALS}. Memory is "
-        "each process's peak."
+        "machine's speed meets all alike; a round's figure is the mean, from the snapshot to the answer. A set, or "
+        "a lone pod, is timed from just before its last pod is created until the filter names that pod's node; a "
+        f"round's figure is the median of {ARRIVALS}. Memory is each process's peak."
     )
 
 
@@ -127,8 +122,14 @@ def main() -> None:
         clusters, port = [stack.enter_context(large_cluster(layout, data)) for layout in layouts], free_port()
         clusters[0].plane.spawn("bare-extender", [sys.executable, "-m", "benchmarks.bare_extender", port])
         rounds = [_round(clusters, f"http://127.0.0.1:{port}") for _ in range(options.rounds)]
-    tables = (_table(columns, layouts, rounds) for columns in (_SIZE_COLUMNS, _ANSWER_COLUMNS))
-    parts = (_method(real=options.real, rounds=options.rounds), *tables, _by_round(rounds))
+    by_layout = list(map(list, zip(*rounds, strict=True)))
+    parts = (
+        _method(real=options.real, rounds=options.rounds),
+        publish.table(["Nodes", "Pods", *(title for title, _ in _COLUMNS.values())], map(_row, layouts, by_layout)),
+        _growth(*by_layout[:2]),
+        _filter_method(),
+        publish.table(_FILTER_COLUMNS, chain.from_iterable(map(_filter_rows, layouts, by_layout))),
+    )
     title, flag = ("Size, with a real API server", " --real") if options.real else ("Size, with bulky objects", "")
     command = f"python -m benchmarks.size --data DATA{flag}"
     publish.report(title, "\n\n".join(parts), command=command, publish=options.publish)
