@@ -176,8 +176,5 @@ def test_a_prometheus_that_never_answers_holds_up_no_pod(cluster, release):
         with silent.accept()[0]:
             cluster.create(second)
             eventually(lambda: cluster.placement() == {"a": "n1", "b": "n1"}, timeout=15)
-    eventually(
-        lambda: (
-            cluster.get("ElasticService", "day")["status"].get("demand", [{}])[0].get("reason") == "PrometheusFailed"
-        )
-    )
+    demand = eventually(lambda: cluster.get("ElasticService", "day").get("status", {}).get("demand"))
+    assert demand[0]["reason"] == "PrometheusFailed"
