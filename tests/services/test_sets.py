@@ -232,6 +232,13 @@ def test_an_invalid_resource_in_a_dump_is_an_error(item, message):
         Catalog.of(snapshot(item))
 
 
+def test_a_new_policy_touches_every_service_unless_only_its_migration_differs():
+    catalog = Catalog.of(snapshot(service(), policy()))
+    assert catalog.put(parse_object(policy(migration={"mode": "Automatic"}))) == set()
+    assert catalog.policy.migration.mode == "Automatic"
+    assert catalog.put(parse_object(policy(tiers=[{"name": "Gold", "price": 5}]))) == {WEB}
+
+
 def test_an_invalid_live_policy_keeps_its_tiers_and_moves_nothing():
     broken = policy(tiers=[{"name": "Only", "price": 7}], migration={"mode": "Automatic", "timeZone": "Mars/Tharsis"})
     catalog = Catalog.of(snapshot(broken, service(), service("bad", setPolicy="Some")), scheduler_name="stowplan")

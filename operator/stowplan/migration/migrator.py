@@ -6,7 +6,6 @@ synchronous stretches, so room passes from a move to a replacement with no gap.
 
 import asyncio
 import logging
-import math
 import time
 from collections.abc import Awaitable, Callable, Collection, Sequence
 
@@ -131,9 +130,11 @@ class Migrator:
         in_order = await deletion_cost.sweep(
             operator.api, operator.state, scheduler_name=name, enabled=policy.deletion_cost, now=now
         )
-        # Once they are switched off and gone, only a new policy brings work.
-        pause = math.inf if in_order and not policy.deletion_cost else min(_TIDY_EVERY, seconds(policy.interval))
-        due = time.time() + pause
+        if in_order and not policy.deletion_cost:  # They are gone, and only switching them on brings work.
+            while not operator.catalog.policy.migration.deletion_cost:
+                await asyncio.sleep(_IDLE_ROUND)
+            return 0
+        due = time.time() + min(_TIDY_EVERY, seconds(policy.interval))
         while time.time() < due and operator.catalog.policy.migration == policy:
             await asyncio.sleep(_IDLE_ROUND)
         return 0

@@ -19,6 +19,7 @@ from stowplan.planner.arrivals.promises import Admission, Promise
 from stowplan.planner.arrivals.room import Room, lasts
 from stowplan.services.forecast.curves import day_curves
 from stowplan.services.sets import Catalog, PodSet
+from stowplan.services.sets.catalog import affects_placement
 from stowplan.services.sets.definitions import pod_group_key
 
 
@@ -74,7 +75,7 @@ class Ledger:
             self.state.add(record)
             self._follow_curves(record)
             if old is None or _essence(old) != _essence(record):
-                self._note(record, keys, repriced=policy != self.catalog.policy, gone=False)
+                self._note(record, keys, repriced=affects_placement(policy, self.catalog.policy), gone=False)
         return keys
 
     def remove(self, record: Record) -> set[str]:
@@ -89,7 +90,7 @@ class Ledger:
         else:
             self.state.remove(record)
             self._follow_curves(record)
-            self._note(record, keys, repriced=policy != self.catalog.policy, gone=True)
+            self._note(record, keys, repriced=affects_placement(policy, self.catalog.policy), gone=True)
         return keys
 
     def take_changes(self) -> Changes:

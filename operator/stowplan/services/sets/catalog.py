@@ -176,7 +176,7 @@ class Catalog:
         return {key}.union(*map(self.put, members))
 
     def _set_policy(self, policy: PlacementPolicySpec) -> set[str]:
-        changed, self.policy = policy != self.policy, policy
+        changed, self.policy = affects_placement(self.policy, policy), policy
         return set(self._definitions) if changed else set()
 
     def _salvage_policy(self, resource: Resource) -> set[str]:
@@ -187,6 +187,11 @@ class Catalog:
         except (InputError, KeyError, AttributeError):
             rest = self.policy
         return self._set_policy(rest.model_copy(update={"migration": MigrationPolicy(mode="Disabled")}))
+
+
+def affects_placement(old: PlacementPolicySpec, new: PlacementPolicySpec) -> bool:
+    """No set and no price depends on `migration`, so a change to that alone need not pass over the cluster."""
+    return old is not new and dict(old) | {"migration": new.migration} != dict(new)
 
 
 def key_of_resource(resource: Resource) -> str:
