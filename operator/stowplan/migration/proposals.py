@@ -110,6 +110,7 @@ def _unsettled(snapshot: Snapshot, runs: list[list[Pod]]) -> Iterator[str]:
     for pods in runs:
         by_workload[eligibility.workload_id(snapshot, pods[0])].append(pods)
     for own in by_workload.values():
+        # One pod speaks for each run of replicas: one without a node, if there is any.
         telling = [next((pod for pod in pods if not pod.node_name), pods[0]) for pods in own]
         starting = any(pod.phase == "Pending" and not pod.terminating for pod in telling)
         if starting or not eligibility.is_settled(telling):
