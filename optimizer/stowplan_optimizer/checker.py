@@ -180,7 +180,7 @@ class _Checker:
         return domains
 
     def _limit_faults(self, rule: Limit) -> Iterator[str]:
-        if rule.over is None:
+        if rule.over is None:  # Times, triggers and exemptions only excuse a host, so a plain count mostly settles it.
             on_hosts = Counter(chain.from_iterable(self.assignment[key] for key in self._items_of(rule.of)))
             if max(on_hosts.values(), default=0) <= rule.most:
                 return

@@ -94,7 +94,7 @@ def _owner(pod: Pod) -> str:
 
 def _left_waiting(snapshot: Snapshot, request: Request) -> list[Pod]:
     """The waiting pods that this search is not for."""
-    waiting = (pod for pod in snapshot.pods.values() if not pod.node_name and pod.pending and not pod.daemon)
+    waiting = (pod for pod in snapshot.pods.values() if pod.pending and not pod.daemon)
     return [pod for pod in waiting if pod.key not in request.waiting or _owner(pod) in request.backed_off]
 
 

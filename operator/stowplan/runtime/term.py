@@ -118,9 +118,10 @@ class Term:
             self._pod_seen.set()
             self._note_bound(record)
         elif isinstance(record, Resource):
-            self._reports.set_changed(key_of_resource(record))
+            own_key = key_of_resource(record)
+            self._reports.set_changed(own_key)
             if record.kind == "ElasticService":
-                self._learner.service_changed(key_of_resource(record))
+                self._learner.service_changed(own_key)
         for key in set_keys:
             self._reports.set_changed(key)
         self._migrator.on_changed(set_keys)

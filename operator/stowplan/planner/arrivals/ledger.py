@@ -19,7 +19,7 @@ from stowplan.planner.arrivals.promises import Admission, Promise
 from stowplan.planner.arrivals.room import Room, lasts
 from stowplan.services.forecast.curves import day_curves
 from stowplan.services.sets import Catalog, PodSet
-from stowplan.services.sets.catalog import affects_placement
+from stowplan.services.sets.catalog import affects_placement, key_of_resource
 from stowplan.services.sets.definitions import pod_group_key
 
 
@@ -287,7 +287,7 @@ class Ledger:
 
     def _follow_curves(self, record: Record) -> None:
         if isinstance(record, Resource) and record.kind == "ElasticService":
-            service = self.catalog.service(key := record.key.partition("/")[2])
+            service = self.catalog.service(key := key_of_resource(record))
             old, new = (
                 self.state.objects.day_curves.get(key.partition("/")[2]),
                 day_curves(service) if service else None,
