@@ -1,4 +1,4 @@
-"""Follows policies or plans, from what kopf sees.
+"""Follows a custom kind, from what kopf sees.
 
 kopf tells its handlers neither when a list has ended nor what was deleted while its watch was broken. So whenever it
 opens a watch after a list, we list too, and merge the two sources by resource version.

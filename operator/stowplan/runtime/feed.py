@@ -23,8 +23,6 @@ from stowplan_optimizer.errors import InputError
 
 log = logging.getLogger(__name__)
 
-# Not services: there can be thousands, and `confirm_services` needs their events in order, which kopf does not keep.
-_FOLLOWED_BY_KOPF = (POLICIES, PLANS)
 STALE_AFTER = 150.0
 """A quiet watch is renewed every minute, so one that has been silent this long is stuck."""
 
@@ -46,13 +44,15 @@ class Feed:
         """When each pending pod was first seen."""
         self._plain = [
             Watch(api, kind, self._sink(kind), optional=kind.name == "PodGroup")
-            for kind in KINDS
-            if kind not in (SERVICES, *_FOLLOWED_BY_KOPF)
+            for kind in (*KINDS, PLANS)
+            if kind not in (SERVICES, POLICIES)
         ]
-        self._custom = [CustomWatch(api, kind, self._sink(kind)) for kind in _FOLLOWED_BY_KOPF]
+        # kopf gets only the policies. It does not keep the order of events, which `confirm_services` needs, and each
+        # change of a long plan's status would have it hold the interpreter for many milliseconds.
+        self._policies = CustomWatch(api, POLICIES, self._sink(POLICIES))
         self._services = ConfirmingWatch(api, SERVICES, self._sink(SERVICES))
-        self.watches: list[Watch | CustomWatch] = [*self._plain, self._services, *self._custom]
-        self._kopf = Kopf(credentials, self._custom)
+        self.watches: list[Watch | CustomWatch] = [*self._plain, self._services, self._policies]
+        self._kopf = Kopf(credentials, [self._policies])
 
     @property
     def unlisted(self) -> list[str]:
