@@ -25,6 +25,8 @@ NO_REPLY = 0
 PAGE_SIZE = 500
 
 _THROTTLED_TRIES = 4
+# Nobody reads the reply to a patch, and a whole plan would come back with each change of its status.
+_METADATA_ONLY = "application/json;as=PartialObjectMetadata;g=meta.k8s.io;v=v1,application/json"
 _Reply = TypeVar("_Reply")
 
 
@@ -144,8 +146,8 @@ class Api:
     async def put(self, path: str, body: Json) -> Json:
         return await self._request("PUT", path, None, body)
 
-    async def patch(self, path: str, body: Json, content_type: str = MERGE_PATCH) -> Json:
-        return await self._request("PATCH", path, None, body, content_type)
+    async def patch(self, path: str, body: Json, content_type: str = MERGE_PATCH) -> None:
+        await self._request("PATCH", path, None, body, content_type)
 
     async def delete(self, path: str, *, uid: str | None = None) -> Json:
         return await self._request("DELETE", path, None, {"preconditions": {"uid": uid}} if uid else {})
@@ -238,14 +240,16 @@ class Api:
         timeout: aiohttp.ClientTimeout,
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         credentials = self._credentials
-        authorization = credentials.authorization()
+        headers = {"Accept": _METADATA_ONLY} if method == "PATCH" else {}
+        if authorization := credentials.authorization():
+            headers["Authorization"] = authorization
         try:
             async with self._session.request(
                 method,
                 URL(credentials.server + path, encoded=True),
                 params=query,
                 data=payload,
-                headers={"Authorization": authorization} if authorization else None,
+                headers=headers,
                 timeout=timeout,
                 proxy=credentials.proxy,
                 server_hostname=credentials.server_name,
