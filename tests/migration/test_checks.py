@@ -1,4 +1,4 @@
-"""A plan at rest is checked in slices, between which the cluster may change."""
+"""A plan that is not about to begin is checked in slices, between which the cluster may change."""
 
 import asyncio
 
@@ -40,7 +40,7 @@ def progress():
 def test_it_finds_what_the_check_at_once_finds(checks, newcomer, fault):
     checks.state.add(parse_pod(newcomer))
     assert checks.why_stale(progress(), under_way=(), running=False) == fault
-    assert asyncio.run(checks.why_stale_at_leisure(progress(), running=False)) == fault
+    assert asyncio.run(checks.why_stale_at_leisure(progress(), under_way=(), running=False)) == fault
 
 
 def test_a_node_may_go_at_any_rest(checks, monkeypatch):
@@ -54,6 +54,12 @@ def test_a_node_may_go_at_any_rest(checks, monkeypatch):
     for rests in range(4):
         countdown = iter(range(rests, -1, -1))
         checks.state.add(target)
-        found.append(asyncio.run(checks.why_stale_at_leisure(progress(), running=False)))
+        found.append(asyncio.run(checks.why_stale_at_leisure(progress(), under_way=(), running=False)))
         assert "b" not in checks.state.nodes
     assert found == ["the node b is gone, or takes no pods", None, None, None]
+
+
+def test_a_move_under_way_does_not_make_its_own_plan_stale(checks):
+    checks.state.add(parse_pod(pod("web-replacement", "b", cpu=3)))
+    found = [asyncio.run(checks.why_stale_at_leisure(progress(), under_way=each, running=True)) for each in ([0], [])]
+    assert found == [None, "the node b no longer has the room"]

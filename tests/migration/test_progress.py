@@ -19,7 +19,8 @@ def progress_of(*steps, **status):
 
 
 def free_steps(progress):
-    return [index for index, _, independent in progress.independent() if independent]
+    moves = [index for index, _, independent in progress.independent() if independent]
+    return moves + [index for index, _ in progress.due_releases()]
 
 
 def test_a_step_waits_for_the_room_and_the_pod_that_it_needs():
@@ -76,3 +77,35 @@ def test_any_order_that_it_allows_keeps_every_node_within_capacity(seed):
             held.append(steps[index].to)
             assert held.count(steps[index].to) <= capacity
     assert sorted(held) == sorted(where.values())
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_what_it_keeps_by_node_is_what_the_remaining_steps_say(seed):
+    rng, nodes = random.Random(seed), [f"n{i}" for i in range(8)]
+    steps = [move(f"p{rng.randrange(12)}", *rng.sample(nodes, 2)) for _ in range(16)]
+    for node in rng.choices(nodes, k=5):
+        steps.insert(rng.randrange(len(steps) + 1), release(node))
+    progress = progress_of(*steps)
+    while left := progress.remaining():
+        releases = [(index, step.node) for index, step in left if step.node]
+        due = [(at, node) for at, node in releases if all(node not in (s.source, s.to) for i, s in left if i < at)]
+        emptied = {steps[index].node for index in progress.done} - {None}
+        cordons = ({node for _, node in releases} | emptied) - {step.to for _, step in left}
+        successor = progress_of(*steps, done=progress.done_as_text(), failures=progress.failures)
+        assert sorted(progress.due_releases()) == due
+        assert (progress.emptied(), progress.nodes_to_cordon()) == (emptied, cordons)
+        assert (successor.done, successor.emptied()) == (progress.done, emptied)
+        before, (index, step) = list(left), rng.choice(left)
+        if step.pod and rng.random() < 0.05:
+            progress.fail(Failure(step=index, pod=step.pod, message="refused"))
+        else:
+            progress.finish(index)
+            assert progress.remaining() == [each for each in before if each[0] != index]
+        assert left == before
+
+
+def test_a_step_that_was_given_up_may_still_finish():
+    progress = progress_of(move("a", "n1", "n9"), move("b", "n1", "n9"), move("c", "n2", "n9"), release("n1"))
+    progress.fail(Failure(step=0, pod="shop/a", message="refused"))
+    progress.finish(1)
+    assert ([index for index, _ in progress.remaining()], progress.done_as_text()) == ([2], "1")

@@ -85,9 +85,11 @@ class Checks:
         """Why the rest of the plan no longer holds. Once it runs, a pod that has gone merely saves it a step."""
         return next(filter(None, self._faults(progress, under_way, running)), None)
 
-    async def why_stale_at_leisure(self, progress: Progress, *, running: bool) -> str | None:
-        """For a plan at rest. The cluster changes meanwhile, so no step may be taken on the strength of this."""
-        async for fault in at_leisure(self._faults(progress, (), running)):
+    async def why_stale_at_leisure(
+        self, progress: Progress, *, under_way: Collection[int], running: bool
+    ) -> str | None:
+        """The cluster changes meanwhile, so a plan may be ended on the strength of this, but not begun."""
+        async for fault in at_leisure(self._faults(progress, under_way, running)):
             if fault:
                 return fault
         return None
@@ -98,7 +100,8 @@ class Checks:
         if step.source in progress.released:
             leaving = {progress.pod_key(each) for _, each in progress.remaining()}
             faults += self._faults_of_release(step.source, leaving)
-        for key in (each.pod for _, each in progress.remaining() if each.pod and not each.source):
+        candidates = progress.remaining() if progress.makes_room else ()
+        for key in (each.pod for _, each in candidates if each.pod and not each.source):
             if (waiting := self.live(key)) is None or self.state.node_of(waiting):
                 faults.append(f"the pod {key} no longer waits")
         return faults[0] if faults else None

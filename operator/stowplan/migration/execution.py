@@ -21,8 +21,7 @@ from stowplan.services.resources.plan import Failure, MoveRecord, Phase, Step
 
 log = logging.getLogger(__name__)
 
-# Checking a running plan holds up the event loop, so a long one is checked less often.
-# Each step is also checked as it starts.
+# A long plan is checked less often. Each step is also checked as it starts.
 _STEPS_CHECKED_A_SECOND = 200
 # With so many, something is wrong that the plan cannot know of. It also bounds the status.
 _MOST_FAILURES = 20
@@ -68,7 +67,7 @@ class Execution:
         self.room.note_bindings()
         begins = not pause and not self.at_work
         if not self.stale and (begins or now >= self._check_at):
-            await self._check(now, at_rest=bool(pause) and not (self.at_work or self.moves or self.progress.makes_room))
+            await self._check(now, at_once=begins or self.progress.makes_room)
         self.at_work = not pause and not self.stale and len(self.progress.failures) < _MOST_FAILURES
         self.message = pause or "taking steps"
         if self.at_work:
@@ -98,14 +97,14 @@ class Execution:
             operator.state, operator.catalog, operator.ledger.scheduler_name, movability, in_transit, bystanders
         )
 
-    async def _check(self, now: float, *, at_rest: bool) -> None:
+    async def _check(self, now: float, *, at_once: bool) -> None:
         self._check_at = now + max(1.0, len(self.progress.steps) / _STEPS_CHECKED_A_SECOND)
-        checks = self._checks()
-        if at_rest:
-            self.stale = await checks.why_stale_at_leisure(self.progress, running=self.phase == "Running") or self.stale
+        checks, under_way, running = self._checks(), [move.record.step for move in self.moves], self.phase == "Running"
+        if not at_once:
+            fault = await checks.why_stale_at_leisure(self.progress, under_way=under_way, running=running)
+            self.stale = fault or self.stale
             return
-        under_way = [move.record.step for move in self.moves]
-        self.stale = checks.why_stale(self.progress, under_way=under_way, running=self.phase == "Running")
+        self.stale = checks.why_stale(self.progress, under_way=under_way, running=running)
         # No pod is evicted for a set unless all of that set is sure of a place.
         if self.progress.makes_room and not self.at_work and not self.moves:
             self.stale = self.stale or checks.why_invalid(self.progress)
@@ -143,10 +142,10 @@ class Execution:
 
     def _release_nodes(self) -> None:
         state = self._operator.state
-        for index, step, independent in list(self.progress.independent()) if self.phase == "Running" else ():
-            if step.node and independent and all(pod.daemon or pod.terminating for pod in state.pods_on(step.node)):
+        for index, name in self.progress.due_releases() if self.phase == "Running" else ():
+            if all(pod.daemon or pod.terminating for pod in state.pods_on(name)):
                 self.progress.finish(index)
-                if node := state.nodes.get(step.node):
+                if node := state.nodes.get(name):
                     self._metrics.saved.inc(node_price(node, self._operator.catalog.policy))
 
     def _start_steps(self, now: float) -> None:

@@ -1,12 +1,17 @@
 """Which steps of a plan are done, which are given up, and which may be taken now."""
 
-from collections.abc import Iterator, Sequence
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence, Set
 from itertools import groupby
+from operator import itemgetter
 
+from stowplan.cluster.indexes import Buckets
 from stowplan.services.resources.plan import Failure, MigrationPlanStatus, Step
 
 
 class Progress:
+    """It is asked many times a second, so it keeps the remaining steps by node, in their order."""
+
     def __init__(self, steps: Sequence[Step], status: MigrationPlanStatus) -> None:
         self.steps = steps
         self.done = {index for index in _expand(status.done) if index < len(steps)}
@@ -14,7 +19,10 @@ class Progress:
         self.renamed = dict(status.renamed)
         self.released = frozenset(step.node for step in steps if step.node)
         self.makes_room = any(step.action == "bind" for step in steps)
-        self._remaining = self._without_failed_branches()
+        self._emptied = {node for index in self.done if (node := steps[index].node)}
+        self._done_as_text: str | None = None
+        self._remaining: list[tuple[int, Step]] = []
+        self._find_remaining()
 
     def remaining(self) -> Sequence[tuple[int, Step]]:
         """The steps that are under way or still to come. Later progress leaves the sequence as it is."""
@@ -26,51 +34,71 @@ class Progress:
 
     def finish(self, index: int, replacement: str | None = None) -> None:
         self.done.add(index)
-        self._remaining = [each for each in self._remaining if each[0] != index]
-        pod = self.steps[index].pod or ""
+        self._done_as_text = None
+        step, at = self.steps[index], bisect_left(self._remaining, index, key=itemgetter(0))
+        if at < len(self._remaining) and self._remaining[at][0] == index:
+            self._remaining = self._remaining[:at] + self._remaining[at + 1 :]
+        for by_node, node in self._places_of(step):
+            by_node.discard(node, index)
+        if step.node:
+            self._emptied.add(step.node)
+        pod = step.pod or ""
         self.renamed.pop(pod, None)
         if replacement and any(later.pod == pod for later in self.steps[index + 1 :]):
             self.renamed[pod] = replacement
 
     def fail(self, failure: Failure) -> None:
         self.failures.append(failure)
-        self._remaining = self._without_failed_branches()
+        self._find_remaining()
 
     def independent(self) -> Iterator[tuple[int, Step, bool]]:
-        """Each remaining step, and whether the room and the pod that it needs depend on no earlier one.
+        """Each remaining step but releases, and whether the room and the pod that it needs depend on no earlier one.
 
         Once all that leaves a node beforehand has left, the node only fills up, so arrivals may come in any order.
         """
         sources: set[str | None] = set()
-        targets: set[str | None] = set()
         pods: set[str | None] = set()
         for index, step in self.remaining():
             if step.action == "release":
-                yield index, step, step.node not in sources and step.node not in targets
                 continue
             yield index, step, step.pod not in pods and (step.to is None or step.to not in sources)
             sources.add(step.source)
-            targets.add(step.to)
             pods.add(step.pod)
+
+    def due_releases(self) -> list[tuple[int, str]]:
+        """The position and the node of each release before which no step still takes a pod from or to that node."""
+        return [
+            (index, node)
+            for node, indexes in self._releases.items()
+            for index in indexes
+            if all(next(iter(by_node.at(node)), index) >= index for by_node in (self._leaving, self._arriving))
+        ]
 
     def nodes_to_cordon(self) -> set[str]:
         """The nodes that will be released, or have been, and that no step still needs."""
-        remaining = self.remaining()
-        releases = {step.node for _, step in remaining if step.node} | self.emptied()
-        return releases - {step.to for _, step in remaining}
+        return {node for node in (*self._releases, *self._emptied) if node not in self._arriving}
 
-    def emptied(self) -> set[str]:
-        return {node for index in self.done if (node := self.steps[index].node)}
+    def emptied(self) -> Set[str]:
+        return self._emptied
 
     def done_as_text(self) -> str:
-        runs = (
-            [index for _, index in run] for _, run in groupby(enumerate(sorted(self.done)), lambda at: at[1] - at[0])
-        )
-        return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+        if self._done_as_text is None:
+            self._done_as_text = _abridge(self.done)
+        return self._done_as_text
 
-    def _without_failed_branches(self) -> list[tuple[int, Step]]:
+    def _find_remaining(self) -> None:
         over = self.done | self._branches_of_failures()
-        return [(index, step) for index, step in enumerate(self.steps) if index not in over]
+        self._remaining = [(index, step) for index, step in enumerate(self.steps) if index not in over]
+        self._leaving: Buckets[str, int] = Buckets()
+        self._arriving: Buckets[str, int] = Buckets()
+        self._releases: Buckets[str, int] = Buckets()
+        for index, step in self._remaining:
+            for by_node, node in self._places_of(step):
+                by_node.add(node, index)
+
+    def _places_of(self, step: Step) -> list[tuple[Buckets[str, int], str]]:
+        places = (self._leaving, step.source), (self._arriving, step.to), (self._releases, step.node)
+        return [(by_node, node) for by_node, node in places if node]
 
     def _branches_of_failures(self) -> set[int]:
         """The failed steps, those that needed them, and those that would empty a node which now stays."""
@@ -90,6 +118,11 @@ class Progress:
                     still_full |= {step.source} - {None}
                     unmoved |= {step.pod} - {None}
         return given_up
+
+
+def _abridge(indexes: Set[int]) -> str:
+    runs = ([index for _, index in run] for _, run in groupby(enumerate(sorted(indexes)), lambda at: at[1] - at[0]))
+    return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
 def _expand(text: str) -> Iterator[int]:
