@@ -107,3 +107,16 @@ def test_a_successor_undoes_a_plan_that_was_deleted_meanwhile(cluster, stowplan)
     (home,) = cluster.placement().values()
     assert_nothing_is_left_behind(cluster, {name: 4 - (name == home) for name in ("n1", "n2")})
     assert history.fewest_ready("web") == 1
+
+
+def test_a_pod_that_a_late_request_detaches_is_handed_back(cluster, stowplan):
+    arrange(cluster, [node("n1")], (deployment("web", 1), ["n1"]))
+    cluster.create(pod("first"))
+    eventually(lambda: cluster.placement()["first"])  # The term has begun, so only the watch can tell of what follows.
+    (old,) = (each["metadata"] for each in cluster.list("Pod", "app=web"))
+    owner = old["ownerReferences"][0]["name"]
+    detached = {"labels": {"pod-template-hash": None}, "annotations": {"stowplan.dev/detached-from": owner}}
+    cluster.patch("Pod", old["name"], {"metadata": detached})
+    eventually(
+        lambda: ["pod-template-hash" in each["metadata"]["labels"] for each in cluster.list("Pod", "app=web")] == [True]
+    )

@@ -67,3 +67,6 @@ class Migrator(Protocol):
 
     def on_changed(self, set_keys: Collection[str]) -> None:
         """A watch has shown a change in these sets."""
+
+    def on_pod_changed(self, key: str) -> None:
+        """A watch has shown this pod changed or gone. None may be missed from the moment that this was made."""

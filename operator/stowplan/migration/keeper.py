@@ -6,6 +6,7 @@ from stowplan.actuator.hooks import Operator
 from stowplan.cluster.objects import Node, Pod
 from stowplan.migration.execution import Execution
 from stowplan.migration.nodes import Marks, NodeMarks
+from stowplan.migration.shortlist import Shortlist
 from stowplan.migration.store import Store
 from stowplan.services.resources import MigrationPlan
 
@@ -16,9 +17,13 @@ class NodeKeeper:
     def __init__(self, operator: Operator, store: Store) -> None:
         self._operator, self._store = operator, store
         self._marks = NodeMarks(operator.api)
+        self._lacking_room = Shortlist(operator.state.pods, _lacks_room)
         self._looked_at = 0.0
         self._waiting: set[str] = set()
         self._waited_before_cordons: set[str] | None = None
+
+    def pod_changed(self, key: str) -> None:
+        self._lacking_room.note(key)
 
     def survey(self) -> None:
         self._marks.survey(self._operator.state.nodes)
@@ -54,7 +59,7 @@ class NodeKeeper:
         now, state = time.time(), self._operator.state
         if self._waited_before_cordons is not None and now < self._looked_at + _LOOK_FOR_WAITING_PODS_EVERY:
             return
-        stuck = {pod.uid: pod for pod in state.pods.values() if pod.node_name is None and _lacks_room(pod)}
+        stuck = {pod.uid: pod for pod in self._lacking_room.pods()}
         if self._waited_before_cordons is None:
             self._waited_before_cordons = set(stuck)
         lasting = (stuck.keys() & self._waiting) - self._waited_before_cordons

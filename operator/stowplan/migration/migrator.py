@@ -12,7 +12,6 @@ from collections.abc import Awaitable, Callable, Collection, Sequence
 from stowplan.actuator.hooks import Operator
 from stowplan.cluster.api import ApiError, FencedError
 from stowplan.cluster.objects import Pod
-from stowplan.cluster.slices import at_leisure
 from stowplan.migration import deletion_cost, limits, surge
 from stowplan.migration.availability import Availability
 from stowplan.migration.execution import Execution
@@ -20,6 +19,7 @@ from stowplan.migration.keeper import NodeKeeper
 from stowplan.migration.metrics import MigrationMetrics
 from stowplan.migration.proposals import PURPOSE
 from stowplan.migration.search import Search
+from stowplan.migration.shortlist import Shortlist
 from stowplan.migration.store import Store
 from stowplan.migration.writes import retried_later
 from stowplan.services.resources import MigrationPlan, seconds
@@ -43,6 +43,7 @@ class Migrator:
         self._store = Store(operator.api, lambda plan: Execution(operator, plan, self._move_log, self._metrics))
         self._keeper = NodeKeeper(operator, self._store)
         self._search = Search(operator, self._store, self._metrics)
+        self._detached = Shortlist(operator.state.pods, surge.is_detached)
 
     async def recover(self) -> None:
         """Keep again the room of the moves under way. No pod may be placed before this has returned."""
@@ -71,6 +72,10 @@ class Migrator:
 
     def on_changed(self, keys: Collection[str]) -> None:
         self._availability.note(keys)
+
+    def on_pod_changed(self, key: str) -> None:
+        self._detached.note(key)
+        self._keeper.pod_changed(key)
 
     async def _round(self) -> float:
         store = self._store
@@ -108,11 +113,10 @@ class Migrator:
         """Mend what a crash or a lost reply has left, and remove old plans."""
         state, now = self._operator.state, time.time()
         self._keeper.survey()
-        pods = at_leisure(list(state.pods.values()))
-        for key in [pod.key async for pod in pods if surge.is_detached(pod)]:
+        for key in [pod.key for pod in self._detached.pods()]:
             moving = {move.record.uid for each in self._store.open.values() for move in each.moves}
-            pod = state.pods.get(key)
-            if pod and surge.is_detached(pod) and pod.resource_version and not (pod.terminating or pod.uid in moving):
+            pod = self._detached.get(key)
+            if pod and pod.resource_version and not (pod.terminating or pod.uid in moving):
                 with retried_later("return of a pod to its ReplicaSet"):
                     await surge.reattach(self._operator.api, state.objects, pod, pod.annotations[DETACHED_FROM])
 

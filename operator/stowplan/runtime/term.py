@@ -115,6 +115,7 @@ class Term:
     def _observe(self, record: Record, set_keys: Collection[str]) -> None:
         if isinstance(record, Pod):
             self._reports.pod_changed(record.key)
+            self._migrator.on_pod_changed(record.key)
             self._pod_seen.set()
             self._note_bound(record)
         elif isinstance(record, Resource):

@@ -1,0 +1,26 @@
+"""The few pods that migration looks at again and again, so that it need not pass over the whole cluster."""
+
+from collections.abc import Callable, Mapping
+
+from stowplan.cluster.objects import Pod
+
+
+class Shortlist:
+    """The pods that pass `test`. `pods` is a live view, and every change that a watch shows in it must be noted."""
+
+    def __init__(self, pods: Mapping[str, Pod], test: Callable[[Pod], bool]) -> None:
+        self._pods, self._test = pods, test
+        self._keys = dict.fromkeys(key for key, pod in pods.items() if test(pod))
+
+    def note(self, key: str) -> None:
+        if self.get(key):
+            self._keys[key] = None
+        else:
+            self._keys.pop(key, None)
+
+    def get(self, key: str) -> Pod | None:
+        pod = self._pods.get(key)
+        return pod if pod and self._test(pod) else None
+
+    def pods(self) -> list[Pod]:
+        return [pod for key in self._keys if (pod := self.get(key))]
