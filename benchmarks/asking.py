@@ -23,11 +23,20 @@ class Asker:
         return f'{{"Pod":{json.dumps(pod)},"NodeNames":{self._names}}}'.encode()
 
     def passes(self, request: bytes) -> bool:
-        self._connection.request("POST", "/filter", request)
-        return bool(json.load(self._connection.getresponse())["NodeNames"])
+        return bool(self._call("filter", request)["NodeNames"])
+
+    def binds(self, pod: dict) -> bool:
+        """One attempt to schedule the pod."""
+        own, nodes = pod["metadata"], self._call("filter", self.request(pod))["NodeNames"]
+        binding = {"PodName": own["name"], "PodNamespace": own["namespace"], "PodUID": own["uid"]}
+        return bool(nodes) and not self._call("bind", json.dumps(binding | {"Node": nodes[0]}).encode())["Error"]
 
     def close(self) -> None:
         self._connection.close()
+
+    def _call(self, verb: str, request: bytes) -> dict:
+        self._connection.request("POST", f"/{verb}", request)
+        return json.load(self._connection.getresponse())
 
 
 class Second(NamedTuple):

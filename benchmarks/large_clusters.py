@@ -20,12 +20,17 @@ from tests.e2e.harness.release import Release
 PODS_PER_NODE, REPLICAS = 30, 30
 _PAGE = 500
 _intervals = itertools.count(24)
-_RUNNING = {"phase": "Running", "conditions": [{"type": "Ready", "status": "True"}]}
+RUNNING = {"phase": "Running", "conditions": [{"type": "Ready", "status": "True"}]}
 
 
 def node_name(number: int) -> str:
     """As long as the recorded nodes' names, since each filter request lists them all."""
     return f"gke-production-shop-pool-2-5f3a9c1e-{number:06}"
+
+
+def replica(name: str, app: str, **spec: str) -> dict:
+    made = o.pod(name, "400m", app=app, **spec)
+    return made | {"metadata": made["metadata"] | _owned_by(app)}
 
 
 @dataclass(frozen=True)
@@ -147,9 +152,7 @@ def _load_services(cluster: ControlPlane, layout: Layout) -> None:
 
 def _load_pods(cluster: ControlPlane, layout: Layout) -> None:
     def pod(number: int) -> dict:
-        app = f"app{number // REPLICAS}"
-        made = o.pod(f"p{number}", "400m", app=app, nodeName=layout.node_of(number))
-        return made | {"metadata": made["metadata"] | _owned_by(app)}
+        return replica(f"p{number}", f"app{number // REPLICAS}", nodeName=layout.node_of(number))
 
     live.create_all(cluster, (o.node(node_name(number), cpu=16) for number in range(layout.nodes)))
-    live.create_all(cluster, map(pod, range(layout.pods)), status=_RUNNING)
+    live.create_all(cluster, map(pod, range(layout.pods)), status=RUNNING)

@@ -1,7 +1,7 @@
 """The operator at Kubernetes' largest size: `python -m benchmarks.size --data DATA`.
 
 By default the lists of pods and nodes are bulky recorded objects, which a proxy puts in place of the real API server's.
-With `--real` the API server itself holds small ones, which takes about ten minutes to load.
+With `--real` the API server itself holds small ones, which takes about ten minutes to load, and a plan is carried out.
 """
 
 import argparse
@@ -10,11 +10,12 @@ import multiprocessing
 import statistics
 import sys
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor
 from itertools import chain
 from pathlib import Path
 
-from benchmarks import publish
+from benchmarks import large_moves, publish
+from benchmarks.asking import Second
 from benchmarks.large_clusters import REPLICAS, LargeCluster, Layout, large_cluster, node_name
 from benchmarks.large_operator import ARRIVALS, TURN_SECONDS, Figures, LargeOperator
 from tests.e2e.harness.processes import free_port
@@ -31,9 +32,7 @@ _COLUMNS = {
     "later_optimisation": ("Later ones, s", ".2f"),
     "saving": ("Saving found", ".0%"),
 }
-_FILTER_COLUMNS = [
-    "Nodes",
-    "Seconds counted",
+_ANSWER_COLUMNS = [
     "Time taken by the host",
     "Filter, median ms",
     "Filter, 99th percentile",
@@ -42,11 +41,10 @@ _FILTER_COLUMNS = [
 ]
 
 
-def _round(clusters: list[LargeCluster], bare_url: str) -> list[Figures]:
+def _round(clusters: list[LargeCluster], client: Executor, bare_url: str) -> list[Figures]:
     operators = list(map(LargeOperator, clusters))
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as client:
-        for operator in operators * _TURNS:
-            operator.take_turn(client, bare_url)
+    for operator in operators * _TURNS:
+        operator.take_turn(client, bare_url)
     found = [operator.finish() for operator in operators]
     for cluster, figures in zip(clusters, found, strict=True):
         print(figures._replace(answers=list(_filter_rows(cluster.layout, [figures]))), file=sys.stderr)
@@ -69,11 +67,29 @@ def _filter_rows(layout: Layout, rounds: list[Figures]) -> Iterator[list[str]]:
     every = [second for figures in rounds for second in figures.answers]
     for title, seconds in (("all", every), ("calm", [each for each in every if each.stolen < _CALM])):
         if seconds:
-            own = statistics.quantiles((time for each in seconds for time in each.filter), n=100)
-            bare = statistics.quantiles((time for each in seconds for time in each.bare), n=100)
-            stolen = statistics.mean(each.stolen for each in seconds)
-            times = (f"{time:.1f}" for time in (own[49], own[98], bare[49], bare[98]))
-            yield [f"{layout.nodes:,}", f"{len(seconds)}, {title}", f"{stolen:.1%}", *times]
+            yield [f"{layout.nodes:,}", f"{len(seconds)}, {title}", *_answer_cells(seconds)]
+
+
+def _answer_cells(seconds: list[Second]) -> list[str]:
+    own = statistics.quantiles((time for each in seconds for time in each.filter), n=100)
+    bare = statistics.quantiles((time for each in seconds for time in each.bare), n=100)
+    stolen = statistics.mean(each.stolen for each in seconds)
+    return [f"{stolen:.1%}", *(f"{time:.1f}" for time in (own[49], own[98], bare[49], bare[98]))]
+
+
+def _moving(clusters: list[LargeCluster], client: Executor, bare_url: str) -> list[str]:
+    rows = []
+    for cluster in clusters:
+        *counts, answers = large_moves.carry_out(cluster, client, bare_url)
+        rows.append([*(f"{count:,}" for count in (cluster.layout.nodes, *counts)), *_answer_cells(answers)])
+    method = (
+        f"After the rounds, a new operator carries out its plan on each cluster for {large_moves.SECONDS} s, with the "
+        f"default of five moves at a time, and its metrics are read every {large_moves.SCRAPE_EVERY} s. The benchmark "
+        "stands in for the ReplicaSets, kube-scheduler and the kubelets: an evicted pod ends at once, and its "
+        f"replacement is Ready {large_moves.START_UP_SECONDS} s after the extender has bound it. The filter is asked "
+        "as above."
+    )
+    return [method, publish.table(["Nodes", "Steps in the plan", "Moves done", "Failed", *_ANSWER_COLUMNS], rows)]
 
 
 def _filter_method() -> str:
@@ -121,14 +137,20 @@ def main() -> None:
     with contextlib.ExitStack() as stack:
         clusters, port = [stack.enter_context(large_cluster(layout, data)) for layout in layouts], free_port()
         clusters[0].plane.spawn("bare-extender", [sys.executable, "-m", "benchmarks.bare_extender", port])
-        rounds = [_round(clusters, f"http://127.0.0.1:{port}") for _ in range(options.rounds)]
+        client = stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))
+        bare_url = f"http://127.0.0.1:{port}"
+        rounds = [_round(clusters, client, bare_url) for _ in range(options.rounds)]
+        moving = _moving(clusters, client, bare_url) if options.real else []
     by_layout = list(map(list, zip(*rounds, strict=True)))
     parts = (
         _method(real=options.real, rounds=options.rounds),
         publish.table(["Nodes", "Pods", *(title for title, _ in _COLUMNS.values())], map(_row, layouts, by_layout)),
         _growth(*by_layout[:2]),
         _filter_method(),
-        publish.table(_FILTER_COLUMNS, chain.from_iterable(map(_filter_rows, layouts, by_layout))),
+        publish.table(
+            ["Nodes", "Seconds counted", *_ANSWER_COLUMNS], chain.from_iterable(map(_filter_rows, layouts, by_layout))
+        ),
+        *moving,
     )
     title, flag = ("Size, with a real API server", " --real") if options.real else ("Size, with bulky objects", "")
     command = f"python -m benchmarks.size --data DATA{flag}"
