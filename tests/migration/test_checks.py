@@ -1,4 +1,4 @@
-"""A plan that is not about to begin is checked in slices, between which the cluster may change."""
+"""Whether a plan still holds. Unless it is about to begin, it is checked in slices while the cluster changes."""
 
 import asyncio
 
@@ -25,8 +25,8 @@ def checks(monkeypatch):
     return Checks(state, Catalog.of(cluster), "stowplan", Movability(state, 0))
 
 
-def progress():
-    return Progress([Step.model_validate(step) for step in STEPS], MigrationPlanStatus())
+def progress(*later):
+    return Progress([Step.model_validate(step) for step in (*STEPS, *later)], MigrationPlanStatus())
 
 
 @pytest.mark.parametrize(
@@ -63,3 +63,19 @@ def test_a_move_under_way_does_not_make_its_own_plan_stale(checks):
     checks.state.add(parse_pod(pod("web-replacement", "b", cpu=3)))
     found = [asyncio.run(checks.why_stale_at_leisure(progress(), under_way=each, running=True)) for each in ([0], [])]
     assert found == [None, "the node b no longer has the room"]
+
+
+@pytest.mark.parametrize(
+    ("host", "fault"), [("b", None), ("a", "the pod default/db has come to a, which was to be emptied")]
+)
+def test_a_pod_is_not_moved_off_a_node_that_another_will_not_leave(checks, host, fault):
+    checks.state.add(parse_pod(pod("db", host, schedulerName="stowplan")))
+    plan = progress({"action": "move", "pod": "default/db", "from": "b", "to": "c"})
+    assert checks.why_spoilt(plan, checks.live("default/web"), plan.steps[0]) == fault
+
+
+def test_a_pod_that_leaves_later_under_a_new_name_spoils_nothing(checks):
+    checks.state.add(parse_pod(pod("db-new", "a", schedulerName="stowplan")))
+    plan = progress(*({"action": "move", "pod": "default/db", "from": a, "to": b} for a, b in ("ca", "ab")))
+    plan.finish(2, "default/db-new")
+    assert checks.why_spoilt(plan, checks.live("default/web"), plan.steps[0]) is None

@@ -98,8 +98,7 @@ class Checks:
         """The part of `why_stale` that bears on one step, for the moment before it is taken."""
         faults = [*self._faults_of_pod(pod, step)]
         if step.source in progress.released:
-            leaving = {progress.pod_key(each) for _, each in progress.remaining()}
-            faults += self._faults_of_release(step.source, leaving)
+            faults += self._faults_of_release(step.source, progress.pods_leaving(step.source))
         candidates = progress.remaining() if progress.makes_room else ()
         for key in (each.pod for _, each in candidates if each.pod and not each.source):
             if (waiting := self.live(key)) is None or self.state.node_of(waiting):

@@ -74,6 +74,9 @@ class Progress:
             if all(next(iter(by_node.at(node)), index) >= index for by_node in (self._leaving, self._arriving))
         ]
 
+    def pods_leaving(self, node: str) -> set[str]:
+        return {self.pod_key(self.steps[index]) for index in self._leaving.at(node)}
+
     def nodes_to_cordon(self) -> set[str]:
         """The nodes that will be released, or have been, and that no step still needs."""
         return {node for node in (*self._releases, *self._emptied) if node not in self._arriving}
