@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 
 _ENDED_PLANS_KEPT = 10
 _LONGEST_WATCH_LAG = 30.0
+# The API server checks, stores and sends out the whole plan with each write, so the stages of a long one may trail.
+_STAGE_DELAY_PER_STEP = 0.001
 _JSON_PATCH = "application/json-patch+json"
 
 
@@ -28,7 +30,7 @@ class Store:
         self.open: dict[str, Execution] = {}
         self.ended: dict[str, MigrationPlan] = {}
         self._api, self._execute = api, execute
-        self._saved: dict[str, MigrationPlanStatus] = {}
+        self._saved: dict[str, tuple[MigrationPlanStatus, float]] = {}
         self._unwatched_until: dict[str, float] = {}
         self._passed_over: set[str] = set()
 
@@ -62,7 +64,7 @@ class Store:
 
     async def save(self, execution: Execution, recent_moves: dict[str, int], now: float) -> None:
         uid, status = execution.plan.metadata.uid, _status(execution, recent_moves, now)
-        if not execution.deleted and _differs(status, self._saved.get(uid)):
+        if not execution.deleted and self._is_due(execution, status, now):
             operations = [
                 {"op": "test", "path": "/metadata/uid", "value": uid},
                 {"op": "add", "path": "/status", "value": status.to_json()},
@@ -74,7 +76,7 @@ class Store:
                     raise
                 execution.deleted = True
                 return
-            self._saved[uid] = status
+            self._saved[uid] = status, now
         for move in execution.moves:
             move.saved = move.saved or not execution.deleted
         if execution.ended:
@@ -90,6 +92,15 @@ class Store:
             if not needed(plan):
                 with retried_later("removal of an old plan"):
                     await self._api.delete(plan.path, uid=plan.metadata.uid)
+
+    def _is_due(self, execution: Execution, status: MigrationPlanStatus, now: float) -> bool:
+        if (last := self._saved.get(execution.plan.metadata.uid)) is None:
+            return True
+        saved, saved_at = last
+        status = status.model_copy(update={"recent_moves": saved.recent_moves})  # Their ageing is not worth a write.
+        if now < saved_at + _STAGE_DELAY_PER_STEP * len(execution.progress.steps):
+            return _without_stages(status) != _without_stages(saved)
+        return status != saved
 
     def _adopt(self, raw: Json) -> None:
         uid = raw["metadata"]["uid"]
@@ -114,9 +125,10 @@ class Store:
             execution.deleted = True
 
 
-def _differs(status: MigrationPlanStatus, saved: MigrationPlanStatus | None) -> bool:
-    """Moves ageing out of the last hour are not worth a write."""
-    return saved is None or status.model_copy(update={"recent_moves": saved.recent_moves}) != saved
+def _without_stages(status: MigrationPlanStatus) -> MigrationPlanStatus:
+    """A successor does not need them: it sees from the pods how far a move has come."""
+    moves = [move.model_copy(update={"stage": "Reserved", "replacement": None}) for move in status.moves]
+    return status.model_copy(update={"moves": moves})
 
 
 def _status(execution: Execution, recent_moves: dict[str, int], now: float) -> MigrationPlanStatus:
