@@ -33,7 +33,7 @@ def replies(requests, token=None, headers=None):
         async with TestClient(TestServer(application)) as client:
             answers = []
             for verb, body in requests:
-                data = body if isinstance(body, bytes) else json.dumps(body, separators=(",", ":"))
+                data = json.dumps(body, separators=(",", ":")) if isinstance(body, dict) else body
                 async with client.post(f"/{verb}", data=data, headers=headers) as reply:
                     answers.append(await reply.json(encoding="latin-1") if reply.status == 200 else reply.status)
             return answers
@@ -63,6 +63,18 @@ def test_with_no_leader_our_pod_is_neither_placed_nor_preempted_for():
 )
 def test_callers_without_the_token_and_web_pages_are_refused(headers, refusal):
     assert replies(REQUESTS[:1], "t", headers) == [refusal]
+
+
+def test_a_body_of_unstated_length_is_read_whole_up_to_the_limit():
+    names = [f"node-{i}" for i in range(200_000)]
+    text = json.dumps({"Pod": POD, "NodeNames": names}).encode()
+
+    async def padded_to(size):
+        yield text
+        yield b" " * (size - len(text))
+
+    largest, over = replies([("filter", padded_to(server.LARGEST_REQUEST + extra)) for extra in (0, 1)])
+    assert (largest["NodeNames"], over) == (names, 413)
 
 
 def mangled(body, chance):

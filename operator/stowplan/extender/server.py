@@ -38,7 +38,7 @@ def routes(
             started = time.perf_counter()
             _screen(request, token)
             try:
-                reply = await answer(verbs(), await request.read())
+                reply = await answer(verbs(), await _body(request))
             except _BadRequestError as error:
                 return web.json_response({"Error": f"malformed request: {error}"}, status=400)
             observe(verb, time.perf_counter() - started)
@@ -57,6 +57,16 @@ def _screen(request: web.Request, token: str | None) -> None:
         raise web.HTTPForbidden
     if (request.content_length or 0) > LARGEST_REQUEST:
         raise web.HTTPRequestEntityTooLarge(LARGEST_REQUEST, request.content_length or 0)
+
+
+async def _body(request: web.Request) -> bytes:
+    """`request.read()` copies the body twice, and fresh pages for the copies can double the time of an answer."""
+    chunks, size = [], 0
+    async for chunk in request.content.iter_any():
+        if (size := size + len(chunk)) > LARGEST_REQUEST:
+            raise web.HTTPRequestEntityTooLarge(LARGEST_REQUEST, size)
+        chunks.append(chunk)
+    return b"".join(chunks)
 
 
 def _read(decode: Callable[[bytes], _Message], body: bytes) -> _Message:

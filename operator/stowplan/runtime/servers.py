@@ -60,7 +60,7 @@ def _probe(why_not: Callable[[], str | None]) -> Callable[[web.Request], Awaitab
 
 @contextlib.asynccontextmanager
 async def _listening(address: Address, routes: list[web.RouteDef]) -> AsyncIterator[None]:
-    application = web.Application(client_max_size=server.LARGEST_REQUEST)
+    application = web.Application()
     application.add_routes(routes)
     # Cancelling a handler whose caller has gone is how the barrier learns that the scheduler has let go of a pod.
     runner = web.AppRunner(
