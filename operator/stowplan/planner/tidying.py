@@ -4,8 +4,9 @@ from collections import defaultdict
 
 from stowplan.cluster.constraints import HOSTNAME
 from stowplan.cluster.objects import Pod
-from stowplan.planner.board import Hop
+from stowplan.planner.board import Board, Hop
 from stowplan.planner.round import Round
+from stowplan_optimizer.instance import Floats
 
 
 def send_home(round_: Round) -> None:
@@ -45,21 +46,30 @@ def drain(round_: Round, moves_made: int) -> list[Hop]:
     drained = True
     while drained:
         drained = False
-        worth = board.price / board.tenants.clip(1)
+        worth, spare = board.price / board.tenants.clip(1), _spare_room(board)
         for position in sorted((board.paid & (worth > round_.move_cost)).nonzero()[0], key=lambda each: -worth[each]):
             if round_.effort.is_overdue():
                 return hops
-            if found := _drain_node(round_, board.nodes[position], round_.move_limit - moves_made - len(hops)):
+            if found := _drain_node(round_, board.nodes[position], spare, round_.move_limit - moves_made - len(hops)):
                 hops += found
-                drained = True
+                drained, spare = True, _spare_room(board)
     return hops
 
 
-def _drain_node(round_: Round, node: str, moves_left: float) -> list[Hop]:
+def _spare_room(board: Board) -> Floats:
+    """Of each resource, on all the nodes in use together."""
+    spare: Floats = board.free[:, board.paid].clip(0).sum(axis=1)
+    return spare
+
+
+def _drain_node(round_: Round, node: str, spare: Floats, moves_left: float) -> list[Hop]:
     board, hops = round_.board, []
     pods = board.tenants_of(node)
     pays = board.prices[node] > round_.move_cost * len(pods) + 1e-9
     if not pays or len(pods) > moves_left or any(pod.key not in round_.movable for pod in pods):
+        return []
+    # In a packed cluster, trying each node's pods on all the others would take time by the square of its size.
+    if (sum(map(board.size, pods)) > spare - board.free[:, board.position[node]].clip(0)).any():
         return []
     others = board.open & board.paid
     for pod in board.largest_first(node):
