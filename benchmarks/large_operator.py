@@ -11,7 +11,7 @@ from benchmarks import asking
 from benchmarks.large_clusters import LargeCluster, node_name
 from tests.e2e.harness import objects as o
 from tests.e2e.harness.processes import eventually
-from tests.e2e.scheduling import children_of, leads, metric, pod_set
+from tests.e2e.scheduling import children_of, leads, metric, pod_group
 
 ARRIVALS = 11
 TURN_SECONDS = 5
@@ -62,7 +62,7 @@ class LargeOperator:
         """The cluster is left as it was found, but for the plan that the operator proposes."""
         process, asker = self._process, asking.Asker(self._process.extender_url, self._nodes)
         saving = 1 - metric(process, "stowplan_plan_objective") / metric(process, "stowplan_nodes_in_use_hourly_cost")
-        sets = [pod_set(f"set-{i}", 4, cpu=2, service={"antiCollocation": {}}) for i in range(ARRIVALS)]
+        sets = [pod_group(f"set-{i}", 4, cpu=2, service={"antiCollocation": {}}) for i in range(ARRIVALS)]
         lone_pods = [[o.pod(f"lone-{i}")] for i in range(ARRIVALS)]
         placing = [statistics.median(self._placing_time(asker, each) for each in work) for work in (sets, lone_pods)]
         own = _peak_megabytes(process.pid)

@@ -8,7 +8,7 @@ import time
 from benchmarks import live, publish
 from tests.e2e.harness import objects as o
 from tests.e2e.harness.control_plane import ControlPlane
-from tests.e2e.scheduling import pod_set
+from tests.e2e.scheduling import pod_group
 
 NODES = 100
 _PAUSE = 0.15
@@ -39,7 +39,7 @@ def _measure(contender: str, trials: int) -> list[str]:
         time.sleep(5 * (contender in live.BINDING))  # The first full optimisation starts its process.
         lone = [_milliseconds(cluster, bindings, [o.pod(f"lone-{i}")]) for i in range(trials)]
         apart = {"antiCollocation": {}}
-        sets = [_milliseconds(cluster, bindings, pod_set(f"set{i}", 4, service=apart)) for i in range(trials)]
+        sets = [_milliseconds(cluster, bindings, pod_group(f"set{i}", 4, service=apart)) for i in range(trials)]
     row = [contender, *(f"{figure(times):.0f}" for times in (lone, sets) for figure in (statistics.median, max))]
     print(row, file=sys.stderr)
     return row

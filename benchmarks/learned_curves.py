@@ -8,8 +8,8 @@ import numpy as np
 
 import stowplan_optimizer
 from benchmarks import publish
-from stowplan.services.forecast import fitting
-from stowplan.services.resources.demand import DemandPolicy
+from stowplan.api.demand import DemandPolicy
+from stowplan.groups.forecast import fitting
 
 WEEK = 7 * fitting.DAY // fitting.STEP
 MARGINS = (0, 1, 2, 3)

@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from benchmarks import publish
-from stowplan.cluster.quantity import format_amount
+from stowplan.model.quantity import format_amount
 from stowplan.simulation import running, scripting, text
 from stowplan.simulation.script import POOL
 
@@ -37,7 +37,9 @@ def least_node_hours(script):
     """No scheduler needs fewer: in each pool, the hours of its scarcest resource, as if pods could be cut up."""
     total = 0.0
     for pool in script.pools:
-        own = [each for each in script.events if each.app.template.needs.nodes.selector.matches({POOL: pool.name})]
+        own = [
+            each for each in script.events if each.app.template.constraints.nodes.selector.matches({POOL: pool.name})
+        ]
         hours = [
             (each.app.template.requests, max(0, min(each.seconds, script.duration - each.at)) / 3600) for each in own
         ]

@@ -72,14 +72,14 @@ def measure(cluster: ControlPlane, options: argparse.Namespace) -> list[tuple[st
     seconds, after, removed = time.monotonic() - began, cost(cluster), Counter(removals(cluster))
     wait_for_searches(release, 10)
     later = len(removals(cluster)) - removed.total()
-    moves, promised = [step for step in plan["spec"]["steps"] if step["action"] == "move"], plan["spec"]["cost"]
+    moves, assumed = [step for step in plan["spec"]["steps"] if step["action"] == "move"], plan["spec"]["cost"]
     landed, overfilled = landings_as_planned(history, moves, originals), history.overfilled_nodes()
     broken = sum(history.fewest_ready(app) < floor for app, floor in floors.items())
     counted = metric(release, 'stowplan_migration_steps_total{action="move",result="succeeded"}')
     return [
         ("Cost and nodes as the default scheduler left them", f"{before[0]:g} on {before[1]}", True),
-        ("The plan's cost, and its bound", f"{promised['after']:g}, {promised['lowerBound']:.4g}", True),
-        ("Cost and nodes at the end", f"{after[0]:g} on {after[1]}", abs(after[0] - promised["after"]) < 1e-6),
+        ("The plan's cost, and its bound", f"{assumed['after']:g}, {assumed['lowerBound']:.4g}", True),
+        ("Cost and nodes at the end", f"{after[0]:g} on {after[1]}", abs(after[0] - assumed["after"]) < 1e-6),
         ("Outcome", f"{phase} in {seconds:.0f} s", phase == "Succeeded"),
         (
             "Pods moved",

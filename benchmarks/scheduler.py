@@ -21,7 +21,7 @@ import numpy as np
 from benchmarks import live, publish
 from benchmarks.consolidation import trace
 from tests.e2e.harness import objects as o
-from tests.e2e.scheduling import pod_set
+from tests.e2e.scheduling import pod_group
 
 Nodes = dict[str, str | None]
 _TIERS = {"Silver": 1, "Gold": 2, "Platinum": 4}
@@ -85,7 +85,7 @@ def sets(_: Path, *, arriving: bool = False) -> Work:
         size, cores, tier = chance.randint(2, 12), chance.choice([1, 2, 4]), chance.choice(list(_TIERS))
         services[f"s{len(services)}"] = size, cores, tier
         asked += size * cores
-    members = [pod_set(name, size, cores, service={"tier": tier}) for name, (size, cores, tier) in services.items()]
+    members = [pod_group(name, size, cores, service={"tier": tier}) for name, (size, cores, tier) in services.items()]
     in_turns = [item for turn in zip_longest(*members) for item in turn if item]
     prices = sorted(
         (_TIERS[tier] for size, cores, tier in services.values() for _ in range(size * cores)), reverse=True

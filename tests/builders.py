@@ -4,8 +4,8 @@ Unless told otherwise, a node has 4 CPUs, and a pod asks for 1 and has a control
 `node` go into the spec under their API names, as in `pod("a", nodeSelector={"disk": "ssd"})`.
 """
 
-from stowplan.cluster.parse import parse_object
-from stowplan.cluster.snapshot import Snapshot
+from stowplan.model.parse import parse_object
+from stowplan.model.snapshot import Snapshot
 
 HOSTNAME = "kubernetes.io/hostname"
 ZONE = "topology.kubernetes.io/zone"

@@ -7,9 +7,9 @@ import pytest
 import yaml
 from click.testing import CliRunner
 
+from stowplan import api
 from stowplan.cli import main
-from stowplan.questions.checking import parse_plan
-from stowplan.services import resources
+from stowplan.whatif.checking import parse_plan
 from tests.manual import PAGES, blocks, pages_with
 
 
@@ -51,7 +51,7 @@ def test_example_files_are_accepted(page, tmp_path):
         for text in blocks(page, language):
             document = yaml.safe_load(text) if language == "yaml" else {}
             if "kind" in document:
-                assert getattr(resources, document["kind"]).parse(document).spec
+                assert getattr(api, document["kind"]).parse(document).spec
                 continue
             (path := tmp_path / f"example.{language}").write_text(text)
             command = "solve" if "hosts" in document else "simulate"

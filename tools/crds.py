@@ -5,8 +5,8 @@ from typing import Any
 
 import yaml
 
-from stowplan.services.resources import GROUP, VERSION, ElasticService, MigrationPlan, PlacementPolicy
-from stowplan.services.resources.base import Resource
+from stowplan.api import GROUP, VERSION, ElasticService, MigrationPlan, PlacementPolicy
+from stowplan.api.base import Resource
 
 Schema = dict[str, Any]
 

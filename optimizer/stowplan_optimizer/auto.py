@@ -10,10 +10,10 @@ from concurrent.futures import Executor, ThreadPoolExecutor, wait
 import numpy as np
 
 from stowplan_optimizer import bounds, obstacles, parts
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.errors import NoAnswerError
 from stowplan_optimizer.instance import NOWHERE, Instance, Ints
 from stowplan_optimizer.search.team import Team
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 SOLO_ITERATIONS = 20  # before a second thread is worth starting
 GLANCE_SHARE = 0.1  # of the time, at most, before a large problem is split
@@ -26,7 +26,7 @@ LAST_WORD_SECONDS = {True: 0.25, False: 3.0}
 CHECK_SECONDS_A_COPY, CHECK_SECONDS_AN_ITEM = 6e-6, 10e-6
 
 
-def run(instance: Instance, budget: Budget, seed: int) -> None:
+def run(instance: Instance, budget: StopCriterion, seed: int) -> None:
     if parts.pays(instance, budget):
         budget = _leaving_time_to_check(instance, budget)
         # Over time, each part would need hosts for a peak of its own.
@@ -39,7 +39,9 @@ def run(instance: Instance, budget: Budget, seed: int) -> None:
     run_whole(instance, budget, seed)
 
 
-def run_whole(instance: Instance, budget: Budget, seed: int, *, share: float = 1.0, is_joined: bool = False) -> None:
+def run_whole(
+    instance: Instance, budget: StopCriterion, seed: int, *, share: float = 1.0, is_joined: bool = False
+) -> None:
     """`share` is how much of a larger problem this one is. If `is_joined`, the hint is made of its parts' answers."""
     budget = budget.part()
     with ThreadPoolExecutor(budget.threads, "stowplan-search") as executor:
@@ -55,7 +57,7 @@ def run_whole(instance: Instance, budget: Budget, seed: int, *, share: float = 1
             budget.cancel()
 
 
-def _glance_at_the_whole(instance: Instance, budget: Budget, seed: int) -> None:
+def _glance_at_the_whole(instance: Instance, budget: StopCriterion, seed: int) -> None:
     """A valid start is often a few short rounds from a proof, which costs far less than setting up the parts."""
     if (start := budget.incumbent.placement) is None:
         return
@@ -68,20 +70,20 @@ def _glance_at_the_whole(instance: Instance, budget: Budget, seed: int) -> None:
                 team.spare_moves()
 
 
-def _play_while_the_gap_halves(team: Team, budget: Budget) -> None:
+def _play_while_the_gap_halves(team: Team, budget: StopCriterion) -> None:
     incumbent, gap = budget.incumbent, math.inf
     while 0 < (left := incumbent.bound - incumbent.objective) < gap / 2:
         gap = left
         team.play(threads=1, until=team.iterations + SOLO_ITERATIONS)
 
 
-def _leaving_time_to_check(instance: Instance, budget: Budget) -> Budget:
+def _leaving_time_to_check(instance: Instance, budget: StopCriterion) -> StopCriterion:
     """The search keeps at least half of the time, since its first seconds gain the most."""
     seconds = CHECK_SECONDS_A_COPY * len(instance.home) + CHECK_SECONDS_AN_ITEM * len(instance.count)
     return budget.part(1 - seconds / max(budget.remaining(), 2 * seconds))
 
 
-def _start(instance: Instance, team: Team, budget: Budget, is_joined: bool) -> None:
+def _start(instance: Instance, team: Team, budget: StopCriterion, is_joined: bool) -> None:
     hint = budget.incumbent.hint
     # A full greedy start may try every host for each copy, which on a whole this large would outlast the limit.
     if is_joined and hint is not None and team.resume(hint):
@@ -95,7 +97,7 @@ def _start(instance: Instance, team: Team, budget: Budget, is_joined: bool) -> N
         team.start_on(bounds.cheapest_hosts(instance))
 
 
-def _search_by_team(instance: Instance, team: Team, budget: Budget, seed: int, executor: Executor) -> None:
+def _search_by_team(instance: Instance, team: Team, budget: StopCriterion, seed: int, executor: Executor) -> None:
     team.play(threads=1, until=SOLO_ITERATIONS)
     if not budget.spent(team.iterations):
         _search_and_prove(instance, team, budget, seed, executor)
@@ -112,7 +114,7 @@ def _refuse_if_plainly_impossible(instance: Instance, placement: Ints) -> None:
         raise NoAnswerError(f"no answer exists: {obstacle}")
 
 
-def _bound_quickly(instance: Instance, budget: Budget) -> None:
+def _bound_quickly(instance: Instance, budget: StopCriterion) -> None:
     """A few arrivals often all fit at no cost, and then no linear program is needed to prove that."""
     if len(instance.variant) == 0:
         ceiling = float(np.maximum(instance.value, 0) @ instance.count)
@@ -128,7 +130,7 @@ def _chooses_a_mix(instance: Instance) -> bool:
     return bool(waiting > max(FEWEST_COPIES_FOR_A_MIX, len(instance.home) / 2) and len(set(instance.cost.tolist())) > 1)
 
 
-def _search_and_prove(instance: Instance, team: Team, budget: Budget, seed: int, executor: Executor) -> None:
+def _search_and_prove(instance: Instance, team: Team, budget: StopCriterion, seed: int, executor: Executor) -> None:
     from stowplan_optimizer import columns
 
     if budget.iterations is not None or budget.threads == 1:
@@ -154,7 +156,7 @@ def _suits_search_over_time(instance: Instance) -> bool:
     return lifetimes.applies(instance)
 
 
-def _search_over_time(instance: Instance, budget: Budget, seed: int, executor: Executor) -> None:
+def _search_over_time(instance: Instance, budget: StopCriterion, seed: int, executor: Executor) -> None:
     from stowplan_optimizer import columns, lifetimes
 
     _refuse_if_plainly_impossible(instance, np.full_like(instance.home, NOWHERE))

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.columns import improve
 from stowplan_optimizer.instance import Bools, Instance, build_instance
 from stowplan_optimizer.problem import Problem
 from stowplan_optimizer.relaxation.facts import Facts
 from stowplan_optimizer.relaxation.material import material_bound
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 _QUICK_NODES = 15
 
@@ -19,7 +19,7 @@ def bound(problem: Problem, *, time_limit: float = 2.0, reached: float | None = 
 
     Given `reached`, the objective of a valid answer, the work ends as soon as that is proved to be the best.
     """
-    budget = Budget(time_limit)
+    budget = StopCriterion(time_limit)
     if reached is not None:
         budget.incumbent.objective = reached
     improve(build_instance(problem), budget, seed=0, place=False)
@@ -30,12 +30,12 @@ def bound(problem: Problem, *, time_limit: float = 2.0, reached: float | None = 
 
 def quick_bound(instance: Instance) -> float:
     """The material bound, with little branching."""
-    budget = Budget()
+    budget = StopCriterion()
     material_bound(Facts(instance), budget, _QUICK_NODES)
     return budget.incumbent.bound
 
 
 def cheapest_hosts(instance: Instance) -> Bools:
     """[H] the hosts that the material bound opens."""
-    material = material_bound(Facts(instance), Budget(), _QUICK_NODES)
+    material = material_bound(Facts(instance), StopCriterion(), _QUICK_NODES)
     return material.open_hosts() if material else np.zeros(len(instance.host_type), np.bool_)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.errors import NoAnswerError
 from stowplan_optimizer.instance import NOWHERE, Instance, Ints
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 
 def plain_obstacle(instance: Instance, placement: Ints) -> str | None:
@@ -55,7 +55,7 @@ def _shortage(instance: Instance) -> str | None:
     return None
 
 
-def no_answer(budget: Budget, detail: str) -> NoAnswerError:
+def no_answer(budget: StopCriterion, detail: str) -> NoAnswerError:
     if budget.incumbent.bound == -np.inf:
         return NoAnswerError(f"no answer exists: the required services cannot all be placed ({detail})")
     return NoAnswerError(f"no valid answer was found, though one may exist: {detail}")

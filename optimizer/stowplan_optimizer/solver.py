@@ -10,13 +10,13 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 
 from stowplan_optimizer import bounds, methods, obstacles
-from stowplan_optimizer.budget import Budget, Incumbent, Progress, tolerance
 from stowplan_optimizer.checker import check, evaluate
 from stowplan_optimizer.errors import InputError, InvalidSolutionError
 from stowplan_optimizer.instance import Instance, build_instance
 from stowplan_optimizer.interrupts import on_first_interrupt
 from stowplan_optimizer.problem import Problem
 from stowplan_optimizer.solution import Assignment, Solution
+from stowplan_optimizer.stop_criterion import Incumbent, Progress, StopCriterion, tolerance
 
 DEFAULT_SECONDS = 10.0
 MOST_THREADS = 4  # Each thread keeps a placement of its own, so more cost memory for little gain.
@@ -49,7 +49,7 @@ def solve(
     if threads is not None and threads < 1:
         raise InputError(f"threads must be 1 or more, not {threads}")
     chosen = methods.find(method)
-    budget = Budget(
+    budget = StopCriterion(
         (DEFAULT_SECONDS if iterations is None else math.inf) if time_limit is None else time_limit,
         gap=gap,
         iterations=iterations,
@@ -81,7 +81,7 @@ def default_threads(*, spare_cores: int = 0) -> int:
     return max(1, min(cores - spare_cores, MOST_THREADS))
 
 
-def _stopping_on_interrupt(budget: Budget) -> contextlib.AbstractContextManager[None]:
+def _stopping_on_interrupt(budget: StopCriterion) -> contextlib.AbstractContextManager[None]:
     """A caller's own handler is left alone."""
     is_main = threading.current_thread() is threading.main_thread()
     if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
@@ -97,7 +97,7 @@ def _start_from(assignment: Assignment, instance: Instance, incumbent: Incumbent
         )
 
 
-def _checked_solution(instance: Instance, budget: Budget, method: str) -> Solution:
+def _checked_solution(instance: Instance, budget: StopCriterion, method: str) -> Solution:
     incumbent = budget.incumbent
     if incumbent.bound == math.inf:
         incumbent.tighten(bounds.quick_bound(instance))

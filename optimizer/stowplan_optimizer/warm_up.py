@@ -3,21 +3,21 @@
 from typing import Any
 
 from stowplan_optimizer import columns, lifetimes
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import Instance, build_instance
 from stowplan_optimizer.problem import Problem
 from stowplan_optimizer.search.worker import warm_up_search
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 
 def warm_up() -> None:
     plain = _sample(lambda k: {})
     timed = _sample(lambda k: {"start": k % 4, "end": k % 4 + 2})
     warm_up_search(plain)
-    lifetimes.improve(timed, Budget(iterations=200), 0)
+    lifetimes.improve(timed, StopCriterion(iterations=200), 0)
     vectors = _sample(lambda k: {"size": {"cpu": 26 + 3 * k, "memory": 60 - 2 * k}})
     waves = _sample(lambda k: {"wave": {"cpu": {"amplitude": 9, "phase": k}}})
     for instance in (plain, vectors, waves, timed):
-        columns.improve(instance, Budget(iterations=50), 0)
+        columns.improve(instance, StopCriterion(iterations=50), 0)
 
 
 def _sample(extra: Any) -> Instance:

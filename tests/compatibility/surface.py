@@ -23,10 +23,10 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import stowplan
 import stowplan_optimizer
+from stowplan.api import ElasticService, PlacementPolicy
 from stowplan.cli import main
 from stowplan.migration.availability import Account
 from stowplan.migration.metrics import MigrationMetrics
-from stowplan.services.resources import ElasticService, PlacementPolicy
 from tests.compatibility import servers
 
 HERE = Path(__file__).parent

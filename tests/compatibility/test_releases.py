@@ -5,7 +5,7 @@ import json
 import jsonschema
 import pytest
 
-from stowplan.services.resources import ElasticService, MigrationPlan, PlacementPolicy
+from stowplan.api import ElasticService, MigrationPlan, PlacementPolicy
 from stowplan_optimizer import Problem, Solution, check
 from tests.compatibility.surface import HERE, PARTS, REQUIRES, crd_versions, load, run, what_ifs
 

@@ -10,7 +10,7 @@ from tests.e2e.harness.client import condition
 from tests.e2e.harness.processes import eventually, http_get
 
 
-def pod_set(name, size, cpu=1, *, service=None, **options):
+def pod_group(name, size, cpu=1, *, service=None, **options):
     """An ElasticService, and then its bare pods `name-0`, `name-1` and so on."""
     definition = o.elastic_service(name, o.component(name, minReplicas=size), **(service or {}))
     return [definition, *(o.pod(f"{name}-{i}", cpu, app=name, **options) for i in range(size))]

@@ -7,11 +7,11 @@ from tests.e2e.harness import objects as o
 from tests.e2e.harness.client import condition
 from tests.e2e.harness.history import History
 from tests.e2e.harness.processes import eventually
-from tests.e2e.scheduling import bound, events_of, pod_set, unbound, waits
+from tests.e2e.scheduling import bound, events_of, pod_group, unbound, waits
 
 
 def test_a_set_too_large_asks_autoscalers_for_a_node_and_then_starts(cluster, either_binding):
-    *all_but_one, last_pod = pod_set("web", 2, cpu=4)
+    *all_but_one, last_pod = pod_group("web", 2, cpu=4)
     cluster.create(o.node("n1"), *all_but_one)
     waits(cluster, "web-0", saying="are missing")
     cluster.create(last_pod)
@@ -75,7 +75,7 @@ def test_small_jobs_do_not_starve_a_large_set(cluster, either_binding):
     first_jobs = [o.pod(f"first-{i}", app="job", restartPolicy="Never") for i in range(8)]
     cluster.create(o.node("n1"), o.node("n2"), *first_jobs)
     bound(cluster, 8)
-    cluster.create(*pod_set("big", 2, cpu=4))
+    cluster.create(*pod_group("big", 2, cpu=4))
     waits(cluster, "big-1")
     for i in range(8):
         cluster.create(o.pod(f"later-{i}", app="job", restartPolicy="Never"))
@@ -96,7 +96,7 @@ def test_a_new_node_keeps_room_for_its_daemon_set(cluster, either_binding):
 
 def test_sets_created_in_turns_do_not_share_the_room_between_them(cluster, either_binding):
     history = History(cluster)
-    (service_a, *pods_a), (service_b, *pods_b) = pod_set("a", 6), pod_set("b", 6)
+    (service_a, *pods_a), (service_b, *pods_b) = pod_group("a", 6), pod_group("b", 6)
     cluster.create(o.node("n1"), o.node("n2"), service_a, service_b)
     cluster.create(*(pod for pair in zip(pods_a, pods_b, strict=True) for pod in pair))
     bound(cluster, 6, "app=a")
@@ -106,9 +106,9 @@ def test_sets_created_in_turns_do_not_share_the_room_between_them(cluster, eithe
 
 def test_when_room_is_short_priority_comes_first_and_then_value(cluster, either_binding):
     cluster.create(o.priority_class("urgent", 100), o.node("n1", cpu=10, unschedulable=True))
-    cluster.create(*pod_set("urgent", 2, priorityClassName="urgent"), *pod_set("silver", 8))
+    cluster.create(*pod_group("urgent", 2, priorityClassName="urgent"), *pod_group("silver", 8))
     for name, size in (("gold5", 5), ("gold4a", 4), ("gold4b", 4)):
-        cluster.create(*pod_set(name, size, service={"tier": "Gold"}))
+        cluster.create(*pod_group(name, size, service={"tier": "Gold"}))
     waits(cluster, "gold4b-3")
     cluster.kubectl("uncordon", "n1")
     assert {name.split("-")[0] for name in bound(cluster, 10)} == {"urgent", "gold4a", "gold4b"}
@@ -169,7 +169,7 @@ def test_a_policy_reports_whether_it_is_in_effect(cluster, either_binding):
 
 
 def test_a_waiting_pod_is_not_written_to_again_and_again(cluster, either_binding):
-    cluster.create(o.node("n1"), *pod_set("web", 2, cpu=4))
+    cluster.create(o.node("n1"), *pod_group("web", 2, cpu=4))
     waits(cluster, "web-0", saying="needs its pods together")
     time.sleep(1.5)
     version = cluster.get("Pod", "web-0")["metadata"]["resourceVersion"]

@@ -12,7 +12,7 @@ from tests.e2e import faults
 from tests.e2e.harness import objects as o
 from tests.e2e.harness.history import History
 from tests.e2e.harness.processes import eventually, http_get
-from tests.e2e.scheduling import bound, children_of, events_of, leads, metric, pod_set, unbound, waits
+from tests.e2e.scheduling import bound, children_of, events_of, leads, metric, pod_group, unbound, waits
 
 
 @pytest.fixture(scope="module", params=["extender", "direct"])
@@ -46,7 +46,7 @@ def test_a_binding_whose_reply_is_lost_counts_once(cluster, proxy):
         return faults.LOSE_REPLY if faults.is_binding(request) else None
 
     proxy.rule, before = rule, metric(proxy.operator, "stowplan_time_to_bind_seconds_count")
-    cluster.create(o.node("n1"), *pod_set("web", 2))
+    cluster.create(o.node("n1"), *pod_group("web", 2))
     bound(cluster, 2)
     cluster.create(*(o.pod(f"p{i}") for i in range(3)))
     bound(cluster, 4)
@@ -61,7 +61,7 @@ def test_throttled_bindings_are_sent_again(cluster, proxy):
         return faults.throttled() if faults.is_binding(request) and len(bindings(proxy)) <= 3 else None
 
     proxy.rule = rule
-    cluster.create(o.node("n1"), *pod_set("web", 2))
+    cluster.create(o.node("n1"), *pod_group("web", 2))
     bound(cluster, 2)
     assert metric(proxy.operator, "stowplan_api_errors_total", code="429") >= 3
 
@@ -77,7 +77,7 @@ def test_a_set_is_planned_again_when_another_scheduler_takes_its_room(cluster, p
         return None
 
     proxy.rule = rule
-    cluster.create(o.node("n1"), o.node("n2"), o.node("dear", price=9), *pod_set("web", 2, cpu=4))
+    cluster.create(o.node("n1"), o.node("n2"), o.node("dear", price=9), *pod_group("web", 2, cpu=4))
     eventually(lambda: len(bindings(proxy)) == 2)
     cluster.create(o.pod("intruder", cpu=4, schedulerName="another", nodeName="n1"))
     time.sleep(0.3)
@@ -110,7 +110,7 @@ def test_a_part_that_cannot_be_completed_is_evicted_and_what_ran_before_stays(cl
 
 def test_a_new_leader_finds_the_part_that_the_old_one_left(cluster, proxy):
     refuse_bindings_after_the_first(proxy)
-    cluster.create(o.node("n1"), *pod_set("web", 3))
+    cluster.create(o.node("n1"), *pod_group("web", 3))
     bound(cluster, 1)
     proxy.operator.stop()
     proxy.operator.start()
@@ -144,7 +144,7 @@ def test_custom_resources_are_followed_again_after_kopf_has_given_up(cluster, pr
     proxy.rule = rule
     proxy.cut_watches("placementpolicies")
     eventually(lambda: "kopf stopped" in proxy.operator.log())
-    cluster.create(o.node("n1"), *pod_set("web", 2, cpu=3), o.pod("lone"))
+    cluster.create(o.node("n1"), *pod_group("web", 2, cpu=3), o.pod("lone"))
     proxy.rule = None
     waits(cluster, "web-0", saying="needs its pods together")
     assert list(bound(cluster, 1)) == ["lone"]
@@ -155,7 +155,7 @@ def test_pods_are_not_bound_alone_while_the_watch_of_their_service_lags(cluster,
     cluster.create(o.node("n1"), *(o.elastic_service(f"other{i}") for i in range(others)))
     eventually(lambda: all("status" in each for each in cluster.list("ElasticService")))
     proxy.lagging.add("elasticservices")
-    cluster.create(*pod_set("web", 2, cpu=3), o.pod("lone"))
+    cluster.create(*pod_group("web", 2, cpu=3), o.pod("lone"))
     eventually(lambda: cluster.placement()["lone"])
     proxy.lagging.clear()
     waits(cluster, "web-0", saying="needs its pods together")
@@ -163,7 +163,7 @@ def test_pods_are_not_bound_alone_while_the_watch_of_their_service_lags(cluster,
 
 
 def test_deletions_are_noticed_after_a_watch_has_expired(cluster, proxy):
-    cluster.create(o.node("n1", cpu=2), o.pod("old", cpu=2), *pod_set("web", 3)[:3])
+    cluster.create(o.node("n1", cpu=2), o.pod("old", cpu=2), *pod_group("web", 3)[:3])
     waits(cluster, "web-1")
     bound(cluster, 1)
     gap_over, told = threading.Event(), set()

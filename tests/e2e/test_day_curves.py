@@ -10,12 +10,12 @@ import time
 import pytest
 from click.testing import CliRunner
 
+from stowplan.api import ElasticService
+from stowplan.api.demand import DemandPolicy
 from stowplan.cli import main
-from stowplan.cluster.parse import parse_pod
-from stowplan.cluster.prometheus import MOST_POINTS, Prometheus, PrometheusError
-from stowplan.services.forecast import learning, queries
-from stowplan.services.resources import ElasticService
-from stowplan.services.resources.demand import DemandPolicy
+from stowplan.groups.forecast import learning, queries
+from stowplan.kube.prometheus import MOST_POINTS, Prometheus, PrometheusError
+from stowplan.model.parse import parse_pod
 from tests import builders as b
 from tests.e2e.harness.processes import Process, eventually, free_port, http_get
 

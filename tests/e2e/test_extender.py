@@ -11,7 +11,7 @@ from tests.e2e.harness.client import condition
 from tests.e2e.harness.history import History
 from tests.e2e.harness.processes import eventually
 from tests.e2e.harness.release import CHART
-from tests.e2e.scheduling import bound, metric, pod_set, post, unbound, waits
+from tests.e2e.scheduling import bound, metric, pod_group, post, unbound, waits
 
 
 def call(operator, verb, body):
@@ -56,7 +56,7 @@ REFUSED_BY_THE_SCHEDULER = {"resourceClaims": [{"name": "gpu", "resourceClaimNam
 
 def test_a_claim_that_waits_for_its_first_consumer_is_bound_with_its_pod(cluster, stowplan):
     cluster.create(o.node("n1"), o.node("n2", price=5), *waiting_volume("data", "n2"))
-    service, first, _ = pod_set("db", 2)
+    service, first, _ = pod_group("db", 2)
     cluster.create(service, first, o.pod("db-1", app="db", **mounting("data")))
     assert bound(cluster, 2)["db-1"] == "n2"
     assert cluster.get("PersistentVolumeClaim", "data")["status"]["phase"] == "Bound"
@@ -64,7 +64,7 @@ def test_a_claim_that_waits_for_its_first_consumer_is_bound_with_its_pod(cluster
 
 def test_a_member_that_the_scheduler_refuses_leaves_the_others_unbound(cluster, stowplan):
     history = History(cluster)
-    service, *pods, _ = pod_set("web", 3)
+    service, *pods, _ = pod_group("web", 3)
     cluster.create(o.node("n1"), service, *pods, o.pod("web-2", app="web", **REFUSED_BY_THE_SCHEDULER))
     cluster.create(o.pod("other", cpu=4))
     assert list(bound(cluster, 1)) == ["other"]  # The set's room is not held for ever.
@@ -79,7 +79,7 @@ def test_a_member_that_the_scheduler_refuses_leaves_the_others_unbound(cluster, 
 def test_the_scheduler_preempts_for_a_lone_pod_but_not_for_one_that_waits_for_its_set(cluster, stowplan):
     cluster.create(o.priority_class("high", 100), o.node("n1"), o.node("n2"), o.pod("low", cpu=4, nodeName="n1"))
     before = metric(stowplan.operator, "stowplan_extender_request_duration_seconds_count", verb="preempt")
-    service, first, _ = pod_set("web", 2, cpu=4, priorityClassName="high")
+    service, first, _ = pod_group("web", 2, cpu=4, priorityClassName="high")
     cluster.create(service, first)
     waits(cluster, "web-0")
     assert metric(stowplan.operator, "stowplan_extender_request_duration_seconds_count", verb="preempt") > before
@@ -90,7 +90,7 @@ def test_the_scheduler_preempts_for_a_lone_pod_but_not_for_one_that_waits_for_it
 
 
 def test_the_scheduler_does_not_preempt_part_of_a_set(cluster, stowplan):
-    cluster.create(o.priority_class("high", 100), o.node("n1"), o.node("n2"), *pod_set("web", 2, cpu=4))
+    cluster.create(o.priority_class("high", 100), o.node("n1"), o.node("n2"), *pod_group("web", 2, cpu=4))
     bound(cluster, 2)
     cluster.create(o.pod("lone", cpu=4, priorityClassName="high"))
     waits(cluster, "lone")
@@ -145,7 +145,7 @@ def test_a_shared_scheduler_without_a_node_cache_serves_both_kinds_of_pod(cluste
     config |= {"leaderElection": {"leaderElect": False}, "clientConnection": {"kubeconfig": str(cluster.kubeconfig)}}
     cluster.start_scheduler(config, [])
     cluster.create(o.priority_class("high", 100), o.node("n1"), o.node("n2"), o.node("n3"))
-    cluster.create(*pod_set("web", 2, cpu=4))
+    cluster.create(*pod_group("web", 2, cpu=4))
     bound(cluster, 2)
     cluster.create(o.pod("theirs", cpu=4, schedulerName="default-scheduler"))
     node = bound(cluster, 3)["theirs"]

@@ -5,8 +5,8 @@ import json
 import pytest
 import yaml
 
+from stowplan.api import ElasticService, MigrationPlan, PlacementPolicy
 from stowplan.migration import proposals
-from stowplan.services.resources import ElasticService, MigrationPlan, PlacementPolicy
 from stowplan_optimizer.errors import InputError
 from tests.e2e.harness.client import RefusedError
 from tests.e2e.harness.objects import component, elastic_service, migration_plan, policy

@@ -7,7 +7,7 @@ from tests.e2e import faults
 from tests.e2e.harness import objects as o
 from tests.e2e.harness.processes import eventually, http_get
 from tests.e2e.harness.release import NAME, NAMESPACE
-from tests.e2e.scheduling import bound, leads, metric, pod_set
+from tests.e2e.scheduling import bound, leads, metric, pod_group
 
 
 def test_the_scheduler_reaches_the_leader_through_a_standby_and_after_a_handover(cluster, release):
@@ -15,14 +15,14 @@ def test_the_scheduler_reaches_the_leader_through_a_standby_and_after_a_handover
     standby = release.start_operator()
     release.start_scheduler(standby)
     assert (leads(leader), leads(standby)) == (True, False)
-    cluster.create(o.node("n1"), o.node("n2"), *pod_set("a", 3))
+    cluster.create(o.node("n1"), o.node("n2"), *pod_group("a", 3))
     bound(cluster, 3)
     eventually(lambda: metric(leader, "stowplan_time_to_bind_seconds_count") == 3)
 
     holder = cluster.get("Lease", NAME, NAMESPACE)["spec"]["holderIdentity"]
     assert leader.stop() == 0
     assert cluster.get("Lease", NAME, NAMESPACE)["spec"].get("holderIdentity") != holder
-    cluster.create(*pod_set("b", 3))
+    cluster.create(*pod_group("b", 3))
     bound(cluster, 6)
     assert leads(standby)
 
@@ -36,7 +36,7 @@ def test_a_standby_takes_over_from_a_killed_replica_and_its_scheduler(cluster, r
     release.start_scheduler(second)
     first.kill()
     first_scheduler.kill()
-    cluster.create(*pod_set("web", 3))
+    cluster.create(*pod_group("web", 3))
     bound(cluster, 4)
     assert leads(second)
 

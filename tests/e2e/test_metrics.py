@@ -9,7 +9,7 @@ from pathlib import Path
 from tests.e2e.harness import objects as o
 from tests.e2e.harness.processes import eventually, http_get
 from tests.e2e.harness.prometheus import scrape
-from tests.e2e.scheduling import bound, pod_set, waits
+from tests.e2e.scheduling import bound, pod_group, waits
 
 MANUAL = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").glob("*.md"))
 
@@ -19,7 +19,7 @@ def test_prometheus_scrapes_what_the_operator_does(cluster, release, tmp_path):
     operator = release.start_operator()
     release.start_scheduler(operator)
     # Pods of two sizes that open two nodes: no quick bound settles that, so the optimizer runs.
-    cluster.create(*pod_set("web", 3, cpu=3)[:-1], o.pod("web-2", 2, app="web"), *pod_set("large", 3, cpu=4))
+    cluster.create(*pod_group("web", 3, cpu=3)[:-1], o.pod("web-2", 2, app="web"), *pod_group("large", 3, cpu=4))
     bound(cluster, 4)
     waits(cluster, "large-2")
 

@@ -12,7 +12,7 @@ from tests.e2e.harness import objects as o
 from tests.e2e.harness.processes import eventually
 from tests.e2e.harness.prometheus import scrape
 from tests.e2e.harness.release import CHART, NAME, NAMESPACE
-from tests.e2e.scheduling import bound, pod_set
+from tests.e2e.scheduling import bound, pod_group
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,7 @@ def test_every_alert_fires_in_promtool_and_has_a_runbook(rendered):
 def test_every_query_finds_series_in_a_real_prometheus(cluster, stowplan, rendered, tmp_path):
     rules, dashboard = rendered
     series = scrape(cluster, stowplan.operator, tmp_path)
-    cluster.create(o.node("n1"), o.node("n2"), *pod_set("web", 2))
+    cluster.create(o.node("n1"), o.node("n2"), *pod_group("web", 2))
     bound(cluster, 2)
     queries = [target["expr"] for panel in dashboard["panels"] for target in panel["targets"]]
     queries += [metric for rule in rules for metric in re.findall(r"stowplan_\w+(?:\{.*?\})?", rule["expr"])]

@@ -9,13 +9,13 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
-from stowplan.cluster.live import read_cluster
-from stowplan.cluster.state import ClusterState
+from stowplan.kube.live import read_cluster
+from stowplan.state.cluster_state import ClusterState
 from stowplan_optimizer.errors import InputError
 from tests import builders as b
-from tests.cluster import random_clusters
 from tests.e2e.harness.client import ALL_NAMESPACES, condition
 from tests.e2e.harness.processes import eventually
+from tests.state import random_clusters
 
 SCHEDULER = "witnessed"
 PROBES = 120

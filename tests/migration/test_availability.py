@@ -1,10 +1,10 @@
 import asyncio
 from types import SimpleNamespace
 
+from stowplan.groups import Catalog
 from stowplan.migration.availability import Availability
-from stowplan.services.sets import Catalog
 from tests.builders import pod, snapshot
-from tests.services.test_sets import service
+from tests.groups.test_pod_groups import service
 
 
 def taken_over(count):

@@ -4,14 +4,14 @@ import asyncio
 
 import pytest
 
-from stowplan.cluster import slices
-from stowplan.cluster.movability import Movability
-from stowplan.cluster.parse import parse_pod
-from stowplan.cluster.state import ClusterState
+from stowplan.api.plan import MigrationPlanStatus, StepSpec
+from stowplan.groups import Catalog
+from stowplan.kube import slices
 from stowplan.migration.checks import Checks
-from stowplan.migration.progress import Progress
-from stowplan.services.resources.plan import MigrationPlanStatus, Step
-from stowplan.services.sets import Catalog
+from stowplan.migration.progress import PlanProgress
+from stowplan.model.parse import parse_pod
+from stowplan.state.cluster_state import ClusterState
+from stowplan.state.movability import Movability
 from tests.builders import node, pod, snapshot
 
 STEPS = [{"action": "move", "pod": "default/web", "from": "a", "to": "b"}, {"action": "release", "node": "a"}]
@@ -26,7 +26,7 @@ def checks(monkeypatch):
 
 
 def progress(*later):
-    return Progress([Step.model_validate(step) for step in (*STEPS, *later)], MigrationPlanStatus())
+    return PlanProgress([StepSpec.model_validate(step) for step in (*STEPS, *later)], MigrationPlanStatus())
 
 
 @pytest.mark.parametrize(

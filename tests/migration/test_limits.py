@@ -1,9 +1,9 @@
 import pytest
 
+from stowplan.api.base import epoch, timestamp
+from stowplan.api.plan import Failure, MigrationPlanStatus
+from stowplan.api.policy import MigrationPolicy
 from stowplan.migration import limits
-from stowplan.services.resources.base import epoch, timestamp
-from stowplan.services.resources.plan import Failure, MigrationPlanStatus
-from stowplan.services.resources.policy import MigrationPolicy
 
 
 @pytest.mark.parametrize(

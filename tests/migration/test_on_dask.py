@@ -9,11 +9,10 @@ import pytest
 from click.testing import CliRunner
 from distributed import Client, LocalCluster
 
-from stowplan.actuator.worker import Worker
+from stowplan.actuator.solver_process import SolverProcess
 from stowplan.cli import main
-from stowplan.cluster import shipping
-from stowplan.cluster.state import ClusterState
-from stowplan.migration import proposals
+from stowplan.migration import proposals, shipping
+from stowplan.state.cluster_state import ClusterState
 from stowplan_optimizer.parts import DaskExecutor
 from tests import builders as b
 
@@ -34,8 +33,8 @@ def parts_solved(dask):
 
 
 def test_the_operators_search(dask):
-    request = proposals.Request("stowplan", 0, iterations=50, executor=DaskExecutor(dask.scheduler.address))
-    before, worker = parts_solved(dask), Worker(os.getpid)
+    request = proposals.SearchRequest("stowplan", 0, iterations=50, executor=DaskExecutor(dask.scheduler.address))
+    before, worker = parts_solved(dask), SolverProcess(os.getpid)
 
     async def search():
         shipment = await shipping.Sender(ClusterState(b.snapshot(NODES, PODS))).ship({})

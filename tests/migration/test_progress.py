@@ -2,20 +2,20 @@ import random
 
 import pytest
 
-from stowplan.migration.progress import Progress
-from stowplan.services.resources.plan import Failure, MigrationPlanStatus, Step
+from stowplan.api.plan import Failure, MigrationPlanStatus, StepSpec
+from stowplan.migration.progress import PlanProgress
 
 
 def move(pod, source, to):
-    return Step(action="move", pod=f"shop/{pod}", source=source, to=to)
+    return StepSpec(action="move", pod=f"shop/{pod}", source=source, to=to)
 
 
 def release(node):
-    return Step(action="release", node=node)
+    return StepSpec(action="release", node=node)
 
 
 def progress_of(*steps, **status):
-    return Progress(steps, MigrationPlanStatus(**status))
+    return PlanProgress(steps, MigrationPlanStatus(**status))
 
 
 def free_steps(progress):
@@ -45,8 +45,8 @@ def test_a_failure_stops_its_own_branch_only():
 
 
 def test_no_more_victims_are_evicted_once_a_set_cannot_be_placed_in_full():
-    victims = [Step(action="evict", pod=f"shop/{node}", source=node) for node in ("n1", "n2")]
-    progress = progress_of(*victims, Step(action="bind", pod="shop/big", to="n2"))
+    victims = [StepSpec(action="evict", pod=f"shop/{node}", source=node) for node in ("n1", "n2")]
+    progress = progress_of(*victims, StepSpec(action="bind", pod="shop/big", to="n2"))
     progress.fail(Failure(step=0, pod="shop/n1", message="refused"))
     assert progress.remaining() == []
 

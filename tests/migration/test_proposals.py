@@ -1,11 +1,11 @@
 import orjson
 import pytest
 
+from stowplan.api import MigrationPlan
 from stowplan.migration import proposals
-from stowplan.planner import effort
-from stowplan.services.resources import MigrationPlan
+from stowplan.planning import effort
 from tests.builders import PREFERRED, node, pdb, pod, resource, selector, snapshot, workload
-from tests.planner.replay import replay
+from tests.planning.replay import replay
 
 OURS = {"schedulerName": "stowplan"}
 
@@ -15,7 +15,7 @@ def policy(**spec):
 
 
 def proposal(*items, **request):
-    found = proposals.find(snapshot(*items), proposals.Request("stowplan", 0, **request)).resource
+    found = proposals.find(snapshot(*items), proposals.SearchRequest("stowplan", 0, **request)).resource
     return found and MigrationPlan.parse(found | {"metadata": {"name": "plan"}}).spec
 
 
@@ -87,7 +87,7 @@ def test_making_room_moves_no_more_than_it_must_and_binds_last():
 
 def found_with_room_for(monkeypatch, most_bytes, *items):
     monkeypatch.setattr(proposals, "MOST_BYTES", most_bytes)
-    return proposals.find(snapshot(*items), proposals.Request("stowplan", 0, iterations=30))
+    return proposals.find(snapshot(*items), proposals.SearchRequest("stowplan", 0, iterations=30))
 
 
 def test_moves_that_no_plan_could_hold_are_counted_but_not_put_in_order(monkeypatch):
@@ -125,7 +125,7 @@ def test_of_two_replicas_only_the_one_that_ends_soon_stays():
     for each, start in zip(pods, ("1970-01-01T01:30:00Z", "1970-01-01T00:00:00Z"), strict=True):
         each["status"]["startTime"] = start
     cluster = snapshot([node("n0", price=2), node("n1", price=3), node("n2", price=1)], pods)
-    plan = proposals.find(cluster, proposals.Request("stowplan", 5400, iterations=30)).plan
+    plan = proposals.find(cluster, proposals.SearchRequest("stowplan", 5400, iterations=30)).plan
     assert [step.pod for step in plan.steps if step.pod] == ["default/web-0"]
 
 

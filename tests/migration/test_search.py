@@ -4,22 +4,26 @@ import asyncio
 import os
 from types import SimpleNamespace
 
-from stowplan.actuator.worker import Worker
-from stowplan.cluster.parse import parse_pod
+from stowplan.actuator.solver_process import SolverProcess
 from stowplan.migration.metrics import MigrationMetrics
 from stowplan.migration.search import Search
-from stowplan.planner.arrivals import Ledger
+from stowplan.model.parse import parse_pod
+from stowplan.scheduling import SchedulerCache
 from tests.builders import node, pod, snapshot
 
 
 def test_each_search_sees_the_cluster_as_it_is_even_if_the_solver_was_replaced():
-    ledger, worker, costs = Ledger(scheduler_name="stowplan", scheduler_checks=False), Worker(os.getpid), []
+    cache, worker, costs = (
+        SchedulerCache(scheduler_name="stowplan", scheduler_checks=False),
+        SolverProcess(os.getpid),
+        [],
+    )
     for record in snapshot([node(name, price=1) for name in "abc"]).records():
-        ledger.put(record)
+        cache.put(record)
     operator = SimpleNamespace(
-        ledger=ledger,
-        state=ledger.state,
-        catalog=ledger.catalog,
+        cache=cache,
+        state=cache.state,
+        catalog=cache.catalog,
         background=worker,
         executor=None,
         record_plan=lambda cost, *_: costs.append(cost),
@@ -28,7 +32,7 @@ def test_each_search_sees_the_cluster_as_it_is_even_if_the_solver_was_replaced()
 
     async def fill_the_nodes():
         for name in "abc":
-            ledger.put(parse_pod(pod(name, name, cpu=4)))
+            cache.put(parse_pod(pod(name, name, cpu=4)))
             await search._look(frozenset())
             if name == "b":
                 worker.stop()

@@ -1,7 +1,7 @@
 import random
 
-from stowplan.cluster.parse import parse_pod
 from stowplan.migration.shortlist import Shortlist
+from stowplan.model.parse import parse_pod
 from tests.builders import pod
 
 

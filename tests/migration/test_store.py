@@ -5,10 +5,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from stowplan.migration.progress import Progress
+from stowplan.api import API_VERSION, MigrationPlan
+from stowplan.api.plan import MoveRecord
+from stowplan.migration.progress import PlanProgress
 from stowplan.migration.store import Store
-from stowplan.services.resources import API_VERSION, MigrationPlan
-from stowplan.services.resources.plan import MoveRecord
 
 
 class RunningPlan:
@@ -20,7 +20,7 @@ class RunningPlan:
         steps = [{"action": "move", "pod": f"shop/p{i}", "from": "a", "to": "b"} for i in range(length)]
         head = {"apiVersion": API_VERSION, "kind": "MigrationPlan", "metadata": {"name": "savings", "uid": "u"}}
         self.plan = MigrationPlan.parse(head | {"spec": {"steps": steps}}, stored=True)
-        self.progress = Progress(self.plan.spec.steps, self.plan.status)
+        self.progress = PlanProgress(self.plan.spec.steps, self.plan.status)
         self.moves, self.written, self._store = [], [], Store(self, lambda _: self)
         self.start(0)
         self.save(now=0)

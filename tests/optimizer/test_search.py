@@ -5,12 +5,12 @@ import random
 import pytest
 
 from stowplan_optimizer import Problem
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.checker import evaluate
 from stowplan_optimizer.instance import build_instance
 from stowplan_optimizer.search.model import build_model
 from stowplan_optimizer.search.start import Services
 from stowplan_optimizer.search.worker import Worker
+from stowplan_optimizer.stop_criterion import StopCriterion
 from tests.optimizer.random_problems import FEATURES, random_problem
 
 
@@ -37,8 +37,8 @@ def test_the_books_agree_with_the_checker():
         instance, worker, outcome = started(problem, roomy=seed % 2 == 0)
         outcomes = [outcome]
         if not worker.state.timed:
-            outcomes.append(worker.squeeze(outcomes[-1], 4_000_000, Budget(), worker.everywhere))
-        outcomes.append(worker.rebuild(outcomes[-1], 4_000_000, Budget()))
+            outcomes.append(worker.squeeze(outcomes[-1], 4_000_000, StopCriterion(), worker.everywhere))
+        outcomes.append(worker.rebuild(outcomes[-1], 4_000_000, StopCriterion()))
         assert not outcomes[0].beats(outcomes[-1])
         for outcome in (outcome for outcome in outcomes if not outcome.faults):
             valid += 1
@@ -60,7 +60,7 @@ def test_an_even_trade_does_not_trap_the_repair():
     hosts = [{"name": "n", "capacity": {"a": 20, "b": 20}, "cost": 1, "count": "unlimited"}]
     _, worker, outcome = started(Problem.parse({"hosts": hosts, "services": services}), roomy=True)
     assert outcome.objective < -40
-    assert worker.squeeze(outcome, 100_000_000, Budget(), worker.everywhere).objective == -40
+    assert worker.squeeze(outcome, 100_000_000, StopCriterion(), worker.everywhere).objective == -40
 
 
 def test_squeezing_evicts_a_copy_that_bars_every_other_host():
@@ -70,4 +70,4 @@ def test_squeezing_evicts_a_copy_that_bars_every_other_host():
     hosts = [{"name": "dear", "capacity": {"cpu": 4}, "cost": 9}, {"name": "n", "capacity": {"cpu": 4}, "count": 2}]
     services = [service("shy", "dear", limits={"a": 0, "b": 0}), service("a", "n#0"), service("b", "n#1")]
     _, worker, outcome = started(Problem.parse({"hosts": hosts, "services": services}))
-    assert worker.squeeze(outcome, 4_000_000, Budget(), worker.everywhere)[1:] == (0, 0, 2)
+    assert worker.squeeze(outcome, 4_000_000, StopCriterion(), worker.everywhere)[1:] == (0, 0, 2)

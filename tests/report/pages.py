@@ -2,15 +2,15 @@
 
 import time
 
-from stowplan.planner.cycle import plan
-from stowplan.planner.settings import Settings
-from stowplan.services.forecast.curves import add_day_curves
-from stowplan.services.resources import ElasticService
+from stowplan.api import ElasticService
+from stowplan.groups.forecast.curves import add_day_curves
+from stowplan.planning.cycle import plan
+from stowplan.planning.settings import PlanSettings
 from tests.builders import snapshot
 
 
 def planned(*objects, **choices):
     """The arguments of `render` and `gather`."""
-    cluster, settings = snapshot(*objects), Settings(iterations=200, **choices)
+    cluster, settings = snapshot(*objects), PlanSettings(iterations=200, **choices)
     add_day_curves(cluster, (ElasticService.parse(each.raw) for each in cluster.resources_of("ElasticService")))
     return cluster, plan(cluster, settings, now=0, clock=time.monotonic), settings, 0

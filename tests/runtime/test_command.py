@@ -5,7 +5,7 @@ import yaml
 from click.testing import CliRunner
 
 from stowplan.cli import main
-from stowplan.cluster.credentials import load_credentials
+from stowplan.kube.credentials import load_credentials
 from stowplan_optimizer.errors import InputError
 
 

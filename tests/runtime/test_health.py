@@ -7,9 +7,9 @@ from types import SimpleNamespace
 
 import aiohttp
 
-from stowplan.cluster.credentials import load_credentials
-from stowplan.runtime import feed, process
-from stowplan.runtime.settings import Address, Settings
+from stowplan.kube.credentials import load_credentials
+from stowplan.runtime import informers, process
+from stowplan.runtime.settings import Address, RunSettings
 from tests.runtime.test_command import kubeconfig
 
 
@@ -21,7 +21,7 @@ def free_address():
 def test_a_silent_watch_fails_the_health_check(tmp_path, monkeypatch):
     monkeypatch.setattr(process, "warm_up", os.getpid)
     address = free_address()
-    settings = Settings(
+    settings = RunSettings(
         binding="direct",
         scheduler_name="stowplan",
         extender_address=address,
@@ -44,7 +44,7 @@ def test_a_silent_watch_fails_the_health_check(tmp_path, monkeypatch):
         operator = asyncio.create_task(process.operate(settings, load_credentials(tmp_path / "config")))
         async with aiohttp.ClientSession() as session:
             answers = [await probe(session, "healthz"), await probe(session, "readyz")]
-            monkeypatch.setattr(feed, "STALE_AFTER", 0)
+            monkeypatch.setattr(informers, "STALE_AFTER", 0)
             answers.append(await probe(session, "healthz"))
         operator.cancel()
         await asyncio.wait([operator])
@@ -59,9 +59,9 @@ def test_a_silent_watch_fails_the_health_check(tmp_path, monkeypatch):
 
 
 def test_a_cycle_that_has_not_moved_fails_the_health_check():
-    replica = SimpleNamespace(settings=SimpleNamespace(scheduler_name="stowplan"), feed=SimpleNamespace(stuck=[]))
+    replica = SimpleNamespace(settings=SimpleNamespace(scheduler_name="stowplan"), informers=SimpleNamespace(stuck=[]))
     running = process.Process(replica, lease=None, peers=None)
-    running._term = SimpleNamespace(driver=SimpleNamespace(moved_at=process.time.monotonic()))
+    running._session = SimpleNamespace(driver=SimpleNamespace(moved_at=process.time.monotonic()))
     assert running.why_unhealthy() is None
-    running._term.driver.moved_at -= 61
+    running._session.driver.moved_at -= 61
     assert running.why_unhealthy() == "the cycle is stuck"

@@ -2,10 +2,10 @@ import asyncio
 from types import SimpleNamespace
 
 from stowplan.actuator import learner
-from stowplan.cluster.parse import parse_object
-from stowplan.services.sets import Catalog
+from stowplan.groups import Catalog
+from stowplan.model.parse import parse_object
 from tests.builders import snapshot
-from tests.services.test_sets import component, service
+from tests.groups.test_pod_groups import component, service
 
 
 def test_a_service_without_a_demand_is_read_again_only_once_it_changes(monkeypatch):

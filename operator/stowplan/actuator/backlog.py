@@ -6,7 +6,7 @@ import time
 from collections.abc import Awaitable, Callable
 from http import HTTPStatus
 
-from stowplan.cluster.api import ApiError
+from stowplan.kube.client import ApiError
 
 log = logging.getLogger(__name__)
 

@@ -6,9 +6,9 @@ import time
 from collections.abc import Callable
 from http import HTTPStatus
 
-from stowplan.actuator.parts import Parts
-from stowplan.cluster.api import NO_REPLY, PODS, Api, ApiError, Json
-from stowplan.planner.arrivals import Admission, Arrivals, Promise
+from stowplan.actuator.partial_gangs import PartialGangs
+from stowplan.kube.client import NO_REPLY, PODS, Api, ApiError, Json
+from stowplan.scheduling import Arrivals, AssumedPod, GangBinding
 
 log = logging.getLogger(__name__)
 
@@ -25,9 +25,11 @@ async def post_binding(api: Api, namespace: str, name: str, uid: str, node: str,
 
 
 class Binder:
-    def __init__(self, api: Api, arrivals: Arrivals, parts: Parts, on_bound: Callable[[Promise], None]) -> None:
+    def __init__(
+        self, api: Api, arrivals: Arrivals, parts: PartialGangs, on_bound: Callable[[AssumedPod], None]
+    ) -> None:
         self._api = api
-        self._arrivals, self._ledger = arrivals, arrivals.ledger
+        self._arrivals, self._cache = arrivals, arrivals.cache
         self._parts = parts
         self._on_bound = on_bound
         self._connections = asyncio.Semaphore(CONNECTIONS)
@@ -35,66 +37,66 @@ class Binder:
         self.in_flight = 0
         self.closed = False
 
-    async def bind(self, admission: Admission, promises: list[Promise]) -> bool:
+    async def bind(self, gang: GangBinding, assumed_pods: list[AssumedPod]) -> bool:
         """Bind these of the admission's pods. On any failure it is revoked, so that the rest is planned again."""
-        promises = [promise for promise in promises if not promise.sent]
-        if self.closed or admission.revoked or not all(map(self._ledger.holds, promises)):
-            self._ledger.revoke(admission)
+        assumed_pods = [assumed for assumed in assumed_pods if not assumed.sent]
+        if self.closed or gang.revoked or not all(map(self._cache.holds, assumed_pods)):
+            self._cache.revoke(gang)
             return False
         self.in_flight += 1
         try:
             # A pod that was refused before goes first: if it is refused again, the others have not been bound in vain.
-            for group in ([each for each in promises if each.pod.key in self._failed], promises):
-                if unsent := [each for each in group if not each.sent and not admission.revoked]:
+            for group in ([each for each in assumed_pods if each.pod.key in self._failed], assumed_pods):
+                if unsent := [each for each in group if not each.sent and not gang.revoked]:
                     await (self._send(unsent[0]) if len(unsent) == 1 else asyncio.gather(*map(self._send, unsent)))
         finally:
             self.in_flight -= 1
-        return not admission.revoked
+        return not gang.revoked
 
     def tidy(self) -> None:
-        self._failed = {key for key in self._failed if key in self._ledger.pending}
+        self._failed = {key for key in self._failed if key in self._cache.pending}
 
-    async def _send(self, promise: Promise) -> None:
+    async def _send(self, assumed: AssumedPod) -> None:
         async with self._connections:
-            if promise.admission.revoked:
+            if assumed.gang.revoked:
                 return
-            promise.sent = True
-            failure = await self._deliver(promise)
-        if failure is None or promise.bound:
-            self._ledger.confirm(promise)
-            self._on_bound(promise)
+            assumed.sent = True
+            failure = await self._deliver(assumed)
+        if failure is None or assumed.bound:
+            self._cache.confirm(assumed)
+            self._on_bound(assumed)
             return
-        log.warning("A binding failed", extra={"pod": promise.pod.key, "node": promise.node, "error": failure})
-        promise.sent = False
-        self._failed.add(promise.pod.key)
-        self._arrivals.setbacks.binding_failed(promise.admission.set_key, failure[:300], time.monotonic())
-        self._ledger.revoke(promise.admission)
+        log.warning("A binding failed", extra={"pod": assumed.pod.key, "node": assumed.node, "error": failure})
+        assumed.sent = False
+        self._failed.add(assumed.pod.key)
+        self._arrivals.backoff.binding_failed(assumed.gang.group_key, failure[:300], time.monotonic())
+        self._cache.revoke(assumed.gang)
 
-    async def _deliver(self, promise: Promise) -> str | None:
+    async def _deliver(self, assumed: AssumedPod) -> str | None:
         """None once the pod is bound, or else why it certainly is not."""
-        pod, failure = promise.pod, ""
+        pod, failure = assumed.pod, ""
         for attempt in range(_TRIES):
             try:
-                notes = self._parts.mark(promise.admission)
-                await post_binding(self._api, pod.namespace, pod.name, pod.uid, promise.node, notes)
+                notes = self._parts.mark(assumed.gang)
+                await post_binding(self._api, pod.namespace, pod.name, pod.uid, assumed.node, notes)
             except ApiError as error:
                 failure = error.message
                 uncertain = error.status in (NO_REPLY, HTTPStatus.CONFLICT) or error.status >= 500
-                if uncertain and await self._is_bound(promise):
+                if uncertain and await self._is_bound(assumed):
                     return None
                 if not error.transient:
                     break
                 await asyncio.sleep(_FIRST_PAUSE * 2**attempt)
-                if not self._ledger.holds(promise):
+                if not self._cache.holds(assumed):
                     break
             else:
                 return None
         return failure
 
-    async def _is_bound(self, promise: Promise) -> bool:
+    async def _is_bound(self, assumed: AssumedPod) -> bool:
         """Ask until there is an answer, since the room stays promised for as long as we do not know."""
-        pod, pause = promise.pod, _FIRST_PAUSE
-        while not promise.bound:
+        pod, pause = assumed.pod, _FIRST_PAUSE
+        while not assumed.bound:
             try:
                 found = await self._api.get(PODS.path(pod.namespace, pod.name))
             except ApiError as error:

@@ -3,17 +3,17 @@
 import asyncio
 
 from stowplan.actuator.binder import CONNECTIONS, Binder
-from stowplan.planner.arrivals import Admission
+from stowplan.scheduling import GangBinding
 
 
 class DirectBinding:
     def __init__(self, binder: Binder) -> None:
         self._binder = binder
-        self._queue: asyncio.Queue[Admission] = asyncio.Queue()
+        self._queue: asyncio.Queue[GangBinding] = asyncio.Queue()
 
-    def admitted(self, admission: Admission) -> None:
-        if admission.after is None:
-            self._queue.put_nowait(admission)
+    def admitted(self, gang: GangBinding) -> None:
+        if gang.after is None:
+            self._queue.put_nowait(gang)
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
@@ -22,7 +22,7 @@ class DirectBinding:
 
     async def _serve(self) -> None:
         while True:
-            admission = await self._queue.get()
-            if await self._binder.bind(admission, admission.promises):
-                for dependant in admission.dependants:
+            gang = await self._queue.get()
+            if await self._binder.bind(gang, gang.assumed_pods):
+                for dependant in gang.dependants:
                     self._queue.put_nowait(dependant)

@@ -6,9 +6,9 @@ import time
 from collections import deque
 from collections.abc import Callable
 
-from stowplan.cluster.api import Api, ApiError, Json, Kind
-from stowplan.cluster.objects import Pod
-from stowplan.services.resources.base import timestamp
+from stowplan.api.base import timestamp
+from stowplan.kube.client import Api, ApiError, Json, Kind
+from stowplan.model.objects import Pod
 
 log = logging.getLogger(__name__)
 

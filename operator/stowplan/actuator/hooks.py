@@ -8,12 +8,12 @@ from typing import Protocol
 from prometheus_client import CollectorRegistry
 
 from stowplan.actuator.events import Events
-from stowplan.actuator.worker import Worker
-from stowplan.cluster.api import Api
-from stowplan.cluster.objects import Pod
-from stowplan.cluster.state import ClusterState
-from stowplan.planner.arrivals import Arrivals, Ledger
-from stowplan.services.sets import Catalog, PodSet
+from stowplan.actuator.solver_process import SolverProcess
+from stowplan.groups import Catalog, PodGroup
+from stowplan.kube.client import Api
+from stowplan.model.objects import Pod
+from stowplan.scheduling import Arrivals, SchedulerCache
+from stowplan.state.cluster_state import ClusterState
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Operator:
 
     api: Api
     """Its writes raise FencedError once the Lease is lost."""
-    ledger: Ledger
+    cache: SchedulerCache
     arrivals: Arrivals
     events: Events
     registry: CollectorRegistry
@@ -30,7 +30,7 @@ class Operator:
     """Call it after dropping kept room, so that waiting pods are looked at now."""
     is_current: Callable[[], bool]
     """Whether the watches are flowing. While they are not, the state may be stale."""
-    background: Worker
+    background: SolverProcess
     """A process of low priority for long solves."""
     executor: Executor | None
     """Where a long solve runs the parts of a large problem, if not on this machine. It can be pickled."""
@@ -39,18 +39,18 @@ class Operator:
 
     @property
     def state(self) -> ClusterState:
-        return self.ledger.state
+        return self.cache.state
 
     @property
     def catalog(self) -> Catalog:
-        return self.ledger.catalog
+        return self.cache.catalog
 
-    def unplaced(self) -> list[PodSet]:
+    def unplaced(self) -> list[PodGroup]:
         """The sets that found no room, each with only the pods that could be bound if there were some."""
-        return [each.pod_set for each in self.arrivals.parked.values()]
+        return [each.pod_group for each in self.arrivals.parked.values()]
 
 
-class Migrator(Protocol):
+class MigratorHooks(Protocol):
     """One is made for each term, once the lists are complete."""
 
     async def recover(self) -> None:
@@ -65,7 +65,7 @@ class Migrator(Protocol):
         With no node, the pod waits until its set is next marked as changed.
         """
 
-    def on_changed(self, set_keys: Collection[str]) -> None:
+    def on_changed(self, group_keys: Collection[str]) -> None:
         """A watch has shown a change in these sets."""
 
     def on_pod_changed(self, key: str) -> None:

@@ -5,13 +5,13 @@ import contextlib
 import logging
 import time
 
-from stowplan.cluster.api import Api, ApiError, FencedError
-from stowplan.cluster.objects import Pod
-from stowplan.cluster.prometheus import Prometheus
-from stowplan.cluster.slices import at_leisure
-from stowplan.planner.arrivals import Ledger
-from stowplan.services.forecast import learning
-from stowplan.services.resources import ElasticService, seconds
+from stowplan.api import ElasticService, seconds
+from stowplan.groups.forecast import learning
+from stowplan.kube.client import Api, ApiError, FencedError
+from stowplan.kube.prometheus import Prometheus
+from stowplan.kube.slices import at_leisure
+from stowplan.model.objects import Pod
+from stowplan.scheduling import SchedulerCache
 
 log = logging.getLogger(__name__)
 
@@ -20,11 +20,11 @@ _RETRY_AFTER = {"NoPods": 10.0, "PrometheusFailed": 60.0, "Fault": 60.0}
 
 
 class Learner:
-    def __init__(self, api: Api, ledger: Ledger, prometheus: Prometheus | None) -> None:
-        self._api, self._ledger, self._prometheus = api, ledger, prometheus
+    def __init__(self, api: Api, cache: SchedulerCache, prometheus: Prometheus | None) -> None:
+        self._api, self._cache, self._prometheus = api, cache, prometheus
         self._done: dict[str, tuple[object, float]] = {}  # what each service was learned for, and until when that holds
         # Those that have changed, or have a demand. The thousands of others are not looked at again.
-        self._of_interest = set(ledger.catalog.service_keys())
+        self._of_interest = set(cache.catalog.service_keys())
 
     def service_changed(self, key: str) -> None:
         self._of_interest.add(key)
@@ -33,7 +33,7 @@ class Learner:
         async with self._prometheus or contextlib.nullcontext():
             while True:
                 async for key in at_leisure(list(self._of_interest)):
-                    service = self._ledger.catalog.service(key)
+                    service = self._cache.catalog.service(key)
                     if service and (service.status.demand or any(each.demand for each in service.spec.components)):
                         await self._attend(key, service)
                     else:
@@ -42,7 +42,7 @@ class Learner:
                 await asyncio.sleep(_LOOK_EVERY)
 
     async def _attend(self, key: str, service: ElasticService) -> None:
-        policy = self._ledger.catalog.policy.demand
+        policy = self._cache.catalog.policy.demand
         question = (service.metadata.uid, service.metadata.generation, policy)
         asked, until = self._done.get(key, (None, 0.0))
         if asked == question and time.monotonic() < until:
@@ -62,11 +62,11 @@ class Learner:
         self._done[key] = question, time.monotonic() + min([seconds(policy.interval), *waits])
 
     async def _learn(self, key: str, service: ElasticService) -> list[str]:
-        found = self._ledger.catalog.get(key)
+        found = self._cache.catalog.get(key)
         pods: list[Pod] = [*found.bound, *found.required, *found.extras]
-        pods += [self._ledger.state.pods[each] for each in found.held]
+        pods += [self._cache.state.pods[each] for each in found.held]
         query_range = self._prometheus.query_range if self._prometheus else None
-        demand = await learning.learn(service, pods, query_range, self._ledger.catalog.policy.demand, time.time())
+        demand = await learning.learn(service, pods, query_range, self._cache.catalog.policy.demand, time.time())
         if demand != service.status.demand:
             patch = {
                 "metadata": {"uid": service.metadata.uid},

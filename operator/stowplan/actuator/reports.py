@@ -5,14 +5,14 @@ import time
 
 from stowplan.actuator.backlog import Backlog
 from stowplan.actuator.events import Events
-from stowplan.cluster.api import PODS, POLICIES, SERVICES, STRATEGIC_PATCH, Api, Json
-from stowplan.cluster.objects import Condition, Pod
-from stowplan.planner.arrivals import Arrivals, Verdict
-from stowplan.planner.arrivals.waiting import UNSCHEDULABLE
-from stowplan.services.resources import GROUP
-from stowplan.services.resources.base import timestamp
-from stowplan.services.sets.catalog import key_of_resource
-from stowplan.services.sets.status import status_patch
+from stowplan.api import GROUP
+from stowplan.api.base import timestamp
+from stowplan.groups.catalog import key_of_resource
+from stowplan.groups.status import status_patch
+from stowplan.kube.client import PODS, POLICIES, SERVICES, STRATEGIC_PATCH, Api, Json
+from stowplan.model.objects import Condition, Pod
+from stowplan.scheduling import Arrivals, WaitReason
+from stowplan.scheduling.waiting import UNSCHEDULABLE
 
 _KINDS = {kind.name: kind for kind in (SERVICES, POLICIES)}
 _SURVEY_PAUSE = 0.05
@@ -26,9 +26,9 @@ class Reports:
 
     def __init__(self, api: Api, arrivals: Arrivals, events: Events) -> None:
         self._api = api
-        self._arrivals, self._ledger = arrivals, arrivals.ledger
+        self._arrivals, self._cache = arrivals, arrivals.cache
         self._events = events
-        self._told: dict[str, tuple[str, Verdict]] = {}
+        self._told: dict[str, tuple[str, WaitReason]] = {}
         self._pods = Backlog(self._tell_pod, delay=0.5, workers=4)
         self._resources = Backlog(self._write_status, delay=0.3, workers=2)
 
@@ -40,20 +40,20 @@ class Reports:
 
     def pod_changed(self, key: str) -> None:
         """The pod has changed, or what we have to say of it."""
-        if (pod := self._ledger.pending.get(key)) is None:
+        if (pod := self._cache.pending.get(key)) is None:
             self._told.pop(key, None)
         elif self._arrivals.verdict(pod):
             self._pods.add(key)
-            self.set_changed(self._ledger.catalog.key_of(pod))
+            self.group_changed(self._cache.catalog.key_of(pod))
 
-    def set_changed(self, key: str) -> None:
+    def group_changed(self, key: str) -> None:
         """The key is `Kind/namespace/name`."""
         if key.partition("/")[0] in _KINDS:
             self._resources.add(key)
 
     async def _survey(self) -> None:
         """Mend each outdated status, slowly: there may be thousands, and news must not queue behind them."""
-        for key in [key_of_resource(each) for each in self._ledger.state.objects.resources.values()]:
+        for key in [key_of_resource(each) for each in self._cache.state.objects.resources.values()]:
             try:
                 outdated = key.partition("/")[0] in _KINDS and self._new_status(key) is not None
             except (LookupError, TypeError, ValueError):
@@ -63,26 +63,26 @@ class Reports:
             await asyncio.sleep(_SURVEY_PAUSE if outdated else 0)
 
     async def _tell_pod(self, key: str) -> None:
-        pod = self._ledger.pending.get(key)
+        pod = self._cache.pending.get(key)
         if pod is None or (verdict := self._arrivals.verdict(pod)) is None:
             return
         if self._must_write(pod.scheduled, verdict):
             await self._write_condition(pod, verdict)
-        elif self._ledger.scheduler_checks and pod.scheduled and verdict.message in pod.scheduled.message:
+        elif self._cache.scheduler_checks and pod.scheduled and verdict.message in pod.scheduled.message:
             return
-        if self._told.get(key) != (pod.uid, verdict) and key in self._ledger.pending:
+        if self._told.get(key) != (pod.uid, verdict) and key in self._cache.pending:
             self._told[key] = pod.uid, verdict
             self._events.about(pod, "FailedScheduling", verdict.message, warning=True)
 
-    def _must_write(self, shown: Condition | None, verdict: Verdict) -> bool:
-        if not self._ledger.scheduler_checks:
+    def _must_write(self, shown: Condition | None, verdict: WaitReason) -> bool:
+        if not self._cache.scheduler_checks:
             return shown != Condition("False", *verdict)
         # Only where the reason would make an autoscaler buy a node in vain, or keep it from buying one.
         if shown is None or shown.reason == "SchedulerError":
             return False
         return (shown.reason == UNSCHEDULABLE) != (verdict.reason == UNSCHEDULABLE)
 
-    async def _write_condition(self, pod: Pod, verdict: Verdict) -> None:
+    async def _write_condition(self, pod: Pod, verdict: WaitReason) -> None:
         condition = {"type": "PodScheduled", "status": "False", "reason": verdict.reason, "message": verdict.message}
         if pod.scheduled is None:
             condition["lastTransitionTime"] = timestamp(time.time())
@@ -96,10 +96,10 @@ class Reports:
             await self._api.patch(_KINDS[kind].path(namespace, name, "status"), {"status": status})
 
     def _new_status(self, key: str) -> Json | None:
-        resource = self._ledger.state.objects.resources.get(f"{GROUP}/{key}")
+        resource = self._cache.state.objects.resources.get(f"{GROUP}/{key}")
         if resource is None:
             return None
         verdicts = self._arrivals.verdicts.get(key, {})
-        required = self._ledger.catalog.get(key).required if verdicts else ()
+        required = self._cache.catalog.get(key).required if verdicts else ()
         no_room = next((verdicts[pod.key].message for pod in required if pod.key in verdicts), "")
-        return status_patch(self._ledger.catalog, resource, time.time(), no_room=no_room)
+        return status_patch(self._cache.catalog, resource, time.time(), no_room=no_room)

@@ -12,9 +12,9 @@ import click
 from stowplan.cli.parameters import PATH
 
 if TYPE_CHECKING:
-    from stowplan.cluster.prometheus import Prometheus
-    from stowplan.cluster.snapshot import Snapshot
-    from stowplan.questions.what_if import Scenario
+    from stowplan.kube.prometheus import Prometheus
+    from stowplan.model.snapshot import Snapshot
+    from stowplan.whatif.what_if import WhatIfCluster
 
 Command = Callable[..., None]
 
@@ -64,7 +64,7 @@ def prometheus_client(url: str | None, token_file: str | None, ca_file: str | No
         if token_file or ca_file:
             raise click.UsageError("a token or an authority for Prometheus needs --prometheus-url")
         return None
-    from stowplan.cluster.prometheus import Prometheus
+    from stowplan.kube.prometheus import Prometheus
 
     return Prometheus(url, token_file=token_file, ca_file=ca_file)
 
@@ -84,10 +84,10 @@ class Cluster:
     prometheus_token_file: str | None
     prometheus_ca_file: str | None
 
-    def scenario(self, now: float) -> Scenario:
-        from stowplan.cluster.dump import read_objects
-        from stowplan.questions.instance_types import read_instance_types
-        from stowplan.questions.what_if import Scenario, WhatIf
+    def scenario(self, now: float) -> WhatIfCluster:
+        from stowplan.model.dump import read_objects
+        from stowplan.whatif.instance_types import read_instance_types
+        from stowplan.whatif.what_if import WhatIf, WhatIfCluster
 
         if self.sources and (self.kubeconfig or self.context):
             raise click.UsageError("give a dump, or --kubeconfig and --context, but not both")
@@ -100,7 +100,7 @@ class Cluster:
             namespace=self.namespace,
             instance_types=read_instance_types(self.instance_types) if self.instance_types else (),
         )
-        scenario = Scenario(self._read(), what_if)
+        scenario = WhatIfCluster(self._read(), what_if)
         if prometheus:
             import asyncio
 
@@ -109,15 +109,15 @@ class Cluster:
 
     def _read(self) -> Snapshot:
         if self.sources:
-            from stowplan.cluster.dump import read_dump
+            from stowplan.model.dump import read_dump
 
             return read_dump(self.sources)
-        from stowplan.cluster.live import read_cluster
+        from stowplan.kube.live import read_cluster
 
         return read_cluster(self.kubeconfig, self.context)
 
 
-async def _learn(scenario: Scenario, prometheus: Prometheus, now: float) -> None:
+async def _learn(scenario: WhatIfCluster, prometheus: Prometheus, now: float) -> None:
     async with prometheus:
         await scenario.learn(prometheus.query_range, now)
 

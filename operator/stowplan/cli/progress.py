@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 
 from stowplan_optimizer import jit
-from stowplan_optimizer.budget import Progress
+from stowplan_optimizer.stop_criterion import Progress
 
 _REFRESH_SECONDS = 0.2
 _ERASE = "\r\x1b[K"

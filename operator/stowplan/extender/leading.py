@@ -6,10 +6,7 @@ import time
 from collections.abc import Awaitable, Callable, Collection
 
 from stowplan.actuator.binder import post_binding
-from stowplan.cluster.api import PODS, Api, ApiError, FencedError
-from stowplan.cluster.objects import Pod
 from stowplan.extender.barrier import Barrier
-from stowplan.extender.herding import Herding
 from stowplan.extender.protocol import (
     BindArgs,
     BindResult,
@@ -19,12 +16,15 @@ from stowplan.extender.protocol import (
     PodRef,
     PreemptResult,
 )
+from stowplan.extender.requeuer import Requeuer
 from stowplan.extender.standby import Leaderless
-from stowplan.planner.arrivals import Arrivals, Promise, Verdict
-from stowplan.planner.arrivals.waiting import UNSCHEDULABLE
+from stowplan.kube.client import PODS, Api, ApiError, FencedError
+from stowplan.model.objects import Pod
+from stowplan.scheduling import Arrivals, AssumedPod, WaitReason
+from stowplan.scheduling.waiting import UNSCHEDULABLE
 
 _LONGEST_WAIT = 1.0  # The scheduler takes one pod at a time, so all others wait meanwhile.
-_UNDECIDED = Verdict(UNSCHEDULABLE, "Stowplan has not chosen its node yet")
+_UNDECIDED = WaitReason(UNSCHEDULABLE, "Stowplan has not chosen its node yet")
 _MOST_STRANGERS = 50_000
 _TOP_SCORE = 10
 
@@ -38,16 +38,16 @@ class Leading(Leaderless):
         api: Api,
         arrivals: Arrivals,
         barrier: Barrier,
-        herding: Herding,
+        requeuer: Requeuer,
         *,
         next_change: Callable[[], Awaitable[None]],
         settled: Callable[[], Awaitable[None]],
     ) -> None:
-        super().__init__(arrivals.ledger.scheduler_name)
+        super().__init__(arrivals.cache.scheduler_name)
         self._api = api
-        self._arrivals, self._ledger = arrivals, arrivals.ledger
+        self._arrivals, self._cache = arrivals, arrivals.cache
         self._barrier = barrier
-        self._herding = herding
+        self._requeuer = requeuer
         self._next_change = next_change
         self._settled = settled
         self._strangers: dict[str, str] = {}  # Other schedulers' pods that /filter has let through: keys by UID.
@@ -58,24 +58,24 @@ class Leading(Leaderless):
             if len(self._strangers) > _MOST_STRANGERS:
                 del self._strangers[next(iter(self._strangers))]
             return FilterResult(node_names=list(nodes))
-        if (promise := self._offered_promise(pod, nodes)) is None:
+        if (assumed := self._offered_assumed(pod, nodes)) is None:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_LONGEST_WAIT):
                     await self._decide(pod, nodes)
-            promise = self._offered_promise(pod, nodes)
-        if promise:
-            self._herding.passed(promise)
-            return FilterResult(node_names=[promise.node])
+            assumed = self._offered_assumed(pod, nodes)
+        if assumed:
+            self._requeuer.passed(assumed)
+            return FilterResult(node_names=[assumed.node])
         known = self._pending(pod)
         verdict = (known and self._arrivals.verdict(known)) or _UNDECIDED
-        self._herding.turned_away(pod.key, verdict)
+        self._requeuer.turned_away(pod.key, verdict)
         if verdict.reason != UNSCHEDULABLE:  # A rejection would read Unschedulable, and an autoscaler would act.
             return FilterResult(error=verdict.message)
         return FilterResult(node_names=[], failed_and_unresolvable_nodes=dict.fromkeys(nodes, verdict.message))
 
     async def prioritize(self, pod: PodRef, nodes: Collection[str]) -> list[HostPriority]:
-        promise = self._promise(pod.key, pod.metadata.uid)
-        return [HostPriority(node, _TOP_SCORE if promise and node == promise.node else 0) for node in nodes]
+        assumed = self._assumed(pod.key, pod.metadata.uid)
+        return [HostPriority(node, _TOP_SCORE if assumed and node == assumed.node else 0) for node in nodes]
 
     async def preempt(self, pod: PodRef, candidates: dict[str, MetaVictims]) -> PreemptResult:
         """The scheduler's preemption knows nothing of sets. It may go on only for a lone pod that lacks room."""
@@ -86,67 +86,67 @@ class Leading(Leaderless):
                 await self._seen(pod)
                 await self._settled()
         known = self._pending(pod)
-        if known is None or f"Pod/{pod.key}" not in self._arrivals.parked or known.key in self._ledger.promises:
+        if known is None or f"Pod/{pod.key}" not in self._arrivals.parked or known.key in self._cache.assumed_pods:
             return PreemptResult()
-        if self._ledger.catalog.policy.preemption == "Allowed":  # Then we choose the victims ourselves.
+        if self._cache.catalog.policy.preemption == "Allowed":  # Then we choose the victims ourselves.
             return PreemptResult()
         return PreemptResult({node: each for node, each in candidates.items() if self._makes_room(known, node, each)})
 
     async def bind(self, args: BindArgs) -> BindResult:
         if self._strangers.get(args.pod_uid) == args.key:
             return await self._bind_stranger(args)
-        promise = self._promise(args.key, args.pod_uid)
-        if promise is None or promise.node != args.node:
-            pod = self._ledger.state.pods.get(args.key)
+        assumed = self._assumed(args.key, args.pod_uid)
+        if assumed is None or assumed.node != args.node:
+            pod = self._cache.state.pods.get(args.key)
             if pod and (pod.uid, pod.node_name) == (args.pod_uid, args.node):
                 return BindResult()
             return BindResult("Stowplan has not planned this binding")
         try:
-            return BindResult(await self._barrier.wait(promise))
+            return BindResult(await self._barrier.wait(assumed))
         finally:
-            if not promise.sent:
-                promise.passed_at, promise.let_go_at = None, time.monotonic()
+            if not assumed.sent:
+                assumed.passed_at, assumed.let_go_at = None, time.monotonic()
 
     async def _decide(self, pod: PodRef, nodes: Collection[str]) -> None:
         # A nominated node is tried first and alone, which says nothing of the others.
-        trial = len(nodes) == 1 and pod.status.nominated_node_name in nodes and len(self._ledger.state.nodes) > 1
+        trial = len(nodes) == 1 and pod.status.nominated_node_name in nodes and len(self._cache.state.nodes) > 1
         await self._seen(pod)
         if (known := self._pending(pod)) is None:
             return
         if not trial:
-            self._arrivals.setbacks.asked_about(known, nodes, time.monotonic())
-        if known.key not in self._ledger.promises:
+            self._arrivals.backoff.asked_about(known, nodes, time.monotonic())
+        if known.key not in self._cache.assumed_pods:
             await self._settled()
-        promise = self._promise(pod.key, pod.metadata.uid)
-        if promise and not promise.sent and promise.node not in nodes and not self._spare_trial(promise, trial):
-            self._arrivals.redirect(promise, frozenset(nodes))
+        assumed = self._assumed(pod.key, pod.metadata.uid)
+        if assumed and not assumed.sent and assumed.node not in nodes and not self._spare_trial(assumed, trial):
+            self._arrivals.redirect(assumed, frozenset(nodes))
             await self._settled()
 
-    def _spare_trial(self, promise: Promise, trial: bool) -> bool:
+    def _spare_trial(self, assumed: AssumedPod, trial: bool) -> bool:
         """The first time, turn the nominated node down: the full search follows at once, and may offer ours."""
-        promise.trials += trial
-        return trial and promise.trials == 1
+        assumed.trials += trial
+        return trial and assumed.trials == 1
 
     async def _seen(self, pod: PodRef) -> None:
         """The scheduler's watch may be a moment ahead of ours."""
-        while (known := self._ledger.state.pods.get(pod.key)) is None or known.uid != pod.metadata.uid or known.gates:
+        while (known := self._cache.state.pods.get(pod.key)) is None or known.uid != pod.metadata.uid or known.gates:
             await self._next_change()
 
     def _pending(self, pod: PodRef) -> Pod | None:
-        known = self._ledger.pending.get(pod.key)
+        known = self._cache.pending.get(pod.key)
         return known if known and known.uid == pod.metadata.uid else None
 
-    def _promise(self, key: str, uid: str) -> Promise | None:
-        promise = self._ledger.promises.get(key)
-        return promise if promise and promise.pod.uid == uid else None
+    def _assumed(self, key: str, uid: str) -> AssumedPod | None:
+        assumed = self._cache.assumed_pods.get(key)
+        return assumed if assumed and assumed.pod.uid == uid else None
 
-    def _offered_promise(self, pod: PodRef, nodes: Collection[str]) -> Promise | None:
-        promise = self._promise(pod.key, pod.metadata.uid)
-        return promise if promise and promise.node in nodes else None
+    def _offered_assumed(self, pod: PodRef, nodes: Collection[str]) -> AssumedPod | None:
+        assumed = self._assumed(pod.key, pod.metadata.uid)
+        return assumed if assumed and assumed.node in nodes else None
 
     def _makes_room(self, pod: Pod, node: str, victims: MetaVictims) -> bool:
         """Whether the pod would fit beside our promises once the victims have gone, with no set left in part."""
-        state, catalog = self._ledger.state, self._ledger.catalog
+        state, catalog = self._cache.state, self._cache.catalog
         uids = {victim.uid for victim in victims.pods or ()}
         pods = [each for each in state.pods_on(node) if each.uid in uids and each.node_name]
         if not pods or len(pods) < len(uids):
@@ -161,13 +161,13 @@ class Leading(Leaderless):
         """A scheduler leaves all of its bindings to the extender, those of its other profiles too."""
         del self._strangers[args.pod_uid]
         try:
-            pod = self._ledger.state.pods.get(args.key)
+            pod = self._cache.state.pods.get(args.key)
             if pod is None or pod.uid != args.pod_uid:
                 found = await self._api.get(PODS.path(args.pod_namespace, args.pod_name))
                 scheduler_name = found["spec"].get("schedulerName")
             else:
                 scheduler_name = pod.scheduler_name
-            if scheduler_name == self._ledger.scheduler_name:
+            if scheduler_name == self._cache.scheduler_name:
                 return BindResult("Stowplan has not planned this binding")
             await post_binding(self._api, args.pod_namespace, args.pod_name, args.pod_uid, args.node)
         except (ApiError, FencedError) as error:

@@ -2,9 +2,9 @@
 
 from http import HTTPStatus
 
-from stowplan.cluster.api import PLANS, Api, ApiError
-from stowplan.cluster.credentials import Credentials
-from stowplan.services.resources import MigrationPlan
+from stowplan.api import MigrationPlan
+from stowplan.kube.client import PLANS, Api, ApiError
+from stowplan.kube.credentials import Credentials
 from stowplan_optimizer.errors import InputError
 
 _OPEN = ("Proposed", "Running")

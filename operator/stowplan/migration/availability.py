@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from itertools import islice
 
 from stowplan.actuator.hooks import Operator
+from stowplan.api import ElasticService, Tier
+from stowplan.api.service import SlaRecord
+from stowplan.groups import sla, tiers
 from stowplan.migration.writes import retried_later
-from stowplan.services import sla, tiers
-from stowplan.services.resources import ElasticService, Tier
-from stowplan.services.resources.service import SlaRecord
 
 # A change is written at once. In between, the figures need refreshing only now and then: more often while they worsen.
 _REFRESH_WHILE_UP = 300.0

@@ -5,15 +5,15 @@ from collections.abc import Collection, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 
-from stowplan.cluster.movability import Ban, Movability, why_keep
-from stowplan.cluster.objects import Pod
-from stowplan.cluster.selectors import selector_of
-from stowplan.cluster.slices import at_leisure
-from stowplan.cluster.state import ClusterState
+from stowplan.api.plan import StepSpec
+from stowplan.groups import Catalog, PodGroup
+from stowplan.kube.slices import at_leisure
 from stowplan.migration import eligibility
-from stowplan.migration.progress import Progress
-from stowplan.services.resources.plan import Step
-from stowplan.services.sets import Catalog, PodSet
+from stowplan.migration.progress import PlanProgress
+from stowplan.model.objects import Pod
+from stowplan.model.selectors import selector_of
+from stowplan.state.cluster_state import ClusterState
+from stowplan.state.movability import Ban, Movability, why_keep
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Checks:
         pod = self.state.pods.get(key)
         return None if pod is None or pod.finished or pod.terminating else pod
 
-    def set_of(self, pod: Pod) -> PodSet:
+    def group_of(self, pod: Pod) -> PodGroup:
         return self.catalog.get(self.catalog.key_of(pod))
 
     def siblings(self, pod: Pod) -> list[Pod]:
@@ -43,7 +43,7 @@ class Checks:
         selected = self.state.pods_selected(pod.namespace, workload.selector if workload else selector_of(pod.labels))
         return [each for each in selected if each.resource_version and eligibility.workload_id(objects, each) == own]
 
-    def why_stay(self, pod: Pod, step: Step) -> str | None:
+    def why_stay(self, pod: Pod, step: StepSpec) -> str | None:
         """What forbids this move or eviction. A spent budget does not: that is for the Eviction API to say."""
         service = self.catalog.service(self.catalog.key_of(pod))
         if step.action == "move" and service and service.spec.migration == "Never":
@@ -57,20 +57,20 @@ class Checks:
         """Why the pod could not go to the node, by Kubernetes' rules or its set's."""
         if refusal := self.state.why_not(pod, node):
             return refusal.text
-        pod_set = self.set_of(pod)
-        if pod_set.anti_collocation is None:
+        pod_group = self.group_of(pod)
+        if pod_group.anti_collocation is None:
             return None
         nodes = self.state.nodes
         others = (
             each
-            for each in (*pod_set.bound, *pod_set.terminating, *pod_set.required, *pod_set.extras)
+            for each in (*pod_group.bound, *pod_group.terminating, *pod_group.required, *pod_group.extras)
             if each.key != pod.key
         )
         places = [self.state.node_of(each) for each in others]
-        domain = pod_set.domain_of(nodes[node])
-        crowd = sum(pod_set.domain_of(nodes[name]) == domain for name in places if name and name in nodes)
-        if domain is None or crowd >= pod_set.anti_collocation.max_per_domain:
-            return f"it would break the anti-collocation of {pod_set.title}"
+        domain = pod_group.domain_of(nodes[node])
+        crowd = sum(pod_group.domain_of(nodes[name]) == domain for name in places if name and name in nodes)
+        if domain is None or crowd >= pod_group.anti_collocation.max_per_domain:
+            return f"it would break the anti-collocation of {pod_group.title}"
         return None
 
     def are_entangled(self, one: Pod, other: Pod) -> bool:
@@ -81,12 +81,12 @@ class Checks:
             return True
         return self._watches(one, other) or self._watches(other, one)
 
-    def why_stale(self, progress: Progress, *, under_way: Collection[int], running: bool) -> str | None:
+    def why_stale(self, progress: PlanProgress, *, under_way: Collection[int], running: bool) -> str | None:
         """Why the rest of the plan no longer holds. Once it runs, a pod that has gone merely saves it a step."""
         return next(filter(None, self._faults(progress, under_way, running)), None)
 
     async def why_stale_at_leisure(
-        self, progress: Progress, *, under_way: Collection[int], running: bool
+        self, progress: PlanProgress, *, under_way: Collection[int], running: bool
     ) -> str | None:
         """The cluster changes meanwhile, so a plan may be ended on the strength of this, but not begun."""
         async for fault in at_leisure(self._faults(progress, under_way, running)):
@@ -94,7 +94,7 @@ class Checks:
                 return fault
         return None
 
-    def why_spoilt(self, progress: Progress, pod: Pod, step: Step) -> str | None:
+    def why_spoilt(self, progress: PlanProgress, pod: Pod, step: StepSpec) -> str | None:
         """The part of `why_stale` that bears on one step, for the moment before it is taken."""
         faults = [*self._faults_of_pod(pod, step)]
         if step.source in progress.released:
@@ -105,7 +105,7 @@ class Checks:
                 faults.append(f"the pod {key} no longer waits")
         return faults[0] if faults else None
 
-    def why_invalid(self, progress: Progress) -> str | None:
+    def why_invalid(self, progress: PlanProgress) -> str | None:
         """Take the remaining steps in turn, by every rule, and put all back. No step may be under way."""
         with ExitStack() as undo:
             for _, step in progress.remaining():
@@ -120,11 +120,11 @@ class Checks:
         return None
 
     def _watches(self, pod: Pod, other: Pod) -> bool:
-        needs = pod.needs
-        terms = (*needs.affinity, *needs.anti_affinity, *(spread.term for spread in needs.spread))
+        constraints = pod.constraints
+        terms = (*constraints.affinity, *constraints.anti_affinity, *(spread.term for spread in constraints.spread))
         return any(self.state.matches(term, other) for term in terms)
 
-    def _faults(self, progress: Progress, under_way: Collection[int], running: bool) -> Iterator[str | None]:
+    def _faults(self, progress: PlanProgress, under_way: Collection[int], running: bool) -> Iterator[str | None]:
         """A None marks a place at which the caller may let other work run."""
         busy = {progress.steps[index].pod for index in under_way}
         seen = {progress.pod_key(progress.steps[index]) for index in under_way}
@@ -159,7 +159,7 @@ class Checks:
             yield None
             yield from self._faults_of_release(name, seen)
 
-    def _faults_of_pod(self, pod: Pod, step: Step) -> Iterator[str]:
+    def _faults_of_pod(self, pod: Pod, step: StepSpec) -> Iterator[str]:
         if pod.node_name != step.source:
             yield f"the pod {pod.key} is now on {pod.node_name or 'no node'}"
         elif step.source and (reason := self.why_stay(pod, step)):

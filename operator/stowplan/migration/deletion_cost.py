@@ -3,12 +3,12 @@
 import asyncio
 import zlib
 
-from stowplan.cluster.api import PODS, Api
-from stowplan.cluster.movability import Ban, Movability, why_keep
-from stowplan.cluster.objects import Node, Pod
-from stowplan.cluster.slices import at_leisure
-from stowplan.cluster.state import ClusterState
+from stowplan.kube.client import PODS, Api
+from stowplan.kube.slices import at_leisure
 from stowplan.migration.writes import retried_later
+from stowplan.model.objects import Node, Pod
+from stowplan.state.cluster_state import ClusterState
+from stowplan.state.movability import Ban, Movability, why_keep
 
 DELETION_COST = "controller.kubernetes.io/pod-deletion-cost"
 # Repeats the value that we set, which tells it from one that a user set.

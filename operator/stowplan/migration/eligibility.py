@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 
-from stowplan.cluster.constraints import HOSTNAME
-from stowplan.cluster.objects import Pod
-from stowplan.cluster.snapshot import Snapshot
-from stowplan.services.resources.policy import MigrationPolicy
-from stowplan.services.sets import PodSet
+from stowplan.api.policy import MigrationPolicy
+from stowplan.groups import PodGroup
+from stowplan.model.constraints import HOSTNAME
+from stowplan.model.objects import Pod
+from stowplan.model.snapshot import Snapshot
 
 TEMPLATE_HASH = "pod-template-hash"
 
@@ -39,19 +39,19 @@ def is_settled(siblings: Iterable[Pod]) -> bool:
     return all(pod.node_name for pod in live) and len({pod.owner for pod in live}) <= 1
 
 
-def can_surge(objects: Snapshot, pod: Pod, pod_set: PodSet, policy: MigrationPolicy) -> bool:
+def can_surge(objects: Snapshot, pod: Pod, pod_group: PodGroup, policy: MigrationPolicy) -> bool:
     """Whether it is a Deployment's only pod, and may run beside its replacement."""
     workload, replica_set = objects.workload_of(pod), objects.owner_of(pod)
     if not (policy.surge and pod.ready and workload and replica_set and workload.kind == "Deployment"):
         return False
-    domains = {term.topology_key for term in pod.needs.anti_affinity}
-    domains |= {pod_set.anti_collocation.topology_key} if pod_set.anti_collocation else set()
+    domains = {term.topology_key for term in pod.constraints.anti_affinity}
+    domains |= {pod_group.anti_collocation.topology_key} if pod_group.anti_collocation else set()
     return (
         workload.replicas == 1
         and workload.strategy == "RollingUpdate"
         and workload.max_surge not in (0, "0%")
         and replica_set.name.endswith(f"-{pod.labels.get(TEMPLATE_HASH)}")
         and not pod.claims
-        and not pod.needs.spread
+        and not pod.constraints.spread
         and domains <= {HOSTNAME}
     )

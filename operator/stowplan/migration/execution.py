@@ -5,19 +5,19 @@ import logging
 import time
 
 from stowplan.actuator.hooks import Operator
-from stowplan.cluster.movability import Movability
-from stowplan.cluster.objects import Pod
+from stowplan.api import MigrationPlan, seconds
+from stowplan.api.base import timestamp
+from stowplan.api.plan import Failure, MoveRecord, Phase, StepSpec
+from stowplan.groups.prices import node_price
 from stowplan.migration import limits, starting
 from stowplan.migration.checks import Checks
 from stowplan.migration.eligibility import owner_name
 from stowplan.migration.metrics import MigrationMetrics
-from stowplan.migration.move import PATIENCE, Move, Outcome
-from stowplan.migration.progress import Progress
-from stowplan.migration.room import Room
-from stowplan.services.prices import node_price
-from stowplan.services.resources import MigrationPlan, seconds
-from stowplan.services.resources.base import timestamp
-from stowplan.services.resources.plan import Failure, MoveRecord, Phase, Step
+from stowplan.migration.move import PATIENCE, Move, StepOutcome
+from stowplan.migration.progress import PlanProgress
+from stowplan.migration.reservations import PlanReservations
+from stowplan.model.objects import Pod
+from stowplan.state.movability import Movability
 
 log = logging.getLogger(__name__)
 
@@ -35,8 +35,8 @@ class Execution:
         self.approved, self.deleted = plan.spec.approved, False
         self.phase: Phase = plan.status.phase
         self.message = plan.status.message
-        self.progress = Progress(plan.spec.steps, plan.status)
-        self.room = Room(operator, self.name, self.progress)
+        self.progress = PlanProgress(plan.spec.steps, plan.status)
+        self.room = PlanReservations(operator, self.name, self.progress)
         self.moves = [self._resumed(operator, record) for record in plan.status.moves if self._knows(record)]
         self.at_work = self.phase == "Running"
         """Whether it is taking steps, and so holds its cordons."""
@@ -91,10 +91,10 @@ class Execution:
     def _checks(self) -> Checks:
         operator = self._operator
         movability = Movability(operator.state, time.time())
-        in_transit = frozenset(pod.key for move in self.moves for pod in (move.stand_in, move.replacement) if pod)
-        bystanders = self.room.stand_ins
+        in_transit = frozenset(pod.key for move in self.moves for pod in (move.placeholder, move.replacement) if pod)
+        bystanders = self.room.placeholders
         return Checks(
-            operator.state, operator.catalog, operator.ledger.scheduler_name, movability, in_transit, bystanders
+            operator.state, operator.catalog, operator.cache.scheduler_name, movability, in_transit, bystanders
         )
 
     async def _check(self, now: float, *, at_once: bool) -> None:
@@ -123,7 +123,7 @@ class Execution:
             for move in list(self.moves):
                 group.create_task(advance(move))
 
-    def _conclude(self, move: Move, outcome: Outcome) -> None:
+    def _conclude(self, move: Move, outcome: StepOutcome) -> None:
         move.free_room()
         self.moves.remove(move)
         self._operator.wake()
@@ -174,7 +174,7 @@ class Execution:
                     return
                 self._start(index, step, pod, verdict.surge, now)
 
-    def _start(self, index: int, step: Step, pod: Pod, surge: bool, now: float) -> None:
+    def _start(self, index: int, step: StepSpec, pod: Pod, surge: bool, now: float) -> None:
         there = self._operator.state.pods_on(step.to or "")
         present = [other.uid for other in there if other.owner == pod.owner and other.resource_version]
         record = MoveRecord(

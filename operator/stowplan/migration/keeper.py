@@ -3,12 +3,12 @@
 import time
 
 from stowplan.actuator.hooks import Operator
-from stowplan.cluster.objects import Node, Pod
+from stowplan.api import MigrationPlan
 from stowplan.migration.execution import Execution
 from stowplan.migration.nodes import Marks, NodeMarks
 from stowplan.migration.shortlist import Shortlist
 from stowplan.migration.store import Store
-from stowplan.services.resources import MigrationPlan
+from stowplan.model.objects import Node, Pod
 
 _LOOK_FOR_WAITING_PODS_EVERY = 2.0
 
@@ -65,7 +65,7 @@ class NodeKeeper:
         lasting = (stuck.keys() & self._waiting) - self._waited_before_cordons
         self._looked_at, self._waiting = now, set(stuck)
         nodes = [state.nodes[name] for name in execution.progress.nodes_to_cordon() if name in state.nodes]
-        for pod in {stuck[uid].needs: stuck[uid] for uid in lasting if not state.node_of(stuck[uid])}.values():
+        for pod in {stuck[uid].constraints: stuck[uid] for uid in lasting if not state.node_of(stuck[uid])}.values():
             if node := next((node for node in nodes if _might_take(node, state.free(node.name), pod)), None):
                 execution.stale = execution.stale or f"the pod {pod.key} needs {node.name}"
                 return
@@ -77,4 +77,4 @@ def _lacks_room(pod: Pod) -> bool:
 
 def _might_take(node: Node, free: dict[str, int], pod: Pod) -> bool:
     fits = all(amount <= free.get(name, 0) for name, amount in pod.requests.items())
-    return fits and pod.needs.nodes.selects(node.name, node.labels)
+    return fits and pod.constraints.nodes.selects(node.name, node.labels)

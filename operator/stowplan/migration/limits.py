@@ -6,10 +6,10 @@ from datetime import datetime, timedelta
 from typing import get_args
 from zoneinfo import ZoneInfo
 
-from stowplan.services.resources import seconds
-from stowplan.services.resources.base import epoch, timestamp
-from stowplan.services.resources.plan import MigrationPlanStatus
-from stowplan.services.resources.policy import Day, MigrationPolicy, Window
+from stowplan.api import seconds
+from stowplan.api.base import epoch, timestamp
+from stowplan.api.plan import MigrationPlanStatus
+from stowplan.api.policy import Day, MigrationPolicy, Window
 
 _HOUR = 3600
 _SHORTEST_BACK_OFF = 60

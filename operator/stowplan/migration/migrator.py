@@ -10,8 +10,10 @@ import time
 from collections.abc import Awaitable, Callable, Collection, Sequence
 
 from stowplan.actuator.hooks import Operator
-from stowplan.cluster.api import ApiError, FencedError
-from stowplan.cluster.objects import Pod
+from stowplan.api import MigrationPlan, seconds
+from stowplan.api.base import epoch
+from stowplan.api.plan import DETACHED_FROM
+from stowplan.kube.client import ApiError, FencedError
 from stowplan.migration import deletion_cost, limits, surge
 from stowplan.migration.availability import Availability
 from stowplan.migration.execution import Execution
@@ -22,9 +24,7 @@ from stowplan.migration.search import Search
 from stowplan.migration.shortlist import Shortlist
 from stowplan.migration.store import Store
 from stowplan.migration.writes import retried_later
-from stowplan.services.resources import MigrationPlan, seconds
-from stowplan.services.resources.base import epoch
-from stowplan.services.resources.plan import DETACHED_FROM
+from stowplan.model.objects import Pod
 
 log = logging.getLogger(__name__)
 
@@ -130,7 +130,7 @@ class Migrator:
     async def _set_costs(self) -> float:
         operator = self._operator
         policy = operator.catalog.policy.migration
-        name, now = operator.ledger.scheduler_name, time.time()
+        name, now = operator.cache.scheduler_name, time.time()
         in_order = await deletion_cost.sweep(
             operator.api, operator.state, scheduler_name=name, enabled=policy.deletion_cost, now=now
         )

@@ -11,14 +11,14 @@ from http import HTTPStatus
 from msgspec.structs import replace
 
 from stowplan.actuator.hooks import Operator
-from stowplan.actuator.parts import evict
-from stowplan.cluster.api import ApiError
-from stowplan.cluster.objects import Owner, Pod, Workload, workload_key
+from stowplan.actuator.partial_gangs import evict
+from stowplan.api.base import epoch
+from stowplan.api.plan import MoveRecord, StepSpec
+from stowplan.kube.client import ApiError
 from stowplan.migration import surge
 from stowplan.migration.checks import Checks
 from stowplan.migration.eligibility import owner_name
-from stowplan.services.resources.base import epoch
-from stowplan.services.resources.plan import MoveRecord, Step
+from stowplan.model.objects import Owner, Pod, Workload, workload_key
 
 # How long a refusal must last to count. A budget's status trails its pods by a moment.
 PATIENCE = 10.0
@@ -26,7 +26,7 @@ _RETRY = 1.0
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
-class Outcome:
+class StepOutcome:
     failure: str | None = None
     replacement: str | None = None
     called_off: bool = False
@@ -39,17 +39,17 @@ def room_key(plan_name: str, pod_key: str) -> str:
 
 def keep_room(operator: Operator, key: str, model: Pod, node: str) -> None:
     """Stand-ins have no resource version, which tells them from real pods."""
-    operator.ledger.keep(key, replace(model, resource_version=""), node)
+    operator.cache.keep(key, replace(model, resource_version=""), node)
 
 
 def look_again(operator: Operator, pod: Pod) -> None:
     """Have the cycle ask once more who claims this pod."""
-    operator.ledger.changes.sets.add(operator.catalog.key_of(pod))
+    operator.cache.changes.groups.add(operator.catalog.key_of(pod))
     operator.wake()
 
 
 class Move:
-    def __init__(self, operator: Operator, plan_name: str, step: Step, record: MoveRecord) -> None:
+    def __init__(self, operator: Operator, plan_name: str, step: StepSpec, record: MoveRecord) -> None:
         self.step, self.record = step, record
         self.saved = False
         """Whether its record is in the plan's status. Nothing is evicted before that."""
@@ -87,8 +87,8 @@ class Move:
         return self._arrival() or self._current(self._claimed)
 
     @property
-    def stand_in(self) -> Pod | None:
-        return self._operator.ledger.kept.get(self._room_key)
+    def placeholder(self) -> Pod | None:
+        return self._operator.cache.kept.get(self._room_key)
 
     def has_claimed(self, pod: Pod) -> bool:
         return self._claimed is not None and self._claimed.uid == pod.uid and not self._failure
@@ -102,7 +102,7 @@ class Move:
     def claim(self, pod: Pod) -> tuple[str, str]:
         """The room's key and node, or no node while the pod that it replaces, or another that ends, is in its way."""
         self._claimed, state, target = pod, self._operator.state, self.step.to or ""
-        with state.without(*filter(None, [self.stand_in])):
+        with state.without(*filter(None, [self.placeholder])):
             self._holds_back = bool((old := self.original) and old.terminating and state.why_not(pod, target))
         return self._room_key, "" if self._holds_back or self._is_crowded_for_now(pod, target) else target
 
@@ -110,21 +110,21 @@ class Move:
         """Hold the target's room, unless the replacement has it."""
         replacement = self.replacement
         if self._failure or (replacement and self._operator.state.node_of(replacement)):
-            self._operator.ledger.drop(self._room_key)
-        elif self.step.to and self.stand_in is None and (model := self.model or replacement):
+            self._operator.cache.drop(self._room_key)
+        elif self.step.to and self.placeholder is None and (model := self.model or replacement):
             keep_room(self._operator, self._room_key, model, self.step.to)
         if replacement and self._holds_back and self.original is None:
             self._holds_back = False
             look_again(self._operator, replacement)
 
     def free_room(self) -> None:
-        self._operator.ledger.drop(self._room_key)
+        self._operator.cache.drop(self._room_key)
         if self._claimed:
             look_again(self._operator, self._claimed)
 
     async def advance(
         self, checks: Callable[[], Checks], now: float, *, timeout: float, stop: bool, others_begun: bool
-    ) -> Outcome | None:
+    ) -> StepOutcome | None:
         """Do what is due, and return the outcome, if any. With `stop`, a move that has not begun is called off."""
         self.keep_room()
         if others_begun:
@@ -135,7 +135,7 @@ class Move:
             self._failure = self._trouble(checks(), now, timeout)
         if stop and not self.begun and not self._failure:
             # A request that may have taken effect is given time to show.
-            return Outcome(called_off=True) if now >= self._next_try else None
+            return StepOutcome(called_off=True) if now >= self._next_try else None
         if self._failure is None and self.saved and now >= self._next_try:
             await self._act(checks(), now)
         self._note_stage()
@@ -143,22 +143,26 @@ class Move:
 
     def _is_crowded_for_now(self, pod: Pod, target: str) -> bool:
         """Whether anti-collocation closes the target only until some of the set's pods have ended."""
-        ledger, nodes = self._operator.ledger, self._operator.state.nodes
-        pod_set = ledger.pod_set(ledger.catalog.key_of(pod), ignoring=ledger.kept)
-        if pod_set.anti_collocation is None or target not in nodes:
+        cache, nodes = self._operator.cache, self._operator.state.nodes
+        pod_group = cache.pod_group(cache.catalog.key_of(pod), ignoring=cache.kept)
+        if pod_group.anti_collocation is None or target not in nodes:
             return False
-        domain = pod_set.domain_of(nodes[target])
-        now = pod_set.crowding(nodes, count_outgoing=False)[domain]
-        later = dataclasses.replace(pod_set, terminating=()).crowding(nodes, count_outgoing=False)[domain]
-        return later < pod_set.anti_collocation.max_per_domain <= now
+        domain = pod_group.domain_of(nodes[target])
+        now = pod_group.crowding(nodes, count_outgoing=False)[domain]
+        later = dataclasses.replace(pod_group, terminating=()).crowding(nodes, count_outgoing=False)[domain]
+        return later < pod_group.anti_collocation.max_per_domain <= now
 
-    def _success(self) -> Outcome | None:
+    def _success(self) -> StepOutcome | None:
         if self.original is not None:
             return None
         if self.step.to is None or (not self._arrival() and self._needs_no_replacement()):
-            return Outcome()
+            return StepOutcome()
         arrival = self._arrival()
-        return Outcome(replacement=arrival.key) if arrival and (arrival.ready or arrival.phase == "Succeeded") else None
+        return (
+            StepOutcome(replacement=arrival.key)
+            if arrival and (arrival.ready or arrival.phase == "Succeeded")
+            else None
+        )
 
     def _trouble(self, checks: Checks, now: float, timeout: float) -> str | None:
         target, claimed = self.step.to, self._current(self._claimed)
@@ -199,9 +203,9 @@ class Move:
         """The last look before the step that cannot be undone."""
         if reason := checks.why_stay(self._as_owned(pod), self.step):
             return f"it must stay: {reason}"
-        if (stand_in := self.stand_in) is None or self.step.to is None or self.begun:
+        if (placeholder := self.placeholder) is None or self.step.to is None or self.begun:
             return None
-        with checks.state.without(stand_in, *checks.bystanders):
+        with checks.state.without(placeholder, *checks.bystanders):
             refusal = checks.state.why_not(pod, self.step.to)
         return f"{self.step.to} can no longer take it: {refusal.text}" if refusal else None
 
@@ -211,7 +215,7 @@ class Move:
         if not passing or now - self._refused_since > PATIENCE:
             self._failure = f"its eviction was refused: {error.message[:300]}"
 
-    async def _give_up(self) -> Outcome | None:
+    async def _give_up(self) -> StepOutcome | None:
         self.free_room()
         pod = self.original
         if self.record.surge and self._maybe_written and pod and not pod.terminating:
@@ -220,7 +224,7 @@ class Move:
             except ApiError as error:
                 if error.transient:
                     return None
-        return Outcome(failure=self._failure)
+        return StepOutcome(failure=self._failure)
 
     def _note_stage(self) -> None:
         arrival = self._arrival()

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from http import HTTPStatus
 
-from stowplan.cluster.api import NODES, Api, ApiError, Json
-from stowplan.cluster.objects import Node
+from stowplan.kube.client import NODES, Api, ApiError, Json
 from stowplan.migration.writes import retried_later
+from stowplan.model.objects import Node
 
 CORDONED_BY = "stowplan.dev/cordoned-by"
 EMPTIED = "stowplan.dev/emptied"

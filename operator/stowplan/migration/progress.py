@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence, Set
 from itertools import groupby
 from operator import itemgetter
 
-from stowplan.cluster.indexes import Buckets
-from stowplan.services.resources.plan import Failure, MigrationPlanStatus, Step
+from stowplan.api.plan import Failure, MigrationPlanStatus, StepSpec
+from stowplan.model.indexes import Buckets
 
 
-class Progress:
+class PlanProgress:
     """It is asked many times a second, so it keeps the remaining steps by node, in their order."""
 
-    def __init__(self, steps: Sequence[Step], status: MigrationPlanStatus) -> None:
+    def __init__(self, steps: Sequence[StepSpec], status: MigrationPlanStatus) -> None:
         self.steps = steps
         self.done = {index for index in _expand(status.done) if index < len(steps)}
         self.failures = [failure for failure in status.failures if failure.step < len(steps)]
@@ -21,14 +21,14 @@ class Progress:
         self.makes_room = any(step.action == "bind" for step in steps)
         self._emptied = {node for index in self.done if (node := steps[index].node)}
         self._done_as_text: str | None = None
-        self._remaining: list[tuple[int, Step]] = []
+        self._remaining: list[tuple[int, StepSpec]] = []
         self._find_remaining()
 
-    def remaining(self) -> Sequence[tuple[int, Step]]:
+    def remaining(self) -> Sequence[tuple[int, StepSpec]]:
         """The steps that are under way or still to come. Later progress leaves the sequence as it is."""
         return self._remaining
 
-    def pod_key(self, step: Step) -> str:
+    def pod_key(self, step: StepSpec) -> str:
         """What the step's pod is called now."""
         return self.renamed.get(step.pod or "", step.pod or "")
 
@@ -51,7 +51,7 @@ class Progress:
         self.failures.append(failure)
         self._find_remaining()
 
-    def independent(self) -> Iterator[tuple[int, Step, bool]]:
+    def independent(self) -> Iterator[tuple[int, StepSpec, bool]]:
         """Each remaining step but releases, and whether the room and the pod that it needs depend on no earlier one.
 
         Once all that leaves a node beforehand has left, the node only fills up, so arrivals may come in any order.
@@ -99,7 +99,7 @@ class Progress:
             for by_node, node in self._places_of(step):
                 by_node.add(node, index)
 
-    def _places_of(self, step: Step) -> list[tuple[Buckets[str, int], str]]:
+    def _places_of(self, step: StepSpec) -> list[tuple[Buckets[str, int], str]]:
         places = (self._leaving, step.source), (self._arriving, step.to), (self._releases, step.node)
         return [(by_node, node) for by_node, node in places if node]
 

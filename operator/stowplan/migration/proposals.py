@@ -9,20 +9,20 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from stowplan.cluster import budgets, shipping
-from stowplan.cluster.movability import SAFE_TO_EVICT
-from stowplan.cluster.objects import Pod
-from stowplan.cluster.replicas import replicas
-from stowplan.cluster.snapshot import Snapshot
-from stowplan.cluster.state import ClusterState
-from stowplan.migration import eligibility
-from stowplan.planner import cycle
-from stowplan.planner.plan import Plan, Step
-from stowplan.planner.settings import Settings
-from stowplan.services.forecast.lifetimes import Lifetimes
-from stowplan.services.prices import node_price
-from stowplan.services.resources import API_VERSION, PlacementPolicySpec
-from stowplan.services.sets import Catalog
+from stowplan.api import API_VERSION, PlacementPolicySpec
+from stowplan.groups import Catalog
+from stowplan.groups.forecast.lifetimes import Lifetimes
+from stowplan.groups.prices import node_price
+from stowplan.migration import eligibility, shipping
+from stowplan.model.objects import Pod
+from stowplan.model.replicas import replicas
+from stowplan.model.snapshot import Snapshot
+from stowplan.plan.plan import Plan, Step
+from stowplan.planning import cycle
+from stowplan.planning.settings import PlanSettings
+from stowplan.state import budgets
+from stowplan.state.cluster_state import ClusterState
+from stowplan.state.movability import SAFE_TO_EVICT
 from stowplan_optimizer import jit
 from stowplan_optimizer.solver import default_threads
 
@@ -35,7 +35,7 @@ _receiver = shipping.Receiver()
 
 
 @dataclass(frozen=True, slots=True)
-class Request:
+class SearchRequest:
     scheduler_name: str
     now: float
     waiting: frozenset[str] = frozenset()
@@ -51,7 +51,7 @@ class Finding(NamedTuple):
     resource: dict[str, Any] | None
 
 
-def find(snapshot: Snapshot, request: Request) -> Finding:
+def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
     snapshot = snapshot.copy()
     catalog = Catalog.of(snapshot, scheduler_name=request.scheduler_name)
     policy = catalog.policy
@@ -64,7 +64,7 @@ def find(snapshot: Snapshot, request: Request) -> Finding:
     for pod in _left_waiting(snapshot, request):
         snapshot.remove(pod)
         catalog.remove(pod)
-    settings = Settings(
+    settings = PlanSettings(
         scheduler_name=request.scheduler_name,
         pinned=pinned,
         iterations=request.iterations,
@@ -80,7 +80,7 @@ def find(snapshot: Snapshot, request: Request) -> Finding:
     return Finding(plan, _resource(plan, steps, snapshot, policy) if steps else None)
 
 
-def find_in_shipped(shipment: shipping.Shipment, request: Request) -> Finding | None:
+def find_in_shipped(shipment: shipping.Shipment, request: SearchRequest) -> Finding | None:
     """None if this process needs a whole shipment. The plan comes back without its steps: the resource has them."""
     if (snapshot := _receiver.receive(shipment)) is None:
         return None
@@ -92,13 +92,13 @@ def _owner(pod: Pod) -> str:
     return f"{pod.namespace}/{eligibility.owner_name(pod)}"
 
 
-def _left_waiting(snapshot: Snapshot, request: Request) -> list[Pod]:
+def _left_waiting(snapshot: Snapshot, request: SearchRequest) -> list[Pod]:
     """The waiting pods that this search is not for."""
     waiting = (pod for pod in snapshot.pods.values() if pod.pending and not pod.daemon)
     return [pod for pod in waiting if pod.key not in request.waiting or _owner(pod) in request.backed_off]
 
 
-def _pinned(snapshot: Snapshot, runs: list[list[Pod]], request: Request) -> Iterator[str]:
+def _pinned(snapshot: Snapshot, runs: list[list[Pod]], request: SearchRequest) -> Iterator[str]:
     for pods in runs:
         foreign = eligibility.why_not_ours(snapshot, pods[0], request.scheduler_name)
         all_stay = foreign or _owner(pods[0]) in request.backed_off

@@ -5,15 +5,14 @@ import time
 from itertools import islice
 
 from stowplan.actuator.hooks import Operator
-from stowplan.actuator.worker import WorkerError
-from stowplan.cluster import shipping
-from stowplan.cluster.api import Json
-from stowplan.migration import limits, proposals
+from stowplan.actuator.solver_process import SolverProcessError
+from stowplan.api import PlacementPolicySpec, seconds
+from stowplan.api.plan import Cost
+from stowplan.kube.client import Json
+from stowplan.migration import limits, proposals, shipping
 from stowplan.migration.execution import Execution
 from stowplan.migration.metrics import MigrationMetrics
 from stowplan.migration.store import Store
-from stowplan.services.resources import PlacementPolicySpec, seconds
-from stowplan.services.resources.plan import Cost
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +40,7 @@ class Search:
     async def round(self) -> float:
         policy, now = self._operator.catalog.policy, time.time()
         self._reschedule(policy, now)
-        if not self._operator.is_current() or len(self._operator.ledger.promises) > _BACKLOG:
+        if not self._operator.is_current() or len(self._operator.cache.assumed_pods) > _BACKLOG:
             return _ROUND
         interval, plans = seconds(policy.migration.interval), self._store.open.values()
         waiting = self._waiting(now) if policy.migration.mode != "Disabled" or policy.preemption == "Allowed" else None
@@ -71,12 +70,14 @@ class Search:
 
     def _waiting(self, now: float) -> frozenset[str]:
         """The keys of the pods whose sets lack room, unless plans provide for them all."""
-        needs = {each.key: [pod.key for pod in each.required] for each in self._operator.unplaced() if each.required}
-        if needs.keys() - self._unplaced:
+        constraints = {
+            each.key: [pod.key for pod in each.required] for each in self._operator.unplaced() if each.required
+        }
+        if constraints.keys() - self._unplaced:
             self._room_pause = _SETTLING
             self._room_at = min(self._room_at, now + _SETTLING) if self._unplaced else now + _SETTLING
-        self._unplaced = set(needs)
-        waiting = frozenset(pod for pods in needs.values() for pod in pods)
+        self._unplaced = set(constraints)
+        waiting = frozenset(pod for pods in constraints.values() for pod in pods)
         return frozenset() if waiting <= self._provided_for() else waiting
 
     def _provided_for(self) -> set[str]:
@@ -86,12 +87,12 @@ class Search:
         operator, now = self._operator, time.time()
         policy = operator.catalog.policy
         backed_off = limits.backed_off((plan.status for plan in self._store.ended.values()), policy.migration, now)
-        request = proposals.Request(
-            operator.ledger.scheduler_name, now, waiting, backed_off, executor=operator.executor
+        request = proposals.SearchRequest(
+            operator.cache.scheduler_name, now, waiting, backed_off, executor=operator.executor
         )
         try:
             finding = await self._find(request) or await self._find(request, whole=True)
-        except WorkerError:
+        except SolverProcessError:
             return
         assert finding
         plan, resource = finding
@@ -109,10 +110,10 @@ class Search:
             for each in rivals:
                 each.stale = each.stale or "a better plan has been found"
 
-    async def _find(self, request: proposals.Request, *, whole: bool = False) -> proposals.Finding | None:
+    async def _find(self, request: proposals.SearchRequest, *, whole: bool = False) -> proposals.Finding | None:
         operator = self._operator
         timeout = _LONGEST_SEARCH + _LONGEST_SEARCH_A_POD * len(operator.state.pods)
-        shipment = await self._sender.ship(operator.ledger.overlay(), whole=whole)
+        shipment = await self._sender.ship(operator.cache.overlay(), whole=whole)
         return await operator.background.call(proposals.find_in_shipped, shipment, request, timeout=timeout)
 
     def _tell_what_keeps(self, kept: dict[str, str]) -> None:

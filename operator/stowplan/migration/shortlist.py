@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
-from stowplan.cluster.objects import Pod
+from stowplan.model.objects import Pod
 
 
 class Shortlist:

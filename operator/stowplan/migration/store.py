@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable
 from http import HTTPStatus
 from typing import Any, cast
 
-from stowplan.cluster.api import PLANS, Api, ApiError, Json
+from stowplan.api import MigrationPlan
+from stowplan.api.base import Condition, timestamp
+from stowplan.api.plan import MigrationPlanStatus
+from stowplan.kube.client import PLANS, Api, ApiError, Json
 from stowplan.migration.execution import Execution
 from stowplan.migration.writes import retried_later
-from stowplan.services.resources import MigrationPlan
-from stowplan.services.resources.base import Condition, timestamp
-from stowplan.services.resources.plan import MigrationPlanStatus
 from stowplan_optimizer.errors import InputError
 
 log = logging.getLogger(__name__)

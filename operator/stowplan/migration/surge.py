@@ -4,12 +4,12 @@ Without its template hash the pod is let go, and replaced, but its Services and 
 raising `replicas`, this does not fight an HPA or a GitOps tool, and needs no right to change workloads.
 """
 
-from stowplan.actuator.parts import evict
-from stowplan.cluster.api import PODS, Api, Json
-from stowplan.cluster.objects import Pod, workload_key
-from stowplan.cluster.snapshot import Snapshot
+from stowplan.actuator.partial_gangs import evict
+from stowplan.api.plan import DETACHED_FROM
+from stowplan.kube.client import PODS, Api, Json
 from stowplan.migration.eligibility import TEMPLATE_HASH
-from stowplan.services.resources.plan import DETACHED_FROM
+from stowplan.model.objects import Pod, workload_key
+from stowplan.model.snapshot import Snapshot
 
 
 def is_detached(pod: Pod) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from http import HTTPStatus
 
-from stowplan.cluster.api import ApiError
+from stowplan.kube.client import ApiError
 
 log = logging.getLogger(__name__)
 

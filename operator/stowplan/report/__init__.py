@@ -7,15 +7,15 @@ from string import Template
 
 import orjson
 
-from stowplan.cluster.snapshot import Snapshot
-from stowplan.planner.plan import Plan
-from stowplan.planner.settings import Settings
+from stowplan.model.snapshot import Snapshot
+from stowplan.plan.plan import Plan
+from stowplan.planning.settings import PlanSettings
 from stowplan.report.facts import gather
 
 _SCRIPTS = ("drawing.js", "nodes.js", "charts.js", "page.js")
 
 
-def render(snapshot: Snapshot, plan: Plan, settings: Settings, now: float) -> str:
+def render(snapshot: Snapshot, plan: Plan, settings: PlanSettings, now: float) -> str:
     """The page. What came from the cluster is in it only as JSON, which the script shows as text."""
     script, style = "".join(map(_asset, _SCRIPTS)), _asset("page.css")
     # With no "<", nothing in the data can end its element.

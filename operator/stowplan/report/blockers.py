@@ -6,23 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stowplan.cluster.objects import Pod
-from stowplan.cluster.refusals import Refusal, Rule
-from stowplan.planner.board import Board, Hop
-from stowplan.planner.situation import Situation
+from stowplan.model.objects import Pod
+from stowplan.model.refusals import Cause, Refusal
+from stowplan.planning.context import PlanningContext
+from stowplan.planning.trial import Hop, TrialState
 from stowplan_optimizer.instance import Bools
 
 # The rules that an owner can lift. A lack of room is none of them.
 _REMEDIES = {
-    Rule.TAINT: "remove the taint, or let more pods tolerate it",
-    Rule.NODE_SELECTOR: "widen its nodeSelector, or give other nodes that label",
-    Rule.NODE_AFFINITY: "widen its required node affinity, or make it a preference",
-    Rule.VOLUME_REACH: "use a volume that more nodes can reach",
-    Rule.HOST_PORT: "use a Service instead of the host port",
-    Rule.ATTACH_LIMIT: "use fewer volumes, or nodes that can attach more",
-    Rule.POD_AFFINITY: "make its pod affinity a preference",
-    Rule.ANTI_AFFINITY: "make the anti-affinity a preference, or allow more pods for each node",
-    Rule.SPREAD: "raise maxSkew, or use ScheduleAnyway",
+    Cause.TAINT: "remove the taint, or let more pods tolerate it",
+    Cause.NODE_SELECTOR: "widen its nodeSelector, or give other nodes that label",
+    Cause.NODE_AFFINITY: "widen its required node affinity, or make it a preference",
+    Cause.VOLUME_REACH: "use a volume that more nodes can reach",
+    Cause.HOST_PORT: "use a Service instead of the host port",
+    Cause.ATTACH_LIMIT: "use fewer volumes, or nodes that can attach more",
+    Cause.POD_AFFINITY: "make its pod affinity a preference",
+    Cause.ANTI_AFFINITY: "make the anti-affinity a preference, or allow more pods for each node",
+    Cause.SPREAD: "raise maxSkew, or use ScheduleAnyway",
 }
 
 
@@ -42,28 +42,28 @@ class Blocker:
     alone: int  # of the nodes, how many have no other blocker
 
 
-def blockers(situation: Situation, moves_left: int | None) -> list[Blocker]:
+def blockers(context: PlanningContext, moves_left: int | None) -> list[Blocker]:
     """Drain the planned cluster further, past every rule but room, and charge each node to the rules it broke.
 
     The drains build on each other, so no room is counted twice. They are greedy, so a new plan may find more.
     """
-    board = situation.board
+    trial = context.trial
     held: dict[_Cause, list[tuple[str, float, int]]] = defaultdict(list)
     taken: list[Hop] = []
     grown: set[str | None] = set()
-    emptiness = (board.free / np.maximum(board.room, 1)).min(axis=0, initial=1)
-    for position in np.argsort(-emptiness * board.price, kind="stable").tolist():
-        node = board.nodes[position]
-        if not board.tenants[position] or not board.prices[node] or node in grown:
+    emptiness = (trial.free / np.maximum(trial.room, 1)).min(axis=0, initial=1)
+    for position in np.argsort(-emptiness * trial.price, kind="stable").tolist():
+        node = trial.nodes[position]
+        if not trial.tenants[position] or not trial.prices[node] or node in grown:
             continue
-        hops, causes, saving = _drain(situation, node)
+        hops, causes, saving = _drain(context, node)
         taken += hops
         grown.update(hop.target for hop in hops)
         if hops and not causes:
-            causes = [_price_of_moving(saving, len(hops), situation.move_cost, moves_left)]
+            causes = [_price_of_moving(saving, len(hops), context.move_cost, moves_left)]
         for cause in causes:
             held[cause].append((node, saving, len(causes)))
-    board.undo(taken)
+    trial.undo(taken)
     found = (
         Blocker(
             *cause,
@@ -76,48 +76,48 @@ def blockers(situation: Situation, moves_left: int | None) -> list[Blocker]:
     return sorted(found, key=lambda blocker: -blocker.price)
 
 
-def _drain(situation: Situation, node: str) -> tuple[list[Hop], list[_Cause], float]:
+def _drain(context: PlanningContext, node: str) -> tuple[list[Hop], list[_Cause], float]:
     """Empty a node into those in use, or into cheaper ones, and say what that saves. Without room, nothing changes."""
-    board = situation.board
-    others = board.open.copy()
-    others[board.position[node]] = False
-    saving = board.prices[node]
+    trial = context.trial
+    others = trial.open.copy()
+    others[trial.position[node]] = False
+    saving = trial.prices[node]
     hops: list[Hop] = []
     causes: dict[_Cause, None] = {}
-    for pod in board.largest_first(node):
-        target, refusal = _least_refusing(board, pod, others & board.paid)
+    for pod in trial.largest_first(node):
+        target, refusal = _least_refusing(trial, pod, others & trial.paid)
         if target is None:
-            target, refusal = _least_refusing(board, pod, others & ~board.paid & (board.price < saving))
+            target, refusal = _least_refusing(trial, pod, others & ~trial.paid & (trial.price < saving))
             if target is None:
-                board.undo(hops)
+                trial.undo(hops)
                 return [], [], 0
-            saving -= board.prices[target]
-        if pin := situation.why_stay(pod):
-            causes[_Cause(_owner(board, pod), pin.text, pin.remedy)] = None
+            saving -= trial.prices[target]
+        if pin := context.why_stay(pod):
+            causes[_Cause(_owner(trial, pod), pin.text, pin.remedy)] = None
         if refusal:
-            who = "Nodes with room" if refusal.rule is Rule.TAINT else _owner(board, pod)
+            who = "Nodes with room" if refusal.rule is Cause.TAINT else _owner(trial, pod)
             causes[_Cause(who, refusal.text, _REMEDIES[refusal.rule])] = None
-        hops.append(board.put(pod, target))
+        hops.append(trial.put(pod, target))
     return hops, list(causes), saving
 
 
-def _least_refusing(board: Board, pod: Pod, among: Bools) -> tuple[str | None, Refusal | None]:
+def _least_refusing(trial: TrialState, pod: Pod, among: Bools) -> tuple[str | None, Refusal | None]:
     """A node that takes the pod; or else one with room for it, and the rule that bars it there."""
-    if node := next(board.fitting(pod, among), None):
+    if node := next(trial.fitting(pod, among), None):
         return node, None
-    roomy = among & (board.free >= board.size(pod)[:, None]).all(axis=0)
-    eligible = board.eligible(pod)
+    roomy = among & (trial.free >= trial.size(pod)[:, None]).all(axis=0)
+    eligible = trial.eligible(pod)
     for position in (*np.flatnonzero(roomy & eligible), *np.flatnonzero(roomy & ~eligible)):
-        refusal = board.why_not(pod, board.nodes[position])
+        refusal = trial.why_not(pod, trial.nodes[position])
         if refusal and refusal.rule in _REMEDIES:
-            return board.nodes[position], refusal
-        if refusal and refusal.rule in (Rule.CLAIM, Rule.UNMODELLED):  # its pin says what to do
-            return board.nodes[position], None
+            return trial.nodes[position], refusal
+        if refusal and refusal.rule in (Cause.CLAIM, Cause.UNMODELLED):  # its pin says what to do
+            return trial.nodes[position], None
     return None, None
 
 
-def _owner(board: Board, pod: Pod) -> str:
-    owner = board.state.objects.workload_of(pod) or pod.owner
+def _owner(trial: TrialState, pod: Pod) -> str:
+    owner = trial.state.objects.workload_of(pod) or pod.owner
     return f"{owner.kind} {pod.namespace}/{owner.name}" if owner else f"Pod {pod.key}"
 
 

@@ -4,13 +4,13 @@ import asyncio
 import contextlib
 import time
 
-from stowplan.actuator.worker import Worker, WorkerError
-from stowplan.cluster.api import ApiError
-from stowplan.cluster.objects import Pod
-from stowplan.cluster.slices import SLICE
-from stowplan.planner.arrivals import Arrivals, Solve
-from stowplan.runtime.feed import Feed
+from stowplan.actuator.solver_process import SolverProcess, SolverProcessError
+from stowplan.kube.client import ApiError
+from stowplan.kube.slices import SLICE
+from stowplan.model.objects import Pod
+from stowplan.runtime.informers import Informers
 from stowplan.runtime.metrics import Metrics
+from stowplan.scheduling import Arrivals, Solve
 from stowplan_optimizer.solution import Solution
 
 _TICK = 0.25
@@ -23,17 +23,17 @@ class Driver:
     def __init__(
         self,
         arrivals: Arrivals,
-        solver: Worker,
+        solver: SolverProcess,
         metrics: Metrics,
         *,
         solver_wanted_until: float,
-        feed: Feed,
+        informers: Informers,
     ) -> None:
         self._arrivals = arrivals
         self._solver = solver
         self._metrics = metrics
         self._solver_wanted_until = solver_wanted_until
-        self._feed = feed
+        self._informers = informers
         self._woken = asyncio.Event()
         self._running: asyncio.Event | None = None
         self._next = asyncio.Event()
@@ -59,8 +59,8 @@ class Driver:
                 ticked_at = self.moved_at
                 self._arrivals.tick()
             self._woken.clear()
-            self._arrivals.ledger.settle_daemons()
-            if self._arrivals.due and self._feed.is_current():
+            self._arrivals.cache.settle_daemons()
+            if self._arrivals.due and self._informers.is_current():
                 await self._cycle()
             else:
                 with contextlib.suppress(TimeoutError):
@@ -99,13 +99,13 @@ class Driver:
         Watches do not keep step. A pod seen before its older service would be bound alone, against the service's rules.
         """
         checked = self._lone_pods()
-        await self._feed.confirm_services({pod.namespace for pod in checked.values()})
+        await self._informers.confirm_services({pod.namespace for pod in checked.values()})
         return {key for key, pod in self._lone_pods().items() if key not in checked or checked[key].uid != pod.uid}
 
     def _lone_pods(self) -> dict[str, Pod]:
-        ledger = self._arrivals.ledger
-        found = ((key, ledger.pending.get(key.removeprefix("Pod/"))) for key in ledger.changes.sets)
-        return {key: pod for key, pod in found if pod and not ledger.catalog.service(ledger.catalog.key_of(pod))}
+        cache = self._arrivals.cache
+        found = ((key, cache.pending.get(key.removeprefix("Pod/"))) for key in cache.changes.groups)
+        return {key: pod for key, pod in found if pod and not cache.catalog.service(cache.catalog.key_of(pod))}
 
     async def _solve(self, request: Solve) -> Solution | None:
         """Without an answer, the pods are fitted one by one."""
@@ -117,5 +117,5 @@ class Driver:
         try:
             with self._metrics.solve_time.labels("arrivals").time():
                 return await self._solver.call(Solve.run, request, timeout=2 * request.time_limit + _OVERRUN)
-        except WorkerError:
+        except SolverProcessError:
             return None

@@ -12,8 +12,8 @@ import time
 from datetime import UTC, datetime
 from http import HTTPStatus
 
-from stowplan.cluster.api import Api, ApiError, Json, Kind
 from stowplan.extender.standby import Leader
+from stowplan.kube.client import Api, ApiError, Json, Kind
 
 log = logging.getLogger(__name__)
 

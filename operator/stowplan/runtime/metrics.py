@@ -2,8 +2,8 @@
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
 
-from stowplan.cluster.api import NO_REPLY
 from stowplan.extender.server import VERBS
+from stowplan.kube.client import NO_REPLY
 
 _QUICK = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 _SLOW = (*_QUICK[2:], 60, 300, 1800, 3600)

@@ -2,24 +2,24 @@
 
 from dataclasses import dataclass
 
-from stowplan.actuator.worker import Worker
-from stowplan.cluster.api import Api
-from stowplan.planner.arrivals import Ledger
-from stowplan.runtime.feed import Feed
+from stowplan.actuator.solver_process import SolverProcess
+from stowplan.kube.client import Api
+from stowplan.runtime.informers import Informers
 from stowplan.runtime.metrics import Metrics
-from stowplan.runtime.settings import Settings
+from stowplan.runtime.settings import RunSettings
+from stowplan.scheduling import SchedulerCache
 
 
 @dataclass(frozen=True)
 class Replica:
-    settings: Settings
+    settings: RunSettings
     api: Api
-    ledger: Ledger
-    feed: Feed
+    cache: SchedulerCache
+    informers: Informers
     metrics: Metrics
-    solver: Worker
+    solver: SolverProcess
     """For arrivals."""
-    background: Worker
+    background: SolverProcess
     """For the full optimisation."""
     solver_wanted_until: float
     """Until then a solver that is still starting is waited for. Later it must be compiling, and pods go on without."""

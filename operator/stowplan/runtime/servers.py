@@ -12,7 +12,7 @@ from stowplan.extender import server
 from stowplan.extender.protocol import Verbs
 from stowplan.extender.standby import PEER_PREFIX
 from stowplan.runtime.metrics import Metrics
-from stowplan.runtime.settings import Address, Settings
+from stowplan.runtime.settings import Address, RunSettings
 from stowplan_optimizer.errors import InputError
 
 
@@ -29,7 +29,7 @@ class Served(Protocol):
 
 
 @contextlib.asynccontextmanager
-async def serving(process: Served, settings: Settings, metrics: Metrics, token: str) -> AsyncIterator[None]:
+async def serving(process: Served, settings: RunSettings, metrics: Metrics, token: str) -> AsyncIterator[None]:
     async def scrape(request: web.Request) -> web.Response:
         process.refresh_metrics()
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))

@@ -4,7 +4,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from stowplan.cluster.prometheus import Prometheus
+from stowplan.kube.prometheus import Prometheus
 
 
 class Address(NamedTuple):
@@ -16,7 +16,7 @@ class Address(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class RunSettings:
     binding: Literal["extender", "direct"]
     scheduler_name: str
     extender_address: Address

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from stowplan.cluster.objects import Node
-from stowplan.services import tiers
-from stowplan.services.prices import node_price
+from stowplan.groups import tiers
+from stowplan.groups.prices import node_price
+from stowplan.model.objects import Node
 from stowplan.simulation.fleet import Mask
 from stowplan.simulation.script import App
-from stowplan.simulation.world import Replica, World
+from stowplan.simulation.world import SimulatedPod, World
 
 
 class Autoscaler:
@@ -22,9 +22,9 @@ class Autoscaler:
         ]
         self._seen = -1
         self._wanted: set[int] = set()
-        self._provided_for: dict[Replica, None] = {}
+        self._provided_for: dict[SimulatedPod, None] = {}
 
-    def act(self, unschedulable: Iterable[Replica]) -> bool:
+    def act(self, unschedulable: Iterable[SimulatedPod]) -> bool:
         """Returns whether it asked for any node."""
         world, before = self._world, len(self._world.nodes)
         if world.changes != self._seen:

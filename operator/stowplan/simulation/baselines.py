@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from stowplan.cluster.constraints import Needs
+from stowplan.model.constraints import PodConstraints
 from stowplan.simulation.fleet import Mask
 from stowplan.simulation.script import App
-from stowplan.simulation.world import Replica, World
+from stowplan.simulation.world import SimulatedPod, World
 
 _SCAN_INTERVAL = 60.0
 _RECHECK_INTERVAL = 300.0
@@ -25,12 +25,12 @@ class Baseline:
         self._gpus = [index for index, name in enumerate(names) if name.endswith("/gpu")]
         self._seen, self._scan_at = -1, world.now
         self._surveyed, self._candidates = -1, list[int]()
-        self._has_room: dict[Needs, bool] = {}
+        self._has_room: dict[PodConstraints, bool] = {}
         self._refused_at: dict[str, int] = {}
         self._unneeded_since: dict[str, float] = {}
         self._recheck_at: dict[str, float] = {}
 
-    def unschedulable(self) -> Iterable[Replica]:
+    def unschedulable(self) -> Iterable[SimulatedPod]:
         return self._world.waiting
 
     def act(self) -> None:
@@ -98,12 +98,12 @@ class Baseline:
 
     def _might_move(self, app: App) -> bool:
         """A quick test, shared by all pods of one size until the cluster changes."""
-        needs = app.template.needs
-        if needs not in self._has_room:
-            self._has_room[needs] = bool(self._fleet.with_room(app, self._fleet.pods > 0).any())
-        return app.movable and self._has_room[needs]
+        constraints = app.template.constraints
+        if constraints not in self._has_room:
+            self._has_room[constraints] = bool(self._fleet.with_room(app, self._fleet.pods > 0).any())
+        return app.movable and self._has_room[constraints]
 
-    def _elsewhere(self, row: int) -> list[tuple[Replica, int]] | None:
+    def _elsewhere(self, row: int) -> list[tuple[SimulatedPod, int]] | None:
         """Where the scheduler would put the node's pods, largest first, if other nodes in use can take them all."""
         fleet = self._fleet
         if not all(self._might_move(each.app) for each in self._world.on_node[row]):
@@ -124,6 +124,6 @@ class Baseline:
         return moves if len(moves) == len(replicas) and self._may_remove(row) else None
 
 
-def _urgency(replica: Replica) -> float:
+def _urgency(replica: SimulatedPod) -> float:
     group = replica.app.group
     return -group.tier.price if group and group.tier else 0.0

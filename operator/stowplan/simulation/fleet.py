@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from stowplan.simulation.script import ZONE, App, Group, Pool
+from stowplan.simulation.script import ZONE, App, Pool, SimulatedGroup
 
 Mask = NDArray[np.bool_]
 Floats = NDArray[np.float64]
@@ -26,7 +26,7 @@ class Fleet:
         self.exists: Mask = np.zeros(0, bool)
         self.ready: Mask = np.zeros(0, bool)
         self.pool, self.zone, self.pods = (np.zeros(0, np.intp) for _ in range(3))
-        self._crowds: dict[Group, Counter[int]] = defaultdict(Counter)
+        self._crowds: dict[SimulatedGroup, Counter[int]] = defaultdict(Counter)
         self.size = cache(self._size)
         self.pools_of = cache(self._pools_of)
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stowplan.cluster.curves import HOURS
-from stowplan.cluster.objects import Node
-from stowplan.services import sla
-from stowplan.services.resources.service import SlaRecord
-from stowplan.simulation.script import App, Group, Script
+from stowplan.api.service import SlaRecord
+from stowplan.groups import sla
+from stowplan.model.objects import Node
+from stowplan.rules.day_curves import HOURS
+from stowplan.simulation.script import App, Script, SimulatedGroup
 
 _HOUR = 3600
 _SAMPLES = 720
@@ -28,7 +28,7 @@ class Sample(NamedTuple):
 
 
 @dataclass
-class Result:
+class SimulationResult:
     node_hours: float = 0.0
     cost: float = 0.0
     boots: int = 0
@@ -66,13 +66,13 @@ class Meter:
     def __init__(self, script: Script) -> None:
         self.counting = False
         """Boots, moves and waits are counted only once the cluster has been set up."""
-        self._script, self._now, self._result = script, script.epoch, Result()
+        self._script, self._now, self._result = script, script.epoch, SimulationResult()
         self._prices: dict[int, float] = {}
         self._hourly_cost = 0.0
         self._waits: list[float] = []
         self._waiting = self._most_waiting = 0
-        self._standings: dict[Group, _Standing] = defaultdict(_Standing)
-        self._changed: set[Group] = set()
+        self._standings: dict[SimulatedGroup, _Standing] = defaultdict(_Standing)
+        self._changed: set[SimulatedGroup] = set()
         self._spare_cpu: dict[int, np.typing.NDArray[np.int64]] = {}
         self._overloaded = np.zeros(HOURS, int)  # how many nodes are, in each hour of the day
 
@@ -131,13 +131,13 @@ class Meter:
             if until == sample_at:
                 self._sample()
 
-    def sla_record(self, group: Group) -> SlaRecord | None:
+    def sla_record(self, group: SimulatedGroup) -> SlaRecord | None:
         record = self._standings[group].sla
         if record is None or group.tier is None:
             return None
         return sla.account(record, group.tier, available=record.available, now=self._now)
 
-    def finish(self, waiting_since: list[float]) -> Result:
+    def finish(self, waiting_since: list[float]) -> SimulationResult:
         self.advance(self._script.epoch + self._script.duration)
         result, waits = self._result, self._waits + [self._now - since for since in waiting_since]
         result.mean_wait, result.longest_wait = sum(waits) / max(1, len(waits)), max(waits, default=0.0)
@@ -168,7 +168,7 @@ class Meter:
         self._changed.add(app.group)
         return self._standings[app.group].counts[app]
 
-    def _judge(self, group: Group) -> None:
+    def _judge(self, group: SimulatedGroup) -> None:
         standing = self._standings[group]
         counts = standing.counts.items()
         whole = all(each.bound >= each.needed(app) for app, each in counts)

@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from stowplan.cluster.movability import Movability
+from stowplan.api import seconds
+from stowplan.api.plan import StepSpec
 from stowplan.migration import limits, proposals
 from stowplan.migration.checks import Checks
-from stowplan.planner.arrivals import Ledger
-from stowplan.services.resources import seconds
-from stowplan.services.resources.plan import Step
+from stowplan.scheduling import SchedulerCache
 from stowplan.simulation.script import SCHEDULER
 from stowplan.simulation.world import World
+from stowplan.state.movability import Movability
 
 _SHORTEST_MOVE = 10.0
 
@@ -24,12 +24,12 @@ class Migrations:
     """
 
     def __init__(
-        self, world: World, ledger: Ledger, iterations: int, lacking_room: Callable[[], frozenset[str]]
+        self, world: World, cache: SchedulerCache, iterations: int, lacking_room: Callable[[], frozenset[str]]
     ) -> None:
-        self._world, self._ledger, self._iterations, self._lacking_room = world, ledger, iterations, lacking_room
+        self._world, self._cache, self._iterations, self._lacking_room = world, cache, iterations, lacking_room
         self._policy = world.script.policy.migration
         self._log = limits.MoveLog()
-        self._steps: deque[Step] = deque()
+        self._steps: deque[StepSpec] = deque()
         self._cordoned: list[str] = []
         self._searched = -1
         self.due_at = world.now + seconds(self._policy.interval)
@@ -53,10 +53,10 @@ class Migrations:
         if not (waiting or (self._policy.mode == "Automatic" and limits.within_hours(self._policy, self._world.now))):
             return
         self._searched = self._world.changes
-        request = proposals.Request(SCHEDULER, self._world.now, waiting, iterations=self._iterations)
-        resource = proposals.find(self._ledger.snapshot(), request).resource
+        request = proposals.SearchRequest(SCHEDULER, self._world.now, waiting, iterations=self._iterations)
+        resource = proposals.find(self._cache.snapshot(), request).resource
         if resource and resource["spec"]["approved"]:
-            self._steps = deque(map(Step.model_validate, resource["spec"]["steps"]))
+            self._steps = deque(map(StepSpec.model_validate, resource["spec"]["steps"]))
             self._cordon([step.node for step in self._steps if step.node])
 
     def _go_on(self) -> None:
@@ -74,11 +74,11 @@ class Migrations:
             if step.pod in world.by_pod and not self._take(step):
                 steps.clear()
 
-    def _take(self, step: Step) -> bool:
+    def _take(self, step: StepSpec) -> bool:
         """False if the step is no longer valid, which makes the plan stale."""
-        world, state = self._world, self._ledger.state
+        world, state = self._world, self._cache.state
         replica = world.by_pod[step.pod or ""]
-        checks = Checks(state, self._ledger.catalog, SCHEDULER, Movability(state, world.now))
+        checks = Checks(state, self._cache.catalog, SCHEDULER, Movability(state, world.now))
         if replica.pod.node_name != step.source or (step.source and checks.why_stay(replica.pod, step)):
             return False
         if step.to is None:
@@ -97,6 +97,6 @@ class Migrations:
 
     def _cordon(self, names: list[str]) -> None:
         for name in sorted({*names} ^ {*self._cordoned}):
-            if node := self._ledger.state.nodes.get(name):
-                self._ledger.put(replace(node, cordoned=name in names))
+            if node := self._cache.state.nodes.get(name):
+                self._cache.put(replace(node, cordoned=name in names))
         self._cordoned = names

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from stowplan.simulation.meter import Result
+from stowplan.simulation.meter import SimulationResult
 from stowplan.simulation.running import TITLES
 from stowplan.simulation.text import MEASURES
 
@@ -24,7 +24,7 @@ _TOTALS = {
 }
 
 
-def draw(results: Mapping[str, Result], path: Path) -> None:
+def draw(results: Mapping[str, SimulationResult], path: Path) -> None:
     figure = Figure(figsize=(12, 8), layout="constrained")
     grid = figure.add_gridspec(1, 2, width_ratios=(3, 1))
     left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
@@ -40,7 +40,7 @@ def draw(results: Mapping[str, Result], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def _over_time(axes: Axes, results: Mapping[str, Result], field: str, hours: int) -> None:
+def _over_time(axes: Axes, results: Mapping[str, SimulationResult], field: str, hours: int) -> None:
     for layer, (name, result) in enumerate(results.items()):
         times, values = (
             [each.hour / hours for each in result.samples],
@@ -53,7 +53,7 @@ def _over_time(axes: Axes, results: Mapping[str, Result], field: str, hours: int
     axes.grid(axis="y", alpha=0.3)
 
 
-def _totals(axes: Axes, results: Mapping[str, Result], title: str, field: str) -> None:
+def _totals(axes: Axes, results: Mapping[str, SimulationResult], title: str, field: str) -> None:
     values = [getattr(each, field) for each in results.values()]
     bars = axes.barh(list(results), values, color=[_COLOURS[name] for name in results])
     axes.bar_label(bars, list(map(MEASURES[title], results.values())), padding=3, fontsize=9)

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 
 from msgspec.structs import replace
 
-from stowplan.cluster.frozen import Resources, share
-from stowplan.cluster.objects import Owner
-from stowplan.cluster.quantity import format_amount
-from stowplan.services.resources import API_VERSION, AntiCollocation
+from stowplan.api import API_VERSION, AntiCollocation
+from stowplan.model.frozen import Resources, share
+from stowplan.model.objects import Owner
+from stowplan.model.quantity import format_amount
 from stowplan.simulation import script
-from stowplan.simulation.script import App, Group, Pool, Start
+from stowplan.simulation.script import App, Pool, SimulatedGroup, Start
 from stowplan.simulation.traces import DISK, GPU, LONGEST, RDMA, Row
 from stowplan_optimizer.errors import InputError
 
@@ -69,14 +69,14 @@ def _family(row: Row) -> tuple[str, str]:
     return row.app, _pool_name(row)
 
 
-def _capped(name: str, cap: int) -> Group:
+def _capped(name: str, cap: int) -> SimulatedGroup:
     rule = AntiCollocation(max_per_domain=cap)
     component = {"name": "pods", "selector": {"matchLabels": {"app": name}}, "minReplicas": 0}
     spec = {"components": [component], "setPolicy": "Minimum", "antiCollocation": rule.to_json()}
-    return Group(script.record(API_VERSION, "ElasticService", name, spec), rule)
+    return SimulatedGroup(script.record(API_VERSION, "ElasticService", name, spec), rule)
 
 
-def _app(name: str, row: Row, group: Group | None, own_pools: bool) -> App:
+def _app(name: str, row: Row, group: SimulatedGroup | None, own_pools: bool) -> App:
     requests = {resource: format_amount(resource, amount) for resource, amount in row.requests.items()}
     template = script.pod_template(name, requests, _pool_name(row) if own_pools else None)
     pod = script.workload("ReplicaSet", name, template).template

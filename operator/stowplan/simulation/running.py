@@ -5,10 +5,10 @@ from typing import Protocol
 
 from stowplan.simulation.autoscaler import Autoscaler
 from stowplan.simulation.baselines import Baseline
-from stowplan.simulation.meter import Result
+from stowplan.simulation.meter import SimulationResult
 from stowplan.simulation.script import Script
 from stowplan.simulation.stowplan_driver import StowplanDriver
-from stowplan.simulation.world import Replica, World
+from stowplan.simulation.world import SimulatedPod, World
 
 TITLES = {
     "stowplan": "Stowplan",
@@ -21,7 +21,7 @@ DEFAULT_ITERATIONS = 10
 class Scheduler(Protocol):
     def act(self) -> None: ...
 
-    def unschedulable(self) -> Iterable[Replica]: ...
+    def unschedulable(self) -> Iterable[SimulatedPod]: ...
 
 
 def simulate(
@@ -30,7 +30,7 @@ def simulate(
     *,
     iterations: int | None = None,
     progress: Callable[[float], None] = lambda share: None,
-) -> Result:
+) -> SimulationResult:
     world = World(script)
     autoscaler = Autoscaler(world)
     scheduler: Scheduler = (

@@ -6,22 +6,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 
-from stowplan.cluster import quantity
-from stowplan.cluster.constraints import HOSTNAME
-from stowplan.services.forecast import schedules
-from stowplan.services.resources import AntiCollocation, PlacementPolicySpec, seconds
-from stowplan.services.resources.base import (
-    Count,
-    LabelKey,
-    Model,
-    Name,
-    PositiveCount,
-    Price,
-    Timestamp,
-    first_fault,
-    require_unique,
-)
-from stowplan.services.resources.demand import Demand
+from stowplan.api import AntiCollocation, PlacementPolicySpec, seconds
+from stowplan.api.base import Count, LabelKey, Model, Name, PositiveCount, Price, Timestamp, first_fault, require_unique
+from stowplan.api.demand import Demand
+from stowplan.groups.forecast import schedules
+from stowplan.model import quantity
+from stowplan.model.constraints import HOSTNAME
 from stowplan.simulation.script import ZONE, Pace
 from stowplan.simulation.traces import LONGEST
 from stowplan_optimizer.errors import InputError

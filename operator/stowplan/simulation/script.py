@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, cast
 
-from stowplan.cluster.frozen import Resources
-from stowplan.cluster.objects import Pod, Record, Workload
-from stowplan.cluster.parse import parse_object
-from stowplan.services.resources import AntiCollocation, PlacementPolicySpec, Tier
+from stowplan.api import AntiCollocation, PlacementPolicySpec, Tier
+from stowplan.model.frozen import Resources
+from stowplan.model.objects import Pod, Record, Workload
+from stowplan.model.parse import parse_object
 
 SCHEDULER = "stowplan"
 NAMESPACE = "default"
@@ -31,11 +31,11 @@ class Pool:
 
     def holds(self, pod: Pod) -> bool:
         fits = all(amount <= self.allocatable.get(name, 0) for name, amount in pod.requests.items())
-        return fits and pod.needs.nodes.selector.matches({POOL: self.name})
+        return fits and pod.constraints.nodes.selector.matches({POOL: self.name})
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class SimulatedGroup:
     """A set of pods, and the ElasticService or PodGroup that says so. Only one with a tier has an SLA."""
 
     resource: Record
@@ -49,7 +49,7 @@ class App:
 
     template: Pod
     workload: Workload | None = None
-    group: Group | None = None
+    group: SimulatedGroup | None = None
     minimum: int | None = None
     """How many its set needs to be whole; by default, all that are asked for."""
     usage: tuple[int, ...] | None = None
@@ -78,13 +78,13 @@ class Start:
 
 
 @dataclass(frozen=True, slots=True)
-class Failure:
+class NodeFailure:
     at: float
     pool: str | None
     nodes: int
 
 
-Event = Scale | Start | Failure
+Event = Scale | Start | NodeFailure
 
 
 @dataclass(frozen=True)

@@ -9,18 +9,18 @@ from statistics import fmean
 
 from msgspec.structs import replace
 
-from stowplan.cluster import quantity
-from stowplan.cluster.frozen import share
-from stowplan.cluster.movability import SAFE_TO_EVICT
-from stowplan.cluster.objects import Owner, Record, Workload, workload_key
-from stowplan.cluster.selectors import selector_of
-from stowplan.services import tiers
-from stowplan.services.forecast import curves, schedules
-from stowplan.services.resources import API_VERSION, ElasticService
-from stowplan.services.resources.base import epoch
+from stowplan.api import API_VERSION, ElasticService
+from stowplan.api.base import epoch
+from stowplan.groups import tiers
+from stowplan.groups.forecast import curves, schedules
+from stowplan.model import quantity
+from stowplan.model.frozen import share
+from stowplan.model.objects import Owner, Record, Workload, workload_key
+from stowplan.model.selectors import selector_of
 from stowplan.simulation import replay, script, traces
 from stowplan.simulation.scenario import Job, NodePool, Pods, Scenario, Service
-from stowplan.simulation.script import App, Event, Failure, Group, Pace, Pool, Scale, Script, Start
+from stowplan.simulation.script import App, Event, NodeFailure, Pace, Pool, Scale, Script, SimulatedGroup, Start
+from stowplan.state.movability import SAFE_TO_EVICT
 from stowplan_optimizer import documents
 from stowplan_optimizer.errors import InputError
 
@@ -83,7 +83,7 @@ class _Writer:
             yield from self._of_trace()
         for index, failure in enumerate(scenario.failures):
             self._check_pool(failure.pool, f"failures[{index}]")
-            yield Failure(failure.at, failure.pool, failure.nodes)
+            yield NodeFailure(failure.at, failure.pool, failure.nodes)
 
     def _of_trace(self) -> Iterator[Start]:
         scenario, chance, seen = self._scenario, self._chance("/ends"), set()
@@ -120,7 +120,7 @@ class _Writer:
                     yield Scale(at, app, last := int(replicas))
             yield Scale(end, app, 0)
 
-    def _group_of(self, service: Service, field: str) -> Group:
+    def _group_of(self, service: Service, field: str) -> SimulatedGroup:
         components = [
             {"name": each.name, "selector": {"matchLabels": {"app": _app_name(service, index)}}}
             | {"minReplicas": each.min_replicas, "demand": each.demand.to_json() if each.demand else None}
@@ -133,7 +133,7 @@ class _Writer:
             raise InputError(f"{field}.tier: {refusal.partition(', so')[0]}")
         resource = script.record(API_VERSION, "ElasticService", service.name, spec)
         self._resources[resource.key] = resource
-        return Group(resource, service.anti_collocation, tiers.tier_of(self._scenario.policy, parsed))
+        return SimulatedGroup(resource, service.anti_collocation, tiers.tier_of(self._scenario.policy, parsed))
 
     def _over_the_day(self, values: Sequence[float], start: float, end: float) -> Iterator[tuple[float, float]]:
         """When each value begins, where they divide the day equally from midnight UTC."""
@@ -212,7 +212,7 @@ def _run_of(model: Workload, name: str, pods: int) -> App:
     labels, group = {"app": name}, None
     if pods > 1:
         labels[_POD_GROUP] = name
-        group = Group(script.record("scheduling.x-k8s.io/v1alpha1", "PodGroup", name, {"minMember": pods}))
+        group = SimulatedGroup(script.record("scheduling.x-k8s.io/v1alpha1", "PodGroup", name, {"minMember": pods}))
     template = replace(model.template, labels=share(labels), owner=Owner("Job", name, api_version="batch/v1"))
     key, selector = workload_key("Job", model.namespace, name), selector_of({"app": name})
     job = replace(model, key=key, name=name, template=template, selector=selector)

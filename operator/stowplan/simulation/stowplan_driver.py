@@ -6,14 +6,14 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
-from stowplan.cluster.objects import Resource
+from stowplan.api import API_VERSION, POLICY_NAME
 from stowplan.migration import deletion_cost
-from stowplan.planner.arrivals import Admission, Arrivals, Ledger, Solve
-from stowplan.planner.arrivals.waiting import UNSCHEDULABLE
-from stowplan.services.resources import API_VERSION, POLICY_NAME
+from stowplan.model.objects import Resource
+from stowplan.scheduling import Arrivals, GangBinding, SchedulerCache, Solve
+from stowplan.scheduling.waiting import UNSCHEDULABLE
 from stowplan.simulation.migrating import Migrations
-from stowplan.simulation.script import SCHEDULER, Group, Scale, record
-from stowplan.simulation.world import Replica, World
+from stowplan.simulation.script import SCHEDULER, Scale, SimulatedGroup, record
+from stowplan.simulation.world import SimulatedPod, World
 from stowplan_optimizer.solution import Solution
 
 _TICK = 30.0
@@ -25,21 +25,23 @@ class StowplanDriver:
 
     def __init__(self, world: World, iterations: int) -> None:
         self._world, self._iterations = world, iterations
-        self._ledger = ledger = Ledger(scheduler_name=SCHEDULER, scheduler_checks=False, wall_clock=lambda: world.now)
-        self._admitted: list[Admission] = []
-        self._arrivals = Arrivals(ledger, lambda: world.now, on_admitted=self._admitted.append)
+        self._cache = cache = SchedulerCache(
+            scheduler_name=SCHEDULER, scheduler_checks=False, wall_clock=lambda: world.now
+        )
+        self._admitted: list[GangBinding] = []
+        self._arrivals = Arrivals(cache, lambda: world.now, on_admitted=self._admitted.append)
         self._tick_at = world.now
         script = world.script
         groups = (event.app.group for event in script.events if isinstance(event, Scale))
-        self._services: dict[Group, None] = dict.fromkeys(group for group in groups if group and group.tier)
-        world.on_put, world.on_remove = ledger.put, ledger.remove
+        self._services: dict[SimulatedGroup, None] = dict.fromkeys(group for group in groups if group and group.tier)
+        world.on_put, world.on_remove = cache.put, cache.remove
         for each in (record(API_VERSION, "PlacementPolicy", POLICY_NAME, script.policy.to_json()), *script.resources):
-            ledger.put(each)
-        self._migrations = Migrations(world, ledger, iterations, self._lacking_room)
+            cache.put(each)
+        self._migrations = Migrations(world, cache, iterations, self._lacking_room)
         if script.policy.migration.deletion_cost:
             world.deletion_cost = self._deletion_cost
 
-    def unschedulable(self) -> Iterable[Replica]:
+    def unschedulable(self) -> Iterable[SimulatedPod]:
         for replica in self._world.waiting:
             if (verdict := self._arrivals.verdict(replica.pod)) and verdict.reason == UNSCHEDULABLE:
                 yield replica
@@ -52,10 +54,10 @@ class StowplanDriver:
             self._place_arrivals()
 
     def _lacking_room(self) -> frozenset[str]:
-        return frozenset(pod.key for each in self._arrivals.parked.values() for pod in each.pod_set.required)
+        return frozenset(pod.key for each in self._arrivals.parked.values() for pod in each.pod_group.required)
 
-    def _deletion_cost(self, replica: Replica) -> int:
-        state = self._ledger.state
+    def _deletion_cost(self, replica: SimulatedPod) -> int:
+        state = self._cache.state
         return deletion_cost.cost_on(state, state.nodes[replica.pod.node_name or ""], self._world.now)
 
     def _place_arrivals(self) -> None:
@@ -68,9 +70,9 @@ class StowplanDriver:
             self._arrivals.tick()
         while world.waiting and self._arrivals.due:
             self._arrivals.run(self._solve)
-            for admission in self._admitted:
-                for promise in admission.promises if not admission.revoked else ():
-                    world.bind(world.by_pod[promise.pod.key], world.rows[promise.node])
+            for gang in self._admitted:
+                for assumed in gang.assumed_pods if not gang.revoked else ():
+                    world.bind(world.by_pod[assumed.pod.key], world.rows[assumed.node])
             self._admitted.clear()
 
     def _solve(self, request: Solve) -> Solution | None:
@@ -82,4 +84,4 @@ class StowplanDriver:
     def _write_slas(self) -> None:
         for group in self._services:
             if isinstance(service := group.resource, Resource) and (sla := self._world.meter.sla_record(group)):
-                self._ledger.put(replace(service, raw=service.raw | {"status": {"sla": sla.to_json()}}))
+                self._cache.put(replace(service, raw=service.raw | {"status": {"sla": sla.to_json()}}))

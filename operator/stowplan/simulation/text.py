@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic.alias_generators import to_camel
 
-from stowplan.simulation.meter import Result
+from stowplan.simulation.meter import SimulationResult
 from stowplan.simulation.running import TITLES
 from stowplan.simulation.script import Script
 
@@ -22,7 +22,7 @@ def _amount(value: float) -> str:
     return f"{value:,.0f}" if value >= 10_000 else f"{value:,.1f}"
 
 
-MEASURES: dict[str, Callable[[Result], str]] = {
+MEASURES: dict[str, Callable[[SimulationResult], str]] = {
     "Node hours": lambda each: _amount(each.node_hours),
     "Cost": lambda each: _amount(each.cost),
     "Boots": lambda each: f"{each.boots:,}",
@@ -36,7 +36,7 @@ MEASURES: dict[str, Callable[[Result], str]] = {
 }
 
 
-def lines(script: Script, results: Mapping[str, Result]) -> Iterator[str]:
+def lines(script: Script, results: Mapping[str, SimulationResult]) -> Iterator[str]:
     rows = [["", *(TITLES[name] for name in results)]]
     rows += [[title, *map(show, results.values())] for title, show in MEASURES.items()]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -50,8 +50,8 @@ def lines(script: Script, results: Mapping[str, Result]) -> Iterator[str]:
     yield "The models stand for kube-scheduler's scoring rules, with one node drained at a time."
 
 
-def document(script: Script, results: Mapping[str, Result]) -> dict[str, Any]:
-    names = [each.name for each in fields(Result) if each.name != "samples"]
+def document(script: Script, results: Mapping[str, SimulationResult]) -> dict[str, Any]:
+    names = [each.name for each in fields(SimulationResult) if each.name != "samples"]
     schedulers = {
         scheduler: {"model": scheduler != "stowplan"}
         | {to_camel(name): round(getattr(result, name), 3) for name in names}

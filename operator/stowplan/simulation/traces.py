@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from stowplan.cluster.frozen import Resources, share
+from stowplan.model.frozen import Resources, share
 from stowplan_optimizer.errors import InputError
 
 GPU, DISK, RDMA = "nvidia.com/gpu", "ephemeral-storage", "stowplan.dev/rdma"

@@ -12,18 +12,18 @@ from itertools import count
 import numpy as np
 from msgspec.structs import replace
 
-from stowplan.cluster.constraints import HOSTNAME
-from stowplan.cluster.frozen import share
-from stowplan.cluster.objects import Node, Pod, Record, Workload
-from stowplan.services.forecast.lifetimes import EXPECTED_DURATION
-from stowplan.services.prices import PRICE_ANNOTATION, node_price
+from stowplan.groups.forecast.lifetimes import EXPECTED_DURATION
+from stowplan.groups.prices import PRICE_ANNOTATION, node_price
+from stowplan.model.constraints import HOSTNAME
+from stowplan.model.frozen import share
+from stowplan.model.objects import Node, Pod, Record, Workload
 from stowplan.simulation.fleet import Fleet
 from stowplan.simulation.meter import Meter
 from stowplan.simulation.script import POOL, ZONE, App, Event, Scale, Script, Start
 
 
 @dataclass(eq=False, slots=True)
-class Replica:
+class SimulatedPod:
     """A piece of work, which outlasts the pods that do it. `ends` is set when it starts."""
 
     app: App
@@ -44,16 +44,16 @@ class World:
         self.meter = Meter(script)
         self.nodes: dict[int, Node] = {}
         self.rows: dict[str, int] = {}
-        self.on_node: dict[int, dict[Replica, None]] = defaultdict(dict)
-        self.waiting: dict[Replica, None] = {}
-        self.by_pod: dict[str, Replica] = {}
+        self.on_node: dict[int, dict[SimulatedPod, None]] = defaultdict(dict)
+        self.waiting: dict[SimulatedPod, None] = {}
+        self.by_pod: dict[str, SimulatedPod] = {}
         self.empty_since: dict[int, float] = {}
         self.changes = 0
         """Grows whenever a pod or a node comes or goes."""
         self.on_put: Callable[[Record], object] = lambda record: None
         self.on_remove: Callable[[Record], object] = lambda record: None
-        self.deletion_cost: Callable[[Replica], int] = lambda replica: 0
-        self._replicas: dict[App, dict[Replica, None]] = defaultdict(dict)
+        self.deletion_cost: Callable[[SimulatedPod], int] = lambda replica: 0
+        self._replicas: dict[App, dict[SimulatedPod, None]] = defaultdict(dict)
         self._jobs: dict[App, Workload] = {}
         self._alarms: list[tuple[float, int, Callable[[], object]]] = []
         self._alarm_numbers, self._pod_numbers, self._node_numbers = count(), count(1), count(1)
@@ -122,7 +122,7 @@ class World:
 
     # Pods
 
-    def bind(self, replica: Replica, row: int) -> None:
+    def bind(self, replica: SimulatedPod, row: int) -> None:
         if not self.fleet.admits(replica.app, row):
             raise RuntimeError(f"pod {replica.pod.name} was bound to {self.nodes[row].name}, which cannot take it")
         del self.waiting[replica]
@@ -139,25 +139,25 @@ class World:
             self.on_put(replica.pod)
         self.after(self.script.pace.pod_start_time, partial(self._become_ready, replica, replica.pod))
 
-    def evict(self, replica: Replica) -> None:
+    def evict(self, replica: SimulatedPod) -> None:
         """Its controller makes a new pod at once."""
         self._delete_pod(replica)
         if replica.app.batch:
             replica.ends = None
         self._create_pod(replica)
 
-    def move(self, replica: Replica, row: int) -> None:
+    def move(self, replica: SimulatedPod, row: int) -> None:
         self.evict(replica)
         self.bind(replica, row)
         self.meter.moved()
 
-    def _become_ready(self, replica: Replica, pod: Pod) -> None:
+    def _become_ready(self, replica: SimulatedPod, pod: Pod) -> None:
         if replica.pod is pod and replica.row is not None:
             replica.pod = replace(pod, phase="Running", ready=True)
             self.meter.pod_ready(replica.app)
             self.on_put(replica.pod)
 
-    def _create_pod(self, replica: Replica) -> None:
+    def _create_pod(self, replica: SimulatedPod) -> None:
         template = replica.app.template
         name, annotations = f"{template.labels['app']}-{next(self._pod_numbers)}", template.annotations
         if replica.expected is not None:
@@ -170,7 +170,7 @@ class World:
         self.changes += 1
         self.on_put(replica.pod)
 
-    def _delete_pod(self, replica: Replica) -> None:
+    def _delete_pod(self, replica: SimulatedPod) -> None:
         row, replica.row = replica.row, None
         del self.by_pod[replica.pod.key]
         if row is None:
@@ -212,7 +212,7 @@ class World:
             self._delete_pod(replica)
             del own[replica]
 
-    def _keenness_to_stay(self, replica: Replica) -> tuple[float, ...]:
+    def _keenness_to_stay(self, replica: SimulatedPod) -> tuple[float, ...]:
         """The order of the ReplicaSet controller: waiting, unready, cheap to delete, beside its like, new."""
         if replica.row is None:
             return (-1, -replica.since)
@@ -230,11 +230,11 @@ class World:
             self._add(app, event.seconds, event.expected)
 
     def _add(self, app: App, seconds: float, expected: float | None) -> None:
-        replica = Replica(app, seconds, expected, app.template, self.now)
+        replica = SimulatedPod(app, seconds, expected, app.template, self.now)
         self._replicas[app][replica] = None
         self._create_pod(replica)
 
-    def _end(self, replica: Replica, ends: float) -> None:
+    def _end(self, replica: SimulatedPod, ends: float) -> None:
         if replica.ends != ends:  # Its node failed, and it has started again.
             return
         app, replica.ends = replica.app, None

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget
-from stowplan_optimizer.columns.loop import Progress, generate
+from stowplan_optimizer.columns.loop import ColumnProgress, generate
 from stowplan_optimizer.columns.master import Saved
 from stowplan_optimizer.columns.patterns import Patterns
 from stowplan_optimizer.columns.placing import offer_if_valid, place
 from stowplan_optimizer.instance import Floats, Ints
 from stowplan_optimizer.instance.grouping import totals
 from stowplan_optimizer.relaxation.program import Columns
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 _DOUBT = 1e-5  # of the master's value, in steps of the objective
 _ROUNDS_ON_COURSE = 1
@@ -31,7 +31,7 @@ class _Level(NamedTuple):
 
 
 class Dive:
-    def __init__(self, patterns: Patterns, budget: Budget, choice: Floats) -> None:
+    def __init__(self, patterns: Patterns, budget: StopCriterion, choice: Floats) -> None:
         """Services are left out, and extras placed, as in `choice` or a little more modestly."""
         self._patterns, self._budget, self._master = patterns, budget, patterns.master
         groups, choices = patterns.groups, patterns.groups.choices
@@ -123,7 +123,7 @@ class Dive:
         master.forbid(master.columns.total(np.abs(master.columns.amount) > left[master.columns.row]) > 0)
         earned = float((fixed.profit * times).sum())
 
-        def enough(progress: Progress) -> bool:
+        def enough(progress: ColumnProgress) -> bool:
             on_course = self._rounded(progress.value + earned) >= self._rounded(before)
             return (
                 not self._promises(progress.bound + earned)

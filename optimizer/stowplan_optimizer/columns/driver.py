@@ -2,15 +2,15 @@
 
 import math
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.columns.dive import Dive
 from stowplan_optimizer.columns.groups import Groups, group
-from stowplan_optimizer.columns.loop import Progress, generate
+from stowplan_optimizer.columns.loop import ColumnProgress, generate
 from stowplan_optimizer.columns.patterns import Patterns
 from stowplan_optimizer.instance import Floats, Instance, Ints
 from stowplan_optimizer.relaxation.facts import Facts
 from stowplan_optimizer.relaxation.material import material_bound
 from stowplan_optimizer.relaxation.tree import Tree
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 _MATERIAL_NODES = 300
 _MOST_KINDS = 1_200
@@ -22,7 +22,7 @@ _ROUGH_GAIN = 3e-4
 _MOST_NODES = 400
 
 
-def improve(instance: Instance, budget: Budget, seed: int, *, place: bool = True) -> None:
+def improve(instance: Instance, budget: StopCriterion, seed: int, *, place: bool = True) -> None:
     """Tighten the incumbent's bound and, if `place`, offer it placements."""
     facts = Facts(instance)
     if not material_bound(facts, budget, _MATERIAL_NODES) or budget.spent():
@@ -36,7 +36,7 @@ def improve(instance: Instance, budget: Budget, seed: int, *, place: bool = True
     _work_on(facts, budget, seed, None, place=place)
 
 
-def _work_on(facts: Facts, budget: Budget, seed: int, period: int | None, *, place: bool) -> None:
+def _work_on(facts: Facts, budget: StopCriterion, seed: int, period: int | None, *, place: bool) -> None:
     groups = None if budget.spent() else group(facts, _MOST_KINDS, _MOST_PAIRS, period)
     if groups is None or not _converges_soon(groups, budget):
         return
@@ -55,7 +55,7 @@ def _work_on(facts: Facts, budget: Budget, seed: int, period: int | None, *, pla
         Dive(patterns, budget, tree.best.values).run(patience=min(2 + hosts * hosts // 2, 2_000))
 
 
-def _converges_soon(groups: Groups, budget: Budget) -> bool:
+def _converges_soon(groups: Groups, budget: StopCriterion) -> bool:
     """Long patterns of rare kinds take very many rounds, and prove little more than the material bound."""
     load = (groups.size[groups.item] * groups.count[:, None]).sum(axis=0)
     hosts = min(max(float((load / groups.room.mean(axis=0).clip(1e-100)).max()), 1.0), groups.facts.hosts)
@@ -70,7 +70,7 @@ def _converges_soon(groups: Groups, budget: Budget) -> bool:
 class _Relaxation:
     """Solves a node of the tree by column generation."""
 
-    def __init__(self, patterns: Patterns, budget: Budget, share: float) -> None:
+    def __init__(self, patterns: Patterns, budget: StopCriterion, share: float) -> None:
         self._patterns, self._budget, self._share = patterns, budget, share
         facts, choices = patterns.groups.facts, patterns.groups.choices
         self._lattice, self._at_root = facts.lattice, True
@@ -85,7 +85,7 @@ class _Relaxation:
         if placement is not None:
             master.add(patterns.of_placement(placement))
 
-        def enough(progress: Progress) -> bool:
+        def enough(progress: ColumnProgress) -> bool:
             gain = max(_ROUGH_GAIN * abs(progress.value), 0.03 * self._lattice.step)
             return self._is_settled(progress) or (len(progress.values) > 20 and progress.tails_off(4, gain))
 
@@ -97,7 +97,7 @@ class _Relaxation:
     def __call__(self, lower: Floats, upper: Floats) -> tuple[float, Floats | None]:
         patterns, master = self._patterns, self._patterns.master
 
-        def enough(progress: Progress) -> bool:
+        def enough(progress: ColumnProgress) -> bool:
             return self._is_settled(progress) or progress.tails_off(20, 1e-5 * max(abs(progress.value), master.unit))
 
         master.restrict(lower, upper)
@@ -111,7 +111,7 @@ class _Relaxation:
             self.is_worth_branching, self._at_root = follows and not self._counts_hosts, False
         return progress.bound, None if progress.bound == -math.inf else master.values()[: len(lower)]
 
-    def _is_settled(self, progress: Progress) -> bool:
+    def _is_settled(self, progress: ColumnProgress) -> bool:
         """Whether more columns cannot change the rounded bound, or the node cannot beat the incumbent."""
         lattice, incumbent = self._lattice, self._budget.incumbent
         if self._at_root:

@@ -14,7 +14,7 @@ from stowplan_optimizer.instance import Floats, Ints
 from stowplan_optimizer.jit import inline, inner, kernel
 
 
-class Jobs(NamedTuple):
+class SortedJobs(NamedTuple):
     """Sorted by start."""
 
     profit: Floats
@@ -57,7 +57,7 @@ def _dominates(labels: Labels, one: int, other: int, exact: bool) -> bool:
 
 
 @inner
-def _advance(jobs: Jobs, labels: Labels, count: int, job: int) -> int:
+def _advance(jobs: SortedJobs, labels: Labels, count: int, job: int) -> int:
     """Let the jobs end that do before this one starts. Of the servers that are then off, the best alone stays open."""
     now = jobs.start[job]
     for ended in range(job):
@@ -82,7 +82,7 @@ def _advance(jobs: Jobs, labels: Labels, count: int, job: int) -> int:
 
 
 @inline
-def _extend(jobs: Jobs, labels: Labels, label: int, job: int, new: int, floor: float) -> bool:
+def _extend(jobs: SortedJobs, labels: Labels, label: int, job: int, new: int, floor: float) -> bool:
     busy_until = labels.busy_until[label]
     fires = label > 0 and busy_until < jobs.start[job]
     labels.profit[new] = labels.profit[label] + jobs.profit[job] - jobs.fire_up * fires
@@ -102,7 +102,7 @@ def _extend(jobs: Jobs, labels: Labels, label: int, job: int, new: int, floor: f
 
 
 @kernel
-def label_schedules(jobs: Jobs, labels: Labels, floor: float, exact: bool, work: int) -> tuple[int, float]:
+def label_schedules(jobs: SortedJobs, labels: Labels, floor: float, exact: bool, work: int) -> tuple[int, float]:
     """The number of labels made, and the greatest profit above `floor`: infinite if space or work ran out.
 
     Unless `exact`, a label with more profit and less load dominates, whichever its jobs are.

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.columns.master import Master
 from stowplan_optimizer.instance import Floats
-from stowplan_optimizer.relaxation.program import Columns, Outcome
+from stowplan_optimizer.relaxation.program import Columns, ProgramStatus
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 _FEWEST_KEPT = 600
 _KEPT_PER_ROW = 3
@@ -26,7 +26,7 @@ class Pricer(Protocol):
 
 
 @dataclass
-class Progress:
+class ColumnProgress:
     values: list[float] = field(default_factory=list)  # of the restricted master, round by round: no proof
     bound: float = math.inf
     solved: bool = False  # the master is at an optimum over the columns that it has
@@ -43,21 +43,21 @@ class Progress:
 def generate(
     master: Master,
     pricer: Pricer,
-    budget: Budget,
-    enough: Callable[[Progress], bool] = lambda _: False,
+    budget: StopCriterion,
+    enough: Callable[[ColumnProgress], bool] = lambda _: False,
     *,
     smoothing: float = 0.0,
     centre: Floats | None = None,
     thorough: bool = True,
     prune: bool = True,
-) -> Progress:
+) -> ColumnProgress:
     """Add columns until none pays, the budget is spent, or the progress is `enough`.
 
     The master's prices swing widely, so with `smoothing` the pricer first sees a running mean that starts at `centre`.
     """
-    progress = Progress()
+    progress = ColumnProgress()
     while True:
-        progress.solved = master.solve(budget) is Outcome.OPTIMAL
+        progress.solved = master.solve(budget) is ProgramStatus.OPTIMAL
         if not progress.solved:
             return progress
         progress.values.append(master.value)

@@ -4,11 +4,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.columns import branching, knapsack
 from stowplan_optimizer.columns.groups import Groups
 from stowplan_optimizer.instance import Floats, Ints
 from stowplan_optimizer.relaxation.lattice import common_unit
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 _QUICK_CELLS = 3_000_000
 _MOST_CELLS = 60_000_000
@@ -48,7 +48,7 @@ class Seeds(Protocol):
 class KnapsackPacker:
     """Takes the table where it is small, and otherwise branches: from seeds, and to prove a bound from nothing."""
 
-    def __init__(self, groups: Groups, host_class: int, path: branching.Path, budget: Budget) -> None:
+    def __init__(self, groups: Groups, host_class: int, path: branching.Path, budget: StopCriterion) -> None:
         self._groups, self._path, self._budget = groups, path, budget
         self._ceiling = np.ascontiguousarray(groups.ceiling[host_class])
         self._room, self._size = groups.room[host_class], groups.size[groups.size_row[host_class]]

@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.columns.branching import empty_path
 from stowplan_optimizer.columns.groups import Groups
 from stowplan_optimizer.columns.loop import Priced
@@ -17,12 +16,13 @@ from stowplan_optimizer.columns.packer import KnapsackPacker, Packer, Request
 from stowplan_optimizer.columns.schedules import SchedulePacker, extra_fire_ups
 from stowplan_optimizer.instance import NOWHERE, Floats, Ints
 from stowplan_optimizer.relaxation.program import ROUNDING, Columns
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 _MOST_SETS = 200
 
 
 class Patterns:
-    def __init__(self, groups: Groups, budget: Budget, seed: int) -> None:
+    def __init__(self, groups: Groups, budget: StopCriterion, seed: int) -> None:
         self.groups, self.master = groups, _master(groups)
         self.left = groups.count  # copies of each kind that patterns may still take
         self.random = np.random.default_rng(seed)

@@ -4,13 +4,13 @@ from collections import Counter
 
 import numpy as np
 
-from stowplan_optimizer.budget import Incumbent, tolerance
 from stowplan_optimizer.checker import evaluate
 from stowplan_optimizer.columns.groups import Groups
 from stowplan_optimizer.errors import InvalidSolutionError
 from stowplan_optimizer.instance import NOWHERE, Instance, Ints
 from stowplan_optimizer.instance.grouping import ranks
 from stowplan_optimizer.relaxation.program import Columns
+from stowplan_optimizer.stop_criterion import Incumbent, tolerance
 
 _MOST_PAIRS = 250_000
 

@@ -27,7 +27,7 @@ class SchedulePacker:
         kind, profit = request.kind[good], request.profit[good]
         gains = np.maximum(profit, 0)
         later = np.cumsum(gains[::-1])[::-1] * (1 + 1e-13) - gains
-        jobs = labelling.Jobs(
+        jobs = labelling.SortedJobs(
             profit, self._size[kind], self._start[kind], self._end[kind], later, self._room, self._fire_up
         )
         space, work = _THOROUGH if thorough else _QUICK

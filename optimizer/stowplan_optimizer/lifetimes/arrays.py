@@ -45,7 +45,7 @@ class Jobs(NamedTuple):
     enforced: Bools
 
 
-class Plan(NamedTuple):
+class Schedule(NamedTuple):
     """A placement that may break capacities and limits. A job is *faulty* if one is broken when it starts."""
 
     host: Ints
@@ -80,14 +80,14 @@ class Sweep(NamedTuple):
     noise: Floats  # quantiles of the logistic distribution
 
 
-def new_plan(jobs: Jobs, seed: int) -> Plan:
+def new_plan(jobs: Jobs, seed: int) -> Schedule:
     def nones(length: int) -> Ints:
         return np.full(length, NONE, np.int32)
 
     count, hosts = len(jobs.start), len(jobs.host_type)
     tally = np.zeros(4, np.int64)
     tally[RANDOM] = seed
-    return Plan(
+    return Schedule(
         host=nones(count),
         first=nones(hosts),
         next=nones(count),

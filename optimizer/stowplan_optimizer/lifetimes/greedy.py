@@ -7,7 +7,7 @@ import numpy as np
 from stowplan_optimizer.instance import Floats, Ints, Lists
 from stowplan_optimizer.instance.arrays import offsets
 from stowplan_optimizer.jit import inline, kernel
-from stowplan_optimizer.lifetimes.arrays import NONE, Jobs, Plan, Sweep
+from stowplan_optimizer.lifetimes.arrays import NONE, Jobs, Schedule, Sweep
 from stowplan_optimizer.lifetimes.timeline import link, own_cost, settle, size_row, unlink
 
 _FIT = 1e-4  # the weight of the room left over, which only breaks ties
@@ -72,7 +72,7 @@ def _rent(jobs: Jobs, row: int, host: int) -> float:
 
 
 @inline
-def _keeps_limits(jobs: Jobs, plan: Plan, sweep: Sweep, job: int, host: int) -> bool:
+def _keeps_limits(jobs: Jobs, plan: Schedule, sweep: Sweep, job: int, host: int) -> bool:
     if jobs.roles.start[jobs.item[job]] == jobs.roles.start[jobs.item[job] + 1]:
         return True
     link(plan, job, host)
@@ -83,7 +83,7 @@ def _keeps_limits(jobs: Jobs, plan: Plan, sweep: Sweep, job: int, host: int) -> 
 
 
 @inline
-def _best_seat(jobs: Jobs, plan: Plan, sweep: Sweep, floor: Floor, job: int) -> tuple[int, float]:
+def _best_seat(jobs: Jobs, plan: Schedule, sweep: Sweep, floor: Floor, job: int) -> tuple[int, float]:
     best, least = NONE, np.inf
     for seat in range(floor.counts[0]):
         host = floor.host[seat]
@@ -98,7 +98,7 @@ def _best_seat(jobs: Jobs, plan: Plan, sweep: Sweep, floor: Floor, job: int) -> 
 
 
 @inline
-def _best_class(jobs: Jobs, plan: Plan, sweep: Sweep, floor: Floor, job: int, least: float) -> int:
+def _best_class(jobs: Jobs, plan: Schedule, sweep: Sweep, floor: Floor, job: int, least: float) -> int:
     """The class whose next host costs less than `least`, though a new host's rent counts double."""
     best = NONE
     for kind in range(len(floor.next_member)):
@@ -113,7 +113,7 @@ def _best_class(jobs: Jobs, plan: Plan, sweep: Sweep, floor: Floor, job: int, le
 
 
 @kernel
-def arrive(jobs: Jobs, plan: Plan, sweep: Sweep, floor: Floor, first: int, end: int) -> None:
+def arrive(jobs: Jobs, plan: Schedule, sweep: Sweep, floor: Floor, first: int, end: int) -> None:
     """Link the next jobs to hosts that have room for them, if any has. The plan's costs are left out of date."""
     for job in range(first, end):
         while jobs.end[floor.by_end[floor.counts[1]]] <= jobs.start[job]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from stowplan_optimizer.instance import Ints
 from stowplan_optimizer.jit import inline, kernel
-from stowplan_optimizer.lifetimes.arrays import AGE, COST, FAULTS, KEPT_COST, NONE, WORK, Jobs, Plan, Sweep
+from stowplan_optimizer.lifetimes.arrays import AGE, COST, FAULTS, KEPT_COST, NONE, WORK, Jobs, Schedule, Sweep
 from stowplan_optimizer.lifetimes.pair import share_anew
 from stowplan_optimizer.lifetimes.timeline import below, link, own_cost, settle, size_row, unlink
 
@@ -16,7 +16,7 @@ _DECAY = 0.985  # of every weight, in as many steps as there are jobs
 
 
 @kernel
-def restore(jobs: Jobs, plan: Plan, sweep: Sweep, hosts: Ints) -> None:
+def restore(jobs: Jobs, plan: Schedule, sweep: Sweep, hosts: Ints) -> None:
     """Start afresh from these hosts. Jobs with NONE wait for `insert`."""
     for job in range(len(hosts)):
         if plan.host[job] != NONE:
@@ -33,7 +33,7 @@ def restore(jobs: Jobs, plan: Plan, sweep: Sweep, hosts: Ints) -> None:
 
 
 @inline
-def _added_cost(jobs: Jobs, plan: Plan, sweep: Sweep, job: int, host: int) -> float:
+def _added_cost(jobs: Jobs, plan: Schedule, sweep: Sweep, job: int, host: int) -> float:
     """A host of the pool counts as paid for."""
     link(plan, job, host)
     after = settle(jobs, plan, sweep, host)
@@ -43,7 +43,7 @@ def _added_cost(jobs: Jobs, plan: Plan, sweep: Sweep, job: int, host: int) -> fl
 
 
 @kernel
-def insert(jobs: Jobs, plan: Plan, sweep: Sweep, pool: Ints, opened: int, waiting: Ints) -> bool:
+def insert(jobs: Jobs, plan: Schedule, sweep: Sweep, pool: Ints, opened: int, waiting: Ints) -> bool:
     """Put each waiting job where it adds least, among the first `opened` hosts of the pool and a few of the others.
 
     Returns False if one may run nowhere in the pool.
@@ -66,7 +66,7 @@ def insert(jobs: Jobs, plan: Plan, sweep: Sweep, pool: Ints, opened: int, waitin
 
 
 @inline
-def _keep(plan: Plan, slack: float) -> None:
+def _keep(plan: Schedule, slack: float) -> None:
     if not plan.tally[FAULTS] and plan.costs[COST] < plan.costs[KEPT_COST] + slack:
         plan.costs[KEPT_COST] = plan.costs[COST]
         for job in range(len(plan.host)):
@@ -74,7 +74,7 @@ def _keep(plan: Plan, slack: float) -> None:
 
 
 @inline
-def _age(plan: Plan) -> None:
+def _age(plan: Schedule) -> None:
     plan.tally[AGE] += 1
     if plan.tally[AGE] >= len(plan.host):
         plan.tally[AGE] = 0
@@ -83,7 +83,7 @@ def _age(plan: Plan) -> None:
 
 
 @inline
-def _shortfall(jobs: Jobs, plan: Plan, sweep: Sweep, job: int, host: int) -> float:
+def _shortfall(jobs: Jobs, plan: Schedule, sweep: Sweep, job: int, host: int) -> float:
     """How much room a host lacks for a job, at the moment that it starts."""
     moment, row, other = jobs.start[job], size_row(jobs, job, host), plan.first[host]
     for dimension in range(jobs.size.shape[1]):
@@ -102,7 +102,7 @@ def _shortfall(jobs: Jobs, plan: Plan, sweep: Sweep, job: int, host: int) -> flo
 
 
 @inline
-def _roomy_partner(jobs: Jobs, plan: Plan, sweep: Sweep, pool: Ints, job: int) -> int:
+def _roomy_partner(jobs: Jobs, plan: Schedule, sweep: Sweep, pool: Ints, job: int) -> int:
     """In a large pool few hosts can help a faulty job, and looking is far cheaper than trying."""
     best: int = pool[below(plan, len(pool))]
     least = np.inf
@@ -115,7 +115,7 @@ def _roomy_partner(jobs: Jobs, plan: Plan, sweep: Sweep, pool: Ints, job: int) -
 
 
 @kernel
-def anneal(jobs: Jobs, plan: Plan, sweep: Sweep, pool: Ints, work: int, heat: float, repair: bool) -> None:
+def anneal(jobs: Jobs, plan: Schedule, sweep: Sweep, pool: Ints, work: int, heat: float, repair: bool) -> None:
     """Share out pairs of hosts until `work` is done; or, to `repair`, mostly around faults and until none is left."""
     until = plan.tally[WORK] + work
     focused = min(55 + len(pool) // 4, 95) if repair else 20  # percent of the steps

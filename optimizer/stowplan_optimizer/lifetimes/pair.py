@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stowplan_optimizer.jit import inline, inner
-from stowplan_optimizer.lifetimes.arrays import NONE, WORK, Jobs, Plan, Sweep
+from stowplan_optimizer.lifetimes.arrays import NONE, WORK, Jobs, Schedule, Sweep
 from stowplan_optimizer.lifetimes.sides import NEVER, Hosts, clear, count_limits, enter, lasting_until, violation_of
 from stowplan_optimizer.lifetimes.timeline import FAULT_PENALTY, below, own_cost, settle
 from stowplan_optimizer.lifetimes.window import choose_window, deal_slots, merge
@@ -44,7 +44,7 @@ class _Start(NamedTuple):
 
 
 @inline
-def _reach(plan: Plan, sweep: Sweep, step: int, count: int, state: int, cost: float, way: int, heat: float) -> int:
+def _reach(plan: Schedule, sweep: Sweep, step: int, count: int, state: int, cost: float, way: int, heat: float) -> int:
     """Arrive at a state of the next step, of which `count` are known. Returns how many are now."""
     layer, index = 1 - (step & 1), sweep.state_at[state]
     if index >= count or sweep.state[layer, index] != state:
@@ -58,7 +58,7 @@ def _reach(plan: Plan, sweep: Sweep, step: int, count: int, state: int, cost: fl
 
 
 @inline
-def _advance(jobs: Jobs, plan: Plan, sweep: Sweep, window: _Window, start: _Start, states: int) -> int:
+def _advance(jobs: Jobs, plan: Schedule, sweep: Sweep, window: _Window, start: _Start, states: int) -> int:
     """Extend every state by one job, on either side. Returns the number of new states."""
     at, step, lasting = start.at, start.at - window.low, start.lasting
     bit = 0 if sweep.slot[at] == NONE else 1 << sweep.slot[at]
@@ -91,7 +91,7 @@ def _advance(jobs: Jobs, plan: Plan, sweep: Sweep, window: _Window, start: _Star
 
 
 @inline
-def _forward(jobs: Jobs, plan: Plan, sweep: Sweep, window: _Window) -> int:
+def _forward(jobs: Jobs, plan: Schedule, sweep: Sweep, window: _Window) -> int:
     """Fill `sweep.back`. Returns 1 if the last state 0 is the mirror image of the present one."""
     hosts, opening = window.hosts, jobs.start[sweep.jobs[window.low]]
     fixed, held, present, states, until_0, until_1 = 0, 0, 0, 1, NONE, NONE
@@ -138,7 +138,7 @@ def _backward(sweep: Sweep, window: _Window, mirrored: int) -> bool:
 
 
 @inner
-def share_anew(jobs: Jobs, plan: Plan, sweep: Sweep, focus: int, hosts: Hosts, heat: float) -> None:
+def share_anew(jobs: Jobs, plan: Schedule, sweep: Sweep, focus: int, hosts: Hosts, heat: float) -> None:
     """Share out the jobs near `focus` between its host and another."""
     listed, position = merge(plan, sweep, hosts[0], hosts[1], focus)
     low, high = choose_window(jobs, plan, sweep, listed, position)

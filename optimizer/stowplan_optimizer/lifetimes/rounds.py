@@ -7,12 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget, tolerance
 from stowplan_optimizer.instance import Bools, Instance, Ints
 from stowplan_optimizer.lifetimes import greedy, kernels
 from stowplan_optimizer.lifetimes.arrays import FAULTS, KEPT_COST, NONE, WORK, Jobs, new_plan, new_sweep
 from stowplan_optimizer.lifetimes.layout import build_jobs, start_order, typical_gains
 from stowplan_optimizer.lifetimes.pools import Eviction, Pools
+from stowplan_optimizer.stop_criterion import StopCriterion, tolerance
 
 _ITERATION = 20_000  # work that counts as one iteration of the budget
 _CHUNK = 500_000  # work between two looks at the budget
@@ -27,13 +27,13 @@ _STRICT_FIRE_UP = 20.0  # while a spell is evicted, faults are long preferred to
 _HOT, _COLD = 0.17, 0.08
 
 
-def improve(instance: Instance, budget: Budget, seed: int) -> None:
+def improve(instance: Instance, budget: StopCriterion, seed: int) -> None:
     """Improve the budget's incumbent, or find a first one, until the budget is spent."""
     _Search(instance, budget, seed).run()
 
 
 class _Search:
-    def __init__(self, instance: Instance, budget: Budget, seed: int) -> None:
+    def __init__(self, instance: Instance, budget: StopCriterion, seed: int) -> None:
         self._instance, self._budget = instance, budget
         self._began = budget.elapsed()
         self._rng = np.random.default_rng(abs(seed))

@@ -13,7 +13,7 @@ from stowplan_optimizer.lifetimes.arrays import (
     SUBJECT,
     WORK,
     Jobs,
-    Plan,
+    Schedule,
     Sweep,
 )
 
@@ -22,7 +22,7 @@ PENALTY_PER_COPY = 0.5  # for each copy beyond a limit
 
 
 @inline
-def below(plan: Plan, end: int) -> int:
+def below(plan: Schedule, end: int) -> int:
     """A random number from 0 up to `end`."""
     # Unsigned, since only then is the overflow defined.
     plan.tally[RANDOM] = np.uint64(plan.tally[RANDOM]) * np.uint64(6364136223846793005) + np.uint64(1)
@@ -79,7 +79,7 @@ def _violation(jobs: Jobs, sweep: Sweep, host: int, alive: int) -> float:
 
 
 @inline
-def _mark(plan: Plan, job: int, faulty: bool) -> None:
+def _mark(plan: Schedule, job: int, faulty: bool) -> None:
     at = plan.fault_at[job]
     if faulty and at == NONE:
         plan.faulty[plan.tally[FAULTS]] = job
@@ -93,7 +93,7 @@ def _mark(plan: Plan, job: int, faulty: bool) -> None:
 
 
 @inner
-def settle(jobs: Jobs, plan: Plan, sweep: Sweep, host: int) -> float:
+def settle(jobs: Jobs, plan: Schedule, sweep: Sweep, host: int) -> float:
     """Bring a host's cost and faults up to date with its list. Returns its cost with the penalties."""
     job, alive, busy_until, penalty, work = plan.first[host], 0, NONE, 0.0, 0
     cost: float = 0.0 if job == NONE else jobs.price[jobs.host_type[host]]
@@ -119,7 +119,7 @@ def settle(jobs: Jobs, plan: Plan, sweep: Sweep, host: int) -> float:
 
 
 @inline
-def _before(plan: Plan, job: int, host: int) -> int:
+def _before(plan: Schedule, job: int, host: int) -> int:
     previous, other = NONE, plan.first[host]
     while other != NONE and other < job:
         previous, other = other, plan.next[other]
@@ -127,7 +127,7 @@ def _before(plan: Plan, job: int, host: int) -> int:
 
 
 @inline
-def link(plan: Plan, job: int, host: int) -> None:
+def link(plan: Schedule, job: int, host: int) -> None:
     previous = _before(plan, job, host)
     plan.host[job] = host
     if previous == NONE:
@@ -137,7 +137,7 @@ def link(plan: Plan, job: int, host: int) -> None:
 
 
 @inline
-def unlink(plan: Plan, job: int) -> None:
+def unlink(plan: Schedule, job: int) -> None:
     previous = _before(plan, job, plan.host[job])
     if previous == NONE:
         plan.first[plan.host[job]] = plan.next[job]

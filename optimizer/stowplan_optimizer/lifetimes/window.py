@@ -1,7 +1,7 @@
 """Compiled: picks the jobs of two hosts that one step may share out anew."""
 
 from stowplan_optimizer.jit import inline
-from stowplan_optimizer.lifetimes.arrays import NONE, SLOTS, WINDOW, Jobs, Plan, Sweep
+from stowplan_optimizer.lifetimes.arrays import NONE, SLOTS, WINDOW, Jobs, Schedule, Sweep
 from stowplan_optimizer.lifetimes.timeline import below
 
 _REACH = 14  # the most jobs on either side of the focus, beyond those that overlap it
@@ -9,7 +9,7 @@ _CROWDED_SLOTS = 6  # roomy hosts make every state plausible, and each slot doub
 
 
 @inline
-def merge(plan: Plan, sweep: Sweep, one: int, other: int, focus: int) -> tuple[int, int]:
+def merge(plan: Schedule, sweep: Sweep, one: int, other: int, focus: int) -> tuple[int, int]:
     """List both hosts' jobs in order of start. Returns their number, and the position of the focus."""
     left, right, count, position = plan.first[one], plan.first[other], 0, 0
     while left != NONE or right != NONE:
@@ -23,7 +23,7 @@ def merge(plan: Plan, sweep: Sweep, one: int, other: int, focus: int) -> tuple[i
 
 
 @inline
-def choose_window(jobs: Jobs, plan: Plan, sweep: Sweep, count: int, position: int) -> tuple[int, int]:
+def choose_window(jobs: Jobs, plan: Schedule, sweep: Sweep, count: int, position: int) -> tuple[int, int]:
     """A stretch around the focus. A job can move only if it starts and ends within it."""
     reach, moment = 1 + below(plan, _REACH), jobs.start[sweep.jobs[position]]
     low = max(0, position - WINDOW // 2)
@@ -47,7 +47,7 @@ def _take_slot(jobs: Jobs, sweep: Sweep, job: int, first: int, end: int) -> int:
 
 
 @inline
-def deal_slots(jobs: Jobs, plan: Plan, sweep: Sweep, low: int, high: int, position: int) -> bool:
+def deal_slots(jobs: Jobs, plan: Schedule, sweep: Sweep, low: int, high: int, position: int) -> bool:
     """Give a slot to every job that reaches the window, and say so; failing that, to the focus and a random few."""
     moment, refused = jobs.start[sweep.jobs[low]], 0
     for slot in range(SLOTS):

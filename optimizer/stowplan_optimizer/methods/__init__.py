@@ -11,8 +11,8 @@ from stowplan_optimizer.errors import InputError
 from stowplan_optimizer.methods.features import Feature, features_of, in_words
 
 if TYPE_CHECKING:
-    from stowplan_optimizer.budget import Budget
     from stowplan_optimizer.instance import Instance
+    from stowplan_optimizer.stop_criterion import StopCriterion
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Method:
     paper: str | None
     takes: frozenset[Feature]
 
-    def run(self, instance: Instance, budget: Budget, seed: int) -> None:
+    def run(self, instance: Instance, budget: StopCriterion, seed: int) -> None:
         """Offer answers and bounds to the budget's incumbent. Raises `InputError` for a problem that it cannot take."""
         if self.takes != _EVERYTHING:
             self._refuse_others(features_of(instance))

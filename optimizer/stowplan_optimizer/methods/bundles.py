@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import NOWHERE, Floats, Instance, Ints
 from stowplan_optimizer.methods.programs import highs
 from stowplan_optimizer.methods.programs.model import Model
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 
 class Bundle(NamedTuple):
@@ -29,7 +29,9 @@ class Bidder:
         self._is_extra = self.copies - instance.copy_start[self._item] >= instance.minimum[self._item]
         self._most = min(instance.problem.services[service].max_per_host or len(self.copies), len(self.copies))
 
-    def best(self, prices: Floats, room: Floats, order: Ints, exact: Budget | None = None, floor: float = 0) -> Bundle:
+    def best(
+        self, prices: Floats, room: Floats, order: Ints, exact: StopCriterion | None = None, floor: float = 0
+    ) -> Bundle:
         """Ties go to the first host in `order`. Given a budget, no bundle that earns more than `floor` is missed."""
         size = self._size[self._rows(order)]
         gain = self._values(order) - (size * prices[order]).sum(axis=2)
@@ -101,7 +103,7 @@ class Bidder:
                 return None
         return chosen
 
-    def _assign_exactly(self, gain: Floats, size: Floats, room: Floats, budget: Budget) -> Ints | None:
+    def _assign_exactly(self, gain: Floats, size: Floats, room: Floats, budget: StopCriterion) -> Ints | None:
         model, possible = Model(), np.isfinite(gain)
         goes = model.variables(gain.shape, possible, np.where(possible, gain, 0))
         model.add(model.rows(len(gain), ~self._is_extra, 1)[:, None], goes)

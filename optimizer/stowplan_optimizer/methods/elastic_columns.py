@@ -9,8 +9,7 @@ import math
 import numpy as np
 
 from stowplan_optimizer.bounds import quick_bound
-from stowplan_optimizer.budget import Budget
-from stowplan_optimizer.columns.loop import Priced, Progress, generate
+from stowplan_optimizer.columns.loop import ColumnProgress, Priced, generate
 from stowplan_optimizer.columns.master import Master
 from stowplan_optimizer.columns.placing import offer_if_valid
 from stowplan_optimizer.instance import NOWHERE, Floats, Instance, Ints
@@ -18,7 +17,8 @@ from stowplan_optimizer.methods import too_large
 from stowplan_optimizer.methods.bundles import Bidder
 from stowplan_optimizer.methods.integer_master import solve_integer
 from stowplan_optimizer.relaxation.facts import Facts
-from stowplan_optimizer.relaxation.program import Columns, Outcome
+from stowplan_optimizer.relaxation.program import Columns, ProgramStatus
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 TAILING_OFF = 0.001  # the least gain of a round, as a share of the master's value
 _MOST_PAIRS = 50_000_000
@@ -26,7 +26,7 @@ _MOST_ROWS = 20_000
 _MOST_MEMBERS = 500
 
 
-def run(instance: Instance, budget: Budget, seed: int) -> None:
+def run(instance: Instance, budget: StopCriterion, seed: int) -> None:
     """Stops at the budget's time limit or target gap, the paper's two rules."""
     _refuse_if_large(instance)
     budget.incumbent.tighten(quick_bound(instance))
@@ -36,7 +36,7 @@ def run(instance: Instance, budget: Budget, seed: int) -> None:
     auction = _Auction(instance, budget, seed)
     master = auction.master
 
-    def tails_off(progress: Progress) -> bool:
+    def tails_off(progress: ColumnProgress) -> bool:
         return progress.tails_off(1, TAILING_OFF * abs(progress.value)) and not master.leans_on_stand_ins()
 
     progress = generate(master, auction, budget.part(0.6), tails_off, prune=False)
@@ -54,7 +54,7 @@ def _refuse_if_large(instance: Instance) -> None:
 
 
 class _Auction:
-    def __init__(self, instance: Instance, budget: Budget, seed: int) -> None:
+    def __init__(self, instance: Instance, budget: StopCriterion, seed: int) -> None:
         self._instance, self._budget, self._random = instance, budget, np.random.default_rng(seed)
         self.facts = facts = Facts(instance)
         size, room = instance.size, facts.room[instance.host_type]
@@ -97,7 +97,7 @@ class _Auction:
     def rounded(self) -> Ints | None:
         """A start for the integer program: bundles by their share, and new ones for required services that lack one."""
         master, columns = self.master, self.master.columns
-        shares = master.uses() if master.solve(self._budget) is Outcome.OPTIMAL else np.zeros(columns.width)
+        shares = master.uses() if master.solve(self._budget) is ProgramStatus.OPTIMAL else np.zeros(columns.width)
         free = np.concatenate([np.ones(self._services), (self._room * self._scale).ravel()])
         start, uses = columns.start, np.zeros(columns.width, np.int32)
         optional = self._instance.optional[columns.row[start[:-1]]]

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.errors import NoAnswerError
 from stowplan_optimizer.instance import Instance, Ints
 from stowplan_optimizer.methods import too_large
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 
 class EqualHosts:
     """Methods number their *bins* as they like; `offer` turns them into hosts."""
 
-    def __init__(self, instance: Instance, budget: Budget) -> None:
+    def __init__(self, instance: Instance, budget: StopCriterion) -> None:
         if not len(instance.host_type):
             raise NoAnswerError("no answer exists: there is no host")
         self.instance, self.budget = instance, budget

@@ -6,13 +6,13 @@ from itertools import islice
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import Floats, Instance, Lists
 from stowplan_optimizer.instance.arrays import owners
 from stowplan_optimizer.methods import too_large
 from stowplan_optimizer.methods.equal_hosts import EqualHosts
 from stowplan_optimizer.methods.programs import highs
 from stowplan_optimizer.methods.programs.model import Hint, Model, Result
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 Block = tuple[int, ...]
 
@@ -23,13 +23,13 @@ _PASSES = 40
 _FULL_ENOUGH = 0.98  # the paper leaves its epsilon open
 
 
-def basic(instance: Instance, budget: Budget, seed: int) -> None:
+def basic(instance: Instance, budget: StopCriterion, seed: int) -> None:
     hosts = EqualHosts(instance, budget)
     # No block is missing, so the program's bound is a proof.
     _partition(hosts, _every_block("full-set", hosts, 1, len(hosts)), seed).prove(instance, budget)
 
 
-def size_restricted(instance: Instance, budget: Budget, seed: int) -> None:
+def size_restricted(instance: Instance, budget: StopCriterion, seed: int) -> None:
     hosts = EqualHosts(instance, budget)
     sizes, room = _sizes(hosts)
     mean_length = min(room / sizes.mean(), len(sizes)) if sizes.any() else len(sizes)
@@ -39,7 +39,7 @@ def size_restricted(instance: Instance, budget: Budget, seed: int) -> None:
         _partition(hosts, _every_block("full-set-size", hosts, 1, most), seed)
 
 
-def load_restricted(instance: Instance, budget: Budget, seed: int) -> None:
+def load_restricted(instance: Instance, budget: StopCriterion, seed: int) -> None:
     hosts = EqualHosts(instance, budget)
     hosts.refuse_beyond("full-set-load", _MOST_SHUFFLED_COPIES)
     random, listing = np.random.default_rng(seed), budget.part(0.3)

@@ -5,15 +5,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.columns.master import Master
 from stowplan_optimizer.instance import Floats, Ints
 from stowplan_optimizer.methods.programs import highs
 from stowplan_optimizer.methods.programs.model import Hint, Model
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 
 def solve_integer(
-    master: Master, budget: Budget, seed: int, start: Ints | None, offer: Callable[[Ints], None], most: float = math.inf
+    master: Master,
+    budget: StopCriterion,
+    seed: int,
+    start: Ints | None,
+    offer: Callable[[Ints], None],
+    most: float = math.inf,
 ) -> None:
     """Offer the uses of each column in `start` and in every better solution. Its bound is no proof, and is dropped."""
 

@@ -10,11 +10,11 @@ from functools import partial
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import NOWHERE, Floats, Instance, Ints
 from stowplan_optimizer.methods.equal_hosts import EqualHosts
 from stowplan_optimizer.methods.programs.highs import LinearProgram
 from stowplan_optimizer.methods.programs.model import Model, refuse_if_large
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 _MOST_VECTORS = 50_000
 
@@ -79,7 +79,7 @@ def _papers_choice(vectors: Vectors) -> Rounding | None:
     return _round_greedily if vectors.fewest**2 * dimensions <= count else _round_iteratively
 
 
-def climb(program: LinearProgram, sharing: Floats, budget: Budget) -> Floats:
+def climb(program: LinearProgram, sharing: Floats, budget: StopCriterion) -> Floats:
     """Raise the sum of squares by maximising its tangent, until that no longer helps: a local maximum only."""
     while (following := program.maximise(sharing, budget)) is not None:
         if (following**2).sum() <= (sharing**2).sum() + 1e-7:
@@ -92,7 +92,7 @@ def _pack(
     name: str,
     choose: Callable[[Vectors], Rounding | None],
     instance: Instance,
-    budget: Budget,
+    budget: StopCriterion,
     seed: int,
     *,
     climbs: bool = False,

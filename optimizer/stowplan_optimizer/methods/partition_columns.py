@@ -8,18 +8,18 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget, Incumbent
 from stowplan_optimizer.instance import Floats, Instance, Ints, build_instance
 from stowplan_optimizer.methods.equal_hosts import EqualHosts, compact
 from stowplan_optimizer.methods.pattern_columns import patterns_of, solve_in_integers, solve_relaxation
 from stowplan_optimizer.methods.temporal_heuristics import by_arrival
 from stowplan_optimizer.packings import dimensions, packing_problem
+from stowplan_optimizer.stop_criterion import Incumbent, StopCriterion
 
 GROUP_SIZE = 50
 _MOST_COPIES = 100_000
 
 
-def basic(instance: Instance, budget: Budget, seed: int) -> None:
+def basic(instance: Instance, budget: StopCriterion, seed: int) -> None:
     hosts = EqualHosts(instance, budget)
     patterns = patterns_of("partition-columns", instance, budget, seed, "partition-columns-parallel")
     patterns.most_sets = 1
@@ -31,7 +31,7 @@ def basic(instance: Instance, budget: Budget, seed: int) -> None:
         hosts.offer(by_arrival(hosts, look_ahead=0))
 
 
-def parallel(instance: Instance, budget: Budget, seed: int) -> None:
+def parallel(instance: Instance, budget: StopCriterion, seed: int) -> None:
     hosts = EqualHosts(instance, budget)
     hosts.refuse_beyond("partition-columns-parallel", _MOST_COPIES)
     order = np.random.default_rng(seed).permutation(len(hosts))
@@ -63,7 +63,7 @@ def _first_fit(sizes: Floats, room: float) -> Ints:
     return bins
 
 
-def _pack_group(sizes: Floats, capacity: Floats, budget: Budget, seed: int) -> Ints:
+def _pack_group(sizes: Floats, capacity: Floats, budget: StopCriterion, seed: int) -> Ints:
     items = {str(number): {"size": dimensions(size)} for number, size in enumerate(sizes.tolist())}
     instance = build_instance(packing_problem(dimensions(capacity.tolist()), items))
     basic(instance, budget, seed)

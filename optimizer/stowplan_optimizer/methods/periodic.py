@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import Floats, Instance, Ints
 from stowplan_optimizer.jit import kernel
 from stowplan_optimizer.methods.equal_hosts import EqualHosts
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 _FIRST, _HIGHEST, _LOWEST = range(3)  # which host with room gets a task
 _MOST_TASKS = 100_000
@@ -40,7 +40,7 @@ def _place(tasks: Floats, room: float, hosts: int, rule: int, bins: Ints) -> boo
 
 
 class _Tasks:
-    def __init__(self, name: str, instance: Instance, budget: Budget) -> None:
+    def __init__(self, name: str, instance: Instance, budget: StopCriterion) -> None:
         self.hosts = EqualHosts(instance, budget)
         self.hosts.refuse_beyond(name, _MOST_TASKS)
         self.room = float(self.hosts.room.sum())  # there is at most one resource
@@ -82,22 +82,22 @@ class _Tasks:
             failed, enough = (middle, enough) if bins is None else (failed, middle)
 
 
-def best_fit_decreasing(instance: Instance, budget: Budget, seed: int) -> None:
+def best_fit_decreasing(instance: Instance, budget: StopCriterion, seed: int) -> None:
     tasks = _Tasks("best-fit-decreasing", instance, budget)
     tasks.hosts.offer(tasks.pack_greedily(_HIGHEST))
 
 
-def min_max(instance: Instance, budget: Budget, seed: int) -> None:
+def min_max(instance: Instance, budget: StopCriterion, seed: int) -> None:
     _Tasks("min-max", instance, budget).balance()
 
 
-def min_max_module(instance: Instance, budget: Budget, seed: int) -> None:
+def min_max_module(instance: Instance, budget: StopCriterion, seed: int) -> None:
     tasks = _Tasks("min-max-module", instance, budget)
     tasks.demand[:, 0] += np.hypot(tasks.demand[:, 1], tasks.demand[:, 2])
     tasks.demand[:, 1:] = 0
     tasks.balance()
 
 
-def peak_bound(instance: Instance, budget: Budget, seed: int) -> None:
+def peak_bound(instance: Instance, budget: StopCriterion, seed: int) -> None:
     tasks = _Tasks("peak-bound", instance, budget)
     tasks.hosts.offer(tasks.pack_greedily(_FIRST))

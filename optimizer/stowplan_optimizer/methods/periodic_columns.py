@@ -3,15 +3,15 @@
 The periodic knapsack is solved by branch and bound: cut short while that finds columns, and in full for the bound.
 """
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import Instance
 from stowplan_optimizer.methods.equal_hosts import EqualHosts
 from stowplan_optimizer.methods.pattern_columns import patterns_of, solve_in_integers, solve_relaxation
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 _COLUMNS_A_ROUND = 10
 
 
-def run(instance: Instance, budget: Budget, seed: int) -> None:
+def run(instance: Instance, budget: StopCriterion, seed: int) -> None:
     EqualHosts(instance, budget)  # says so if a task fits no host
     patterns = patterns_of("periodic-columns", instance, budget, seed, "min-max")
     patterns.most_sets = _COLUMNS_A_ROUND

@@ -7,12 +7,12 @@ from collections import deque
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget, tolerance
 from stowplan_optimizer.instance import NOWHERE, Bools, Instance, Ints
 from stowplan_optimizer.methods.equal_hosts import EqualHosts, compact
 from stowplan_optimizer.methods.programs import highs
 from stowplan_optimizer.methods.programs.packing import PackingProgram
 from stowplan_optimizer.methods.temporal_heuristics import LOOK_AHEAD, by_arrival
+from stowplan_optimizer.stop_criterion import StopCriterion, tolerance
 
 _PATIENCE = 15  # iterations without an improvement, as in the paper
 _FIRST_NEIGHBOURS, _SECOND_NEIGHBOURS = 14, 8
@@ -21,7 +21,7 @@ _NODES = 100  # of each solve
 _MOST_JOBS = 5_000
 
 
-def run(instance: Instance, budget: Budget, seed: int) -> None:
+def run(instance: Instance, budget: StopCriterion, seed: int) -> None:
     hosts, rng = EqualHosts(instance, budget), np.random.default_rng(seed)
     hosts.refuse_beyond("recovery", _MOST_JOBS)
     bins = by_arrival(hosts, LOOK_AHEAD)

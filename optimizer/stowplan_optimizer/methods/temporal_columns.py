@@ -3,16 +3,16 @@
 The paper takes only the bound from it. The answer here is CLH's, or a better one made of the schedules found.
 """
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import Instance
 from stowplan_optimizer.methods.equal_hosts import EqualHosts
 from stowplan_optimizer.methods.pattern_columns import patterns_of, solve_in_integers, solve_relaxation
 from stowplan_optimizer.methods.temporal_heuristics import LOOK_AHEAD, by_arrival
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 _MOST_JOBS = 250
 
 
-def run(instance: Instance, budget: Budget, seed: int) -> None:
+def run(instance: Instance, budget: StopCriterion, seed: int) -> None:
     hosts = EqualHosts(instance, budget)
     hosts.refuse_beyond("temporal-columns", _MOST_JOBS)
     hosts.offer(by_arrival(hosts, LOOK_AHEAD))

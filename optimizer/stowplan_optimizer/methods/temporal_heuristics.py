@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import Floats, Instance, Ints
 from stowplan_optimizer.methods.equal_hosts import EqualHosts
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 LOOK_AHEAD = 2
 _MOST_JOBS = 100_000
 _UNUSED = -1
 
 
-def best_fit(instance: Instance, budget: Budget, seed: int) -> None:
+def best_fit(instance: Instance, budget: StopCriterion, seed: int) -> None:
     hosts = EqualHosts(instance, budget)
     hosts.refuse_beyond("best-fit", _MOST_JOBS)
     hosts.offer(by_arrival(hosts, look_ahead=0))
 
 
-def look_ahead(instance: Instance, budget: Budget, seed: int) -> None:
+def look_ahead(instance: Instance, budget: StopCriterion, seed: int) -> None:
     hosts = EqualHosts(instance, budget)
     hosts.refuse_beyond("clh", _MOST_JOBS)
     hosts.offer(by_arrival(hosts, LOOK_AHEAD))

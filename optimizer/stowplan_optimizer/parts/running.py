@@ -6,12 +6,12 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExec
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget, Incumbent
 from stowplan_optimizer.errors import NoAnswerError
 from stowplan_optimizer.instance import NOWHERE, Instance, Ints, build_instance
 from stowplan_optimizer.parts.dealing import deal
 from stowplan_optimizer.parts.part import Part
 from stowplan_optimizer.problem import Problem
+from stowplan_optimizer.stop_criterion import Incumbent, StopCriterion
 
 FEWEST_COPIES = 100_000  # below this, one machine does better on the whole
 FEWEST_COPIES_ELSEWHERE = 4_000
@@ -25,12 +25,12 @@ _log = logging.getLogger(__name__)
 _Answer = tuple[Ints, Ints] | None
 
 
-def pays(instance: Instance, budget: Budget) -> bool:
+def pays(instance: Instance, budget: StopCriterion) -> bool:
     fewest = FEWEST_COPIES if budget.executor is None else FEWEST_COPIES_ELSEWHERE
     return len(instance.home) >= fewest and len(instance.host_type) >= 2 * _FEWEST_HOSTS
 
 
-def solve_in_parts(instance: Instance, budget: Budget, seed: int) -> Ints:
+def solve_in_parts(instance: Instance, budget: StopCriterion, seed: int) -> Ints:
     """The parts' answers joined, which may be invalid. No part's bound holds for the whole, so none is kept."""
     run = _Run(instance, budget.part(_SHARE_OF_TIME), seed)
     if budget.executor is not None:
@@ -42,7 +42,7 @@ def solve_in_parts(instance: Instance, budget: Budget, seed: int) -> Ints:
     return run.placement
 
 
-def solve_part(problem: Problem, share: float, budget: Budget, seed: int) -> _Answer:
+def solve_part(problem: Problem, share: float, budget: StopCriterion, seed: int) -> _Answer:
     """The entry of each copy's host, and the host's number in it."""
     from stowplan_optimizer import auto
 
@@ -60,11 +60,11 @@ def solve_part(problem: Problem, share: float, budget: Budget, seed: int) -> _An
 def solve_sent_part(
     problem: Problem, share: float, seconds: float, gap: float, iterations: int | None, seed: int
 ) -> _Answer:
-    return solve_part(problem, share, Budget(seconds, gap=gap, iterations=iterations, threads=1), seed)
+    return solve_part(problem, share, StopCriterion(seconds, gap=gap, iterations=iterations, threads=1), seed)
 
 
 class _Run:
-    def __init__(self, instance: Instance, budget: Budget, seed: int) -> None:
+    def __init__(self, instance: Instance, budget: StopCriterion, seed: int) -> None:
         self._instance, self._budget, self._seed = instance, budget, seed
         hint = budget.incumbent.hint
         self.placement = (instance.home if hint is None else hint).copy()

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from stowplan_optimizer.budget import tolerance
 from stowplan_optimizer.instance import NOWHERE, Floats, Instance
+from stowplan_optimizer.stop_criterion import tolerance
 
 _DECIMALS = 10.0 ** np.arange(10)
 

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import NOWHERE, Bools, Floats
 from stowplan_optimizer.instance.grouping import distinct, ranks, totals
 from stowplan_optimizer.relaxation.choices import Choices, Offer
 from stowplan_optimizer.relaxation.facts import Facts
 from stowplan_optimizer.relaxation.measures import Measure, dear_regions, regions, resource_measures, rule_measures
-from stowplan_optimizer.relaxation.program import Outcome, Program
+from stowplan_optimizer.relaxation.program import Program, ProgramStatus
 from stowplan_optimizer.relaxation.tree import Tree
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 _MOST_CELLS = 2_000_000
 _MOST_GRAINS = 24
@@ -23,7 +23,7 @@ _MOST_ROUNDS = 12
 class Material:
     """Holds many rows in reserve, and hands the solver those that its answer breaks."""
 
-    def __init__(self, facts: Facts, budget: Budget) -> None:
+    def __init__(self, facts: Facts, budget: StopCriterion) -> None:
         self._budget = budget
         instance = facts.instance
         # A copy that must be placed moves unless its host is open.
@@ -81,8 +81,8 @@ class Material:
         bound, values = program.proof(np.zeros(len(program.need))), None
         for _ in range(_MOST_ROUNDS):
             outcome = program.solve(self._budget)
-            if outcome is not Outcome.OPTIMAL:
-                return -math.inf if outcome is Outcome.INFEASIBLE and program.is_refuted() else bound, None
+            if outcome is not ProgramStatus.OPTIMAL:
+                return -math.inf if outcome is ProgramStatus.INFEASIBLE and program.is_refuted() else bound, None
             values = program.values()
             short = (self._need - np.einsum("ij,j", self._rows, values)) * self._waiting
             broken = np.argsort(-short, kind="stable")[:_ROWS_AT_ONCE]
@@ -137,7 +137,7 @@ def _rows(choices: Choices, takes: Floats, gives: Floats, spare: list[float]) ->
     return rows * scale[:, None], need * scale
 
 
-def material_bound(facts: Facts, budget: Budget, work: int) -> Material | None:
+def material_bound(facts: Facts, budget: StopCriterion, work: int) -> Material | None:
     """Tighten the budget's bound, with a tree of about `work` nodes on a small problem and fewer on a large one."""
     instance = facts.instance
     if not facts.items or not facts.hosts:

@@ -8,9 +8,9 @@ from typing import NamedTuple, Self
 import highspy
 import numpy as np
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import Bools, Floats, Ints
 from stowplan_optimizer.instance.arrays import offsets
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 # Added to every proof for each unit of the terms summed: several hundred times the rounding error of one operation.
 ROUNDING = 1e-13
@@ -75,7 +75,7 @@ class Columns(NamedTuple):
         return Columns(self.profit[keep], number[self.column[kept]], self.row[kept], self.amount[kept])
 
 
-class Outcome(Enum):
+class ProgramStatus(Enum):
     OPTIMAL = auto()
     INFEASIBLE = auto()
     UNFINISHED = auto()
@@ -125,7 +125,7 @@ class Program:
         self.need = np.concatenate([self.need, need])
         self.equal = np.concatenate([self.equal, np.zeros(len(need), np.bool_)])
 
-    def solve(self, budget: Budget) -> Outcome:
+    def solve(self, budget: StopCriterion) -> ProgramStatus:
         """Set `value` and `prices`. Neither is trusted: only `proof` proves anything."""
         for _ in range(_MOST_CHECKS):
             self.highs.run()
@@ -133,13 +133,13 @@ class Program:
             if status != highspy.HighsModelStatus.kIterationLimit or budget.spent():
                 break
         if status == highspy.HighsModelStatus.kInfeasible:
-            return Outcome.INFEASIBLE
+            return ProgramStatus.INFEASIBLE
         if status != highspy.HighsModelStatus.kOptimal:
-            return Outcome.UNFINISHED
+            return ProgramStatus.UNFINISHED
         self._solution = self.highs.getSolution()
         self.prices = self._signed(np.array(self._solution.row_dual) * self.unit)
         self.value = self.constant - self.highs.getObjectiveValue() * self.unit
-        return Outcome.OPTIMAL
+        return ProgramStatus.OPTIMAL
 
     def values(self) -> Floats:
         """Of every variable, at the last optimum."""

@@ -7,17 +7,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import Floats
 from stowplan_optimizer.relaxation.choices import Choices
 from stowplan_optimizer.relaxation.lattice import Lattice
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 # Given limits on the choices: a proved bound, and the relaxation's values of the choices if it was solved.
 Relax = Callable[[Floats, Floats], tuple[float, Floats | None]]
 
 
 @dataclass(order=True)
-class Node:
+class TreeNode:
     rank: tuple[float, int]  # the best bound first, and of equal ones the newest
     limits: tuple[tuple[int, float, float], ...] = field(compare=False)
     split: tuple[int, float] | None = field(compare=False)
@@ -32,15 +32,15 @@ class Tree:
     def __init__(self, choices: Choices, lattice: Lattice, relax: Relax, *, whole: float) -> None:
         """A value within `whole` of a whole number is not branched on."""
         self._choices, self._lattice, self._relax, self._whole = choices, lattice, relax, whole
-        self._open: list[Node] = []
+        self._open: list[TreeNode] = []
         self.nodes = 0
         self._visit((), math.inf)
 
     @property
-    def best(self) -> Node:
+    def best(self) -> TreeNode:
         return self._open[0]
 
-    def grow(self, budget: Budget, nodes: int) -> None:
+    def grow(self, budget: StopCriterion, nodes: int) -> None:
         """Branch until the tree has this many nodes or its best cannot be split, and report each better bound."""
         incumbent = budget.incumbent
         incumbent.tighten(self.best.bound)
@@ -63,7 +63,7 @@ class Tree:
             values = np.clip(values, lower, upper)
             split = self._split(values)
         rank = -min(self._lattice.floor(bound), inherited), -self.nodes
-        heapq.heappush(self._open, Node(rank, limits, split, values))
+        heapq.heappush(self._open, TreeNode(rank, limits, split, values))
 
     def _split(self, values: Floats) -> tuple[int, float] | None:
         apart = np.abs(values - np.rint(values))

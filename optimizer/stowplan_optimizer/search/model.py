@@ -7,13 +7,13 @@ import numpy as np
 
 from stowplan_optimizer.instance import NOWHERE, Instance, Lists, RuleKind
 from stowplan_optimizer.instance.arrays import offsets, owners
-from stowplan_optimizer.search.record import Bools, BoolTable, Floats, FloatTable, Ints, IntTable, Record
+from stowplan_optimizer.search.record import Bools, BoolTable, Floats, FloatTable, Ints, IntTable, KernelRecord
 
 SUBJECT = 1
 COUNTED = 2
 
 
-class Model(Record):
+class SearchModel(KernelRecord):
     dimensions: int
     host_type: Ints
     room: FloatTable  # [T, D]
@@ -81,8 +81,8 @@ class Model(Record):
     tally_start: Ints  # [N + 1]
 
 
-def build_model(instance: Instance) -> Model:
-    model = Model()
+def build_model(instance: Instance) -> SearchModel:
+    model = SearchModel()
     _add_items(model, instance)
     _add_time(model, instance)
     _add_prices(model, instance)
@@ -98,7 +98,7 @@ def _padded(rows: FloatTable, width: int) -> FloatTable:
     return table
 
 
-def _add_items(model: Model, instance: Instance) -> None:
+def _add_items(model: SearchModel, instance: Instance) -> None:
     unchanged = (
         "host_type service_start optional penalty item_service minimum copy_start copy_item value variant allowed_row "
         "allowed may_stay first_period end_period move_cost distance_weight distance_label"
@@ -111,7 +111,7 @@ def _add_items(model: Model, instance: Instance) -> None:
     model.variant_row = np.append(instance.variant_row, NOWHERE)
 
 
-def _add_time(model: Model, instance: Instance) -> None:
+def _add_time(model: SearchModel, instance: Instance) -> None:
     model.timed = instance.is_timed
     model.fire_up_cost = instance.fire_up_cost * model.timed
     model.host_cost = instance.cost[instance.host_type] + (instance.fire_up_cost - model.fire_up_cost)
@@ -125,7 +125,7 @@ def _add_time(model: Model, instance: Instance) -> None:
     model.slot_edges = np.stack([np.sin(begin), np.cos(begin), np.sin(end), np.cos(end)], 1) * (slots > 1)[:, None]
 
 
-def _add_prices(model: Model, instance: Instance) -> None:
+def _add_prices(model: SearchModel, instance: Instance) -> None:
     hosts = np.diff(instance.type_start)
     typical = hosts @ model.room / np.maximum(hosts @ (model.room > 0), 1)
     unit = np.divide(1, typical, out=np.zeros_like(typical), where=typical > 0)
@@ -141,7 +141,7 @@ def _add_prices(model: Model, instance: Instance) -> None:
     model.volume = np.maximum(model.room @ model.price, 1e-12)[instance.host_type]
 
 
-def _add_berths(model: Model, instance: Instance) -> None:
+def _add_berths(model: SearchModel, instance: Instance) -> None:
     running = instance.home != NOWHERE
     hosts, items = len(instance.host_type) + 1, len(instance.count)
     pairs = instance.copy_item[running].astype(np.int64) * hosts + instance.home[running]
@@ -153,7 +153,7 @@ def _add_berths(model: Model, instance: Instance) -> None:
     model.max_moves = len(running) if instance.max_moves is None else instance.max_moves
 
 
-def _add_rules(model: Model, instance: Instance) -> None:
+def _add_rules(model: SearchModel, instance: Instance) -> None:
     rules = instance.rules
     model.rule_kind, model.rule_amount, model.rule_scope = rules.kind, rules.amount, rules.scope
     model.least_is_zero, model.enforced = rules.least_is_zero, rules.enforced
@@ -178,7 +178,7 @@ def _add_rules(model: Model, instance: Instance) -> None:
     model.tallied_parts = parts[~local[rule]]
 
 
-def _add_runs(model: Model, instance: Instance) -> None:
+def _add_runs(model: SearchModel, instance: Instance) -> None:
     first = np.zeros(len(instance.host_type) + 1, np.bool_)
     first[instance.type_start] = first[model.berth_host] = first[model.berth_host + 1] = True
     if not first.all():

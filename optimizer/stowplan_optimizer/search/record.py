@@ -31,7 +31,7 @@ _SLOT = 3  # words for each field: a number, or an array's address and shape
 _WORD = ir.IntType(64)
 
 
-class Record:
+class KernelRecord:
     """Annotate fields as `int`, `float`, `bool` or one of the array types above. Numbers start at 0.
 
     Python may replace an array between calls. Kernels may change numbers and the arrays' contents.
@@ -60,7 +60,7 @@ class Record:
             assert array.ndim == kind[1], name
             self._words[slot : slot + 1 + array.ndim] = array.__array_interface__["data"][0], *array.shape
 
-    def share(self, other: "Record") -> None:
+    def share(self, other: "KernelRecord") -> None:
         """Take over every field of a record of a base class. Arrays are shared, not copied."""
         mine, theirs = vars(self), vars(other)
         mine["_words"][: len(theirs["_words"])] = theirs["_words"]

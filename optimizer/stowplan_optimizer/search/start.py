@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import NOWHERE, Bools, Floats, Ints
 from stowplan_optimizer.search import insertion, ledger
-from stowplan_optimizer.search.model import Model
+from stowplan_optimizer.search.model import SearchModel
 from stowplan_optimizer.search.state import State
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 SCAN_WORK = 1e8  # for comparing hosts, over all copies
 SERVICES_AT_ONCE = 256  # between looks at the clock
@@ -23,7 +23,7 @@ class Services(NamedTuple):
     density: Floats  # worth for its bulk
 
     @classmethod
-    def of(cls, model: Model) -> "Services":
+    def of(cls, model: SearchModel) -> "Services":
         items, firsts = len(model.minimum), model.service_start[:-1]
         demand = np.add.reduceat(model.size[:items] * model.minimum[:, None], firsts)
         worth = np.add.reduceat(model.value[:items] * model.minimum, firsts) + model.penalty
@@ -31,7 +31,14 @@ class Services(NamedTuple):
 
 
 def construct(
-    state: State, services: Services, home: Ints, *, roomy: bool, mix: Bools | None, share: float, budget: Budget | None
+    state: State,
+    services: Services,
+    home: Ints,
+    *,
+    roomy: bool,
+    mix: Bools | None,
+    share: float,
+    budget: StopCriterion | None,
 ) -> None:
     """Build a placement; it may have faults.
 
@@ -66,11 +73,11 @@ def construct(
     ledger.settle(state, True)
 
 
-def largest_first(model: Model, copies: np.typing.NDArray[np.integer]) -> Ints:
+def largest_first(model: SearchModel, copies: np.typing.NDArray[np.integer]) -> Ints:
     return copies[np.argsort(-model.bulk[model.copy_item[copies]], kind="stable")].astype(np.int32)
 
 
-def _affordable(model: Model, services: Services, ranking: Ints) -> Bools:
+def _affordable(model: SearchModel, services: Services, ranking: Ints) -> Bools:
     """The required services, and the densest others while they pay for their room and all hosts could hold them."""
     supply = np.bincount(model.host_type, minlength=len(model.room)) @ model.room
     chosen = np.empty(len(ranking), np.bool_)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from stowplan_optimizer.instance import NOWHERE
-from stowplan_optimizer.search.model import Model
+from stowplan_optimizer.search.model import SearchModel
 from stowplan_optimizer.search.record import Bools, Floats, FloatTable, Ints, IntTable
 
 
-class State(Model):
+class State(SearchModel):
     entropy: int  # of the random numbers
     work: int  # done so far, in rough nanoseconds, but counted, so that runs repeat
 
@@ -129,7 +129,7 @@ class State(Model):
     targets: Ints
 
 
-def empty_state(model: Model, seed: int) -> State:
+def empty_state(model: SearchModel, seed: int) -> State:
     """A state with nothing placed, and every host spare."""
     state = State()
     state.share(model)

@@ -10,11 +10,11 @@ from functools import partial, reduce
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import NOWHERE, Bools, Instance, Ints
 from stowplan_optimizer.search.model import build_model
 from stowplan_optimizer.search.start import Services
 from stowplan_optimizer.search.worker import Outcome, Worker
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 ITERATION = 1_000_000  # work, for each thread: about a millisecond
 LONGEST_ROUND = 4_000 * ITERATION
@@ -23,7 +23,7 @@ HOSTS_TO_SHARE = 100  # in use, for each worker
 
 
 class Team:
-    def __init__(self, instance: Instance, budget: Budget, seed: int, executor: Executor, share: float) -> None:
+    def __init__(self, instance: Instance, budget: StopCriterion, seed: int, executor: Executor, share: float) -> None:
         self._instance, self._budget, self._seed, self._executor = instance, budget, seed, executor
         self._share_of_whole = share
         self._model = build_model(instance)
@@ -100,7 +100,7 @@ class Team:
     def spare_moves(self) -> None:
         """A proof ends the search at once, but an answer as good may need fewer moves."""
         self._take_incumbent()
-        budget = Budget(self._budget.remaining())
+        budget = StopCriterion(self._budget.remaining())
         for _ in range(4):
             if self.best.moves and not (budget.spent() or self._budget.interrupted()):
                 effort = min(ITERATION // 4 * self.best.moves, 5 * ITERATION)

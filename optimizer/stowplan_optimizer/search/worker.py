@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import Bools, Instance, Ints
 from stowplan_optimizer.search import ledger
 from stowplan_optimizer.search.cram import cram
-from stowplan_optimizer.search.model import Model, build_model
+from stowplan_optimizer.search.model import SearchModel, build_model
 from stowplan_optimizer.search.proposals import Proposal, Proposer
 from stowplan_optimizer.search.rebuild import rebuild
 from stowplan_optimizer.search.repair import repair
 from stowplan_optimizer.search.start import Services, construct, largest_first
 from stowplan_optimizer.search.state import empty_state
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 SLICE = 6_000_000  # work between looks at the clock
 FIRST_RESERVE = 0.06  # of the room, kept free until no proposal is left that allows it
@@ -52,7 +52,7 @@ class Outcome(NamedTuple):
 
 
 class Worker:
-    def __init__(self, model: Model, services: Services, seed: tuple[int, int]) -> None:
+    def __init__(self, model: SearchModel, services: Services, seed: tuple[int, int]) -> None:
         self._random = np.random.default_rng(seed)
         self._services = services
         self.state = state = empty_state(model, int(self._random.integers(2**62)))
@@ -83,12 +83,12 @@ class Worker:
         return self.outcome()
 
     def construct(
-        self, home: Ints, roomy: bool, mix: Bools | None = None, share: float = 1.0, budget: Budget | None = None
+        self, home: Ints, roomy: bool, mix: Bools | None = None, share: float = 1.0, budget: StopCriterion | None = None
     ) -> Outcome:
         construct(self.state, self._services, home, roomy=roomy, mix=mix, share=share, budget=budget)
         return self.outcome()
 
-    def rebuild(self, start: Outcome, effort: int, budget: Budget, frugal: bool = False) -> Outcome:
+    def rebuild(self, start: Outcome, effort: int, budget: StopCriterion, frugal: bool = False) -> Outcome:
         """One annealing run, at a temperature drawn from the problem's own costs."""
         state, random = self.state, self._random
         ledger.adopt(state, start.placement)
@@ -109,7 +109,7 @@ class Worker:
                 break
         return self.outcome()
 
-    def squeeze(self, start: Outcome, effort: int, budget: Budget, reachable: Bools, parts: int = 1) -> Outcome:
+    def squeeze(self, start: Outcome, effort: int, budget: StopCriterion, reachable: Bools, parts: int = 1) -> Outcome:
         """Try proposals on one of `parts` shares of the hosts, and keep those whose overload can be repaired."""
         state = self.state
         ledger.adopt(state, start.placement)
@@ -126,7 +126,7 @@ class Worker:
             self._learn(proposal, succeeded, reachable)
         return self.outcome()
 
-    def _is_over(self, start: Outcome, parts: int, budget: Budget) -> bool:
+    def _is_over(self, start: Outcome, parts: int, budget: StopCriterion) -> bool:
         """Gains beyond the target gap would cost moves that nobody asked for. The other parts gain about as much."""
         state = self.state
         expected = start.objective + parts * (state.best_objective + state.best_rounding - start.objective)
@@ -147,7 +147,7 @@ class Worker:
             return self._proposer.admit(reachable)
         return self._proposer.economise(reachable, self._batch, self._reserve)
 
-    def _attempt(self, proposal: Proposal, allowance: int, budget: Budget) -> bool:
+    def _attempt(self, proposal: Proposal, allowance: int, budget: StopCriterion) -> bool:
         state = self.state
         ledger.confine(state, proposal.hosts, proposal.hosts)
         leaving = np.concatenate([proposal.dropped, proposal.arriving])
@@ -173,6 +173,6 @@ def warm_up_search(instance: Instance) -> None:
     """Call every kernel once. Their signatures are the same for all problems."""
     model = build_model(instance)
     worker = Worker(model, Services.of(model), (0, 0))
-    worker.rebuild(worker.construct(instance.home, roomy=False), 1, Budget())
+    worker.rebuild(worker.construct(instance.home, roomy=False), 1, StopCriterion())
     cram(worker.state, instance.home[:0], instance.home[:0])
     repair(worker.state, 1)

@@ -7,11 +7,11 @@ import pytest
 
 from stowplan_optimizer import bound, generators
 from stowplan_optimizer.bounds import quick_bound
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import build_instance
 from stowplan_optimizer.problem import Problem
 from stowplan_optimizer.relaxation.lattice import Lattice, common_unit
 from stowplan_optimizer.relaxation.program import Columns, Program
+from stowplan_optimizer.stop_criterion import StopCriterion
 from tests.optimizer.brute_force import optimum
 from tests.optimizer.cases import bins, host, problem, service, solved
 from tests.optimizer.random_problems import FEATURES
@@ -101,7 +101,7 @@ def test_waves_meet_the_peak_bound():
 def test_any_prices_prove_a_true_bound():
     boxed = Columns.of(np.array([-3.0, -2.0]), ([0, 1], 0, [2.0, 1.0]))
     program = Program(0.0, boxed, np.zeros(2), np.full(2, 2.0), np.array([5.0]), np.array([False]))
-    program.solve(Budget())
+    program.solve(StopCriterion())
     assert program.proof(program.prices) == pytest.approx(-8)
     assert all(program.proof(np.array([price])) >= -8 for price in (-5, 0, 1.5, 2 - 1e-7, 2, 2 + 1e-7, 1e9))
 

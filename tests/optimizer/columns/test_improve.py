@@ -5,14 +5,14 @@ import threading
 import pytest
 
 from stowplan_optimizer import columns, generators
-from stowplan_optimizer.budget import Budget, Incumbent
 from stowplan_optimizer.checker import evaluate
 from stowplan_optimizer.instance import build_instance
+from stowplan_optimizer.stop_criterion import Incumbent, StopCriterion
 from tests.optimizer.cases import bins, host, problem, service, solved
 
 
 def improved(case, seed=0, **limits):
-    instance, budget = build_instance(case), Budget(**limits)
+    instance, budget = build_instance(case), StopCriterion(**limits)
     columns.improve(instance, budget, seed)
     found = budget.incumbent
     if found.placement is not None:

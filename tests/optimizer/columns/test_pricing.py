@@ -7,7 +7,6 @@ import random
 import numpy as np
 import pytest
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.checker import evaluate
 from stowplan_optimizer.columns import packer
 from stowplan_optimizer.columns.groups import group
@@ -15,6 +14,7 @@ from stowplan_optimizer.columns.patterns import Patterns
 from stowplan_optimizer.errors import InvalidSolutionError
 from stowplan_optimizer.instance import build_instance
 from stowplan_optimizer.relaxation.facts import Facts
+from stowplan_optimizer.stop_criterion import StopCriterion
 from tests.optimizer.cases import problem
 
 
@@ -53,8 +53,8 @@ def best_pattern(case):
 def priced(case):
     """The best profit found, and the profit that the packer says none exceeds."""
     groups = group(Facts(build_instance(case)), 100, 100)
-    patterns = Patterns(groups, Budget(), seed=0)
-    patterns.master.solve(Budget())
+    patterns = Patterns(groups, StopCriterion(), seed=0)
+    patterns.master.solve(StopCriterion())
     prices = np.zeros(len(patterns.master.need))
     prices[groups.kind] = groups.facts.best_value
     found = patterns(prices, thorough=True).columns.reduced(prices).max(initial=0)

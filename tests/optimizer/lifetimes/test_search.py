@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from stowplan_optimizer import generators, lifetimes
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.checker import evaluate
 from stowplan_optimizer.instance import build_instance
 from stowplan_optimizer.lifetimes import kernels
 from stowplan_optimizer.lifetimes.arrays import COST, new_plan, new_sweep
 from stowplan_optimizer.lifetimes.layout import build_jobs, start_order
 from stowplan_optimizer.packings import packing_problem
+from stowplan_optimizer.stop_criterion import StopCriterion
 from tests.optimizer.brute_force import optimum
 from tests.optimizer.random_problems import random_problem
 
@@ -22,7 +22,7 @@ MIXES = [
 
 
 def search(problem, iterations, seed=0, bound=np.inf):
-    instance, budget = build_instance(problem), Budget(iterations=iterations)
+    instance, budget = build_instance(problem), StopCriterion(iterations=iterations)
     budget.incumbent.tighten(bound)
     lifetimes.improve(instance, budget, seed)
     if budget.incumbent.placement is None:

@@ -3,17 +3,17 @@
 import pytest
 
 from stowplan_optimizer import methods
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.checker import evaluate
 from stowplan_optimizer.instance import build_instance
 from stowplan_optimizer.packings import dimensions, packing_problem
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 SET_PARTITIONING = ["full-set", "full-set-size", "full-set-load", "partition-columns", "partition-columns-parallel"]
 
 
 def run(name, problem, *, seed=0, **limits):
     """The incumbent, with its `assignment`."""
-    instance, budget = build_instance(problem), Budget(**limits)
+    instance, budget = build_instance(problem), StopCriterion(**limits)
     methods.find(name).run(instance, budget, seed)
     incumbent = budget.incumbent
     incumbent.assignment = None if incumbent.placement is None else instance.assignment(incumbent.placement)

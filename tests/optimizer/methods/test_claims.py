@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import build_instance
 from stowplan_optimizer.methods.equal_hosts import EqualHosts
 from stowplan_optimizer.methods.packing_vectors import Vectors, climb
 from stowplan_optimizer.problem import Problem
+from stowplan_optimizer.stop_criterion import StopCriterion
 from tests.optimizer.brute_force import valid_assignments
 from tests.optimizer.methods.running import jobs, run, vectors
 
@@ -41,9 +41,9 @@ def test_no_weight_is_small_enough_for_every_problem(name, short_jobs, weight):
 
 def test_the_sum_of_squares_has_maxima_that_are_only_local():
     """The greatest sum is the number of vectors exactly when they can be packed, so finding it is NP-hard."""
-    hosts = EqualHosts(build_instance(vectors([6], [[3], [3], [2], [2], [2]])), Budget())
+    hosts = EqualHosts(build_instance(vectors([6], [[3], [3], [2], [2], [2]])), StopCriterion())
     program = Vectors(hosts, np.arange(5)).linear_program()
     split = np.array([[1, 0], [0, 1], [1, 0], [0, 1], [0.5, 0.5]])
     near_packed = np.array([[0.9, 0.1], [0.9, 0.1], [0.1, 0.9], [0.1, 0.9], [0.1, 0.9]])
-    assert (climb(program, split, Budget()) ** 2).sum() == pytest.approx(4.5)
-    assert (climb(program, near_packed, Budget()) ** 2).sum() == pytest.approx(5)
+    assert (climb(program, split, StopCriterion()) ** 2).sum() == pytest.approx(4.5)
+    assert (climb(program, near_packed, StopCriterion()) ** 2).sum() == pytest.approx(5)

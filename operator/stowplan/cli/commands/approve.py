@@ -18,7 +18,7 @@ def command(name: str | None, kubeconfig: str | None, context: str | None, outpu
     """
     import asyncio
 
-    from stowplan.cluster.credentials import load_credentials
+    from stowplan.kube.credentials import load_credentials
     from stowplan.migration.approval import approve
 
     name, summary = asyncio.run(approve(load_credentials(kubeconfig, context), name))

@@ -23,8 +23,8 @@ def command(plan: str, cluster: Cluster, output: str) -> None:
     import dataclasses
     import time
 
-    from stowplan.planner.words import counted
-    from stowplan.questions import checking
+    from stowplan.model.words import counted
+    from stowplan.whatif import checking
     from stowplan_optimizer import documents
 
     document, now = documents.load_document(plan), time.time()

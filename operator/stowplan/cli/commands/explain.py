@@ -19,12 +19,12 @@ def command(kind: str, name: str, cluster: Cluster, output: str) -> None:
     import dataclasses
     import time
 
-    from stowplan.planner.settings import Settings
-    from stowplan.planner.situation import Situation
-    from stowplan.questions.explaining import Explainer
+    from stowplan.planning.context import PlanningContext
+    from stowplan.planning.settings import PlanSettings
+    from stowplan.whatif.explaining import Explainer
 
     now = time.time()
-    explainer = Explainer(Situation(cluster.scenario(now).snapshot, Settings(), now))
+    explainer = Explainer(PlanningContext(cluster.scenario(now).snapshot, PlanSettings(), now))
     found = {"pod": explainer.pod, "service": explainer.service, "node": explainer.node}[kind](name, cluster.namespace)
     lines = [f"{found.subject[0].upper()}{found.subject[1:]} {found.summary}."]
     for title, entries in (("Why", found.reasons), ("What would help", found.changes)):

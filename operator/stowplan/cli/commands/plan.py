@@ -19,9 +19,9 @@ if TYPE_CHECKING:
     import threading
     from concurrent.futures import Executor
 
-    from stowplan.planner.plan import Plan
-    from stowplan.planner.settings import Settings
-    from stowplan.questions.what_if import Scenario
+    from stowplan.plan.plan import Plan
+    from stowplan.planning.settings import PlanSettings
+    from stowplan.whatif.what_if import WhatIfCluster
 
 
 _COUNT = click.IntRange(0, 2**31 - 1)
@@ -64,13 +64,15 @@ def command(
     """
     import time
 
-    from stowplan.planner import text
-    from stowplan.planner.settings import Settings
+    from stowplan.plan import text
+    from stowplan.planning.settings import PlanSettings
 
     if report is not None:
         check_writable(Path(report))
     with rare_collections(), _executor(dask) as executor:
-        settings = Settings(executor=executor, **{name: value for name, value in choices.items() if value is not None})
+        settings = PlanSettings(
+            executor=executor, **{name: value for name, value in choices.items() if value is not None}
+        )
         now = time.time()
         scenario = cluster.scenario(now)
         found = _plan(scenario, settings, now)
@@ -91,15 +93,15 @@ def _executor(dask: str | None) -> contextlib.AbstractContextManager[Executor | 
     return DaskExecutor(dask).connect()
 
 
-def _plan(scenario: Scenario, settings: Settings, now: float) -> Plan:
+def _plan(scenario: WhatIfCluster, settings: PlanSettings, now: float) -> Plan:
     from stowplan.cli.progress import status_line
-    from stowplan.planner.cycle import plan
-    from stowplan.planner.effort import Progress
+    from stowplan.planning.cycle import plan
+    from stowplan.planning.effort import PlanningProgress
     from stowplan_optimizer import jit
 
     latest = ["starting"]
 
-    def note(progress: Progress) -> None:
+    def note(progress: PlanningProgress) -> None:
         latest[0] = progress.activity + ("" if progress.cost is None else f": {progress.cost:,.2f} with the moves")
 
     with _interruptible() as stop, status_line(lambda: latest[0]):

@@ -76,14 +76,14 @@ def command(
 
     import uvloop
 
-    from stowplan.cluster.credentials import load_credentials
+    from stowplan.kube.credentials import load_credentials
     from stowplan.runtime import logs
     from stowplan.runtime.process import operate
-    from stowplan.runtime.settings import Address, Settings
+    from stowplan.runtime.settings import Address, RunSettings
 
     credentials = load_credentials(kubeconfig, context)
     host, port = metrics_address
-    settings = Settings(
+    settings = RunSettings(
         extender_address=Address(*extender_address),
         metrics_address=Address(host, port),
         peer_address=Address(advertise_host or (socket.gethostname() if host in ("0.0.0.0", "::") else host), port),

@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Callable
 
 from stowplan_optimizer import methods
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.checker import evaluate
 from stowplan_optimizer.errors import InputError, InvalidSolutionError
 from stowplan_optimizer.instance import Floats, Instance, Ints
@@ -12,25 +11,26 @@ from stowplan_optimizer.methods.equal_hosts import EqualHosts
 from stowplan_optimizer.methods.features import features_of
 from stowplan_optimizer.methods.programs.formulation import Formulation
 from stowplan_optimizer.methods.programs.model import Hint, Listener, Model, Result
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 _STARTS = ("first-fit", "best-fit-decreasing", "best-fit")
 
-Solver = Callable[[Model, Budget, int, Hint | None, Listener | None], Result]
+Solver = Callable[[Model, StopCriterion, int, Hint | None, Listener | None], Result]
 
 
-def integer_program(instance: Instance, budget: Budget, seed: int) -> None:
+def integer_program(instance: Instance, budget: StopCriterion, seed: int) -> None:
     from stowplan_optimizer.methods.programs import highs
 
     _solve("elastic-ip", highs.solve, instance, budget, seed)
 
 
-def cp_sat(instance: Instance, budget: Budget, seed: int) -> None:
+def cp_sat(instance: Instance, budget: StopCriterion, seed: int) -> None:
     from stowplan_optimizer.methods.programs import sat
 
     _solve("cp-sat", sat.solve, instance, budget, seed)
 
 
-def _solve(name: str, solver: Solver, instance: Instance, budget: Budget, seed: int) -> None:
+def _solve(name: str, solver: Solver, instance: Instance, budget: StopCriterion, seed: int) -> None:
     def offer(placement: Ints) -> None:
         # A solver's tolerances are looser than the checker's.
         with contextlib.suppress(InvalidSolutionError):
@@ -52,9 +52,9 @@ def _solve(name: str, solver: Solver, instance: Instance, budget: Budget, seed: 
         result.prove(instance, budget)
 
 
-def _start_packing(instance: Instance, budget: Budget) -> int:
+def _start_packing(instance: Instance, budget: StopCriterion) -> int:
     """Where hosts are equal, offer a greedy packing. Returns how many hosts the model needs."""
-    features, trial = features_of(instance), Budget()
+    features, trial = features_of(instance), StopCriterion()
     for start in map(methods.find, _STARTS):
         if features <= start.takes:
             with contextlib.suppress(InputError):  # too large: the model will say so under its own name

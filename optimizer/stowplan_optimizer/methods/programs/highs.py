@@ -6,16 +6,18 @@ from typing import Any
 import highspy
 import numpy as np
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import Floats
 from stowplan_optimizer.methods.programs.model import Hint, Indices, Listener, Model, Result
 from stowplan_optimizer.relaxation.program import profit_unit
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 _Status = highspy.HighsModelStatus
 _INTEGER_LIMIT = 2**31 - 1
 
 
-def solve(model: Model, budget: Budget, seed: int, hint: Hint | None, listener: Listener | None = None) -> Result:
+def solve(
+    model: Model, budget: StopCriterion, seed: int, hint: Hint | None, listener: Listener | None = None
+) -> Result:
     highs, unit = _loaded(model), profit_unit(model.profit)
     highs.setOptionValue("random_seed", seed % _INTEGER_LIMIT)
     highs.setOptionValue("mip_rel_gap", min(budget.gap, 1.0))
@@ -44,7 +46,7 @@ class LinearProgram:
         self._highs, self._variables = _loaded(model), variables
         self._highs.setOptionValue("solver", "simplex")
 
-    def maximise(self, profit: Floats, budget: Budget) -> Floats | None:
+    def maximise(self, profit: Floats, budget: StopCriterion) -> Floats | None:
         """An optimal vertex, or None if the budget ends first."""
         highs = self._highs
         highs.changeColsCost(profit.size, self._variables.ravel().astype(np.int32), -profit.ravel())
@@ -57,7 +59,7 @@ class LinearProgram:
         return values
 
 
-def _run(highs: Any, budget: Budget) -> bool:
+def _run(highs: Any, budget: StopCriterion) -> bool:
     if budget.spent():
         return False
     highs.setOptionValue("time_limit", highs.getRunTime() + budget.remaining())

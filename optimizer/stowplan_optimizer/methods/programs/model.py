@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stowplan_optimizer.bounds import quick_bound
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import Bools, Floats, Instance, Ints
 from stowplan_optimizer.methods import too_large
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 MOST_VARIABLES = 500_000
 MOST_ENTRIES = 6_000_000
@@ -29,7 +29,7 @@ class Result(NamedTuple):
     values: Floats | None
     bound: float  # -inf if the model has no solution
 
-    def prove(self, instance: Instance, budget: Budget) -> None:
+    def prove(self, instance: Instance, budget: StopCriterion) -> None:
         """Record the bound. A solver that was stopped early knows less than the material bound does."""
         budget.incumbent.tighten(max(self.bound, budget.incumbent.objective))
         if not budget.proved():

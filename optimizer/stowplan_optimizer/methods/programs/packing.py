@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.instance import NOWHERE, Bools, Floats, Instance, Ints
 from stowplan_optimizer.methods.equal_hosts import EqualHosts
 from stowplan_optimizer.methods.programs import highs
 from stowplan_optimizer.methods.programs.model import Hint, Indices, Model, refuse_if_large
 from stowplan_optimizer.methods.temporal_heuristics import by_arrival
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 _MOST_COPIES = 5_000
 
@@ -102,7 +102,7 @@ def _solve(
     name: str,
     formulate: Callable[[PackingProgram], None],
     instance: Instance,
-    budget: Budget,
+    budget: StopCriterion,
     seed: int,
     *,
     sees_fire_ups: bool = True,

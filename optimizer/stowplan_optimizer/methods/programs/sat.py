@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from ortools.sat.python import cp_model
 
-from stowplan_optimizer.budget import Budget
 from stowplan_optimizer.methods.programs.model import Hint, Listener, Matrix, Model, Result
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 _WORKERS = 8  # with fewer, CP-SAT leaves out some of its best strategies, however few the cores
 _EXACT_UP_TO = 2.0**40
@@ -17,7 +17,9 @@ _UNLIMITED = 2**62
 _POLL_SECONDS = 0.05
 
 
-def solve(model: Model, budget: Budget, seed: int, hint: Hint | None, listener: Listener | None = None) -> Result:
+def solve(
+    model: Model, budget: StopCriterion, seed: int, hint: Hint | None, listener: Listener | None = None
+) -> Result:
     loaded = None if budget.spent() else _loaded(model, hint)
     if loaded is None or budget.spent():  # loading a large model takes seconds
         return Result(None, math.inf)

@@ -1,0 +1,153 @@
+"""The MigrationPlan resource."""
+
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import ConfigDict, Field, model_validator
+
+from stowplan.api.base import Condition, Count, Model, Resource, Timestamp, keyed_by, server_rule
+
+MOST_STEPS = 5000
+# On a pod that was taken from its ReplicaSet so that its replacement starts first: that ReplicaSet's name.
+DETACHED_FROM = "stowplan.dev/detached-from"
+
+PodKey = Annotated[str, Field(pattern=r"^[-a-z0-9]+/[-a-z0-9.]+$", max_length=317)]
+NodeName = Annotated[str, Field(pattern=r"^[-a-z0-9.]+$", max_length=253)]
+Phase = Literal["Proposed", "Running", "Succeeded", "Failed", "Stale"]
+
+_FIELDS = {"move": ("pod", "source", "to"), "bind": ("pod", "to"), "evict": ("pod", "source"), "release": ("node",)}
+_STEP_RULE = "a move needs pod, from and to; a bind pod and to; an evict pod and from; a release node"
+
+
+class StepSpec(Model):
+    """One step, as `stowplan plan` prints it."""
+
+    model_config = ConfigDict(
+        json_schema_extra=server_rule(
+            "self.action == 'release' ? has(self.node) : has(self.pod)"
+            " && (self.action == 'bind' || has(self.from)) && (self.action == 'evict' || has(self.to))",
+            _STEP_RULE,
+        )
+    )
+
+    action: Literal["move", "bind", "evict", "release"]
+    """move replaces a pod on another node; bind places a waiting pod; evict removes a victim of preemption; release
+    gives back an emptied node."""
+    pod: PodKey | None = None
+    """The pod, as namespace/name."""
+    source: NodeName | None = Field(default=None, alias="from")
+    """The node that the pod leaves."""
+    to: NodeName | None = None
+    """The node that the pod goes to."""
+    node: NodeName | None = None
+    """The node that is released."""
+
+    @model_validator(mode="after")
+    def _has_what_its_action_needs(self) -> Self:
+        if not all(getattr(self, name) for name in _FIELDS[self.action]):
+            raise ValueError(_STEP_RULE)
+        return self
+
+
+class Cost(Model):
+    """The hourly cost of the nodes in use."""
+
+    before: float | None = None
+    """When the plan was made."""
+    after: float | None = None
+    """Once every step is taken."""
+    lower_bound: float | None = None
+    """No plan that places the same pods costs less."""
+
+    @property
+    def saving(self) -> float:
+        return 0.0 if self.before is None or self.after is None else round(self.before - self.after, 6)
+
+
+class MigrationPlanSpec(Model):
+    """What is to be done, and whether it may be."""
+
+    model_config = ConfigDict(
+        json_schema_extra=server_rule("self.steps == oldSelf.steps", "the steps of a plan cannot be changed")
+    )
+
+    approved: bool = Field(default=False, strict=True)
+    """Set this to have the plan carried out. Unset it to pause the plan once the moves under way are done."""
+    steps: list[StepSpec] = Field(default=[], max_length=MOST_STEPS)
+    """Valid one after another. Independent ones are taken side by side."""
+    cost: Cost = Field(default_factory=Cost)
+    """The hourly cost of the nodes in use."""
+
+
+class MoveRecord(Model):
+    """A step under way, with all that another replica needs to finish it."""
+
+    step: Count
+    """Its position in spec.steps, from 0."""
+    pod: PodKey
+    """The pod that leaves."""
+    uid: str
+    """That pod's UID."""
+    owner: str = ""
+    """Its controller, as Kind/name."""
+    surge: bool = False
+    """Whether the replacement starts before the pod is evicted."""
+    stage: Literal["Reserved", "Replacing", "Starting"] = "Reserved"
+    """Reserved: room is kept on the target. Replacing: a replacement is awaited. Starting: it is not yet Ready."""
+    present: list[str] = Field(default=[])
+    """The UIDs of that controller's pods that were already on the target, and so are not the replacement."""
+    replacement: PodKey | None = None
+    """The pod that takes its place."""
+    started: Timestamp
+    """When the step began."""
+
+
+class Failure(Model):
+    """A step that was given up."""
+
+    step: Count
+    """Its position in spec.steps, from 0."""
+    pod: str
+    """The pod that it was about."""
+    owner: str = ""
+    """That pod's controller, as Kind/name. Its pods are left alone for a while."""
+    message: str
+    """What went wrong."""
+
+
+class MigrationPlanStatus(Model):
+    """How far the plan has come."""
+
+    phase: Phase = "Proposed"
+    """Proposed until it is approved and starts; then Running; at last Succeeded, Failed, or Stale if the cluster has
+    changed so that the plan no longer holds."""
+    message: str = ""
+    """What the plan is doing or waiting for, or why it ended."""
+    saving: float | None = None
+    """The hourly saving: spec.cost.before less spec.cost.after."""
+    nodes_freed: int | None = None
+    """How many nodes the plan releases."""
+    progress: str = ""
+    """The steps that are done, out of all."""
+    done: str = Field(default="", pattern=r"^([0-9]{1,4}(-[0-9]{1,4})?(,|$))*$")
+    """The positions of the steps that are done, as in 0-4,7."""
+    moves: list[MoveRecord] = Field(default=[])
+    """The steps under way."""
+    failures: list[Failure] = Field(default=[])
+    """The steps that were given up. Steps that depend on them are not taken."""
+    renamed: dict[str, str] = Field(default={})
+    """For a pod that moves twice, the replacement that will take its second step."""
+    recent_moves: dict[str, int] = Field(default={})
+    """How many moves began in each minute of the last hour, for maxMovesPerHour."""
+    finished: Timestamp | None = None
+    """When the plan ended."""
+    conditions: list[Condition] = Field(default=[], json_schema_extra=keyed_by("type"))
+    """Finished: the plan has ended, for the reason that its phase gives."""
+
+
+class MigrationPlan(Resource):
+    """Steps that free nodes or make room for waiting pods. The operator writes it; deleting it stops it."""
+
+    plural: ClassVar[str] = "migrationplans"
+
+    spec: MigrationPlanSpec
+    status: MigrationPlanStatus = Field(default_factory=MigrationPlanStatus)

@@ -1,0 +1,153 @@
+"""The PlacementPolicy resource."""
+
+from collections.abc import Mapping
+from fnmatch import fnmatchcase
+from typing import Annotated, ClassVar, Literal, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import Field, field_validator, model_validator
+
+from stowplan.api.base import Condition, Duration, Model, Name, PositiveCount, Price, Resource, keyed_by, require_unique
+from stowplan.api.demand import DemandPolicy
+
+POLICY_NAME = "default"
+
+Percent = Annotated[float, Field(ge=0, le=100, strict=True)]
+TimeOfDay = Annotated[str, Field(pattern=r"^([01][0-9]|2[0-3]):[0-5][0-9]$")]
+NamespacePattern = Annotated[str, Field(pattern=r"^[-a-z0-9*]+$", max_length=63)]
+Day = Literal["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
+
+
+class Tier(Model):
+    """A class of service, and its service level agreement."""
+
+    name: Name
+    """What services write as their tier."""
+    price: float = Field(gt=0, le=1_000_000, strict=True)
+    """What the tier's pods are worth for their size, relative to other tiers'."""
+    availability: Percent = 99
+    """The objective: the percentage of each billing period in which a service's whole set is Ready."""
+    billing_period: Duration = "30d"
+    """The time over which availability is counted."""
+    service_credit: Percent = 10
+    """The percentage of a period's fee that a breach of the objective forfeits."""
+    namespaces: list[NamespacePattern] = Field(default=["*"], max_length=1024)
+    """The namespaces that may use the tier, where * stands for any text. All by default."""
+
+    def is_granted_to(self, namespace: str) -> bool:
+        return any(fnmatchcase(namespace, pattern) for pattern in self.namespaces)
+
+
+def _default_tiers() -> list[Tier]:
+    return [
+        Tier(name="Silver", price=1, availability=99, service_credit=10),
+        Tier(name="Gold", price=2, availability=99.9, service_credit=25),
+        Tier(name="Platinum", price=4, availability=99.99, service_credit=50),
+    ]
+
+
+class Prices(Model):
+    """What nodes cost an hour. A node's annotation stowplan.dev/hourly-price comes first."""
+
+    instance_types: dict[str, Price] = Field(default={})
+    """The price of each value of the label node.kubernetes.io/instance-type."""
+    per_core: Price = 0.03
+    """For other nodes, the price of an allocatable core."""
+    per_gib: Price = Field(default=0.004, alias="perGiB")
+    """For other nodes, the price of an allocatable GiB of memory."""
+    per_gpu: Price = Field(default=1.0, alias="perGPU")
+    """For other nodes, the price of a GPU."""
+
+    def at_rates(self, amounts: Mapping[str, int]) -> float:
+        """The hourly cost of a node's room or a pod's requests."""
+        gpus = sum(amount for name, amount in amounts.items() if name.endswith("/gpu"))
+        cores, gibibytes = amounts.get("cpu", 0) / 1000, amounts.get("memory", 0) / 2**30
+        return cores * self.per_core + gibibytes * self.per_gib + gpus * self.per_gpu
+
+
+class Window(Model):
+    """Hours in which moves may start."""
+
+    days: list[Day] = Field(default=["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"], min_length=1, max_length=7)
+    """The days on which the window opens. Every day by default."""
+    start: TimeOfDay
+    """When it opens, as HH:MM."""
+    end: TimeOfDay
+    """When it closes, as HH:MM: on the next day unless that is later than the start."""
+
+
+class MigrationPolicy(Model):
+    """Whether, when and how fast running pods are moved."""
+
+    mode: Literal["Disabled", "Propose", "Automatic"] = "Propose"
+    """Disabled moves nothing. Propose writes MigrationPlans for a person to approve. Automatic also approves them."""
+    interval: Duration = "5m"
+    """The time between two searches for a plan."""
+    margin: Percent = 1
+    """A plan is written when its saving exceeds its move costs by this percentage of the cluster's cost."""
+    max_parallel: PositiveCount = 5
+    """The most moves under way at a time."""
+    max_moves_per_hour: PositiveCount | None = None
+    """The most moves started in any hour. No limit by default."""
+    hours: list[Window] = Field(default=[], max_length=32)
+    """When moves may start. At any time by default."""
+    time_zone: str = Field(default="UTC", max_length=64)
+    """The IANA time zone of the hours, such as Europe/Paris."""
+    move_timeout: Duration = "10m"
+    """How long a move may take, from its first try to a Ready replacement."""
+    surge: bool = Field(default=True, strict=True)
+    """Move the pod of a Deployment with one replica by starting its replacement first. Two copies then run for a
+    moment, as in a rolling update; a Deployment with the Recreate strategy is never moved so."""
+    deletion_cost: bool = Field(default=False, strict=True)
+    """Keep controller.kubernetes.io/pod-deletion-cost set on Deployments' pods, so that scaling down empties nodes."""
+
+    @field_validator("time_zone")
+    @classmethod
+    def _zone_exists(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise ValueError(f"{name!r} is not an IANA time zone") from None
+        return name
+
+
+class PlacementPolicySpec(Model):
+    """The administrator's settings."""
+
+    tiers: list[Tier] = Field(
+        default_factory=_default_tiers, min_length=1, max_length=32, json_schema_extra=keyed_by("name")
+    )
+    """The tiers that services may claim. By default Silver, Gold and Platinum, priced 1, 2 and 4, for everyone."""
+    prices: Prices = Field(default_factory=Prices)
+    """What nodes cost an hour. A node's annotation stowplan.dev/hourly-price comes first."""
+    move_cost: Price = 0.01
+    """The hourly saving that makes one move worth while."""
+    boot_cost: Price = 0.05
+    """What starting an empty node costs, in the unit of the prices."""
+    demand: DemandPolicy = Field(default_factory=DemandPolicy)
+    """How day curves are learned from Prometheus."""
+    migration: MigrationPolicy = Field(default_factory=MigrationPolicy)
+    """Whether, when and how fast running pods are moved."""
+    preemption: Literal["Never", "Allowed"] = "Never"
+    """Whether less valuable pods, of no higher priority, may be evicted for a set that fits in no other way."""
+
+    @model_validator(mode="after")
+    def _tiers_are_distinct(self) -> Self:
+        require_unique([tier.name for tier in self.tiers], "tiers")
+        return self
+
+
+class PlacementPolicyStatus(Model):
+    """What the operator last saw."""
+
+    conditions: list[Condition] = Field(default=[], json_schema_extra=keyed_by("type"))
+    """Active: this is the policy in effect."""
+
+
+class PlacementPolicy(Resource):
+    """Tiers, prices and the limits on moving pods, for the whole cluster. Only the one named `default` counts."""
+
+    plural: ClassVar[str] = "placementpolicies"
+
+    spec: PlacementPolicySpec = Field(default_factory=PlacementPolicySpec)
+    status: PlacementPolicyStatus = Field(default_factory=PlacementPolicyStatus)

@@ -1,0 +1,131 @@
+"""The ElasticService resource."""
+
+from typing import ClassVar, Literal, Self
+
+from pydantic import ConfigDict, Field, model_validator
+
+from stowplan.api.base import (
+    Condition,
+    Count,
+    LabelKey,
+    LabelSelector,
+    Model,
+    Name,
+    PositiveCount,
+    Resource,
+    Timestamp,
+    keyed_by,
+    require_unique,
+    server_rule,
+)
+from stowplan.api.demand import Demand, DemandStatus
+
+
+class Component(Model):
+    """One kind of pod in the service."""
+
+    model_config = ConfigDict(
+        json_schema_extra=server_rule(
+            "!has(self.maxReplicas) || self.minReplicas <= self.maxReplicas", "minReplicas exceeds maxReplicas"
+        )
+    )
+
+    name: Name
+    """Names the component in messages and in the status."""
+    selector: LabelSelector
+    """The component's pods, in the service's namespace. A pod belongs to the first component that selects it."""
+    min_replicas: Count = 1
+    """The fewest pods with which the service starts. It is lowered to what the component's workloads ask for."""
+    max_replicas: PositiveCount | None = None
+    """The most pods that are placed, not counting the surge of a rolling update. No limit by default."""
+    demand: Demand | None = None
+    """The CPU that one pod uses over a day. By default its request."""
+
+    @model_validator(mode="after")
+    def _range_is_ordered(self) -> Self:
+        if self.max_replicas is not None and self.min_replicas > self.max_replicas:
+            raise ValueError("minReplicas exceeds maxReplicas")
+        return self
+
+
+class AntiCollocation(Model):
+    """Keeps the service's pods apart."""
+
+    topology_key: LabelKey = "kubernetes.io/hostname"
+    """The node label whose values are the domains, such as topology.kubernetes.io/zone."""
+    max_per_domain: PositiveCount = 1
+    """The most pods of the service, over all components, in one domain."""
+
+
+class ElasticServiceSpec(Model):
+    """Which pods form the service, and how they are placed."""
+
+    components: list[Component] = Field(min_length=1, max_length=64, json_schema_extra=keyed_by("name"))
+    """The kinds of pod that start together."""
+    set_policy: Literal["Whole", "Minimum"] = "Whole"
+    """Whole places all that the workloads ask for now, or none of it. Minimum places every component's minReplicas
+    together, and then as many more as fit."""
+    anti_collocation: AntiCollocation | None = None
+    """Keeps the service's pods apart. By default they may share a node."""
+    tier: Name | None = None
+    """A tier of the PlacementPolicy: Silver, Gold or Platinum unless it lists others. Dearer tiers win when room is
+    short. By default, the cheapest that the namespace may use."""
+    migration: Literal["Allowed", "Never"] = "Allowed"
+    """Whether running pods may be moved to other nodes."""
+
+    @model_validator(mode="after")
+    def _components_are_distinct(self) -> Self:
+        require_unique([component.name for component in self.components], "components")
+        return self
+
+
+class SlaRecord(Model):
+    """The service's availability in the current billing period."""
+
+    period_start: Timestamp
+    """When the billing period began."""
+    accounted_until: Timestamp
+    """The time up to which the figures below are counted."""
+    available: bool
+    """Whether the whole set was Ready at that time."""
+    downtime_seconds: float = Field(default=0, ge=0)
+    """How long the service has been unavailable in this period."""
+    remaining_downtime_seconds: float = Field(default=0, ge=0)
+    """How much longer it may be unavailable before its tier's objective is breached."""
+    availability: float = 100
+    """The percentage of this period so far in which it was available."""
+    breached: bool = False
+    """Whether the objective is breached in this period."""
+    breaches: int = 0
+    """The number of periods in which the objective was breached."""
+
+
+class ElasticServiceStatus(Model):
+    """What the operator last saw."""
+
+    observed_generation: int | None = None
+    """The generation of the spec that was seen."""
+    tier: str | None = None
+    """The tier in effect."""
+    desired: int | None = None
+    """The pods that the workloads ask for, up to maxReplicas."""
+    bound: int | None = None
+    """The pods that have a node."""
+    waiting: int | None = None
+    """The pods that wait for a node."""
+    conditions: list[Condition] = Field(default=[], json_schema_extra=keyed_by("type"))
+    """Valid: the tier is granted and no other service selects the same pods. Placed: the whole set has nodes."""
+    demand: list[DemandStatus] = Field(default=[], json_schema_extra=keyed_by("name"))
+    """The demand by which each component that states one is placed."""
+    sla: SlaRecord | None = None
+    """Availability in the current billing period, counted from when the service was first available."""
+
+
+class ElasticService(Resource):
+    """Groups the pods of Deployments, StatefulSets and Jobs into a set that starts whole or not at all."""
+
+    plural: ClassVar[str] = "elasticservices"
+    namespaced: ClassVar[bool] = True
+
+    spec: ElasticServiceSpec
+    status: ElasticServiceStatus = Field(default_factory=ElasticServiceStatus)

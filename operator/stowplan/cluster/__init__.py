@@ -1,1 +1,0 @@
-"""Kubernetes objects as a compact snapshot, and the scheduling rules that hold between them."""

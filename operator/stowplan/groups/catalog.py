@@ -1,0 +1,207 @@
+"""The policy, the services and their pods: built from a snapshot, and kept current one object at a time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Self
+
+from stowplan.api import POLICY_NAME, ElasticService, PlacementPolicy, PlacementPolicySpec, Tier
+from stowplan.api.policy import MigrationPolicy
+from stowplan.groups import definitions, forming, sla, tiers
+from stowplan.groups.definitions import Definition
+from stowplan.groups.members import GroupMembers
+from stowplan.groups.membership import Membership
+from stowplan.groups.pod_group import Hold, PodGroup
+from stowplan.model.objects import Pod, Record, Resource, Workload
+from stowplan.model.replicas import replicas
+from stowplan.model.snapshot import Snapshot
+from stowplan_optimizer.errors import InputError
+
+_POLICY_KEY = f"PlacementPolicy//{POLICY_NAME}"
+
+
+def _as_seen(pod: Pod) -> Pod:
+    return pod
+
+
+class Catalog:
+    """Without `scheduler_name` it reads a dump: every pod is ours, and an invalid resource raises InputError.
+
+    With one it follows a live cluster. An invalid resource is then noted in `errors`, and its last valid form stays.
+    """
+
+    def __init__(self, *, scheduler_name: str | None = None) -> None:
+        self.policy = PlacementPolicySpec()
+        self.errors: dict[str, str] = {}
+        """What is wrong with each invalid resource, by `Kind/namespace/name`."""
+        self.plans: dict[str, Resource] = {}
+        """The MigrationPlans, unread, so that finding them does not mean passing over every service."""
+        self._live = scheduler_name is not None
+        self._definitions: dict[str, Definition] = {}
+        self._membership = Membership()
+        self._members = GroupMembers(self._membership, scheduler_name=scheduler_name)
+
+    @classmethod
+    def of(cls, snapshot: Snapshot, *, scheduler_name: str | None = None) -> Self:
+        catalog = cls(scheduler_name=scheduler_name)
+        for resource in snapshot.resources.values():
+            catalog.put(resource)
+        catalog._membership.load([each] for each in snapshot.workloads.values())
+        catalog._membership.load(replicas(snapshot.pods.values()))
+        return catalog
+
+    def put(self, record: Record) -> set[str]:
+        """Take in a new or changed object of any kind. Returns the keys of the sets that may have changed."""
+        if isinstance(record, Pod | Workload):
+            return self._with_own_set(record, self._membership.put(record))
+        if not isinstance(record, Resource):
+            return set()
+        key = key_of_resource(record)
+        self.errors.pop(key, None)
+        try:
+            return self._read(key, record)
+        except InputError as error:
+            if not self._live:
+                raise InputError(f"{record.source}: {error}" if record.source else str(error)) from None
+            self.errors[key] = str(error)
+            return self._salvage_policy(record) if key == _POLICY_KEY else {key}
+
+    def remove(self, record: Record) -> set[str]:
+        if isinstance(record, Pod | Workload):
+            return self._with_own_set(record, self._membership.remove(record))
+        if not isinstance(record, Resource):
+            return set()
+        key = key_of_resource(record)
+        self.errors.pop(key, None)
+        self.plans.pop(key, None)
+        return self._set_policy(PlacementPolicySpec()) if key == _POLICY_KEY else self._define(key, None)
+
+    def key_of(self, pod: Pod) -> str:
+        """The key of the set that such a pod belongs to."""
+        selecting = self._membership.groups_of(pod.key) or self._membership.groups_selecting(pod)
+        return selecting[0] if selecting else f"Pod/{pod.key}"
+
+    def get(self, key: str, view: Callable[[Pod], Pod] = _as_seen) -> PodGroup:
+        """The set as it stands. `view` can show a pod with the node that is promised to it."""
+        kind, namespace, name = key.split("/", 2)
+        if kind == "Pod":
+            pod = self._membership.get(namespace, f"{namespace}/{name}")
+            if isinstance(pod, Pod) and not self._membership.groups_of(pod.key):
+                return self._alone(view(pod))
+            return PodGroup(key, desired=0)
+        definition = self._definitions.get(key) or definitions.of_unseen_pod_group(key)
+        parts, terminating = self._members.take(definition, view)
+        found = replace(forming.form(definition, parts), terminating=tuple(terminating))
+        if definition.service:
+            return self._on_terms_of(definition.service, found)
+        found = replace(found, price=tiers.base_price(self.policy))
+        return _without_pod_group(found) if self._live and key not in self._definitions else found
+
+    def groups(self) -> Iterator[PodGroup]:
+        """Every set but the sets of one."""
+        return map(self.get, sorted({*self._definitions, *self._membership.group_keys()}))
+
+    def at_risk(self) -> Iterator[PodGroup]:
+        """The sets that more downtime would soon cost their service credit."""
+        services = ((key, each.service) for key, each in self._definitions.items() if each.service)
+        at_stake = (key for key, each in services if _credit_at_stake(each, tiers.tier_of(self.policy, each)))
+        return (each for each in map(self.get, at_stake) if each.penalty)
+
+    def service(self, key: str) -> ElasticService | None:
+        definition = self._definitions.get(key)
+        return definition.service if definition else None
+
+    def service_keys(self) -> list[str]:
+        return [key for key, definition in self._definitions.items() if definition.service]
+
+    def rivals(self, key: str) -> list[str]:
+        """The other services that select some of this one's pods."""
+        selecting = (self._membership.groups_of(member.key) for member in self._membership.selected_by(key))
+        return sorted({other for each in selecting for other in each} - {key})
+
+    def value(self, pod: Pod, pod_group: PodGroup | None = None) -> float:
+        """What running the pod for an hour is worth. With no set given, it is a set of one."""
+        return tiers.size(self.policy, pod) * (pod_group.price if pod_group else tiers.base_price(self.policy))
+
+    def _alone(self, pod: Pod) -> PodGroup:
+        holds_room = bool(pod.node_name) and not pod.finished
+        runs = holds_room and not pod.terminating
+        return PodGroup(
+            f"Pod/{pod.key}",
+            required=(pod,) if pod.pending and not pod.gates and self._members.is_ours(pod) else (),
+            bound=(pod,) if runs else (),
+            terminating=(pod,) if holds_room and not runs else (),
+            whole=runs,
+            available=runs and pod.ready,
+            price=tiers.base_price(self.policy),
+        )
+
+    def _on_terms_of(self, service: ElasticService, found: PodGroup) -> PodGroup:
+        tier = tiers.tier_of(self.policy, service)
+        price = tier.price if tier else tiers.base_price(self.policy)
+        share = _credit_at_stake(service, tier)
+        pods = (*found.bound, *found.required, *found.future) if share else ()
+        return replace(
+            found,
+            anti_collocation=service.spec.anti_collocation,
+            movable=service.spec.migration == "Allowed",
+            price=price,
+            penalty=share * price * sum(tiers.size(self.policy, pod) for pod in pods),
+        )
+
+    def _with_own_set(self, member: Pod | Workload, keys: set[str]) -> set[str]:
+        if isinstance(member, Pod):
+            return keys | {f"Pod/{member.key}"}
+        # A selector may use labels that pods have and their template lacks, and such pods wait to see their owner.
+        return keys | self._members.groups_awaiting(member)
+
+    def _read(self, key: str, resource: Resource) -> set[str]:
+        if resource.kind == "ElasticService":
+            return self._define(key, definitions.of_service(ElasticService.parse(resource.raw, stored=self._live)))
+        if resource.kind == "PodGroup":
+            return self._define(key, definitions.of_pod_group(key, resource))
+        if resource.kind == "PlacementPolicy":
+            spec = PlacementPolicy.parse(resource.raw, stored=self._live).spec
+            return self._set_policy(spec) if key == _POLICY_KEY else set()
+        if resource.kind == "MigrationPlan":
+            self.plans[key] = resource
+        return set()
+
+    def _define(self, key: str, definition: Definition | None) -> set[str]:
+        if definition:
+            self._definitions[key] = definition
+        elif not self._definitions.pop(key, None):
+            return set()
+        members = self._membership.define(key, definition) if key.startswith("ElasticService/") else []
+        return {key}.union(*map(self.put, members))
+
+    def _set_policy(self, policy: PlacementPolicySpec) -> set[str]:
+        changed, self.policy = affects_placement(self.policy, policy), policy
+        return set(self._definitions) if changed else set()
+
+    def _salvage_policy(self, resource: Resource) -> set[str]:
+        """Move nothing, but keep the tiers: the time zone is the one field that the API server cannot check."""
+        try:
+            spec = {name: value for name, value in resource.raw["spec"].items() if name != "migration"}
+            rest = PlacementPolicy.parse(resource.raw | {"spec": spec}, stored=True).spec
+        except (InputError, KeyError, AttributeError):
+            rest = self.policy
+        return self._set_policy(rest.model_copy(update={"migration": MigrationPolicy(mode="Disabled")}))
+
+
+def affects_placement(old: PlacementPolicySpec, new: PlacementPolicySpec) -> bool:
+    """No set and no price depends on `migration`, so a change to that alone need not pass over the cluster."""
+    return old is not new and dict(old) | {"migration": new.migration} != dict(new)
+
+
+def key_of_resource(resource: Resource) -> str:
+    return resource.key.split("/", 1)[1]
+
+
+def _credit_at_stake(service: ElasticService, tier: Tier | None) -> float:
+    return sla.credit_at_stake(tier, service.status.sla) if tier else 0.0
+
+
+def _without_pod_group(found: PodGroup) -> PodGroup:
+    hold = Hold("SetIncomplete", f"{found.title} does not exist, or is invalid")
+    keys = [*found.held, *(pod.key for pod in found.required + found.extras)]
+    return replace(found, required=(), future=(), extras=(), held=dict.fromkeys(keys, hold))

@@ -1,0 +1,89 @@
+"""Each service's day curves: as it declares them, or as its status says they were learned."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from stowplan.api import ElasticService
+from stowplan.api.demand import Demand
+from stowplan.api.service import Component
+from stowplan.groups.definitions import of_service
+from stowplan.model.frozen import share
+from stowplan.model.objects import DayCurves
+from stowplan.model.quantity import parse_amount
+from stowplan.model.snapshot import Snapshot
+from stowplan.rules.day_curves import HOURS
+
+
+def declared(demand: Demand) -> tuple[int, ...] | None:
+    """The highest demand within each hour, in millicores."""
+    if demand.curve is not None:
+        points = [parse_amount("cpu", each) for each in demand.curve]
+        spans = [(hour * len(points) // HOURS, -(-(hour + 1) * len(points) // HOURS)) for hour in range(HOURS)]
+        return tuple(max(points[first:last]) for first, last in spans)
+    if demand.mean is None:
+        return None
+    mean, amplitude = parse_amount("cpu", demand.mean), parse_amount("cpu", demand.amplitude or 0)
+    from_middle = [abs((hour + 0.5 - (demand.peak_hour or 0) + 12) % HOURS - 12) for hour in range(HOURS)]
+    waves = [amplitude * math.cos(2 * math.pi * max(0, hours - 0.5) / HOURS) for hours in from_middle]
+    return tuple(max(0, math.ceil(round(mean + wave, 6))) for wave in waves)
+
+
+def _curve(service: ElasticService, component: Component) -> tuple[int, ...] | None:
+    if component.demand is None or not component.demand.learned:
+        return declared(component.demand) if component.demand else None
+    entries = (each for each in service.status.demand if each.name == component.name and each.source != "Declared")
+    return next((tuple(each.millicores) for each in entries if each.millicores), None)
+
+
+def day_curves(service: ElasticService) -> DayCurves | None:
+    """The record for ClusterState, keyed `namespace/name`; None if all of the service's pods count their requests."""
+    curves = [_curve(service, component) for component in service.spec.components]
+    if not any(curves):
+        return None
+    selectors = [part.selector for part in of_service(service).parts]
+    return DayCurves(service.key, service.key.partition("/")[0], tuple(zip(selectors, curves, strict=True)))
+
+
+def add_day_curves(snapshot: Snapshot, services: Iterable[ElasticService]) -> None:
+    snapshot.day_curves = {curves.key: curves for service in services if (curves := day_curves(service))}
+
+
+@dataclass(frozen=True, slots=True)
+class LowerRequest:
+    """A CPU request, in millicores, that stands in the way of packing a component by its curve."""
+
+    service: str
+    component: str
+    pods: int
+    now: int
+    suggested: int
+
+
+def with_lower_requests(snapshot: Snapshot, services: Iterable[ElasticService]) -> tuple[Snapshot, list[LowerRequest]]:
+    """The cluster as it would be if no pod asked for more CPU than the mean of its curve.
+
+    Means that are summed never exceed the busiest hour, so with these requests only the curves limit the packing.
+    """
+    lowered, changes = snapshot.copy(), []
+    in_namespace: dict[str, list[str]] = {}
+    for pod in snapshot.pods.values():
+        if not pod.finished:
+            in_namespace.setdefault(pod.namespace, []).append(pod.key)
+    for service in services:
+        curves = snapshot.day_curves.get(service.key)
+        unclaimed = [snapshot.pods[key] for key in in_namespace.get(curves.namespace, ())] if curves else []
+        for component, (selector, curve) in zip(service.spec.components, curves.parts if curves else (), strict=False):
+            pods = [pod for pod in unclaimed if selector.matches(pod.labels)]
+            unclaimed = [pod for pod in unclaimed if not selector.matches(pod.labels)]
+            mean = max(1, sum(curve or ()) // HOURS)
+            if curve and (pods := [pod for pod in pods if pod.requests.get("cpu", 0) > mean]):
+                highest = max(pod.requests["cpu"] for pod in pods)
+                changes.append(LowerRequest(service.key, component.name, len(pods), highest, mean))
+                for pod in pods:
+                    lowered.add(
+                        replace(pod, constraints=replace(pod.constraints, requests=share(pod.requests | {"cpu": mean})))
+                    )
+    return lowered, changes

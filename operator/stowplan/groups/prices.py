@@ -1,0 +1,33 @@
+"""What a node costs an hour."""
+
+from stowplan.api import PlacementPolicySpec
+from stowplan.model.objects import Node
+from stowplan_optimizer.errors import InputError
+
+PRICE_ANNOTATION = "stowplan.dev/hourly-price"
+_HIGHEST_PRICE = 1e9
+
+
+def node_price(node: Node, policy: PlacementPolicySpec, *, strict: bool = False) -> float:
+    """Its annotation, else its instance type's price, else the policy's rates for its room.
+
+    An annotation that is no price raises InputError if `strict`, and is passed over otherwise.
+    """
+    if (text := node.annotations.get(PRICE_ANNOTATION)) is not None:
+        if (price := _parse(text)) is not None:
+            return price
+        if strict:
+            field = f"metadata.annotations.{PRICE_ANNOTATION}"
+            raise InputError(f"Node {node.name}: {field}: expected a number from 0 to 1e9, not {text!r:.40}")
+    prices = policy.prices
+    if node.instance_type in prices.instance_types:
+        return prices.instance_types[node.instance_type]
+    return min(prices.at_rates(node.allocatable), _HIGHEST_PRICE)
+
+
+def _parse(text: str) -> float | None:
+    try:
+        price = float(text)
+    except ValueError:
+        return None
+    return price if 0 <= price <= _HIGHEST_PRICE else None

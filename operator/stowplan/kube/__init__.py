@@ -1,0 +1,1 @@
+"""All I/O with servers: the API client, watches, kopf, credentials, the Lease and Prometheus."""

@@ -1,0 +1,67 @@
+"""Reads a running cluster once. It only lists, and never writes."""
+
+import asyncio
+from contextlib import aclosing
+from http import HTTPStatus
+from pathlib import Path
+
+from stowplan.kube.client import NODES, PODS, POLICIES, SERVICES, Api, ApiError, Kind
+from stowplan.kube.credentials import Credentials, load_credentials
+from stowplan.model.parse import parse_object
+from stowplan.model.snapshot import Snapshot
+from stowplan_optimizer.errors import InputError
+
+# Without budgets no move is known to be safe. A pod whose claim cannot be read simply stays.
+_REQUIRED = (NODES, PODS, Kind("policy/v1", "PodDisruptionBudget", "poddisruptionbudgets"))
+_OPTIONAL = (
+    Kind("v1", "PersistentVolume", "persistentvolumes"),
+    Kind("v1", "PersistentVolumeClaim", "persistentvolumeclaims"),
+    Kind("v1", "Namespace", "namespaces"),
+    Kind("storage.k8s.io/v1", "StorageClass", "storageclasses"),
+    Kind("storage.k8s.io/v1", "CSINode", "csinodes"),
+    Kind("scheduling.k8s.io/v1", "PriorityClass", "priorityclasses"),
+    Kind("apps/v1", "Deployment", "deployments"),
+    Kind("apps/v1", "ReplicaSet", "replicasets"),
+    Kind("apps/v1", "StatefulSet", "statefulsets"),
+    Kind("apps/v1", "DaemonSet", "daemonsets"),
+    Kind("batch/v1", "Job", "jobs"),
+    Kind("batch/v1", "CronJob", "cronjobs"),
+    SERVICES,
+    POLICIES,
+    Kind("scheduling.k8s.io/v1beta1", "PodGroup", "podgroups"),
+    Kind("scheduling.x-k8s.io/v1alpha1", "PodGroup", "podgroups"),
+    Kind("scheduling.volcano.sh/v1beta1", "PodGroup", "podgroups"),
+)
+KINDS = _REQUIRED + _OPTIONAL
+
+
+def read_cluster(kubeconfig: str | Path | None = None, context: str | None = None) -> Snapshot:
+    """A kind that the cluster does not serve is skipped, and so, with a note, is an optional one we may not list."""
+    credentials = load_credentials(kubeconfig, context)
+    snapshot = asyncio.run(_read(credentials))
+    if not snapshot.nodes:
+        raise InputError(f"the cluster at {credentials.server} has no nodes")
+    return snapshot
+
+
+async def _read(credentials: Credentials) -> Snapshot:
+    snapshot, forbidden = Snapshot(), []
+    async with Api(credentials) as api:
+        for kind in KINDS:
+            try:
+                await _add_all(api, kind, snapshot)
+            except ApiError as error:
+                if error.status == HTTPStatus.FORBIDDEN and kind in _OPTIONAL:
+                    forbidden.append(kind.plural)
+                elif error.status != HTTPStatus.NOT_FOUND:
+                    raise InputError(f"cannot list {kind.plural}: {error}") from None
+    if forbidden:
+        snapshot.notes.append(f"Not allowed to list {', '.join(dict.fromkeys(forbidden))}; planned without them.")
+    return snapshot
+
+
+async def _add_all(api: Api, kind: Kind, snapshot: Snapshot) -> None:
+    async with aclosing(api.raw_pages(kind)) as pages:
+        async for items, _ in pages:
+            for record in filter(None, (parse_object(item, kind.name, kind.api_version) for item in items)):
+                snapshot.add(record)

@@ -1,0 +1,173 @@
+"""Follows one kind of object: a paged list, then a watch, and a new list whenever the watch cannot go on."""
+
+import asyncio
+import logging
+import random
+import sys
+import time
+from collections.abc import Callable
+from contextlib import aclosing, suppress
+from http import HTTPStatus
+
+import msgspec
+
+from stowplan.kube.client import Api, ApiError, Event, Kind
+from stowplan.kube.slices import in_slices
+
+log = logging.getLogger(__name__)
+
+ObjectName = tuple[str, str]  # The namespace (empty if there is none) and the name.
+
+_WATCH_SECONDS = 60
+_FIRST_RETRY = 0.2
+_LAST_RETRY = 3.0
+_UNSERVED_RETRY = 30.0
+
+
+Sink = Callable[[ObjectName, msgspec.Raw | None], None]
+"""Takes each new version of an object, and None when it has gone."""
+
+
+class _Metadata(msgspec.Struct, rename="camel", gc=False):
+    resource_version: str
+    name: str = ""
+    namespace: str = ""
+
+
+class _Head(msgspec.Struct, gc=False):
+    metadata: _Metadata
+
+
+_head = msgspec.json.Decoder(_Head).decode
+
+
+def identify(item: msgspec.Raw) -> tuple[ObjectName, str]:
+    """The object's name and resource version."""
+    metadata = _head(item).metadata
+    return (sys.intern(metadata.namespace), metadata.name), metadata.resource_version
+
+
+class Watch:
+    """It also tells of objects that went, or gave way to a namesake, while the watch was broken."""
+
+    def __init__(self, api: Api, kind: Kind, sink: Sink, *, optional: bool = False) -> None:
+        self.kind = kind
+        self.listed = asyncio.Event()
+        self.current = False  # Whether events are flowing, so that what we know is up to date.
+        self.heard_at = time.monotonic()
+        self._api = api
+        self._sink = sink
+        self._optional = optional
+        self._versions: dict[ObjectName, str] = {}
+        self._resume_from: str | None = None
+        self._served = asyncio.Event()
+        self._interrupt: asyncio.Timeout | None = None
+        self._caught_up: list[asyncio.Future[None]] = []
+
+    async def catch_up(self) -> None:
+        """Returns once every change made before the call has been told. It takes about a second."""
+        await self._api.get(self.kind.path(), {"limit": "1"})  # A consistent read brings the server's cache up to date.
+        self._caught_up.append(done := asyncio.get_running_loop().create_future())
+        if self._interrupt and not self._interrupt.expired():
+            self._interrupt.reschedule(0)
+        await done
+
+    async def run(self) -> None:
+        delay = _FIRST_RETRY
+        while True:
+            started = time.monotonic()
+            try:
+                await self._follow(self._resume_from or await self._list())
+            except ApiError as error:
+                self.current = False
+                if self._optional and error.status == HTTPStatus.NOT_FOUND:
+                    await self._wait_until_served()
+                    continue
+                if error.status == HTTPStatus.GONE or "ResourceVersionTooLarge" in error.causes:
+                    self._resume_from = None
+                level = logging.INFO if error.status == HTTPStatus.GONE else logging.WARNING
+                log.log(level, "The watch broke", extra={"resource": self.kind.plural, "error": str(error)})
+            if time.monotonic() - started > (_FIRST_RETRY if self.current else _LAST_RETRY):
+                delay = _FIRST_RETRY
+            else:
+                await asyncio.sleep(delay * random.uniform(0.5, 1))
+                delay = min(2 * delay, _LAST_RETRY)
+
+    def look_again(self) -> None:
+        """For a kind that was not served: something suggests that it is now."""
+        self._served.set()
+
+    async def _wait_until_served(self) -> None:
+        """The kind's definition is not installed, so the cluster has no such objects."""
+        self._resume_from = None
+        self._finish_list(set())
+        self.current = True
+        self._served.clear()
+        await asyncio.sleep(_FIRST_RETRY)
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._served.wait(), _UNSERVED_RETRY)
+
+    async def _list(self) -> str:
+        seen: set[ObjectName] = set()
+        version = ""
+        async with aclosing(self._api.raw_pages(self.kind)) as pages:
+            async for items, version in pages:  # noqa: B007 - every page carries the list's version.
+                self.heard_at = time.monotonic()
+                async for item in in_slices(items):
+                    name, own_version = identify(item)
+                    seen.add(name)
+                    self._apply(name, own_version, item)
+        self._finish_list(seen)
+        self._resume_from = version
+        return version
+
+    def _finish_list(self, seen: set[ObjectName]) -> None:
+        for name in self._versions.keys() - seen:
+            self._remove(name)
+        self.heard_at = time.monotonic()
+        self.listed.set()
+
+    async def _follow(self, version: str) -> None:
+        if asked := list(self._caught_up):
+            # A watch that the server ends in good order has left nothing out.
+            await self._stream(version, 1)
+            del self._caught_up[: len(asked)]
+            for done in asked:
+                if not done.done():
+                    done.set_result(None)
+            return
+        try:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(None) as self._interrupt:
+                    await self._stream(version, _WATCH_SECONDS)
+        finally:
+            self._interrupt = None
+
+    async def _stream(self, version: str, seconds: int) -> None:
+        async with aclosing(self._api.watch(self.kind, version, seconds)) as batches:
+            async for events in batches:
+                self.current = True
+                self.heard_at = time.monotonic()
+                async for event in in_slices(events):
+                    self._handle(event)
+        self.heard_at = time.monotonic()
+
+    def _handle(self, event: Event) -> None:
+        if event.type == "ERROR":
+            status = msgspec.json.decode(event.object)
+            raise ApiError(status.get("code", 500), status.get("message", "the watch failed"), status.get("details"))
+        name, version = identify(event.object)
+        if event.type != "BOOKMARK":
+            self._apply(name, version, event.object)
+        if event.type == "DELETED":
+            self._remove(name)
+        self._resume_from = version
+
+    def _apply(self, name: ObjectName, version: str, item: msgspec.Raw) -> None:
+        if self._versions.get(name) != version:
+            self._versions[name] = version
+            self._sink(name, item)
+
+    def _remove(self, name: ObjectName) -> None:
+        del self._versions[name]
+        self._sink(name, None)

@@ -1,0 +1,77 @@
+"""What a pod asks of its place: room, nodes, neighbours and spread."""
+
+import msgspec
+
+from stowplan.model.frozen import EMPTY, Resources, Value
+from stowplan.model.selectors import NodeFilter, NodeTerm, Selector
+
+HOSTNAME = "kubernetes.io/hostname"
+ANY_NODE = NodeFilter()
+
+
+class PodTerm(Value, frozen=True):
+    """Which pods an affinity term is about, and the node label whose equal values make one domain.
+
+    The pod's own namespace and its `matchLabelKeys` are already filled in, so equal terms match the same pods.
+    """
+
+    selector: Selector
+    topology_key: str
+    namespaces: frozenset[str]
+    namespace_selector: Selector | None = None
+
+
+class SpreadScope(Value, frozen=True):
+    """The nodes that a spread constraint counts: those with all of `keys` that pass `nodes`, the inclusion policies."""
+
+    keys: frozenset[str]
+    nodes: NodeFilter
+
+
+class Spread(Value, frozen=True):
+    """A topology spread constraint. It counts the pods of `term` that are not terminating, on the nodes of `scope`."""
+
+    term: PodTerm
+    scope: SpreadScope
+    max_skew: int = 1
+    min_domains: int = 1
+
+
+class HostPort(Value, frozen=True):
+    port: int
+    protocol: str = "TCP"
+    address: str = "0.0.0.0"
+
+    def clashes(self, other: "HostPort") -> bool:
+        return (self.port, self.protocol) == (other.port, other.protocol) and (
+            self.address == other.address or "0.0.0.0" in (self.address, other.address)
+        )
+
+    def __str__(self) -> str:
+        return f"{self.port}/{self.protocol}"
+
+
+class Preferences(Value, frozen=True):
+    """Soft constraints, with their weights. A pod term's weight is negative for anti-affinity."""
+
+    nodes: tuple[tuple[int, NodeTerm], ...] = ()
+    pods: tuple[tuple[int, PodTerm], ...] = ()
+    spread: tuple[Spread, ...] = ()
+
+
+class PodConstraints(msgspec.Struct, frozen=True, cache_hash=True, weakref=True):
+    """The part of a pod's spec that decides where it can go. Replicas share one.
+
+    `requests` are effective requests in the scheduler's units (millicores, bytes, counts), and include `pods: 1`.
+    `unmodelled` names the hard constraints that only kube-scheduler can check.
+    """
+
+    requests: Resources = EMPTY
+    nodes: NodeFilter = ANY_NODE
+    affinity: tuple[PodTerm, ...] = ()
+    anti_affinity: tuple[PodTerm, ...] = ()
+    spread: tuple[Spread, ...] = ()
+    ports: tuple[HostPort, ...] = ()
+    preferences: Preferences | None = None
+    operating_system: str = ""
+    unmodelled: tuple[str, ...] = ()

@@ -1,0 +1,260 @@
+"""Reads a saved cluster: files, folders and standard input, in any of the forms that kubectl writes."""
+
+import gc
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import msgspec
+
+from stowplan.model import objects
+from stowplan.model.parse import explain, parse_object
+from stowplan.model.snapshot import Snapshot
+from stowplan_optimizer import documents
+from stowplan_optimizer.errors import InputError
+
+_SAVE_COMMAND = "kubectl get nodes,pods,pdb,pv,pvc -A -o json"
+_DOCUMENT_SUFFIXES = (".json", ".yaml", ".yml", ".jsonl", ".ndjson")
+_TEXT_SUFFIXES = ("", ".txt", ".out", ".dump")
+_LOOKS_LIKE_OBJECTS = re.compile(rb'\s*(?:---\s+)?[\[{\s]*"?(?:apiVersion|kind|items)"?\s*:')
+_LOGS_START = b"\n==== START logs for "
+# What kubectl says on standard error when all went well, which `2>&1` puts into the file.
+_CHATTER = re.compile(rb"(?:Warning: |[IW]\d{4} \d\d:|No resources found|Cluster info dumped to )[^\n]*")
+_LATER_CHATTER = re.compile(rb"\n" + _CHATTER.pattern)
+_MOST_LIST_DEPTH = 8
+
+
+class _Envelope(msgspec.Struct, rename="camel"):
+    kind: str | None = None
+    api_version: str | None = None
+    items: msgspec.Raw = msgspec.Raw()
+    metadata: msgspec.Raw = msgspec.Raw()
+
+
+_envelope = msgspec.json.Decoder(_Envelope | list[msgspec.Raw]).decode
+_fields = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
+_items = msgspec.json.Decoder(list[msgspec.Raw] | None).decode
+
+
+class _ForeignError(InputError):
+    """A document is not a Kubernetes object. In a folder, that only rules out its file."""
+
+
+def read_dump(paths: Iterable[str | Path]) -> Snapshot:
+    """Read a whole cluster. `-` is standard input. An InputError names the file, the object and the field."""
+    paths = list(paths)
+    snapshot = read_objects(paths)
+    if not snapshot.nodes:
+        with documents.naming(paths[0] if len(paths) == 1 else "the dump"):
+            raise InputError(f"holds no nodes; save the cluster with `{_SAVE_COMMAND}`")
+    snapshot.notes += _gaps(snapshot)
+    return snapshot
+
+
+def read_objects(paths: Iterable[str | Path], namespace: str | None = None) -> Snapshot:
+    """Read any objects, such as the manifests of a workload. Of two with one name, the newer counts.
+
+    Those that name no namespace go into `namespace`, as with `kubectl apply -n`.
+    """
+    reader = _Reader(namespace)
+    with _without_collector():
+        for path in paths:
+            if str(path) != "-" and os.path.isdir(path):  # noqa: PTH112 - Path.is_dir raises on a name that is too long
+                reader.read_folder(Path(path))
+            else:
+                with documents.naming(path):
+                    reader.read(path, documents.read_utf8(path))
+    snapshot = reader.snapshot
+    snapshot.pods |= {key: snapshot.with_priority(pod) for key, pod in snapshot.pods.items() if pod.priority_class}
+    return snapshot
+
+
+@contextmanager
+def _without_collector() -> Iterator[None]:
+    """Reading makes no cycles, and looking for them would take a third of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+class _Reader:
+    def __init__(self, namespace: str | None) -> None:
+        self.snapshot = Snapshot()
+        self._namespace = namespace
+        self._source = ""
+
+    def read_folder(self, folder: Path) -> None:
+        skipped = []
+        for path in _files(folder):
+            if _suffix(path) in _TEXT_SUFFIXES and not _looks_like_objects(path):
+                continue
+            with documents.naming(path):
+                try:
+                    self.read(path, documents.read_utf8(path))
+                except _ForeignError:
+                    skipped.append(path)
+        if skipped:
+            others = f" and {len(skipped) - 1} more" if len(skipped) > 1 else ""
+            self._note(f"Skipped {skipped[0]}{others}: not Kubernetes objects.")
+
+    def read(self, path: str | Path, data: bytes) -> None:
+        self._source = "standard input" if str(path) == "-" else str(path)
+        if _LOGS_START in data:
+            data, cut_short = _without_logs(data)
+            if cut_short:
+                self._note(f"{self._source} ends in the middle of a container's logs, so objects may be missing.")
+            self._note("A cluster-info dump has no budgets or volumes, and without -A only two namespaces' pods.")
+        if not data.isascii():  # names and labels are ASCII, so a legacy code page can only touch text we never use
+            data = data.decode(errors="replace").encode()
+        found = False
+        for document in documents.split_documents(_without_chatter(data)):
+            self._visit(document, None, None, "")
+            found = True
+        if not found:
+            raise _ForeignError("is empty")
+
+    def _visit(self, text: msgspec.Raw, kind: str | None, api_version: str | None, place: str) -> None:
+        try:
+            found = _envelope(text)
+            if isinstance(found, list):
+                return self._visit_all(found, kind, api_version, place)
+            if found.kind:
+                kind, api_version = found.kind, found.api_version or (api_version if found.kind == kind else None)
+            if len(found.items) and (kind is None or kind.endswith("List")):
+                return self._visit_list(found, place)
+        except (msgspec.DecodeError, RecursionError) as error:
+            if "items" not in place and b'"spec"' not in bytes(text):
+                raise _ForeignError(
+                    f"is not Kubernetes objects in JSON or YAML; save them with `{_SAVE_COMMAND}`"
+                ) from None
+            raise InputError(f"{place}: {explain(error)}".lstrip(": ")) from None
+        if kind in (None, "Status", "Table"):
+            raise _not_an_object(text, kind, place)
+        try:
+            record = parse_object(_within(self._namespace, text), kind, api_version)
+        except InputError as error:
+            raise InputError(f"{place}: {error}" if place and "with no name" in str(error) else str(error)) from None
+        return self._keep(record) if record else None
+
+    def _visit_list(self, found: _Envelope, place: str) -> None:
+        place = f"{place}.items".lstrip(".")
+        if re.search(rb'"continue"\s*:\s*"[^"]', bytes(found.metadata)):
+            self._note(f"{self._source} holds one page of a longer list, so objects may be missing.")
+        try:
+            items = _items(found.items) or []
+        except msgspec.DecodeError as error:
+            raise InputError(f"{place}: {explain(error)}") from None
+        kind = (found.kind or "").removesuffix("List") or None
+        self._visit_all(items, kind, found.api_version if kind else None, place)
+
+    def _visit_all(self, items: list[msgspec.Raw], kind: str | None, api_version: str | None, place: str) -> None:
+        if place.count("[") > _MOST_LIST_DEPTH:
+            raise InputError(f"lists are nested deeper than the limit of {_MOST_LIST_DEPTH}")
+        for index, item in enumerate(items):
+            self._visit(item, kind, api_version, f"{place}[{index}]")
+
+    def _keep(self, record: objects.Record) -> None:
+        if isinstance(record, objects.Resource):
+            record = msgspec.structs.replace(record, source=self._source)
+        table = self.snapshot.table(type(record))
+        old = table.setdefault(record.key, record)
+        if old is not record and not 0 < _version(record) < _version(old):
+            table[record.key] = record
+
+    def _note(self, text: str) -> None:
+        if text not in self.snapshot.notes:
+            self.snapshot.notes.append(text)
+
+
+def _within(namespace: str | None, text: msgspec.Raw) -> msgspec.Raw:
+    if namespace:
+        with suppress(msgspec.DecodeError, KeyError, RecursionError):  # Parsing will say what is wrong.
+            fields = _fields(text)
+            metadata = _fields(fields["metadata"])
+            if bytes(metadata.get("namespace", b"null")) in (b"null", b'""'):
+                return msgspec.Raw(msgspec.json.encode({**fields, "metadata": {**metadata, "namespace": namespace}}))
+    return text
+
+
+def _version(record: objects.Record) -> int:
+    version = getattr(record, "resource_version", "")
+    return int(version) if re.fullmatch("[0-9]{1,20}", version) else 0
+
+
+def _not_an_object(text: msgspec.Raw, kind: str | None, place: str) -> InputError:
+    if kind == "Status":
+        message = re.search(rb'"message"\s*:\s*"((?:[^"\\]|\\.){0,200})', bytes(text))
+        return InputError(
+            f"holds an error from the API server: {message[1].decode(errors='replace') if message else ''}"
+        )
+    if kind == "Table":
+        return InputError(f"holds a table, not objects; save them with `{_SAVE_COMMAND}`")
+    # Something with a spec may be a pod, and a pod that is skipped makes its node look emptier than it is.
+    error = InputError if "items" in place or re.search(rb'"spec"\s*:', bytes(text)) else _ForeignError
+    return error(f"{place}.kind: is missing, so this is not a Kubernetes object".lstrip("."))
+
+
+def _looks_like_objects(path: Path) -> bool:
+    try:
+        return bool(_LOOKS_LIKE_OBJECTS.match(_without_chatter(documents.read_utf8(path)[:4096])))
+    except InputError:
+        return False
+
+
+def _suffix(path: Path) -> str:
+    return os.path.splitext(path.name.lower().removesuffix(".gz"))[1]  # noqa: PTH122 - the name may be empty
+
+
+def _files(folder: Path) -> Iterator[Path]:
+    """The files that may hold objects, in a fixed order. Hidden ones and containers' logs do not."""
+
+    def refuse(error: OSError) -> None:
+        raise InputError(f"{error.filename}: cannot be read: {(error.strerror or '').lower()}")
+
+    seen = set()
+    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
+        repeated = (real := os.path.realpath(parent)) in seen
+        seen.add(real)
+        folders[:] = [] if repeated else sorted(name for name in folders if not name.startswith("."))
+        for name in [] if repeated else sorted(names):
+            path = Path(parent, name)
+            wanted = _suffix(path) in _DOCUMENT_SUFFIXES + _TEXT_SUFFIXES and name != "logs.txt"
+            if wanted and not name.startswith(".") and path.is_file():
+                yield path
+
+
+def _without_logs(data: bytes) -> tuple[bytes, bool]:
+    """Blank the containers' logs in a `cluster-info dump`, keeping the line numbers. Also says if it is cut short."""
+    parts: list[bytes] = []
+    position = 0
+    while (start := data.find(_LOGS_START, position)) >= 0:
+        title = data[start + 1 : start + 1000].partition(b"\n")[0].strip()
+        closing = title.replace(b"START", b"END", 1)
+        end = data.find(closing, start + 1 + len(title))
+        if end < 0:
+            return b"".join([*parts, data[position:start]]), True
+        parts += [data[position:start], b"\n" * data.count(b"\n", start, end)]
+        position = end + len(closing)
+    return b"".join([*parts, data[position:]]), False
+
+
+def _without_chatter(data: bytes) -> bytes:
+    data = _LATER_CHATTER.sub(b"\n", data)
+    first = _CHATTER.match(data)
+    return data[first.end() :] if first else data
+
+
+def _gaps(snapshot: Snapshot) -> Iterator[str]:
+    if not snapshot.pods:
+        yield "The dump holds no pods, so every node looks empty."
+    lost = [pod for pod in snapshot.pods.values() if pod.node_name not in snapshot.nodes and pod.node_name]
+    if lost := [pod for pod in lost if not pod.finished]:
+        yield f"The dump lacks the node of {len(lost)} pod{'s' * (len(lost) > 1)}, such as {lost[0].node_name}."
+    if not snapshot.csi_nodes and any(volume.driver for volume in snapshot.volumes.values()):
+        yield "Add csinodes to the dump to have the nodes' limits on attached volumes checked."

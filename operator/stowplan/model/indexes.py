@@ -1,0 +1,126 @@
+"""Indexes by label, so that matching a selector never reads the whole cluster. Each forgets what is removed from it.
+
+They use dicts as sets, which keep their order and so make every answer repeatable.
+"""
+
+from collections.abc import Collection, Hashable, Iterator, Mapping
+from typing import Generic, TypeVar
+
+from stowplan.model.frozen import Labels
+from stowplan.model.objects import Pod
+from stowplan.model.selectors import Selector
+
+K = TypeVar("K", bound=Hashable)
+T = TypeVar("T", bound=Hashable)
+Group = tuple[str, Labels]
+_Anchor = tuple[str | None, str | None, str | None]  # namespace, label and value, with None for any
+
+
+class Buckets(dict[K, dict[T, None]]):
+    """Ordered sets by key, none of them empty."""
+
+    def add(self, key: K, item: T) -> None:
+        bucket = self.get(key)
+        if bucket is None:
+            bucket = self[key] = {}
+        bucket[item] = None
+
+    def discard(self, key: K, item: T) -> None:
+        bucket = self.get(key)
+        if bucket is not None:
+            bucket.pop(item, None)
+            if not bucket:
+                del self[key]
+
+    def at(self, key: K) -> Collection[T]:
+        return self.get(key, ())
+
+
+def bump(counts: dict[K, int], key: K, change: int) -> int:
+    """Change a count, keeping no zeros, and return it."""
+    count = counts.get(key, 0) + change
+    if count:
+        counts[key] = count
+    else:
+        counts.pop(key, None)
+    return count
+
+
+def _anchors(
+    selector: Selector, namespaces: Collection[str] | None, index: Mapping[_Anchor, Collection[T]]
+) -> list[_Anchor]:
+    """Places in an index, one of which holds whatever the selector matches: the emptiest such places."""
+    scopes = [None] if namespaces is None else sorted(namespaces)
+    choices: list[list[_Anchor]] = [
+        [(scope, each.key, value) for scope in scopes for value in sorted(each.values)]
+        for each in selector.requirements
+        if each.operator == "In"
+    ]
+    if not choices:
+        return [(scope, None, None) for scope in scopes]
+    if len(choices) == 1:
+        return choices[0]
+    return min(choices, key=lambda anchors: sum(len(index.get(anchor, ())) for anchor in anchors))
+
+
+def _places(namespace: str, labels: Labels) -> Iterator[_Anchor]:
+    for scope in (namespace, None):
+        yield scope, None, None
+        for key, value in labels.items():
+            yield scope, key, value
+
+
+class SelectorIndex(Generic[T]):
+    """Finds the items whose selector may match a pod. The caller still has to match them."""
+
+    def __init__(self) -> None:
+        self._anchors: dict[T, list[_Anchor]] = {}
+        self._items: Buckets[_Anchor, T] = Buckets()
+
+    def add(self, item: T, selector: Selector, namespaces: Collection[str] | None) -> None:
+        """`namespaces` is None where pods of any namespace may match."""
+        self.discard(item)
+        self._anchors[item] = _anchors(selector, namespaces, self._items)
+        for anchor in self._anchors[item]:
+            self._items.add(anchor, item)
+
+    def discard(self, item: T) -> None:
+        for anchor in self._anchors.pop(item, ()):
+            self._items.discard(anchor, item)
+
+    def candidates(self, pod: Pod) -> list[T]:
+        if not self._items:
+            return []
+        return [item for place in _places(pod.namespace, pod.labels) for item in self._items.get(place, ())]
+
+
+class PodIndex:
+    """Finds the pods that a selector matches. Pods with the same namespace and labels are one group."""
+
+    def __init__(self) -> None:
+        self._members: Buckets[Group, str] = Buckets()
+        self._groups: Buckets[_Anchor, Group] = Buckets()
+
+    def add(self, *pods: Pod) -> None:
+        """Add one pod, or several of one group."""
+        group = (pods[0].namespace, pods[0].labels)
+        if (members := self._members.get(group)) is None:
+            members = self._members[group] = {}
+            for place in _places(*group):
+                self._groups.add(place, group)
+        for pod in pods:
+            members[pod.key] = None
+
+    def discard(self, pod: Pod) -> None:
+        group = (pod.namespace, pod.labels)
+        self._members.discard(group, pod.key)
+        if group not in self._members:
+            for place in _places(*group):
+                self._groups.discard(place, group)
+
+    def groups(self, selector: Selector, namespaces: Collection[str] | None) -> list[Group]:
+        anchors = _anchors(selector, namespaces, self._groups)
+        return [group for anchor in anchors for group in self._groups.at(anchor) if selector.matches(group[1])]
+
+    def members(self, group: Group) -> Collection[str]:
+        return self._members.at(group)

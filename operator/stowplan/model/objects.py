@@ -1,0 +1,261 @@
+"""Kubernetes objects, trimmed to what placement needs.
+
+Every object has a `key`: `namespace/name`, or the name alone where it has no namespace. Times are seconds since the
+epoch, and amounts are in the scheduler's units: millicores, bytes and counts.
+"""
+
+from typing import Any
+
+import msgspec
+
+from stowplan.model.constraints import PodConstraints
+from stowplan.model.frozen import EMPTY, FrozenMap, Labels, Resources, Value
+from stowplan.model.selectors import NodeSelector, Selector, Taint
+
+DRAINING_TAINTS = frozenset(
+    {
+        "ToBeDeletedByClusterAutoscaler",
+        "DeletionCandidateOfClusterAutoscaler",
+        "karpenter.sh/disrupted",
+        "karpenter.sh/disruption",
+    }
+)
+
+
+class Record(msgspec.Struct, frozen=True, gc=False):
+    """An immutable object of the cluster. Change one with `msgspec.structs.replace`."""
+
+    key: str
+
+
+class Node(Record, frozen=True):
+    allocatable: Resources = EMPTY
+    labels: Labels = EMPTY
+    annotations: Labels = EMPTY
+    taints: tuple[Taint, ...] = ()
+    cordoned: bool = False
+    ready: bool = True
+    uid: str = ""
+    resource_version: str = ""
+    created: float | None = None
+    deleted: float | None = None
+
+    @property
+    def name(self) -> str:
+        return self.key
+
+    @property
+    def draining(self) -> bool:
+        """Whether an autoscaler is removing the node, or soon will."""
+        return self.deleted is not None or any(taint.key in DRAINING_TAINTS for taint in self.taints)
+
+    @property
+    def open(self) -> bool:
+        """Whether to move pods here. A pod that tolerates a cordon or a drain still gains nothing by such a move."""
+        return self.ready and not self.cordoned and not self.draining
+
+    @property
+    def instance_type(self) -> str:
+        labels = self.labels
+        return labels.get("node.kubernetes.io/instance-type") or labels.get("beta.kubernetes.io/instance-type", "")
+
+
+class Owner(msgspec.Struct, frozen=True, cache_hash=True, weakref=True):
+    """An object's controller. Replicas share one."""
+
+    kind: str
+    name: str
+    uid: str = ""
+    api_version: str = ""
+
+
+class Condition(Value, frozen=True):
+    status: str
+    reason: str = ""
+    message: str = ""
+
+
+class Shape(Value, frozen=True):
+    """Pods of one shape are alike to every placement rule."""
+
+    namespace: str
+    labels: Labels
+    constraints: PodConstraints
+    claims: tuple[str, ...]
+
+
+class Pod(Record, frozen=True):
+    """`claims` are keys of PersistentVolumeClaims; `local_volumes` name the volumes whose data a move would lose."""
+
+    namespace: str
+    name: str
+    constraints: PodConstraints
+    labels: Labels = EMPTY
+    annotations: Labels = EMPTY
+    claims: tuple[str, ...] = ()
+    local_volumes: tuple[str, ...] = ()
+    owner: Owner | None = None
+    node_name: str | None = None
+    phase: str = "Pending"
+    ready: bool = False
+    mirror: bool = False
+    priority: int = 0
+    priority_class: str = ""
+    preemption_policy: str = "PreemptLowerPriority"
+    scheduler_name: str = "default-scheduler"
+    gates: tuple[str, ...] = ()
+    scheduling_group: str | None = None
+    scheduled: Condition | None = None  # PodScheduled, while it is not True
+    nominated_node: str | None = None
+    active_deadline_seconds: int | None = None
+    uid: str = ""
+    resource_version: str = ""
+    created: float | None = None
+    started: float | None = None
+    deleted: float | None = None
+
+    @property
+    def requests(self) -> Resources:
+        return self.constraints.requests
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(self.namespace, self.labels, self.constraints, self.claims)
+
+    @property
+    def finished(self) -> bool:
+        """A finished pod holds no room."""
+        return self.phase in ("Succeeded", "Failed")
+
+    @property
+    def terminating(self) -> bool:
+        return self.deleted is not None
+
+    @property
+    def pending(self) -> bool:
+        """Whether it waits for a node. It may still have scheduling gates."""
+        return self.node_name is None and self.deleted is None and not self.finished
+
+    @property
+    def daemon(self) -> bool:
+        """DaemonSet and mirror pods come and go with their node, and are no reason to keep it."""
+        return self.mirror or (self.owner is not None and self.owner.kind == "DaemonSet")
+
+
+class DisruptionBudget(Record, frozen=True):
+    """A PodDisruptionBudget. The counts are its status, and None where that is absent or out of date."""
+
+    namespace: str
+    selector: Selector
+    min_available: int | str | None = None
+    max_unavailable: int | str | None = None
+    always_evict_unhealthy: bool = False
+    disruptions_allowed: int | None = None
+    current_healthy: int | None = None
+    desired_healthy: int | None = None
+    expected_pods: int | None = None
+    stale: bool = False
+
+
+class Volume(Record, frozen=True):
+    """A PersistentVolume. `driver` and `handle` are its CSI identity; a node must match all of `reach` to use it."""
+
+    reach: tuple[NodeSelector, ...] = ()
+    driver: str = ""
+    handle: str = ""
+    local: bool = False
+    storage_class: str = ""
+    size: int = 0
+    access_modes: frozenset[str] = frozenset()
+    volume_mode: str = "Filesystem"
+    labels: Labels = EMPTY
+    claim: str | None = None
+    available: bool = False
+
+
+class Claim(Record, frozen=True):
+    """A PersistentVolumeClaim."""
+
+    volume: str | None = None
+    bound: bool = False
+    storage_class: str = ""
+    size: int = 0
+    access_modes: frozenset[str] = frozenset()
+    volume_mode: str = "Filesystem"
+    selector: Selector | None = None
+    selected_node: str | None = None
+    lost: bool = False
+    terminating: bool = False
+
+
+class CsiNode(Record, frozen=True):
+    """How many volumes each CSI driver can attach to the node of the same name."""
+
+    limits: FrozenMap[int] = EMPTY
+
+
+class StorageClass(Record, frozen=True):
+    provisioner: str = ""
+    waits_for_consumer: bool = False
+    allowed_topologies: NodeSelector | None = None
+
+
+class Namespace(Record, frozen=True):
+    labels: Labels = EMPTY
+    annotations: Labels = EMPTY
+
+
+class PriorityClass(Record, frozen=True):
+    value: int = 0
+    preemption_policy: str = "PreemptLowerPriority"
+
+
+class Workload(Record, frozen=True):
+    """A Deployment, ReplicaSet, ReplicationController, StatefulSet, Job or DaemonSet, keyed `Kind/namespace/name`.
+
+    `replicas` is how many pods it asks for now: for a Job, those that should be running; for a DaemonSet, its status's
+    count. `template` is a pending pod as the workload would make it, with the workload as its owner.
+    """
+
+    kind: str
+    namespace: str
+    name: str
+    replicas: int
+    template: Pod
+    selector: Selector
+    labels: Labels = EMPTY
+    annotations: Labels = EMPTY
+    owner: Owner | None = None
+    ordered: bool = False  # a StatefulSet that makes each pod only once the one before is Ready
+    strategy: str = ""
+    max_surge: int | str | None = None
+    active_deadline_seconds: int | None = None
+    uid: str = ""
+    resource_version: str = ""
+    created: float | None = None
+    started: float | None = None
+    completed: float | None = None
+    deleted: float | None = None
+
+
+class DayCurves(Record, frozen=True):
+    """The CPU demand of a service's pods, in millicores for each hour from midnight UTC.
+
+    A pod follows the first part that selects it; one with no curve counts its request.
+    """
+
+    namespace: str
+    parts: tuple[tuple[Selector, tuple[int, ...] | None], ...]
+
+
+class Resource(Record, frozen=True):
+    """An object that a later stage reads for itself, as plain JSON. It is keyed `group/Kind/namespace/name`."""
+
+    group: str
+    kind: str
+    raw: dict[str, Any]
+    source: str = ""  # the file that it came from
+
+
+def workload_key(kind: str, namespace: str, name: str) -> str:
+    return f"{kind}/{namespace}/{name}"

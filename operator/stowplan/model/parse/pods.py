@@ -1,0 +1,109 @@
+"""Reads pods. Their constraints are worked out once for all replicas."""
+
+import sys
+from hashlib import blake2b
+from weakref import WeakValueDictionary
+
+import msgspec
+
+from stowplan.model.constraints import PodConstraints
+from stowplan.model.frozen import Labels
+from stowplan.model.objects import Condition, Pod
+from stowplan.model.parse import constraints, metadata, requests, wire
+
+# Disks named in the pod itself, whose zone and attach rules no object of the cluster states.
+_INLINE_DISKS = {
+    "aws_elastic_block_store": "awsElasticBlockStore",
+    "azure_disk": "azureDisk",
+    "cinder": "cinder",
+    "fc": "fc",
+    "gce_persistent_disk": "gcePersistentDisk",
+    "iscsi": "iscsi",
+    "portworx_volume": "portworxVolume",
+    "rbd": "rbd",
+    "vsphere_volume": "vsphereVolume",
+}
+_NO_STATUS = wire.PodStatus()
+_known_constraints: WeakValueDictionary[bytes, PodConstraints] = WeakValueDictionary()
+
+
+def pod(source: wire.Pod) -> Pod:
+    meta, spec, status = source.metadata, source.spec, source.status or _NO_STATUS
+    namespace, labels = metadata.namespace(meta), metadata.labels(meta)
+    claims, local_volumes, unmodelled = _volumes(spec.volumes, namespace, meta.name) if spec.volumes else ((), (), ())
+    if spec.resource_claims or status.extended_resource_claim_status:
+        unmodelled += ("device claims (spec.resourceClaims)",)
+    owner = metadata.controller(meta)
+    return Pod(
+        key=f"{namespace}/{meta.name}",
+        namespace=namespace,
+        name=meta.name,
+        constraints=_constraints(spec, status, namespace, labels, unmodelled),
+        labels=labels,
+        annotations=metadata.annotations(meta),
+        claims=claims,
+        local_volumes=local_volumes,
+        owner=owner,
+        node_name=sys.intern(spec.node_name) if spec.node_name else None,
+        phase=sys.intern(status.phase or ("Running" if spec.node_name else "Pending")),
+        ready=metadata.is_true(metadata.condition(status.conditions, "Ready")),
+        mirror="kubernetes.io/config.mirror" in (meta.annotations or ())
+        or (owner is not None and owner.kind == "Node"),
+        priority=spec.priority or 0,
+        priority_class=sys.intern(spec.priority_class_name or ""),
+        preemption_policy=sys.intern(spec.preemption_policy or "PreemptLowerPriority"),
+        scheduler_name=sys.intern(spec.scheduler_name or "default-scheduler"),
+        gates=tuple(gate.name or "" for gate in spec.scheduling_gates) if spec.scheduling_gates else (),
+        scheduling_group=spec.scheduling_group.pod_group_name if spec.scheduling_group else None,
+        scheduled=_unscheduled(status),
+        nominated_node=status.nominated_node_name or None,
+        active_deadline_seconds=spec.active_deadline_seconds,
+        uid=meta.uid or "",
+        resource_version=str(meta.resource_version or ""),
+        created=metadata.seconds(meta.creation_timestamp),
+        started=metadata.seconds(status.start_time),
+        deleted=metadata.seconds(meta.deletion_timestamp),
+    )
+
+
+def _unscheduled(status: wire.PodStatus) -> Condition | None:
+    found = metadata.condition(status.conditions, "PodScheduled")
+    if found is None or metadata.is_true(found):
+        return None
+    return Condition(str(found.status), found.reason or "", found.message or "")
+
+
+def _volumes(
+    volumes: list[wire.PodVolume], namespace: str, pod_name: str
+) -> tuple[tuple[str, ...], tuple[str, ...], tuple[str, ...]]:
+    """The pod's claims, its local volumes, and its inline disks."""
+    claims, local, disks = [], [], []
+    for volume in volumes:
+        if volume.persistent_volume_claim:
+            claims.append(f"{namespace}/{volume.persistent_volume_claim.claim_name}")
+        elif volume.ephemeral:
+            claims.append(f"{namespace}/{pod_name}-{volume.name}")
+        elif volume.host_path or (volume.empty_dir and volume.empty_dir.medium != "Memory"):
+            local.append(sys.intern(volume.name))
+        elif volume != wire.PodVolume(volume.name):
+            disks += [f"an inline {kind} volume" for field, kind in _INLINE_DISKS.items() if getattr(volume, field)]
+    return tuple(dict.fromkeys(claims)), tuple(local), tuple(dict.fromkeys(disks))
+
+
+def _constraints(
+    spec: wire.PodSpec, status: wire.PodStatus, namespace: str, labels: Labels, other: tuple[str, ...]
+) -> PodConstraints:
+    resize = metadata.condition(status.conditions, "PodResizePending")
+    infeasible = resize is not None and resize.reason == "Infeasible"
+    asked = (spec.containers, spec.init_containers, spec.resources, spec.overhead, spec.host_network, spec.os)
+    placed = (spec.node_selector, spec.affinity, spec.tolerations, spec.topology_spread_constraints)
+    held = (status.container_statuses, status.init_container_statuses, status.allocated_resources, status.resources)
+    source = msgspec.json.encode((asked, placed, held, infeasible, namespace, other))
+    if b"atchLabelKeys" in source:
+        source += msgspec.json.encode(labels)
+    digest = blake2b(source, digest_size=20).digest()
+    found = _known_constraints.get(digest)
+    if found is None:
+        amounts = requests.effective_requests(spec, status, infeasible=infeasible)
+        found = _known_constraints[digest] = constraints.constraints(spec, namespace, labels, amounts, other)
+    return found

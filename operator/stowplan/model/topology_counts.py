@@ -1,0 +1,98 @@
+"""Running counts of matching pods in each domain. One starts when a rule first asks, and ends with the asking pods."""
+
+from collections import deque
+from dataclasses import dataclass, field
+
+from stowplan.model.constraints import PodConstraints, PodTerm, SpreadScope
+from stowplan.model.frozen import Value
+from stowplan.model.indexes import SelectorIndex, bump
+from stowplan.model.node_index import in_scope
+from stowplan.model.objects import Node, Pod
+from stowplan.model.placement_index import PlacementIndex, scope_of
+
+_MOST_VISITORS = 256
+
+
+class CountQuery(Value, frozen=True):
+    """Count the pods that match all of `terms`, by their node's label `key`.
+
+    With a `scope`, count as spread does: only on its nodes, and no terminating pod.
+    """
+
+    terms: tuple[PodTerm, ...]
+    key: str
+    scope: SpreadScope | None = None
+    if_unknown: bool = False
+
+
+@dataclass(slots=True)
+class DomainCounts:
+    """`in_domain` holds no zeros. `domains_with` says how many domains hold each number of pods."""
+
+    in_domain: dict[str, int] = field(default_factory=dict)
+    domains_with: dict[int, int] = field(default_factory=dict)
+
+    def change(self, domain: str, by: int) -> None:
+        now = bump(self.in_domain, domain, by)
+        if now:
+            bump(self.domains_with, now, 1)
+        if now - by:
+            bump(self.domains_with, now - by, -1)
+
+
+class TopologyCounts:
+    def __init__(self, index: PlacementIndex) -> None:
+        self._index = index
+        self._counts: dict[CountQuery, DomainCounts] = {}
+        self._selectors: SelectorIndex[CountQuery] = SelectorIndex()
+        self._holders: dict[PodConstraints, int] = {}
+        self._asked_by: dict[PodConstraints, set[CountQuery]] = {}
+        self._visitors: deque[PodConstraints] = deque()
+
+    def count(self, question: CountQuery, asker: PodConstraints) -> DomainCounts:
+        found = self._counts.get(question)
+        if found is None:
+            self._remember(question, asker)
+            found = self._counts[question] = DomainCounts()
+            first, index = question.terms[0], self._index
+            self._selectors.add(question, first.selector, scope_of(first))
+            for pod in index.pods(first, question.if_unknown):
+                if node := index.objects.nodes.get(index.node_of.get(pod.key, "")):
+                    self._tally(question, pod, node, 1)
+        return found
+
+    def record(self, pod: Pod, node: Node, change: int) -> None:
+        """Note that a pod came to a node (1) or left it (-1)."""
+        for question in self._selectors.candidates(pod):
+            self._tally(question, pod, node, change)
+
+    def hold(self, constraints: PodConstraints, pods: int = 1) -> None:
+        bump(self._holders, constraints, pods)
+
+    def release(self, constraints: PodConstraints) -> None:
+        if not bump(self._holders, constraints, -1):
+            for question in self._asked_by.pop(constraints, ()):
+                self._forget(question)
+
+    def namespaces_changed(self) -> None:
+        for question in [each for each in self._counts if any(term.namespace_selector for term in each.terms)]:
+            self._forget(question)
+
+    def _remember(self, question: CountQuery, asker: PodConstraints) -> None:
+        if asker not in self._holders:  # a pod from outside the cluster: its counts last for a while
+            if len(self._visitors) >= _MOST_VISITORS:
+                self.release(self._visitors.popleft())
+            self._visitors.append(asker)
+            self.hold(asker)
+        self._asked_by.setdefault(asker, set()).add(question)
+
+    def _forget(self, question: CountQuery) -> None:
+        self._counts.pop(question, None)
+        self._selectors.discard(question)
+
+    def _tally(self, question: CountQuery, pod: Pod, node: Node, change: int) -> None:
+        domain = node.labels.get(question.key)
+        if domain is None or (question.scope is not None and (pod.terminating or not in_scope(question.scope, node))):
+            return
+        if all(self._index.matches(term, pod.namespace, pod.labels, question.if_unknown) for term in question.terms):
+            self._counts[question].change(domain, change)

@@ -1,0 +1,1 @@
+"""Plans: their steps, their text, and their validation."""

@@ -1,0 +1,76 @@
+"""A plan as text that fits a screen."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+
+from stowplan.model.words import counted
+from stowplan.plan.plan import Plan, Step
+
+_HOURS_A_MONTH = 730
+_MOST_STEPS, _MOST_REASONS, _MOST_NOTES = 8, 4, 3
+
+
+def lines(plan: Plan, *, everything: bool = False) -> Iterator[str]:
+    """Names are as the cluster has them: escape each line before a terminal sees it."""
+    yield from _summary(plan)
+    for title, entries in plan.sections.items():
+        yield from _section(title, entries, None if everything else _MOST_STEPS)
+    yield from _section(_tally(plan), list(map(_step, plan.steps)), None if everything else _MOST_STEPS)
+    for title, reasons in (("Unplaced pods", plan.unplaced), ("What keeps the emptiest nodes", plan.kept)):
+        if reasons:
+            yield from _reasons(f"{title}: {len(reasons):,}", reasons, everything)
+    if plan.notes:
+        yield from _section("Notes", plan.notes, None if everything else _MOST_NOTES)
+
+
+def _section(title: str, entries: list[str], most: int | None, left_out: int = 0) -> Iterator[str]:
+    shown = entries[:most]
+    yield from ("", title, *(f"  {entry}" for entry in shown))
+    if hidden := left_out + len(entries) - len(shown):
+        yield f"  ... and {hidden:,} more (--all lists them)"
+
+
+def _money(amount: float) -> str:
+    return f"{amount:,.2f}" if amount >= 10 or amount == round(amount, 2) else f"{amount:.3f}"
+
+
+def _summary(plan: Plan) -> Iterator[str]:
+    before, after, bound = plan.cost_before, plan.cost_after, plan.lower_bound
+    change = ""
+    if after < before:
+        change = f", which saves {1 - after / before:.1%}, or {(before - after) * _HOURS_A_MONTH:,.0f} a month"
+    elif after > before:
+        change = ", to run the waiting pods"
+    yield f"Cost   {_money(before)} -> {_money(after)} an hour{change}"
+    yield f"Nodes  {plan.nodes_before:,} -> {plan.nodes_after:,} in use"
+    if bound >= after:
+        yield "Bound  This is the best possible: no plan that places these pods costs less."
+    else:
+        further = f"at most {max(1 - bound / after, 0.001):.1%} more to save"
+        yield f"Bound  No plan that places these pods costs less than {_money(bound)}: {further}."
+
+
+def _tally(plan: Plan) -> str:
+    words = {"evict": "eviction", "bind": "bind", "move": "move", "release": "release"}
+    counts = [counted(count, word) for action, word in words.items() if (count := plan.count(action))]
+    return f"Steps: {', '.join(counts)}" if counts else "No step is worth taking."
+
+
+def _step(step: Step) -> str:
+    parts = (
+        step.pod,
+        step.source and (f"from {step.source}" if step.pod else step.source),
+        step.target and f"to {step.target}",
+    )
+    return f"{step.action:<8}{' '.join(filter(None, parts))}"
+
+
+def _reasons(title: str, reasons: Mapping[str, str], everything: bool) -> Iterator[str]:
+    if everything:
+        return _section(title, [f"{name}: {why}" for name, why in reasons.items()], None)
+    names: dict[str, list[str]] = defaultdict(list)
+    for name, why in reasons.items():
+        names[why].append(name)
+    shown = sorted(names.items(), key=lambda pair: -len(pair[1]))[:_MOST_REASONS]
+    entries = [f"{first}{f' and {len(rest):,} more' if rest else ''}: {why}" for why, (first, *rest) in shown]
+    return _section(title, entries, None, len(reasons) - sum(len(group) for _, group in shown))

@@ -1,0 +1,64 @@
+"""Chooses the waiting pods that start: strictly by priority, then by value, moving other pods where that makes room."""
+
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+
+from stowplan.planning import tidying
+from stowplan.planning.binding import bind_groups
+from stowplan.planning.candidates import find_candidate
+from stowplan.planning.planning_pass import Candidate, PlanningPass
+from stowplan.translation import OptionalGroup
+
+_SHARE_OF_TIME = 0.4
+_MOST_ATTEMPTS = 4
+
+
+def levels(pass_: PlanningPass) -> Iterator[list[OptionalGroup]]:
+    return (list(level) for _, level in groupby(pass_.optional_groups, key=lambda group: group.priority))
+
+
+def admit(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGroup]) -> Candidate:
+    """Extend the board's route with the offers of one priority."""
+    trial = pass_.trial
+    candidate = pass_.candidate(candidate.hops + bind_groups(trial, level))
+    level = [group for group in level if pass_.is_placed(group) or _could_fit(pass_, group)]
+    held: set[str] = set()
+    max_moves = pass_.max_moves
+    for _ in range(_MOST_ATTEMPTS):
+        if not (_could_gain(pass_, level) and pass_.effort.for_search()):
+            break
+        choice = [group for group in level if held.isdisjoint(pod.key for pod in group.pods)]
+        offered = {pod.key for group in choice for pod in group.pods}
+        required = pass_.running + [pod for pod in pass_.bound_pods() if pod.key not in offered]
+        scaled, move_cost = by_worth(choice, len(pass_.running))
+        translation = pass_.translate(required, held, optional_groups=scaled, move_cost=move_cost, max_moves=max_moves)
+        solution = pass_.effort.solve(translation, "making room", share=_SHARE_OF_TIME, gap=0.0, priced=False)
+        trial.show(pass_.layout_of(translation, solution))
+        if pass_.candidate([]).placed <= candidate.placed:
+            break
+        tidying.send_home(pass_)
+        attempt = find_candidate(pass_, dict(trial.away))
+        found = pass_.candidate(attempt.candidate.hops + bind_groups(trial, level))
+        candidate = found if found.placed > candidate.placed else candidate
+        trial.show(candidate.layout)
+        if not attempt.fell_short:
+            break
+        held, max_moves = attempt.tightened(trial, held, max_moves)
+    trial.show(candidate.layout)
+    return candidate
+
+
+def by_worth(optional_groups: Sequence[OptionalGroup], movable: int) -> tuple[list[OptionalGroup], float]:
+    """The offers with the least pod worth 1, and a move cost at which all moves together are worth far less."""
+    least = min((group.values[pod.key] for group in optional_groups for pod in group.pods), default=1.0)
+    return [group.scaled(1 / least) for group in optional_groups], 0.01 / (movable + 1)
+
+
+def _could_fit(pass_: PlanningPass, group: OptionalGroup) -> bool:
+    return all(pass_.trial.roomy(pod, pass_.attainable).any() for pod in group.core)
+
+
+def _could_gain(pass_: PlanningPass, level: Sequence[OptionalGroup]) -> bool:
+    trial = pass_.trial
+    left = (pod for group in level for pod in group.pods if not trial.where(pod))
+    return any(trial.roomy(pod, pass_.attainable).any() for pod in left)

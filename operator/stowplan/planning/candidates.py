@@ -1,0 +1,123 @@
+"""Turns a layout into a route, giving up the parts of it that cannot be reached, harm others, or do not pay."""
+
+from collections import Counter, defaultdict
+from typing import NamedTuple
+
+from stowplan.planning.ordering import order
+from stowplan.planning.planning_pass import Candidate, PlanningPass
+from stowplan.planning.trial import Hop, Layout, TrialState
+
+
+class Attempt(NamedTuple):
+    candidate: Candidate
+    troublemakers: set[str]  # the pods for which the layout had to be cut down
+    excess_moves: int  # by how much its second moves broke the limit
+
+    @property
+    def fell_short(self) -> bool:
+        return bool(self.troublemakers or self.excess_moves)
+
+    def tightened(self, trial: TrialState, held: set[str], max_moves: int | None) -> tuple[set[str], int | None]:
+        """The pods to hold and the limit on moves for another search, which is to avoid what went wrong in this one."""
+        running = self.troublemakers & trial.homes.keys()
+        return held | (running or self.troublemakers), max_moves and max(0, max_moves - self.excess_moves)
+
+
+def find_candidate(pass_: PlanningPass, layout: Layout) -> Attempt:
+    """The board is left at the route's end."""
+    attempt = _reach(pass_, layout)
+    if idle := _unpaid(pass_, attempt.candidate.hops):
+        # A move may serve a rule that spans nodes, so that another part of the plan falls with it.
+        shorter = _reach(pass_, _without(attempt.candidate.layout, idle))
+        if shorter.candidate.score >= attempt.candidate.score:
+            return attempt._replace(candidate=shorter.candidate)
+        pass_.trial.show(attempt.candidate.layout)
+    return attempt
+
+
+def straighten(pass_: PlanningPass, candidate: Candidate) -> Candidate:
+    """The same end, with no more moves. The board is at the route's end, and is left there."""
+    direct = _reach(pass_, candidate.layout).candidate
+    if direct.layout == candidate.layout and direct.moves <= candidate.moves:
+        return direct
+    pass_.trial.show(candidate.layout)
+    return candidate
+
+
+def _without(layout: Layout, keys: set[str]) -> Layout:
+    return {key: node for key, node in layout.items() if key not in keys}
+
+
+def _reach(pass_: PlanningPass, layout: Layout) -> Attempt:
+    troublemakers: set[str] = set()
+    excess_moves = 0
+    while True:
+        hops, stuck = order(pass_.trial, layout)
+        if dropped := stuck or pass_.stranding.culprits(layout):
+            troublemakers = troublemakers or dropped
+        dropped = dropped or _parts_of_groups(pass_)
+        if not dropped:
+            candidate = pass_.candidate(hops)
+            if candidate.moves <= pass_.move_limit:
+                return Attempt(candidate, troublemakers, excess_moves)
+            excess = candidate.moves - int(pass_.move_limit)
+            excess_moves, dropped = excess_moves or excess, _least_paying(pass_, hops, excess)
+        layout = _without(layout, dropped)
+
+
+def _parts_of_groups(pass_: PlanningPass) -> set[str]:
+    incomplete = (group for group in pass_.optional_groups if len(group.pods) > 1 and not pass_.is_placed(group))
+    return {pod.key for group in incomplete for pod in group.pods if pass_.trial.where(pod)}
+
+
+def _least_paying(pass_: PlanningPass, hops: list[Hop], excess: int) -> set[str]:
+    """Moves to give up: those that empty the nodes which save least for each move, or else the last ones."""
+    trial = pass_.trial
+    emptied: dict[str, list[str]] = defaultdict(list)
+    for hop in hops:
+        if hop.is_move and not trial.tenants[trial.position[home := trial.homes[hop.pod.key]]]:
+            emptied[home].append(hop.pod.key)
+    dropped: list[str] = []
+    for node in sorted(emptied, key=lambda node: trial.prices[node] / len(emptied[node])):
+        if len(dropped) < excess:
+            dropped += emptied[node]
+    return set(dropped or [hop.pod.key for hop in hops if hop.is_move][-excess:])
+
+
+def _unpaid(pass_: PlanningPass, hops: list[Hop]) -> set[str]:
+    """The pods of each group of linked moves that makes room for no waiting pod, and saves no more than it costs."""
+    trial = pass_.trial
+    groups = _Groups()
+    change: Counter[str] = Counter()
+    for key, node in trial.away.items():
+        home = trial.homes.get(key)
+        if home and node:
+            groups.join(home, node)
+            change.update({node: 1, home: -1})
+    gain: dict[str, float] = defaultdict(float)
+    for node, arrived in change.items():
+        tenants = int(trial.tenants[trial.position[node]])
+        gain[groups.root(node)] += trial.prices[node] * ((tenants > arrived) - (tenants > 0))
+    for hop in hops:
+        if hop.is_move:
+            gain[groups.root(trial.homes[hop.pod.key])] -= pass_.move_cost
+        else:
+            gain[groups.root(hop.source or hop.target or "")] = float("inf")
+    return {hop.pod.key for hop in hops if hop.is_move and gain[groups.root(trial.homes[hop.pod.key])] <= 1e-9}
+
+
+class _Groups:
+    """Disjoint sets of nodes."""
+
+    def __init__(self) -> None:
+        self._parent: dict[str, str] = {}
+
+    def root(self, node: str) -> str:
+        parent = self._parent
+        while (above := parent.get(node, node)) != node:
+            parent[node] = parent.get(above, above)
+            node = parent[node]
+        return node
+
+    def join(self, one: str, other: str) -> None:
+        self._parent[self.root(one)] = self.root(other)

@@ -1,0 +1,82 @@
+"""Shares the time limit among the searches of a cycle, and reports their progress."""
+
+import math
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from stowplan.planning.settings import PlanSettings, default_seconds
+from stowplan.translation import Translation
+from stowplan_optimizer import Solution, stop_criterion
+from stowplan_optimizer.solver import solve
+
+_LEAST_SHARE, _GRACE_SECONDS = 0.25, 1.0
+_SMALL_GAP, _LARGE_GAP, _MANY_PODS = 0.001, 0.005, 1000
+
+
+@dataclass(frozen=True)
+class PlanningProgress:
+    seconds: float
+    activity: str
+    cost: float | None = None  # of the nodes and the moves, for the best layout so far
+
+
+class Effort:
+    def __init__(
+        self,
+        settings: PlanSettings,
+        pods: int,
+        *,
+        clock: Callable[[], float],
+        stop: threading.Event | None,
+        progress: Callable[[PlanningProgress], None] | None,
+    ) -> None:
+        self._settings, self._progress = settings, progress
+        self.clock, self._began = clock, clock()
+        self._stop = stop or threading.Event()
+        default = default_seconds(pods) if settings.iterations is None else math.inf
+        self.limit = default if settings.time_limit is None else settings.time_limit
+        self.gap = (_SMALL_GAP if pods < _MANY_PODS else _LARGE_GAP) if settings.gap is None else settings.gap
+        self._has_searched, self._searched_until = False, 0.0
+        self.reserve = 0.0
+        """The seconds that it takes to turn a search's answer into a plan."""
+
+    @property
+    def interrupted(self) -> bool:
+        return self._stop.is_set()
+
+    def elapsed(self) -> float:
+        return self.clock() - self._began
+
+    def for_search(self) -> float:
+        """A plan made with no search is of little use, so the first has time even if preparing took it all."""
+        left = max(0.0, self.limit - self.elapsed() - self.reserve)
+        return 0.0 if self.interrupted else left if self._has_searched else max(left, _LEAST_SHARE * self.limit)
+
+    def is_overdue(self) -> bool:
+        """Whether to skip even the quick improvements. Those get a little grace, since a plan is poor without them."""
+        return self.elapsed() > max(self.limit, self._searched_until) + self.reserve + _GRACE_SECONDS
+
+    def report(self, activity: str, cost: float | None = None) -> None:
+        if self._progress:
+            self._progress(PlanningProgress(self.elapsed(), activity, cost))
+
+    def solve(self, translation: Translation, activity: str, *, share: float, gap: float, priced: bool) -> Solution:
+        def on_progress(found: stop_criterion.Progress) -> None:
+            self.report(activity, translation.fixed_cost - found.objective if priced else None)
+
+        self.report(activity)
+        solution = solve(
+            translation.problem,
+            time_limit=self.for_search() * share,
+            gap=gap,
+            seed=self._settings.seed,
+            iterations=self._settings.iterations,
+            threads=self._settings.threads,
+            start=translation.start,
+            executor=self._settings.executor,
+            stop=self._stop,
+            progress=on_progress,
+        )
+        self._has_searched, self._searched_until = True, self.elapsed()
+        return solution

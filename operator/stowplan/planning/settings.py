@@ -1,0 +1,40 @@
+"""What a caller may choose about a plan."""
+
+from collections.abc import Collection, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlanSettings:
+    time_limit: float | None = None
+    """Seconds for the whole cycle: by default 10, or 1 for each 1,000 pods if that is more; none with `iterations`."""
+    gap: float | None = None
+    """A plan this close to the bound is good enough, and a smaller saving is not worth a rearrangement.
+
+    By default 0.1%, or 0.5% from 1,000 pods on: there the last tenths of a percent take hundreds of moves.
+    """
+    seed: int = 0
+    iterations: int | None = None
+    """A limit on each search that, unlike the clock, gives the same plan every time."""
+    move_cost: float | None = None
+    """The hourly saving that makes one move worth while. By default the PlacementPolicy's."""
+    max_moves: int | None = None
+    enough_moves: int | None = None
+    """The most moves that the caller can use. Where the search finds more, the rest need not be put in order."""
+    consolidate: bool = True
+    """Without it, pods move only to make room for waiting ones."""
+    scheduler_name: str | None = None
+    """Only this scheduler's pods are placed, moved or evicted. By default every pod is."""
+    pinned: Collection[str] = frozenset()
+    """The keys of further pods that must stay."""
+    threads: int | None = None
+    """The most threads of a search. By default one for each core, up to four."""
+    executor: Executor | None = None
+    """Where the parts of a large search are solved. By default on this machine."""
+    start: Mapping[str, str] = field(default_factory=dict)
+    """A node for each of some pods, by key. Planning starts from there as far as valid steps lead to it."""
+
+
+def default_seconds(pods: int) -> float:
+    return max(10.0, pods / 1000)

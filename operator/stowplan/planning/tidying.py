@@ -1,0 +1,82 @@
+"""Plain improvements of the board's layout, which need no search."""
+
+from collections import defaultdict
+
+from stowplan.model.constraints import HOSTNAME
+from stowplan.model.objects import Pod
+from stowplan.planning.planning_pass import PlanningPass
+from stowplan.planning.trial import Hop, TrialState
+from stowplan_optimizer.instance import Floats
+
+
+def send_home(pass_: PlanningPass) -> None:
+    """Undo the moves that gain nothing: a pod's node stays in use and still takes it, or costs less than the moves."""
+    trial = pass_.trial
+    while not pass_.effort.is_overdue():
+        left: dict[str, list[Pod]] = defaultdict(list)
+        for key, node in trial.away.items():
+            if node is not None and key in trial.homes:
+                left[trial.homes[key]].append(trial.state.pods[key])
+        visited, before = set(trial.away.values()), len(trial.away)
+        for home, pods in left.items():
+            if trial.tenants[trial.position[home]]:
+                for pod in pods:
+                    _return(pass_, [pod], home, untouched=home not in visited)
+            elif trial.prices[home] <= pass_.move_cost * len(pods):
+                _return(pass_, pods, home, untouched=True)
+        if len(trial.away) == before:
+            return
+
+
+def _return(pass_: PlanningPass, pods: list[Pod], home: str, *, untouched: bool) -> None:
+    """A pod may stay on a node that would not take it anew, unless other pods have come near it."""
+    trial, hops = pass_.trial, []
+    for pod in pods:
+        local = untouched and all(term.topology_key == HOSTNAME for term in pod.constraints.anti_affinity)
+        if (local and pod.key not in trial.group_of) or not trial.why_not(pod, home):
+            hops.append(trial.put(pod, home))
+    if len(hops) < len(pods) or pass_.stranding.culprits(pod.key for pod in pods):
+        trial.undo(hops)
+
+
+def drain(pass_: PlanningPass, moves_made: int) -> list[Hop]:
+    """Empty each node whose pods simply fit on the others in use, until there is none. The hops are valid as taken."""
+    trial = pass_.trial
+    hops: list[Hop] = []
+    drained = True
+    while drained:
+        drained = False
+        worth, spare = trial.price / trial.tenants.clip(1), _spare_room(trial)
+        for position in sorted((trial.paid & (worth > pass_.move_cost)).nonzero()[0], key=lambda each: -worth[each]):
+            if pass_.effort.is_overdue():
+                return hops
+            if found := _drain_node(pass_, trial.nodes[position], spare, pass_.move_limit - moves_made - len(hops)):
+                hops += found
+                drained, spare = True, _spare_room(trial)
+    return hops
+
+
+def _spare_room(trial: TrialState) -> Floats:
+    """Of each resource, on all the nodes in use together."""
+    spare: Floats = trial.free[:, trial.paid].clip(0).sum(axis=1)
+    return spare
+
+
+def _drain_node(pass_: PlanningPass, node: str, spare: Floats, moves_left: float) -> list[Hop]:
+    trial, hops = pass_.trial, []
+    pods = trial.tenants_of(node)
+    pays = trial.prices[node] > pass_.move_cost * len(pods) + 1e-9
+    if not pays or len(pods) > moves_left or any(pod.key not in pass_.movable for pod in pods):
+        return []
+    # In a packed cluster, trying each node's pods on all the others would take time by the square of its size.
+    if (sum(map(trial.size, pods)) > spare - trial.free[:, trial.position[node]].clip(0)).any():
+        return []
+    others = trial.open & trial.paid
+    for pod in trial.largest_first(node):
+        if (target := next(trial.fitting(pod, others), None)) is None:
+            break
+        hops.append(trial.put(pod, target))
+    if len(hops) == len(pods) and not pass_.stranding.culprits(pod.key for pod in pods):
+        return hops
+    trial.undo(hops)
+    return []

@@ -1,0 +1,1 @@
+"""The placement rules, one in each file."""

@@ -1,0 +1,176 @@
+"""The rules of volumes: where a claim can be used, by how many pods, and how many a node can attach."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+from stowplan.model.indexes import Buckets
+from stowplan.model.objects import Claim, Node, Pod, Volume
+from stowplan.model.placement_index import PlacementIndex
+from stowplan.model.refusals import Cause, Refusal
+from stowplan.model.selectors import NodeSelector, NodeTerm, Selector, selector_of
+
+_NO_PROVISIONER = ("", "kubernetes.io/no-provisioner")
+# Before CSINodes, a node stated its attach limits among its allocatable resources.
+_OLD_LIMITS = {
+    "ebs.csi.aws.com": "attachable-volumes-aws-ebs",
+    "pd.csi.storage.gke.io": "attachable-volumes-gce-pd",
+    "disk.csi.azure.com": "attachable-volumes-azure-disk",
+    "cinder.csi.openstack.org": "attachable-volumes-cinder",
+}
+
+
+def _suits(volume: Volume, claim: Claim) -> bool:
+    return (
+        volume.size >= claim.size
+        and volume.volume_mode == claim.volume_mode
+        and volume.access_modes >= claim.access_modes
+        and (claim.selector is None or claim.selector.matches(volume.labels))
+    )
+
+
+def _terms(selectors: Iterable[NodeSelector]) -> list[NodeTerm]:
+    """Terms of which a node meets one exactly if it matches all of the selectors."""
+    terms = [NodeTerm()]
+    for selector in selectors:
+        terms = [
+            NodeTerm(
+                Selector(first.labels.requirements + second.labels.requirements),
+                Selector(first.fields.requirements + second.fields.requirements),
+            )
+            for first in terms
+            for second in selector.terms
+        ]
+    return terms
+
+
+class Volumes:
+    def __init__(self, index: PlacementIndex) -> None:
+        self._index = index
+        self._objects = index.objects
+        self.users: Buckets[str, str] = Buckets()  # the placed pods of each claim
+        self._free: Buckets[str, str] = Buckets()  # the available volumes of each class
+        self._unbound: Buckets[str, str] = Buckets()  # the unbound claims of each class
+
+    def record(self, pod: Pod, change: int) -> None:
+        for claim in pod.claims:
+            (self.users.add if change > 0 else self.users.discard)(claim, pod.key)
+
+    def index(self, record: Volume | Claim, change: int) -> None:
+        index, wanted = (
+            (self._free, record.available) if isinstance(record, Volume) else (self._unbound, not record.volume)
+        )
+        if wanted:
+            (index.add if change > 0 else index.discard)(record.storage_class, record.key)
+
+    def claims(self, pod: Pod) -> list[Claim]:
+        return [self._objects.claims[key] for key in pod.claims if key in self._objects.claims]
+
+    def unusable(self, pod: Pod) -> Refusal | None:
+        """Why one of the pod's claims rules out every node."""
+        for key in pod.claims:
+            if problem := self._problem(self._objects.claims.get(key)):
+                return Refusal(Cause.CLAIM, f"its claim {key} {problem}", key)
+        return None
+
+    def _problem(self, claim: Claim | None) -> str | None:
+        if claim is None:
+            return "is not known"
+        if claim.terminating or claim.lost:
+            return "has lost its volume" if claim.lost else "is being deleted"
+        if claim.bound:
+            return (
+                None if claim.volume in self._objects.volumes else f"has the volume {claim.volume}, which is not known"
+            )
+        kind = self._objects.storage_classes.get(claim.storage_class)
+        if kind is None and claim.storage_class and not claim.volume:
+            return f"is not bound, and its storage class {claim.storage_class} is not known"
+        return None if kind and kind.waits_for_consumer and not claim.volume else "is not bound yet"
+
+    def reach(self, pod: Pod) -> tuple[NodeSelector, ...]:
+        """Selectors that a node must all match to serve the pod's claims."""
+        return tuple(dict.fromkeys(selector for claim in self.claims(pod) for selector in self._reach(claim)))
+
+    def _reach(self, claim: Claim) -> Iterator[NodeSelector]:
+        if claim.volume:
+            yield from self._objects.volumes[claim.volume].reach if claim.volume in self._objects.volumes else ()
+            return
+        if claim.selected_node:
+            yield NodeSelector((NodeTerm(fields=selector_of({"metadata.name": claim.selected_node})),))
+        existing = [term for volume in self._offers(claim) for term in _terms(volume.reach)]
+        yield NodeSelector(tuple(dict.fromkeys(existing + _terms(self._provisioned_on(claim)))))
+
+    def _provisioned_on(self, claim: Claim) -> list[NodeSelector]:
+        kind = self._objects.storage_classes.get(claim.storage_class)
+        if kind is None or kind.provisioner in _NO_PROVISIONER:
+            return [NodeSelector(())]
+        return [kind.allowed_topologies] if kind.allowed_topologies else []
+
+    def _offers(self, claim: Claim) -> list[Volume]:
+        """The existing volumes that an unbound claim could take, smallest first."""
+        if claim.selected_node:
+            return []
+        free = [self._objects.volumes[name] for name in self._free.at(claim.storage_class)]
+        reserved = [volume for volume in free if volume.claim == claim.key and volume.size >= claim.size]
+        offers = reserved or [volume for volume in free if volume.claim is None and _suits(volume, claim)]
+        return sorted(offers, key=lambda volume: (volume.size, volume.key))
+
+    def refusal(self, pod: Pod, node: Node) -> Refusal | None:
+        claims = self.claims(pod)
+        for claim in claims:
+            users = self.users.at(claim.key)
+            if users and "ReadWriteOncePod" in claim.access_modes:
+                return Refusal(Cause.VOLUME_IN_USE, f"another pod uses its claim {claim.key}", next(iter(users)))
+            if not claim.volume and any(self._index.node_of[user] != node.key for user in users):
+                return Refusal(Cause.VOLUME_REACH, f"its claim {claim.key} is being bound on another node", claim.key)
+        return self._no_free_volume(claims, node) or self._over_limit(pod, node)
+
+    def _no_free_volume(self, claims: list[Claim], node: Node) -> Refusal | None:
+        """Hand out existing volumes, first to the claims of pods that are placed but not yet bound."""
+        waiting = [claim for claim in claims if not claim.volume and claim.key not in self.users]
+        taken: set[str] = set()
+        for kind in {claim.storage_class for claim in waiting if claim.storage_class in self._free}:
+            for key in self._unbound.at(kind):
+                user = next(iter(self.users.at(key)), None)
+                if user and (there := self._objects.nodes.get(self._index.node_of[user])):
+                    self._take(self._objects.claims[key], there, taken)
+        for claim in sorted(waiting, key=lambda claim: claim.size):
+            provisioned = all(each.matches(node.key, node.labels) for each in self._provisioned_on(claim))
+            if not self._take(claim, node, taken) and not provisioned:
+                return Refusal(Cause.VOLUME_REACH, f"no free volume suits its claim {claim.key}", claim.key)
+        return None
+
+    def _take(self, claim: Claim, node: Node, taken: set[str]) -> bool:
+        for volume in self._offers(claim):
+            if volume.key not in taken and all(each.matches(node.key, node.labels) for each in volume.reach):
+                taken.add(volume.key)
+                return True
+        return False
+
+    def attachments(self, pod: Pod) -> set[tuple[str, str]]:
+        """The driver and identity of each volume of the pod that counts towards an attach limit."""
+        found = set()
+        for claim in self.claims(pod):
+            if volume := self._objects.volumes.get(claim.volume or ""):
+                found.add((volume.driver, volume.handle))
+            elif kind := self._objects.storage_classes.get(claim.storage_class):
+                found.add((kind.provisioner, claim.key))
+        return {(driver, handle) for driver, handle in found if driver not in _NO_PROVISIONER}
+
+    def attach_limit(self, node: Node, driver: str) -> int | None:
+        csi_node = self._objects.csi_nodes.get(node.key)
+        if csi_node and driver in csi_node.limits:
+            return csi_node.limits[driver]
+        return node.allocatable.get(_OLD_LIMITS.get(driver, f"attachable-volumes-csi-{driver}"))
+
+    def _over_limit(self, pod: Pod, node: Node) -> Refusal | None:
+        wanted = self.attachments(pod)
+        limits = {driver: limit for driver, _ in wanted if (limit := self.attach_limit(node, driver)) is not None}
+        if not limits:
+            return None
+        others = self._index.pods_on.get(node.key, {}).values()
+        attached = {each for other in others if other.claims for each in self.attachments(other)}
+        counts = Counter(driver for driver, _ in attached | wanted)
+        for driver in sorted({driver for driver, _ in wanted - attached} & limits.keys()):
+            if counts[driver] > limits[driver]:
+                return Refusal(Cause.ATTACH_LIMIT, f"the node can attach no more {driver} volumes", driver)
+        return None

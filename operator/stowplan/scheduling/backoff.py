@@ -1,0 +1,79 @@
+"""What went wrong with earlier plans, so that the next one differs or waits."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from stowplan.groups import PodGroup
+from stowplan.model.objects import Pod
+from stowplan.scheduling.cache import SchedulerCache
+from stowplan.scheduling.waiting import UNSCHEDULABLE, WaitReason
+
+_FIRST_PAUSE = 0.25
+_LONGEST_PAUSE = 30.0
+_OFFER_LIFE = 10.0
+
+
+@dataclass(slots=True)
+class _Pause:
+    verdict: WaitReason
+    until: float
+    length: float
+    over: bool = False
+
+
+class Backoff:
+    def __init__(self, cache: SchedulerCache) -> None:
+        self._cache = cache
+        self.offered: dict[str, frozenset[str]] = {}
+        """For a pod that kube-scheduler refused on our choice of node: the nodes that it would accept."""
+        self._offered_at: dict[str, float] = {}
+        self._refused: dict[str, str] = {}
+        self._pauses: dict[str, _Pause] = {}
+
+    def restrict(self, pod: Pod, nodes: Collection[str], now: float) -> None:
+        if self.offered.get(pod.key) != (offered := frozenset(nodes)):
+            self.offered[pod.key], self._offered_at[pod.key] = offered, now
+            self._look_again(pod)
+
+    def refused_everywhere(self, pod: Pod) -> None:
+        """kube-scheduler never asked about the pod, so its filters left no node. It will ask when that changes."""
+        self._refused[pod.key] = pod.uid
+
+    def asked_about(self, pod: Pod, nodes: Collection[str], now: float) -> None:
+        if self._refused.pop(pod.key, None) is not None:
+            self._look_again(pod)
+        if pod.key in self.offered:
+            self.restrict(pod, nodes, now)
+
+    def binding_failed(self, group_key: str, cause: str, now: float) -> None:
+        earlier = self._pauses.get(group_key)
+        length = min(2 * earlier.length, _LONGEST_PAUSE) if earlier else _FIRST_PAUSE
+        self._pauses[group_key] = _Pause(WaitReason("SchedulerError", f"binding failed: {cause}"), now + length, length)
+
+    def against(self, pod: Pod, pod_group: PodGroup) -> WaitReason | None:
+        """Why the pod may not be planned now."""
+        if (pause := self._pauses.get(pod_group.key)) and not pause.over:
+            return pause.verdict
+        if self._refused.get(pod.key) == pod.uid:
+            return WaitReason(UNSCHEDULABLE, f"kube-scheduler finds no node for pod {pod.name}")
+        if not self._cache.scheduler_checks and (refusal := self._cache.state.why_not_directly(pod)):
+            return WaitReason("NeedsScheduler", f"pod {pod.name} cannot be bound directly: {refusal.text}")
+        return None
+
+    def tick(self, now: float) -> None:
+        pending = self._cache.pending
+        self._refused = {key: uid for key, uid in self._refused.items() if key in pending}
+        for key, since in list(self._offered_at.items()):
+            if key not in pending or (now - since > _OFFER_LIFE and key not in self._cache.assumed_pods):
+                del self.offered[key], self._offered_at[key]
+                if key in pending:
+                    self._look_again(pending[key])
+        for key, pause in list(self._pauses.items()):
+            if not pause.over and now >= pause.until:
+                pause.over = True
+                self._cache.changes.groups.add(key)
+            elif now > pause.until + 2 * _LONGEST_PAUSE:
+                del self._pauses[key]
+
+    def _look_again(self, pod: Pod) -> None:
+        self._cache.changes.groups.add(self._cache.catalog.key_of(pod))

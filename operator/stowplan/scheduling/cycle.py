@@ -1,0 +1,235 @@
+"""The cycle for arrivals: see which sets wait, place them by priority and value, and say why the rest must wait.
+
+`Arrivals.cycle` is a generator. It yields None where its driver may let other work run, and a `Solve` where it needs
+the optimizer. The ledger may change at any yield, so every promise is checked against the state as it is made.
+"""
+
+import dataclasses
+from collections.abc import Callable, Collection, Generator, Mapping, Sequence
+from itertools import groupby
+
+from msgspec.structs import replace
+
+from stowplan.groups import PodGroup
+from stowplan.model.objects import Pod
+from stowplan.scheduling.admitting import FUTURE, Admitter
+from stowplan.scheduling.assumed import AssumedPod, GangBinding
+from stowplan.scheduling.backoff import Backoff
+from stowplan.scheduling.cache import Changes, SchedulerCache
+from stowplan.scheduling.fitting import Fitter, NodeLimits
+from stowplan.scheduling.guard import FaultBarrier
+from stowplan.scheduling.optimise import Solve
+from stowplan.scheduling.placing import Placing
+from stowplan.scheduling.reasons import WaitReasons
+from stowplan.scheduling.redirecting import redirect
+from stowplan.scheduling.starvation import StarvationGuard
+from stowplan.scheduling.waiting import UNSCHEDULABLE, Waiting, WaitReason
+from stowplan.translation import optional_groups_of
+from stowplan_optimizer.solution import Solution
+
+Steps = Generator[Solve | None, Solution | None, None]
+Claim = Callable[[Sequence[Pod]], Mapping[str, tuple[str, str]]]
+
+_MOVING = WaitReason("Moving", "it waits for a pod that is in its way to end")
+
+
+class Arrivals:
+    """`claim` recognises the pods for which room is kept: it maps their UIDs to the ledger's key and the node."""
+
+    def __init__(
+        self,
+        cache: SchedulerCache,
+        clock: Callable[[], float],
+        *,
+        on_admitted: Callable[[GangBinding], None],
+        on_verdict: Callable[[str], None] = lambda pod_key: None,
+        claim: Claim = lambda pods: {},
+    ) -> None:
+        self.cache = cache
+        self.backoff = Backoff(cache)
+        self.parked: dict[str, Waiting] = {}
+        """The sets with pods that found no room."""
+        self.verdicts: dict[str, dict[str, WaitReason]] = {}
+        """By set, then by pod."""
+        self._clock = clock
+        self._on_verdict = on_verdict
+        self._claim = claim
+        self._admitter = Admitter(cache, on_admitted)
+        self._starvation = StarvationGuard(cache)
+        self._blocked: set[str] = set()  # Sets that a claim, which may yet be bound, keeps from being planned.
+        self.look_at_everything()
+
+    @property
+    def due(self) -> bool:
+        changes = self.cache.changes
+        return bool(changes.groups or ((changes.room or changes.neighbours) and (self.parked or self._blocked)))
+
+    def look_at_everything(self) -> None:
+        cache = self.cache
+        cache.changes.groups |= {*map(cache.catalog.key_of, cache.pending.values()), *cache.catalog.service_keys()}
+
+    def verdict(self, pod: Pod) -> WaitReason | None:
+        if pod.key in self.cache.assumed_pods:
+            return None
+        return self.verdicts.get(self.cache.catalog.key_of(pod), {}).get(pod.key)
+
+    def redirect(self, assumed: AssumedPod, offered: Collection[str]) -> None:
+        """kube-scheduler refuses the promised node, and offers these. If none will do, the set is planned again."""
+        if not redirect(self.cache, assumed, offered, self._starvation.nodes):
+            self.backoff.restrict(assumed.pod, offered, self._clock())
+            self.cache.revoke(assumed.gang)
+
+    def tick(self) -> None:
+        """Let time pass. Call it a few times a second."""
+        self.backoff.tick(self._clock())
+        self._starvation.tick(self._clock())
+        self._admitter.tidy()
+
+    def run(self, solve: Callable[[Solve], Solution | None] = Solve.run) -> None:
+        """Cycle until nothing is due, for a driver that has nothing else to do meanwhile."""
+        while self.due:
+            steps, answer = self.cycle(), None
+            try:
+                while True:
+                    request = steps.send(answer)
+                    answer = solve(request) if request else None
+            except StopIteration:
+                pass
+
+    def cycle(self, postponed: Collection[str] = ()) -> Steps:
+        """The sets with the `postponed` keys are left for the next cycle."""
+        changes, now = self.cache.take_changes(), self._clock()
+        changes.groups.difference_update(postponed)
+        self.cache.changes.groups.update(postponed)
+        self._starvation.note_endings(changes.endings, now)
+        batch = self._worth_another_try(changes)
+        for key in changes.groups | (self._blocked if changes.room else set()):
+            batch.pop(key, None)
+            with FaultBarrier(self.cache, key):
+                if waiting := self._triage(key, now):
+                    batch[key] = waiting
+            yield None
+        by_urgency = sorted(batch.values(), key=lambda each: each.rank)
+        for _, level in groupby(by_urgency, lambda each: each.priority):
+            yield from self._place_level(list(level), changes)
+
+    def _worth_another_try(self, changes: Changes) -> dict[str, Waiting]:
+        if changes.room:
+            return dict(self.parked)
+        return {key: each for key, each in self.parked.items() if changes.neighbours and each.looks_at_neighbours}
+
+    def _triage(self, key: str, now: float) -> Waiting | None:
+        """Read the set afresh. Returns it if it has pods to place."""
+        pod_group, moving = self._honour_claims(self._read(key), now)
+        others = {
+            pod: WaitReason(UNSCHEDULABLE if hold.reason == "SetIncomplete" else hold.reason, hold.message)
+            for pod, hold in pod_group.held.items()
+        }
+        pod_group = self._without_backoff(pod_group, moving, others)
+        earlier, waiting = self.parked.pop(key, None), None
+        if pod_group.required or pod_group.future or pod_group.extras:
+            if pod_group.required and pod_group.started:  # What runs is worth little until the set is whole again.
+                running = sum(self.cache.catalog.value(pod, pod_group) for pod in pod_group.bound)
+                pod_group = dataclasses.replace(pod_group, penalty=pod_group.penalty + running)
+            waiting = Waiting(
+                pod_group, optional_groups_of(pod_group, self.cache.catalog), earlier.since if earlier else now, others
+            )
+            if earlier:
+                self.parked[key] = waiting
+        else:
+            self._tell(key, others)
+        self._starvation.follow(key, waiting)
+        return waiting
+
+    def _read(self, key: str) -> PodGroup:
+        kept = self._admitter.futures.get(key, set())
+        pod_group = self.cache.pod_group(key, ignoring=kept)
+        if not (pod_group.future or kept):
+            return pod_group
+        future = tuple(replace(pod, key=FUTURE + pod.key) for pod in pod_group.future)
+        if not pod_group.required and not (future and pod_group.started):
+            self._admitter.drop_futures(key)
+            future = ()
+        settled = not pod_group.required and kept == {pod.key for pod in future}
+        return dataclasses.replace(pod_group, future=() if settled else future)
+
+    def _honour_claims(self, pod_group: PodGroup, now: float) -> tuple[PodGroup, dict[str, WaitReason]]:
+        """Promise kept room to the pods it was kept for. Returns the set then, and the pods that must wait for it."""
+        cache, pending = self.cache, self.cache.pending
+        pods = [*pod_group.required, *pod_group.extras, *(pending[key] for key in pod_group.held if key in pending)]
+        claims = {**self._claim(pods), **cache.daemon_claims(pods)} if pods else {}
+        if not claims:
+            return pod_group, {}
+        claimed = [(pod, *claims[pod.uid]) for pod in pods if pod.uid in claims]
+        going = [(pod, key, node) for pod, key, node in claimed if node and not self.backoff.against(pod, pod_group)]
+        for _, key, _ in going:
+            cache.drop(key)
+        fitter = Fitter(cache, NodeLimits())
+        targets = {pod.key: node for pod, _, node in going}
+        # Only real pods crowd these out. Whoever claims the set's other room is checked in its turn.
+        real = cache.pod_group(pod_group.key, ignoring=cache.kept)
+        if placed := fitter.place_exactly([pod for pod, _, _ in going], real, targets):
+            self._admitter.assumed(pod_group.key, placed, now)
+        return self._read(pod_group.key), {pod.key: _MOVING for pod, _, node in claimed if not node}
+
+    def _without_backoff(
+        self, pod_group: PodGroup, moving: dict[str, WaitReason], others: dict[str, WaitReason]
+    ) -> PodGroup:
+        """The set without the pods that may not be planned now, whose verdicts go into `others`."""
+        self._blocked.discard(pod_group.key)
+        pods = pod_group.required + pod_group.extras
+        found = {pod.key: verdict for pod in pods if (verdict := self.backoff.against(pod, pod_group))} | moving
+        if not found:
+            return pod_group
+        if not self.cache.scheduler_checks and any(pod.claims for pod in pods):
+            self._blocked.add(pod_group.key)
+        if shared := next((found[pod.key] for pod in pod_group.required if pod.key in found), None):
+            found = {pod.key: shared for pod in (pod_group.required if pod_group.started else pods)} | found
+            pod_group = dataclasses.replace(pod_group, required=(), future=())
+        others |= found
+        return dataclasses.replace(pod_group, extras=tuple(pod for pod in pod_group.extras if pod.key not in found))
+
+    def _place_level(self, level: list[Waiting], changes: Changes) -> Steps:
+        starvation = self._starvation
+        starvation.choose(self.parked.values(), level, self._clock())
+        barred = {each.key: each for each in level if starvation.bars(each)} if starvation.saver else {}
+        yield from self._place([each for each in level if each.key not in barred], (), changes)
+        yield from self._place(list(barred.values()), starvation.nodes, changes)
+
+    def _place(self, batch: list[Waiting], barred: Collection[str], changes: Changes) -> Steps:
+        # Room that comes free during a cycle is left for the next, in which the parked sets take their turn.
+        limits = NodeLimits(barred, self.backoff.offered, self.cache.changes.freed if self.parked else ())
+        fitter = Fitter(self.cache, limits)
+        placing, reasons = Placing(self.cache, self._admitter, fitter, self._clock), WaitReasons(fitter)
+        yield from placing.run(batch)
+        for each in batch:
+            if changes.objects or each.barred != bool(barred) or each.key in placing.tried or not each.told:
+                each.barred = bool(barred)
+                with FaultBarrier(self.cache, each.key):
+                    self._conclude(each, reasons)
+                yield None
+
+    def _conclude(self, waiting: Waiting, reasons: WaitReasons) -> None:
+        """Park what is left of the set, and tell its pods why."""
+        key, cache = waiting.key, self.cache
+        real = [pod for pod in waiting.pods if not pod.key.startswith(FUTURE)]
+        left = [pod for pod in real if pod.key in cache.pending and pod.key not in cache.assumed_pods]
+        if not left:
+            self.parked.pop(key, None)
+            self._starvation.follow(key, None)
+            self._tell(key, waiting.others)
+            return
+        self.parked[key] = waiting
+        if len(left) < len(real):
+            cache.changes.groups.add(key)
+        if key not in cache.changes.groups:
+            self._tell(key, waiting.others | reasons.of(waiting))
+            waiting.told = True
+
+    def _tell(self, key: str, verdicts: dict[str, WaitReason]) -> None:
+        before = self.verdicts.pop(key, {})
+        if verdicts:
+            self.verdicts[key] = verdicts
+        for pod_key, verdict in verdicts.items():
+            if before.get(pod_key) != verdict:
+                self._on_verdict(pod_key)

@@ -1,0 +1,116 @@
+"""Saves room for a large set, which smaller and later arrivals would otherwise overtake for ever.
+
+Saving leaves room idle, so it needs evidence that it will pay: it starts when a pod has ended by itself while the set
+waited, and only on nodes where the ending of such pods would make enough room. If nothing ends there for a while, the
+nodes are opened again, and the next attempt is twice as patient.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Iterable
+from math import inf
+
+import numpy as np
+
+from stowplan.scheduling.cache import SchedulerCache
+from stowplan.scheduling.fitting import Fitter, NodeLimits
+from stowplan.scheduling.waiting import Waiting
+
+FIRST_PATIENCE = 60.0
+_MOST_SETS_CONSIDERED = 8
+
+
+class StarvationGuard:
+    """Room is saved for one set at a time: the one of highest priority that has waited longest."""
+
+    def __init__(self, cache: SchedulerCache) -> None:
+        self._cache = cache
+        self.saver: Waiting | None = None
+        self.nodes: frozenset[str] = frozenset()
+        self._last_ending = -inf
+        self._progress_at = -inf
+        self._lapses: dict[str, tuple[float, int]] = {}
+
+    def note_endings(self, nodes: Collection[str], now: float) -> None:
+        if nodes:
+            self._last_ending = now
+        if not self.nodes.isdisjoint(nodes):
+            self._progress_at = now
+
+    def bars(self, other: Waiting) -> bool:
+        """Whether `other` must keep off the saved nodes. A set that is older, more urgent or dearer need not."""
+        saver = self.saver
+        return saver is not None and _outranks(saver, other)
+
+    def choose(self, parked: Iterable[Waiting], contenders: Collection[Waiting], now: float) -> None:
+        """Start saving, if one of `contenders` is about to overtake a parked set."""
+        overtaken = (each for each in parked if self._last_ending > self._lapses.get(each.key, (each.since, 0))[0])
+        in_line = sorted((each for each in overtaken if each.core), key=lambda each: (-each.priority, each.since))
+        for each in in_line[:_MOST_SETS_CONSIDERED]:
+            if self.saver and each.priority <= self.saver.priority:
+                return
+            if any(_outranks(each, other) for other in contenders) and (nodes := self._nodes_for(each)):
+                self.saver, self.nodes, self._progress_at = each, nodes, now
+                return
+
+    def follow(self, key: str, successor: Waiting | None) -> None:
+        """The set has changed, or no longer waits."""
+        if successor is None:
+            self._lapses.pop(key, None)
+        if self.saver and self.saver.key == key:
+            if successor and len(successor.core) == len(self.saver.core):
+                self.saver = successor
+            else:
+                self._stop()
+
+    def tick(self, now: float) -> None:
+        if self.saver is None:
+            return
+        lapses = self._lapses.get(self.saver.key, (0.0, 0))[1]
+        if now - self._progress_at > FIRST_PATIENCE * 2**lapses:
+            self._lapses[self.saver.key] = now, lapses + 1
+            self._stop()
+        elif not all((node := self._cache.state.nodes.get(name)) and node.open for name in self.nodes):
+            self._stop()
+
+    def _stop(self) -> None:
+        self.saver, self.nodes = None, frozenset()
+        self._cache.changes.room = True
+
+    def _nodes_for(self, waiting: Waiting) -> frozenset[str]:
+        """The nodes nearest to holding the set; none if it may fit already, or would not fit even in the end."""
+        state, room, pod_group = self._cache.state, self._cache.room, waiting.pod_group
+        most = pod_group.anti_collocation.max_per_domain if pod_group.anti_collocation else inf
+        if any(pod.key in self._cache.kept for pod in waiting.core) or self._fits_now(waiting):
+            return frozenset()
+        crowd = pod_group.crowding(state.nodes)
+        taken: Counter[int] = Counter()  # The share of each node's room, in millionths.
+        alike = Counter(pod.constraints for pod in waiting.core)
+        for pod in sorted({pod.constraints: pod for pod in waiting.core}.values(), key=self._cache.catalog.value)[::-1]:
+            copies, lacking = room.copies(pod, in_the_end=True), alike[pod.constraints]
+            rows = np.flatnonzero(copies)
+            for row in rows[np.lexsort((-copies[rows], room.shortfall(pod)[rows]))].tolist():
+                domain = pod_group.domain_of(state.nodes[room.names[row]])
+                count = int(min(lacking, copies[row] * (1 - taken[row] / 1e6) + 1e-6, most - crowd[domain]))
+                if count > 0 and domain is not None:
+                    taken[row] += int(1e6 * count / copies[row])
+                    crowd[domain] += count
+                    lacking -= count
+                if not lacking:
+                    break
+            else:
+                return frozenset()
+        return frozenset(room.names[row] for row in taken)
+
+    def _fits_now(self, waiting: Waiting) -> bool:
+        fitter, pod_group = Fitter(self._cache, NodeLimits()), waiting.pod_group
+        if not fitter.room_for(waiting.core):
+            return False
+        placed = fitter.place_all(waiting.core, pod_group, pod_group.crowding(self._cache.state.nodes), {})
+        fitter.lift(placed or [])
+        return placed is not None
+
+
+def _outranks(saver: Waiting, other: Waiting) -> bool:
+    if other.key == saver.key or other.priority != saver.priority:
+        return other.priority < saver.priority
+    return other.since >= saver.since and other.pod_group.price <= saver.pod_group.price and other.worth < saver.worth

@@ -1,0 +1,70 @@
+"""The sets that wait, and what their pods are told."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from stowplan.groups import PodGroup
+from stowplan.model.objects import Pod
+from stowplan.translation import OptionalGroup
+
+UNSCHEDULABLE = "Unschedulable"
+"""The one reason on which autoscalers add nodes."""
+
+
+class WaitReason(NamedTuple):
+    """Why a pod waits, as in its PodScheduled condition."""
+
+    reason: str
+    message: str
+
+
+@dataclass(eq=False)
+class Waiting:
+    """A pod group with pods that may be placed. `pod_group` lists only those."""
+
+    pod_group: PodGroup
+    optional_groups: list[OptionalGroup]
+    since: float
+    others: dict[str, WaitReason]
+    """The set's waiting pods that may not be placed."""
+    told: bool = False
+    """Whether its pods have been told why they found no room."""
+    barred: bool = False
+    """Whether it had to keep off saved nodes then."""
+
+    @property
+    def key(self) -> str:
+        return self.pod_group.key
+
+    @cached_property
+    def core(self) -> tuple[Pod, ...]:
+        return self.pod_group.required + self.pod_group.future
+
+    @cached_property
+    def pods(self) -> tuple[Pod, ...]:
+        return self.core + self.pod_group.extras
+
+    @cached_property
+    def priority(self) -> int:
+        return min(pod.priority for pod in self.core or self.pods)
+
+    @cached_property
+    def worth(self) -> float:
+        """Of the pods that it needs together, or else of one of its extras."""
+        return self.optional_groups[0].worth
+
+    @cached_property
+    def rank(self) -> tuple[object, ...]:
+        """Least first."""
+        return -self.priority, -self.pod_group.price, -self.worth, self.since, self.pods[0].created or 0, self.key
+
+    @cached_property
+    def size(self) -> object | None:
+        """Equal for sets of equal pods that need the same room. None for any other set."""
+        kinds = {(pod.constraints, pod.claims) for pod in self.core}
+        return (*kinds.pop(), len(self.core)) if len(kinds) == 1 and not self.pod_group.extras else None
+
+    @cached_property
+    def looks_at_neighbours(self) -> bool:
+        return any(pod.constraints.affinity or pod.constraints.spread for pod in self.pods)

@@ -1,1 +1,0 @@
-"""Custom resources and sets of pods, and the optimisation problem that they make."""

@@ -1,0 +1,182 @@
+"""Plans a cluster as it would be after some changes, and sets the result beside what it costs today."""
+
+import math
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import msgspec
+
+from stowplan.api import ElasticService
+from stowplan.groups import Catalog
+from stowplan.groups.forecast import learning
+from stowplan.groups.forecast.curves import LowerRequest, add_day_curves, with_lower_requests
+from stowplan.groups.prices import PRICE_ANNOTATION, node_price
+from stowplan.model.frozen import share
+from stowplan.model.quantity import format_amount
+from stowplan.model.snapshot import Snapshot
+from stowplan.model.words import counted
+from stowplan.plan.plan import Plan
+from stowplan.planning.settings import PlanSettings, default_seconds
+from stowplan.whatif import changes
+from stowplan.whatif.instance_types import InstanceType
+from stowplan.whatif.new_nodes import Option, Shop
+from stowplan.whatif.replay import holds
+from stowplan_optimizer import documents
+
+Planner = Callable[[Snapshot, PlanSettings], Plan]
+
+_CHOOSING_SHARE, _BOUND_SHARE = 0.55, 0.15
+
+
+@dataclass(frozen=True, kw_only=True)
+class WhatIf:
+    without_nodes: Sequence[str] = ()
+    without_zones: Sequence[str] = ()
+    added: Sequence[tuple[str, Snapshot]] = ()
+    """Manifests, each with the name of its file."""
+    scaled: Sequence[tuple[str, int]] = ()
+    namespace: str | None = None
+    instance_types: Sequence[InstanceType] = ()
+
+
+def catalog_of(snapshot: Snapshot) -> Catalog:
+    """The policy and the services alone, without the work of sorting pods into them."""
+    return Catalog.of(Snapshot(resources=snapshot.resources))
+
+
+def services_of(catalog: Catalog) -> list[ElasticService]:
+    return [service for key in catalog.service_keys() if (service := catalog.service(key))]
+
+
+class WhatIfCluster:
+    """`today` is the cluster as it is, and `snapshot` as it would be. `summary` says what differs."""
+
+    def __init__(self, today: Snapshot, what_if: WhatIf) -> None:
+        self.today = _priced(today, what_if.instance_types) if what_if.instance_types else today
+        self.snapshot = snapshot = self.today.copy()
+        self.summary: list[str] = []
+        for source, manifests in what_if.added:
+            with documents.naming(source):
+                self.summary += changes.add(snapshot, manifests)
+        for workload, replicas in what_if.scaled:
+            self.summary += changes.scale(snapshot, workload, replicas, what_if.namespace)
+        self.shop = Shop(snapshot, list(what_if.instance_types)) if what_if.instance_types else None
+        self._zones = [zone for zone in self.shop.zones if zone not in what_if.without_zones] if self.shop else []
+        if what_if.without_nodes or what_if.without_zones:
+            self.summary += changes.remove_nodes(snapshot, what_if.without_nodes, what_if.without_zones)
+        self._services = services_of(catalog_of(snapshot))
+        add_day_curves(snapshot, self._services)
+
+    async def learn(self, query_range: learning.QueryRange, now: float) -> None:
+        """Learn the curves afresh, in place of those in the services' status."""
+        policy, pods = catalog_of(self.snapshot).policy.demand, list(self.today.pods.values())
+        for index, service in enumerate(self._services):
+            demand = await learning.learn(service, pods, query_range, policy, now)
+            self._services[index] = learning.with_demand(service, demand)
+            for each in demand:
+                if each.reason:
+                    used = "its request" if each.source == "Request" else "its last curve"
+                    self.snapshot.notes.append(f"{service.key} {each.name} is placed by {used}: {each.message}")
+        add_day_curves(self.snapshot, self._services)
+
+    def in_use_today(self) -> tuple[float, int]:
+        """The hourly cost of the nodes that hold pods, and their number."""
+        today, policy = self.today, catalog_of(self.today).policy
+        names = {pod.node_name for pod in today.pods.values() if not (pod.daemon or pod.finished)}
+        prices = [node_price(node, policy) for name, node in today.nodes.items() if name in names]
+        return round(math.fsum(prices), 9), len(prices)
+
+    def plan(self, planner: Planner, settings: PlanSettings, now: float, stop: threading.Event | None = None) -> Plan:
+        """Afterwards `snapshot` also holds the nodes that the plan buys."""
+        before = self.snapshot
+        found, self.snapshot = self._plan(before, planner, settings, now, stop)
+        if self.summary:
+            found = self._beside_today(found)
+        if not self.snapshot.day_curves:
+            return found
+        lowered, requests = with_lower_requests(before, self._services)
+        other = self._plan(lowered, planner, settings, now, stop)[0] if requests else found
+        if (len(other.unplaced), other.cost_after) >= (len(found.unplaced), found.cost_after):
+            return found
+        return _with_lower_requests(found, other, requests)
+
+    def _beside_today(self, plan: Plan) -> Plan:
+        (cost, nodes), lines = self.in_use_today(), list(self.summary)
+        if stranded := [key for key in plan.unplaced if (pod := self.today.pods.get(key)) and pod.node_name]:
+            number = counted(len(stranded), "running pod")
+            lines.append(f"{number} would find no node, such as {stranded[0]}. The cost after leaves that work out.")
+        sections, details = {"What if": lines} | plan.sections, {"whatIf": lines} | plan.details
+        return replace(plan, cost_before=cost, nodes_before=nodes, sections=sections, details=details)
+
+    def _plan(
+        self, snapshot: Snapshot, planner: Planner, settings: PlanSettings, now: float, stop: threading.Event | None
+    ) -> tuple[Plan, Snapshot]:
+        if (shop := self.shop) is None:
+            return planner(snapshot, settings), snapshot
+        seconds = default_seconds(len(snapshot.pods)) if settings.time_limit is None else settings.time_limit
+        from stowplan.whatif.mix import Market  # the solvers are slow to import, and only this needs them
+
+        market = Market(snapshot, shop, self._zones, settings, now, stop)
+        choice = market.choose(_CHOOSING_SHARE * seconds)
+        if settings.iterations is None:
+            settings = replace(settings, time_limit=(1 - _CHOOSING_SHARE - _BOUND_SHARE) * seconds)
+        offered, start = choice.nodes, choice.layout
+        while True:
+            found = planner(shop.stocked(snapshot, offered), replace(settings, start=start))
+            targets = {step.target for step in found.steps}
+            used = {name: option for name, option in offered.items() if name in targets}
+            bought = shop.stocked(snapshot, used)
+            # A node that was on offer counted as a domain, and its daemons as neighbours, even if it is not bought.
+            if used == offered or holds(found, bought, now):
+                break
+            offered, start = used, {pod: node for pod, node in start.items() if node in bought.nodes}
+        bound = market.lower_bound(found, max(0.2, _BOUND_SHARE * seconds))
+        return _with_new_nodes(replace(found, lower_bound=round(bound, 9)), used, shop), bought
+
+
+def _priced(snapshot: Snapshot, types: Iterable[InstanceType]) -> Snapshot:
+    """A node with no price of its own costs what the catalogue asks for its type, so that old and new compare."""
+    listed = catalog_of(snapshot).policy.prices.instance_types
+    prices, priced = {each.name: each.price for each in types if each.name not in listed}, snapshot.copy()
+    for node in snapshot.nodes.values():
+        if node.instance_type in prices:
+            annotations = share({PRICE_ANNOTATION: repr(prices[node.instance_type])} | node.annotations)
+            priced.add(msgspec.structs.replace(node, annotations=annotations))
+    return priced
+
+
+def _with(plan: Plan, title: str, lines: list[str], **details: Any) -> Plan:
+    return replace(plan, sections=plan.sections | {title: lines}, details=plan.details | details)
+
+
+def _with_new_nodes(plan: Plan, bought: dict[str, Option], shop: Shop) -> Plan:
+    released = {step.source for step in plan.steps if step.action == "release"}
+    counts = Counter(option for name, option in bought.items() if name not in released)
+    lines = [
+        f"{count:,} of {each.type.name}{f' in {each.zone}' if each.zone else ''}, at {each.type.price:g} an hour"
+        for each, count in counts.most_common()
+    ] or ["None would pay."]
+    if skipped := sum(not shop.suits(each) for each in shop.types.values()):
+        lines.append(f"Left out: {counted(skipped, 'type')} of an architecture that the cluster does not use.")
+    nodes = {
+        name: {"type": each.type.name, "zone": each.zone, "price": each.type.price} for name, each in bought.items()
+    }
+    return _with(plan, "New nodes", lines, newNodes=nodes)
+
+
+def _with_lower_requests(plan: Plan, lowered: Plan, requests: Sequence[LowerRequest]) -> Plan:
+    entries = [
+        {"service": each.service, "component": each.component, "pods": each.pods}
+        | {"cpu": format_amount("cpu", each.now), "suggestedCpu": format_amount("cpu", each.suggested)}
+        for each in requests
+    ]
+    lines = ["{service} {component}: cpu {cpu} -> {suggestedCpu}".format_map(each) for each in entries]
+    more = len(plan.unplaced) - len(lowered.unplaced)
+    title = f"With these requests, day curves would allow {lowered.cost_after:,.6g} an hour on "
+    title += counted(lowered.nodes_after, "node") + (f", and run {more:,} more of the waiting pods" if more else "")
+    result = {"cost": lowered.cost_after, "saving": round(plan.cost_after - lowered.cost_after, 9)}
+    result |= {"nodes": lowered.nodes_after, "unplaced": len(lowered.unplaced)}
+    return _with(plan, title, lines, lowerRequests=result | {"requests": entries})
