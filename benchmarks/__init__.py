@@ -1,1 +1,1 @@
-"""Benchmarks: each runs its peers in the same run, and can write its table into docs/benchmarks.md."""
+"""Benchmarks. Each measures Stowplan and its alternatives in one run; `--publish` updates docs/benchmarks.md."""

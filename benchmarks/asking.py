@@ -1,12 +1,9 @@
-"""Calls the extender's filter as kube-scheduler does: over one connection, with every node on offer."""
+"""Calls the extender's filter as kube-scheduler does: over one connection, with every node as a candidate."""
 
 import http.client
 import json
-import math
-import os
 import time
 from contextlib import closing
-from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
@@ -14,6 +11,8 @@ _PAUSE = 0.01
 
 
 class Asker:
+    """An HTTP client for an extender's `filter` and `bind` verbs."""
+
     def __init__(self, url: str, nodes: list[str]) -> None:
         self._connection = http.client.HTTPConnection(urlsplit(url).netloc)
         self._connection.connect()
@@ -39,33 +38,27 @@ class Asker:
         return json.load(self._connection.getresponse())
 
 
-class Second(NamedTuple):
-    """The milliseconds of each answer in one second."""
+class Latency(NamedTuple):
+    """The milliseconds that the operator, and then the bare server, took to answer the same request."""
 
-    filter: list[float]
-    bare: list[float]
-    stolen: float  # the share of the processors' time that a virtual machine's host kept from it
+    filter: float
+    bare: float
 
 
-def ask(url: str, bare_url: str, nodes: list[str], pod: dict, *, seconds: float) -> list[Second]:
-    """Asks the operator and the bare server in turn, once the pod is planned."""
+def ask(url: str, bare_url: str, nodes: list[str], pod: dict, *, seconds: float) -> list[Latency]:
+    """Asks the operator and the bare server in turn, once the operator has chosen the pod's node."""
     with closing(Asker(url, nodes)) as operator, closing(Asker(bare_url, nodes)) as bare:
         request = operator.request(pod)
         while not (operator.passes(request) and bare.passes(request)):
             time.sleep(_PAUSE)
-        return [_ask_for_a_second(operator, bare, request) for _ in range(math.ceil(seconds))]
+        end, latencies = time.perf_counter() + seconds, []
+        while time.perf_counter() < end:
+            latencies.append(Latency(_milliseconds(operator, request), _milliseconds(bare, request)))
+        return latencies
 
 
-def _ask_for_a_second(operator: Asker, bare: Asker, request: bytes) -> Second:
-    end, stolen, taken = time.perf_counter() + 1, _stolen_seconds(), {operator: [], bare: []}
-    while time.perf_counter() < end:
-        for asker, own in taken.items():
-            time.sleep(_PAUSE)
-            started = time.perf_counter()
-            assert asker.passes(request)
-            own.append(1000 * (time.perf_counter() - started))
-    return Second(taken[operator], taken[bare], (_stolen_seconds() - stolen) / os.cpu_count())
-
-
-def _stolen_seconds() -> float:
-    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+def _milliseconds(asker: Asker, request: bytes) -> float:
+    time.sleep(_PAUSE)
+    started = time.perf_counter()
+    assert asker.passes(request)
+    return 1000 * (time.perf_counter() - started)

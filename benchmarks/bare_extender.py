@@ -1,4 +1,4 @@
-"""The least that an extender can do: `python -m benchmarks.bare_extender PORT` reads each request and ignores it."""
+"""A baseline for latency: `python -m benchmarks.bare_extender PORT` reads each request and sends a fixed reply."""
 
 import sys
 from http.server import BaseHTTPRequestHandler, HTTPServer

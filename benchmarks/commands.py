@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 
@@ -15,8 +16,9 @@ class Run(NamedTuple):
     megabytes: float  # A child's peak memory starts at its parent's, so call this while the benchmark is small.
 
 
-def run_stowplan(*arguments: str) -> Run:
-    command = [sys.executable, "-m", "stowplan", *arguments, "-o", "json"]
+def run_stowplan(*arguments: str, program: Path | None = None) -> Run:
+    """`program` is a `stowplan` executable; by default this checkout's code runs."""
+    command = [*([program] if program else [sys.executable, "-m", "stowplan"]), *arguments, "-o", "json"]
     with tempfile.TemporaryFile() as output:
         start = time.monotonic()
         process = subprocess.Popen(command, stdout=output, env=os.environ | {"PYTHONDONTWRITEBYTECODE": ""})

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import publish
-from benchmarks.alibaba_lra import problem_document
+from benchmarks.alibaba_lra import FOLDER, problem_document
 from benchmarks.commands import run_stowplan
 from stowplan_optimizer import Problem
 from stowplan_optimizer.checker import evaluate
@@ -69,12 +69,12 @@ def first_fit_decreasing(document):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the data folder")
-    parser.add_argument("--time-limit", type=float, default=90, help="for the search; the whole command has 120 s")
+    parser.add_argument("--data", type=Path, required=True, help=f"the folder that holds {FOLDER}/")
+    parser.add_argument("--time-limit", type=float, default=90, help="seconds for the search")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--publish", action="store_true", help="write the result into docs/benchmarks.md")
     options = parser.parse_args()
-    document = problem_document(options.data / "alibaba-lra")
+    document = problem_document(options.data / FOLDER)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "day-curves.json")
         path.write_text(json.dumps(document))
@@ -94,7 +94,7 @@ def main():
         row("First fit decreasing", first_fit, f"{seconds:.0f} s", ""),
     ]
     header = ("Method", "Machines", f"Over the material bound of {bound:,}", "Wall time", "Peak memory")
-    peaks = material_bound(problem_document(options.data / "alibaba-lra", peaks=True))
+    peaks = material_bound(problem_document(options.data / FOLDER, peaks=True))
     body = f"{METHOD.format(copies=counts(document).sum(), peaks=peaks)}\n{publish.table(header, rows)}"
     command = "python -m benchmarks.day_curves --data DATA"
     publish.report("Packing by day curves", body, command=command, publish=options.publish)

@@ -1,4 +1,4 @@
-"""The operator under seeded faults, for as long as asked: `python -m benchmarks.faults --minutes 30`."""
+"""Injects seeded faults into a running operator: `python -m benchmarks.faults --minutes 30`."""
 
 import argparse
 import re
@@ -21,7 +21,6 @@ def _megabytes(chaos: Chaos) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", help="not used")
     parser.add_argument("--minutes", type=float, default=2)
     parser.add_argument("--binding", choices=["extender", "direct"], default="extender")
     parser.add_argument("--seed", type=int, default=0)
@@ -51,7 +50,7 @@ def main() -> None:
     method = (
         f"Two replicas (`{options.binding}`) run on a real control plane, with automatic migration, while services are "
         "created, scaled and deleted. The API server's record of pods is checked at every change for nodes over their "
-        "capacity, broken anti-collocation, a broken budget, and any binding of a set that is too large to run whole. "
+        "capacity, broken anti-collocation, a broken budget, and any binding in a pod group too large to run whole. "
         "In the end every other pod must be bound. The leader is killed only in the first round, since a new process "
         "would hide a leak."
     )

@@ -1,4 +1,4 @@
-"""Clusters of thousands of nodes on the real control plane, with recorded objects or with small ones."""
+"""Clusters of thousands of nodes on the real control plane, of copies of real objects or of small ones."""
 
 import contextlib
 import itertools
@@ -35,7 +35,7 @@ def replica(name: str, app: str, **spec: str) -> dict:
 
 @dataclass(frozen=True)
 class Layout:
-    """It repeats after `block` nodes, which decides how many of them can be emptied."""
+    """Which node each pod is on. The pattern repeats every `block` nodes, which decides how many can be emptied."""
 
     nodes: int
     block: int
@@ -60,7 +60,7 @@ class LargeCluster:
         return self.release.start_operator(kubeconfig=self.kubeconfig)
 
     def ask_for_an_optimisation(self) -> None:
-        """A new policy brings one, about a second later. The interval is too long ever to bring another."""
+        """A change of policy triggers one, about a second later. The interval is too long to trigger another."""
         self.plane.patch("PlacementPolicy", "default", {"spec": {"migration": {"interval": f"{next(_intervals)}h"}}})
 
 

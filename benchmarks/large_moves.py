@@ -1,4 +1,4 @@
-"""A plan is carried out on a large cluster that the real API server holds."""
+"""Has the operator carry out a plan on a large cluster, and times its filter meanwhile."""
 
 import contextlib
 import json
@@ -25,7 +25,7 @@ class Moves(NamedTuple):
     steps: int
     succeeded: int
     failed: int
-    answers: list[asking.Second]
+    answers: list[asking.Latency]
 
 
 def carry_out(cluster: LargeCluster, client: Executor, bare_url: str) -> Moves:
@@ -62,7 +62,7 @@ def _approve(cluster: LargeCluster, plan: dict, approved: bool) -> dict:
 
 
 class _Replacing:
-    """Plays the ReplicaSets, kube-scheduler and the kubelets for evicted pods. Real ones would need more cores."""
+    """Replaces evicted pods in place of the ReplicaSets, kube-scheduler and kubelets, which would need more cores."""
 
     def __init__(self, cluster: LargeCluster, operator: Process, nodes: list[str]) -> None:
         self._plane, self._url, self._nodes = cluster.plane, operator.extender_url, nodes

@@ -1,4 +1,4 @@
-"""One operator on a large cluster, from its start to its end, and what is measured of it."""
+"""Starts an operator on a large cluster, and measures its start-up, memory, latency and optimisation time."""
 
 import re
 import statistics
@@ -27,7 +27,7 @@ class Figures(NamedTuple):
     first_optimisation: float
     later_optimisation: float
     saving: float
-    answers: list[asking.Second]
+    answers: list[asking.Latency]
 
 
 def _peak_megabytes(pid: int) -> float:
@@ -35,13 +35,13 @@ def _peak_megabytes(pid: int) -> float:
 
 
 class LargeOperator:
-    """Between its turns it is idle, so that several can be measured over the same minutes."""
+    """One operator process under measurement. It is idle between its turns, so several can be measured in turns."""
 
     def __init__(self, cluster: LargeCluster) -> None:
         self._cluster, self._plane = cluster, cluster.plane
         self._nodes = list(map(node_name, range(cluster.layout.nodes)))
         self._optimisations: list[float] = []
-        self._answers: list[asking.Second] = []
+        self._answers: list[asking.Latency] = []
         started = time.monotonic()
         self._process = cluster.start_operator()
         self._ready = time.monotonic() - started

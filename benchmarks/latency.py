@@ -1,4 +1,4 @@
-"""How soon a lone pod, and a set of four, are bound on an idle cluster: `python -m benchmarks.latency`."""
+"""How soon a lone pod, and a pod group of four, are bound on an idle cluster: `python -m benchmarks.latency`."""
 
 import argparse
 import statistics
@@ -47,17 +47,16 @@ def _measure(contender: str, trials: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", help="not used")
     parser.add_argument("--trials", type=int, default=21)
     parser.add_argument("--only", default="", help="run only the schedulers whose name has this text")
     parser.add_argument("--publish", action="store_true")
     options = parser.parse_args()
     contenders = [each for each in (live.SPREADING, live.EXTENDER, live.DIRECT) if options.only in each]
     rows = [_measure(contender, options.trials) for contender in contenders]
-    header = ["Scheduler", "Lone pod, median", "slowest", "Set of four, median", "slowest"]
+    header = ["Scheduler", "Lone pod, median", "slowest", "Group of four, median", "slowest"]
     method = (
         f"Milliseconds from just before a pod is created until a watch shows it bound, on {NODES} idle nodes of a real "
-        f"control plane, over {options.trials} trials. A set is timed from its last pod until all four are bound. "
+        f"control plane, over {options.trials} trials. A group is timed from its last pod until all four are bound. "
         "Stowplan keeps the four apart and binds them together; kube-scheduler binds each as it comes."
     )
     body = f"{method}\n\n{publish.table(header, rows)}"

@@ -7,7 +7,7 @@ import click
 import numpy as np
 
 import stowplan_optimizer
-from benchmarks import publish
+from benchmarks import bitbrains, publish
 from stowplan.api.demand import DemandPolicy
 from stowplan.groups.forecast import fitting
 
@@ -45,7 +45,7 @@ def replay(nodes, use, millicores):
 @click.option("--seeds", default=3, help="Packings for each row.")
 @click.option("--publish", "write", is_flag=True)
 def main(data, cores, seconds, seeds, write):
-    table = np.genfromtxt(next(data.rglob("bitbrains-rnd-cpu-millicores.csv.gz")), delimiter=",", skip_header=1)
+    table = np.genfromtxt(next(data.rglob(bitbrains.TABLE)), delimiter=",", skip_header=1)
     times, first, second = table[:WEEK, 0].astype(int) + fitting.STEP, table[:WEEK, 1:], table[WEEK:, 1:]
     peaks = np.nanmax(first, axis=0).astype(int).tolist()
     fits = [learn(times, use) for use in first.T]

@@ -1,4 +1,4 @@
-"""What the benchmarks on a real control plane share: the schedulers to compare, bulk creation, and a stopwatch."""
+"""Helpers for benchmarks on a real control plane: start a scheduler, create objects in bulk, and time bindings."""
 
 import asyncio
 import contextlib
@@ -88,7 +88,7 @@ def began_leading(process: Process) -> float | None:
 
 
 class Bindings:
-    """When a watch showed each pod bound, by name."""
+    """Watches pods, and records in `at` when each was first seen bound, by name."""
 
     def __init__(self, cluster: ControlPlane) -> None:
         self.at: dict[str, float] = {}

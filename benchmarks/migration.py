@@ -1,4 +1,4 @@
-"""Consolidates nodes that the default scheduler has filled, on the real control plane, and checks every promise."""
+"""Lets the operator consolidate a real control plane's nodes, and checks budgets, capacity and where pods land."""
 
 import argparse
 import random
@@ -59,7 +59,7 @@ def landings_as_planned(history: History, moves: list[dict[str, Any]], originals
 
 
 def measure(cluster: ControlPlane, options: argparse.Namespace) -> list[tuple[str, object, bool]]:
-    """Each figure's name and value, and whether it is as promised."""
+    """Each figure's name and value, and whether it is correct."""
     release = Release(cluster)
     cluster.new_namespace("shop")
     floors = fill(cluster, options.nodes, random.Random(options.seed))

@@ -1,13 +1,12 @@
-"""The same work for kube-scheduler and for Stowplan: `python -m benchmarks.scheduler --data DATA`.
+"""The same work for kube-scheduler and for Stowplan: `python -m benchmarks.scheduler --work speed`.
 
-DATA is the folder whose neighbour `tools/` holds `alibaba-dump`. Each run has a new control plane.
+Only `--work packing` needs `--data DATA`, the folder that holds alibaba-lra/. Each run has a new control plane.
 """
 
 import argparse
 import json
 import random
 import statistics
-import subprocess
 import sys
 import tempfile
 from collections import Counter
@@ -18,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import live, publish
+from benchmarks import alibaba_cluster, alibaba_lra, live, publish
 from benchmarks.consolidation import trace
 from tests.e2e.harness import objects as o
 from tests.e2e.scheduling import pod_group
@@ -27,11 +26,13 @@ Nodes = dict[str, str | None]
 _TIERS = {"Silver": 1, "Gold": 2, "Platinum": 4}
 _EVERYONE = (live.SPREADING, live.MOST_ALLOCATED, live.EXTENDER, live.DIRECT)
 _SPEEDS = ["Pods a second", "Times the first row"]
-_STOPWATCH = "kube-scheduler is timed from its first binding, and Stowplan from when it leads, so its solve counts."
+_STOPWATCH = "kube-scheduler is timed from its first binding, and Stowplan from its election, so its solve counts."
 
 
 @dataclass(frozen=True)
 class Work:
+    """A workload: the objects to create, and `judge`, which turns the final placement into the table's `columns`."""
+
     title: str
     method: str
     objects: list[dict]
@@ -41,13 +42,13 @@ class Work:
     """Whether the pods are created while the scheduler runs. Its speed is then not measured."""
 
 
-def speed(_: Path) -> Work:
+def speed(_: Path, *, count: int = 5000) -> Work:
     chance = random.Random(0)
-    pods = [o.pod(f"p{i}", chance.choice(["250m", "500m", 1, 2]), app=f"app{i % 50}") for i in range(5000)]
-    objects = [*(o.node(f"n{i}", cpu=16) for i in range(1000)), *pods]
+    pods = [o.pod(f"p{i}", chance.choice(["250m", "500m", 1, 2]), app=f"app{i % 50}") for i in range(count)]
+    objects = [*(o.node(f"n{i}", cpu=16) for i in range(count // 5)), *pods]
     return Work(
         "Speed beside kube-scheduler",
-        "5,000 pods of 0.25 to 2 cores wait for 1,000 nodes of 16 cores.",
+        f"{count:,} pods of 0.25 to 2 cores wait for {count // 5:,} nodes of 16 cores.",
         objects,
         ["Nodes used"],
         lambda nodes: [len(set(nodes.values()) - {None})],
@@ -55,16 +56,15 @@ def speed(_: Path) -> Work:
 
 
 def packing(data: Path) -> Work:
-    dump = subprocess.check_output([sys.executable, data.parent / "tools" / "alibaba-dump", "--nodes", "500"])
+    dump = json.dumps(alibaba_cluster.cluster_dump(data / alibaba_lra.FOLDER, nodes=500))
     with tempfile.NamedTemporaryFile() as file:
-        Path(file.name).write_bytes(dump)
+        Path(file.name).write_text(dump)
         cluster = trace.read_trace(Path(file.name))
     objects = json.loads(dump)["items"]
     for item in objects:
         item["metadata"] = {key: item["metadata"].get(key) for key in ("name", "labels", "annotations")}
         if item["kind"] == "Pod":
             item["spec"] |= {"nodeName": None, "schedulerName": "stowplan"}
-            item["spec"]["containers"][0].setdefault("image", "pause")
             del item["status"]
     bound, rows = trace.material_bound(cluster), {name: row for row, name in enumerate(cluster.nodes)}
 
@@ -73,8 +73,8 @@ def packing(data: Path) -> Work:
         return [cluster.cost(where), 100 * (cluster.cost(where) / bound - 1)]
 
     method = (
-        f"The {len(cluster.pods):,} pods of `alibaba-dump --nodes 500` all wait for its nodes. The cheapest mix "
-        f"of nodes whose summed room holds them costs {bound:,.0f}."
+        f"The {len(cluster.pods):,} pods of a sample of 500 nodes of Alibaba's 2018 cluster are all pending. "
+        f"The cheapest nodes whose total capacity covers their requests cost {bound:,.0f}."
     )
     return Work("Packing beside kube-scheduler", method, objects, ["Cost of the nodes used", "% over the bound"], judge)
 
@@ -100,16 +100,16 @@ def sets(_: Path, *, arriving: bool = False) -> Work:
         return [sum(count < services[name][0] for name, count in placed.items()), value, 100 * value / bound]
 
     method = (
-        f"{len(services)} sets of 2 to 12 pods, in three tiers, ask for 130% of 100 nodes. Their pods are created in "
-        f"turns, {'while the scheduler runs' if arriving else 'before the scheduler starts'}. "
+        f"{len(services)} pod groups of 2 to 12 pods, in three tiers, ask for 130% of 100 nodes. The groups' pods are "
+        f"created interleaved, {'while the scheduler runs' if arriving else 'before the scheduler starts'}. "
         "Value is cores times the tier's price; "
-        f"the dearest cores that fit are worth {bound:,}."
+        f"the most valuable cores that fit are worth {bound:,}."
     )
     if arriving:
-        method += " By default Stowplan evicts no set for a dearer one that comes later."
+        method += " By default Stowplan evicts no group for a more valuable one that comes later."
     objects = [*(o.node(f"n{i}", cpu=16) for i in range(100)), *in_turns]
-    title = f"{'Arriving' if arriving else 'Waiting'} sets beside kube-scheduler"
-    columns = ["Sets in part", "Value in whole sets", "% of the bound"]
+    title = f"Gang scheduling of {'arriving' if arriving else 'pending'} pods"
+    columns = ["Groups partly bound", "Value of fully bound groups", "% of the bound"]
     return Work(title, method, objects, columns, judge, arriving=arriving)
 
 
@@ -117,8 +117,11 @@ def arriving_sets(data: Path) -> Work:
     return sets(data, arriving=True)
 
 
-def _run(work: Work, contender: str) -> list[float]:
+def measure(work: Work, contender: str, program: Path | None = None) -> list[float]:
+    """Pods bound, pods a second, and the work's own columns. `program` is a `stowplan` to run as the operator."""
     with live.quiet_cluster() as (cluster, release):
+        if program:
+            release.program = [program]
         later = [item for item in work.objects if work.arriving and item["kind"] == "Pod"]
         live.create_all(cluster, (item for item in work.objects if not later or item["kind"] != "Pod"))
         bindings = live.Bindings(cluster)
@@ -136,7 +139,7 @@ def _run(work: Work, contender: str) -> list[float]:
 
 
 def _report(work: Work, contenders: list[str], rounds: int, name: str, publishing: bool) -> None:
-    runs = [{contender: _run(work, contender) for contender in contenders} for _ in range(rounds)]
+    runs = [{contender: measure(work, contender) for contender in contenders} for _ in range(rounds)]
     medians = {
         each: [statistics.median(column) for column in zip(*(run[each] for run in runs), strict=True)]
         for each in contenders
@@ -153,7 +156,7 @@ def _report(work: Work, contenders: list[str], rounds: int, name: str, publishin
             f"Medians of {rounds} rounds, taken in turns." if rounds > 1 else "One round.",
         ]
     )
-    command = f"python -m benchmarks.scheduler --data DATA --work {name} --rounds {rounds}"
+    command = f"python -m benchmarks.scheduler{' --data DATA' * (name == 'packing')} --work {name} --rounds {rounds}"
     publish.report(
         work.title, f"{work.method} {timing}\n\n{publish.table(header, rows)}", command=command, publish=publishing
     )
@@ -162,7 +165,7 @@ def _report(work: Work, contenders: list[str], rounds: int, name: str, publishin
 def main() -> None:
     works = {each.__name__: each for each in (speed, packing, sets, arriving_sets)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--data", type=Path, default=Path())
     parser.add_argument("--work", choices=works, nargs="+", default=["speed"])
     parser.add_argument("--rounds", type=int, default=1)
     parser.add_argument("--only", default="", help="run only the schedulers whose name has this text")

@@ -9,31 +9,27 @@ import contextlib
 import multiprocessing
 import statistics
 import sys
-from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
-from itertools import chain
 from pathlib import Path
 
 from benchmarks import large_moves, publish
-from benchmarks.asking import Second
+from benchmarks.asking import Latency
 from benchmarks.large_clusters import REPLICAS, LargeCluster, Layout, large_cluster, node_name
 from benchmarks.large_operator import ARRIVALS, TURN_SECONDS, Figures, LargeOperator
 from tests.e2e.harness.processes import free_port
 
 _TURNS = 8
-_CALM = 0.0075  # With two cores, the kernel counts what the host takes of a second in steps of 0.5%.
 _COLUMNS = {
     "ready": ("Ready after, s", ".1f"),
     "own_memory": ("Operator, MB", ",.0f"),
     "all_memory": ("With its solver processes, MB", ",.0f"),
-    "a_set": ("A set of four, ms", ".1f"),
+    "a_set": ("A group of four, ms", ".1f"),
     "a_pod": ("A lone pod, ms", ".1f"),
     "first_optimisation": ("First full optimisation, s", ".1f"),
     "later_optimisation": ("Later ones, s", ".2f"),
     "saving": ("Saving found", ".0%"),
 }
 _ANSWER_COLUMNS = [
-    "Time taken by the host",
     "Filter, median ms",
     "Filter, 99th percentile",
     "Bare server, median ms",
@@ -46,8 +42,8 @@ def _round(clusters: list[LargeCluster], client: Executor, bare_url: str) -> lis
     for operator in operators * _TURNS:
         operator.take_turn(client, bare_url)
     found = [operator.finish() for operator in operators]
-    for cluster, figures in zip(clusters, found, strict=True):
-        print(figures._replace(answers=list(_filter_rows(cluster.layout, [figures]))), file=sys.stderr)
+    for figures in found:
+        print(figures._replace(answers=_answer_cells(figures.answers)), file=sys.stderr)
     return found
 
 
@@ -56,25 +52,13 @@ def _row(layout: Layout, rounds: list[Figures]) -> list[str]:
     return [f"{layout.nodes:,}", f"{layout.pods:,}", *map(format, medians, (form for _, form in _COLUMNS.values()))]
 
 
-def _growth(small: list[Figures], large: list[Figures]) -> str:
-    ratios = (f"{b.later_optimisation / a.later_optimisation:.1f}" for a, b in zip(small, large, strict=True))
-    return (
-        f"Round by round, the second row's later optimisations took {', '.join(ratios)} times as long as the first's."
-    )
+def _filter_row(layout: Layout, rounds: list[Figures]) -> list[str]:
+    return [f"{layout.nodes:,}", *_answer_cells([answer for figures in rounds for answer in figures.answers])]
 
 
-def _filter_rows(layout: Layout, rounds: list[Figures]) -> Iterator[list[str]]:
-    every = [second for figures in rounds for second in figures.answers]
-    for title, seconds in (("all", every), ("calm", [each for each in every if each.stolen < _CALM])):
-        if seconds:
-            yield [f"{layout.nodes:,}", f"{len(seconds)}, {title}", *_answer_cells(seconds)]
-
-
-def _answer_cells(seconds: list[Second]) -> list[str]:
-    own = statistics.quantiles((time for each in seconds for time in each.filter), n=100)
-    bare = statistics.quantiles((time for each in seconds for time in each.bare), n=100)
-    stolen = statistics.mean(each.stolen for each in seconds)
-    return [f"{stolen:.1%}", *(f"{time:.1f}" for time in (own[49], own[98], bare[49], bare[98]))]
+def _answer_cells(answers: list[Latency]) -> list[str]:
+    own, bare = (statistics.quantiles(times, n=100) for times in zip(*answers, strict=True))
+    return [f"{time:.1f}" for time in (own[49], own[98], bare[49], bare[98])]
 
 
 def _moving(clusters: list[LargeCluster], client: Executor, bare_url: str) -> list[str]:
@@ -94,29 +78,28 @@ def _moving(clusters: list[LargeCluster], client: Executor, bare_url: str) -> li
 
 def _filter_method() -> str:
     return (
-        "Throughout the turns, the filter is asked about a planned pod, with every node on offer under a name of "
+        "Throughout the turns, the filter is asked about a planned pod, with every node as a candidate, named in "
         f"{len(node_name(0))} characters. Every other request goes to a bare server, which reads it and does nothing: "
-        "that shows what the client and the machine take. The machine is a virtual one, whose host stops its cores now "
-        "and then. Each cluster has a row for all answers of all rounds, and one for the calm seconds: those of which "
-        f"the host took less than {_CALM:.2%} (steal time)."
+        "that shows what the client and the machine take. The figures cover all answers of all rounds."
     )
 
 
 def _method(*, real: bool, rounds: int) -> str:
-    source = (
-        "The real API server holds the nodes and small pods, which are marked as running; all of them may move."
-        if real
-        else "The lists of nodes and pods are copies of a GKE cluster's recorded objects, served on loopback "
-        "by a proxy; all else is the real API server. In the last row the pods are dealt over all nodes, which leaves "
-        "more nodes that can be emptied, and so more moves to put in order."
-    )
+    if not real:
+        return (
+            "The lists of nodes and pods are copies of a GKE cluster's recorded objects, served on loopback by a "
+            "proxy; all else is the real API server. In the last row the pods are dealt over all nodes, which leaves "
+            "more nodes that can be emptied, and so more moves to put in order. Otherwise the method is "
+            f"[as above](#size-with-a-real-api-server). The figures are medians of {rounds} rounds."
+        )
     return (
-        f"{source} To show growth, the second row's cluster repeats the first's layout. Every {REPLICAS} pods have a "
+        "The real API server holds the nodes and small pods, which are marked as running; all of them may move. "
+        f"To show growth, the second row's cluster repeats the first's layout. Every {REPLICAS} pods have a "
         f"ReplicaSet and an ElasticService, all in one namespace. The figures are medians of {rounds} rounds.\n\n"
         "In a round, a new operator is started on each cluster. Its first full optimisation includes starting the "
         "solver's process and sending it the whole cluster; before the later ones, no pod changes. For those, the "
         f"operators take {_TURNS} turns each, of {TURN_SECONDS} s or one optimisation, so that a change in the "
-        "machine's speed meets all alike; a round's figure is the mean, from the snapshot to the answer. A set, or "
+        "machine's speed meets all alike; a round's figure is the mean, from the snapshot to the answer. A group, or "
         "a lone pod, is timed from just before its last pod is created until the filter names that pod's node; a "
         f"round's figure is the median of {ARRIVALS}. Memory is each process's peak."
     )
@@ -124,12 +107,14 @@ def _method(*, real: bool, rounds: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--data", type=Path, help="the folder that holds kubectl-dumps/gke-2022/")
     parser.add_argument("--nodes", type=int, nargs=2, default=[500, 5000], metavar=("SMALL", "LARGE"))
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--real", action="store_true")
     parser.add_argument("--publish", action="store_true")
     options = parser.parse_args()
+    if not (options.real or options.data):
+        parser.error("give --data or --real")
     (small, large), data = options.nodes, None if options.real else options.data
     if large % small:
         parser.error("the large cluster repeats the small one, so its nodes must be a multiple of the small one's")
@@ -145,16 +130,13 @@ def main() -> None:
     parts = (
         _method(real=options.real, rounds=options.rounds),
         publish.table(["Nodes", "Pods", *(title for title, _ in _COLUMNS.values())], map(_row, layouts, by_layout)),
-        _growth(*by_layout[:2]),
-        _filter_method(),
-        publish.table(
-            ["Nodes", "Seconds counted", *_ANSWER_COLUMNS], chain.from_iterable(map(_filter_rows, layouts, by_layout))
-        ),
+        _filter_method() if options.real else "The filter's latency, on the same clusters:",
+        publish.table(["Nodes", *_ANSWER_COLUMNS], map(_filter_row, layouts, by_layout)),
         *moving,
     )
-    title, flag = ("Size, with a real API server", " --real") if options.real else ("Size, with bulky objects", "")
-    command = f"python -m benchmarks.size --data DATA{flag}"
-    publish.report(title, "\n\n".join(parts), command=command, publish=options.publish)
+    title, flag = ("a real API server", "--real") if options.real else ("bulky objects", "--data DATA")
+    command = f"python -m benchmarks.size {flag}"
+    publish.report(f"Size, with {title}", "\n\n".join(parts), command=command, publish=options.publish)
 
 
 if __name__ == "__main__":

@@ -22,11 +22,11 @@ HEADER = ("Input", "Method", "Cost", "Over the material bound", "Moves, as a sha
 HEADER += ("Wall time", "Peak memory")
 METHOD = f"""
 `stowplan plan --move-cost 0` on Alibaba's 2018 production cluster with its real placement. The material bound is the
-cheapest mix of nodes whose summed room holds all the pods. The benchmark computes it, and replays every step of
-Stowplan's plans, with code of its own. A pod that moves twice counts twice. Stowplan's wall time is that of the whole
+cost of the cheapest nodes whose total capacity covers all requests. The benchmark computes it, and replays every step
+of Stowplan's plans, with its own code. A pod that moves twice counts twice. Stowplan's wall time is that of the whole
 command, from reading the dump to printing the plan; the others' is that of the search alone.
 
-The drain empties one node at a time onto the nodes in use, best fit first; the best of three orders of nodes is shown.
+`drain` empties one node at a time, as autoscalers do, by best fit on the others. The best of three node orders counts.
 CP-SAT gets the same time limit and today's placement as a hint. It may send each pod to {peers.CP_SAT_TARGETS} random
 nodes only, as the full model has millions of variables, and its answer is a placement with no order of steps. It is
 not run on the whole cluster.
@@ -69,7 +69,7 @@ def verified(trace: Trace, plan: dict) -> np.ndarray:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="the data folder; tools/alibaba-dump lies beside it")
+    parser.add_argument("--data", type=Path, required=True, help="the folder that holds alibaba-lra/")
     parser.add_argument("--seeds", type=int, nargs="*", default=[1, 2, 3], help="samples of 500 nodes")
     parser.add_argument("--skip-whole", action="store_true", help="leave out the whole cluster")
     parser.add_argument("--publish", action="store_true", help="write the result into docs/benchmarks.md")
@@ -79,8 +79,8 @@ def main() -> None:
         def make_dump(*flags: str) -> Path:
             path = Path(folder, f"dump{''.join(flags)}.json")
             with path.open("wb") as file:
-                tool = options.data.resolve().parent / "tools" / "alibaba-dump"
-                subprocess.run([sys.executable, tool, *flags], stdout=file, check=True)
+                converter = [sys.executable, "-m", "benchmarks.alibaba_cluster", "--data", options.data]
+                subprocess.run([*converter, *flags], stdout=file, check=True)
             return path
 
         small = make_dump("--nodes", str(SMALL_NODES))

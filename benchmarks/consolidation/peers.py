@@ -16,7 +16,7 @@ CP_SAT_MOST_PODS = 20_000
 
 
 def drain(trace: Trace, seconds: float) -> np.ndarray:
-    """The best of three drains: first the least used nodes, those dearest for their load, or for their room."""
+    """The best of three orders of nodes: least used first, or most expensive for their load, or for their capacity."""
     trace = replace(trace, home=_bind_waiting(trace))
     orders = (
         lambda free: -(free / trace.room)[:, :2].min(axis=1),

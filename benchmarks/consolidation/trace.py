@@ -1,4 +1,4 @@
-"""Reads the Alibaba dump and judges placements, with no code from the product."""
+"""Reads a dump from `benchmarks.alibaba_cluster`, and verifies plans for it with no code from the product."""
 
 import json
 from collections import Counter
@@ -14,6 +14,8 @@ WAITING = -1
 
 @dataclass(frozen=True)
 class Trace:
+    """A cluster as arrays. Nodes and pods are known by their positions in `nodes` and `pods`."""
+
     nodes: list[str]
     room: np.ndarray  # node by resource; the last resource is pod slots
     price: np.ndarray
@@ -62,7 +64,7 @@ def read_trace(path: Path) -> Trace:
 
 
 def material_bound(trace: Trace) -> float:
-    """The cheapest mix of nodes whose summed room holds all the pods."""
+    """The cost of the cheapest nodes whose total capacity covers all requests."""
     kinds = Counter((price, *room) for price, room in zip(trace.price.tolist(), trace.room.tolist(), strict=True))
     solver = pywraplp.Solver.CreateSolver("SCIP")
     taken = {kind: solver.IntVar(0, count, "") for kind, count in kinds.items()}
@@ -77,7 +79,7 @@ def material_bound(trace: Trace) -> float:
 
 
 class Placement:
-    """Where the pods are, with the room and the neighbours that this leaves on each node."""
+    """Each pod's node, and each node's free resources and applications, kept up to date as pods move."""
 
     def __init__(self, trace: Trace) -> None:
         self.trace = trace

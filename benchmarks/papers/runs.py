@@ -1,4 +1,4 @@
-"""Solves one instance with one method, and says what is measured of the result."""
+"""Solves one instance with one method, and measures the gap, the time and the moves."""
 
 import random
 from collections import Counter
@@ -12,6 +12,8 @@ from stowplan_optimizer import InputError, NoAnswerError, Problem
 
 @dataclass(frozen=True)
 class Case:
+    """One instance, with the published value to compare against."""
+
     group: str
     name: str
     make: Callable[[], Problem]
@@ -24,6 +26,8 @@ class Case:
 
 @dataclass
 class Run:
+    """The result of one method on one instance."""
+
     case: Case
     method: str
     limit: float

@@ -37,9 +37,7 @@ def sample_table(suite: Suite, runs: list[Run], sizes: dict[str, int]) -> str:
         [name, f"{len(own)} of {sizes[name]}", *_cells(suite, own), own[0].case.published]
         for name, own in groups.items()
     ]
-    verdict = "met" if suite.is_met(groups) else "**not met**"
-    summary = f"Target: {suite.target}. Here it is {verdict}; the mean gap over all groups is {mean_gap(runs):.2f}%."
-    return f"{table(['`auto` on', 'Instances', *_header(suite), 'Published'], rows)}\n\n{summary}"
+    return table(["`auto` on", "Instances", *_header(suite), "Published"], rows)
 
 
 def methods_table(suite: Suite, runs: list[Run]) -> str:

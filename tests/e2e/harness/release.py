@@ -21,6 +21,7 @@ NAMESPACE = "stowplan-system"
 class Release:
     def __init__(self, cluster):
         self.cluster = cluster
+        self.program = [sys.executable, "-m", "stowplan"]
         self.processes = []
         self._values = None
         self._serving = None
@@ -56,14 +57,7 @@ class Release:
         arguments = [word.replace("$(POD_IP)", "127.0.0.1") for word in self._container("operator")["args"]]
         arguments = [word for word in arguments if not re.match("--(extender|metrics)-address=", word)]
         arguments += [f"--extender-address={extender}", f"--metrics-address={metrics}"]
-        command = [
-            sys.executable,
-            "-m",
-            "stowplan",
-            *arguments,
-            f"--kubeconfig={kubeconfig or self.kubeconfig}",
-            *flags,
-        ]
+        command = [*self.program, *arguments, f"--kubeconfig={kubeconfig or self.kubeconfig}", *flags]
         operator = self.cluster.spawn("operator", command, **(environment or {}))
         operator.extender_url, operator.metrics_url = f"http://{extender}", f"http://{metrics}"
         self._adopt(operator)
