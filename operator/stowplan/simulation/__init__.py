@@ -1,1 +1,1 @@
-"""Runs the operator's own cycle, and models of the default scheduler, against an embedded cluster."""
+"""`stowplan simulate`: runs the operator's scheduling code, and models of kube-scheduler, on an in-memory cluster."""

@@ -1,4 +1,4 @@
-"""The autoscaler that every scheduler gets: it adds nodes for pods that wait, and removes nodes that stay empty."""
+"""A model of a node autoscaler, which is the same for every scheduler in a simulation."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -14,6 +14,8 @@ from stowplan.simulation.world import SimulatedPod, World
 
 
 class Autoscaler:
+    """Adds nodes for unschedulable pods, and removes nodes that have been empty for the idle time."""
+
     def __init__(self, world: World) -> None:
         self._world, self._fleet, self._pools = world, world.fleet, world.script.pools
         policy = world.script.policy
@@ -54,30 +56,32 @@ class Autoscaler:
                 self._add(index, [])
 
     def _provide_for(self, apps: list[App]) -> None:
-        """Fit the pods, largest first, into the room that there is or soon will be, and add nodes for the rest."""
+        """Fit the pods, largest first, onto the nodes that are ready or booting, and add nodes for the rest."""
         self._wanted = set()
         if not apps:
             return
         fleet, policy, before = self._fleet, self._world.script.policy, len(self._world.nodes)
         apps.sort(key=lambda app: -tiers.size(policy, app.template))
         hopeless: set[App] = set()
-        with fleet.trial() as placed:
-            for index, app in enumerate(apps):
-                if app in hopeless:
-                    continue
-                row = self._tightest(app, fleet.exists)
-                if row is None and (row := self._add_for(app, apps[index : index + 200])) is None:
-                    hopeless.add(app)
-                    continue
-                fleet.put(app, row)
-                placed.append((app, row))
+        placed: list[tuple[App, int]] = []
+        for index, app in enumerate(apps):
+            if app in hopeless:
+                continue
+            row = self._tightest(app, fleet.exists)
+            if row is None and (row := self._add_for(app, apps[index : index + 200])) is None:
+                hopeless.add(app)
+                continue
+            fleet.put(app, row)
+            placed.append((app, row))
+        for app, row in placed:  # That was only a trial: binding is left to the scheduler.
+            fleet.put(app, row, -1)
         self._wanted = {row for _, row in placed}
         if len(self._world.nodes) == before and not self._world.is_booting():
             lost_causes = {app.group or app for app in hopeless}
-            self._believe_the_scheduler([app for app in apps if (app.group or app) not in lost_causes])
+            self._add_for_refused([app for app in apps if (app.group or app) not in lost_causes])
 
-    def _believe_the_scheduler(self, apps: list[App]) -> None:
-        """These pods fit by their requests and yet wait, as for their day curves. Add a node, up to one for each."""
+    def _add_for_refused(self, apps: list[App]) -> None:
+        """These pods' requests fit, but the scheduler refuses them, say for day curves. Add up to a node for each."""
         vacant = self._fleet.ready & (self._fleet.pods == 0)
         for app, count in Counter(apps).items():
             rows = np.flatnonzero(self._fleet.fitting(app, vacant))[:count]

@@ -15,7 +15,7 @@ _SHORTEST_DRAIN = 10.0
 
 
 class Baseline:
-    """Binds one pod at a time, the dearest tier first, to the node that is most or least allocated with it."""
+    """A model scheduler. It binds pods one at a time, highest tier first, to the most or least allocated node."""
 
     def __init__(self, world: World, may_remove: Callable[[int], bool], *, most_allocated: bool) -> None:
         self._world, self._fleet, self._may_remove = world, world.fleet, may_remove
@@ -61,7 +61,7 @@ class Baseline:
         return int(rows[np.argmin(self._sign * left)])
 
     def _drain_one(self) -> bool:
-        """Remove the emptiest node that has been unneeded for the idle time: little used, with room elsewhere."""
+        """Remove the emptiest node that has, for the idle time, been little used while its pods fit elsewhere."""
         world, earlier = self._world, self._unneeded_since
         self._unneeded_since, drained = {}, False
         if self._surveyed != world.changes:

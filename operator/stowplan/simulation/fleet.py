@@ -1,8 +1,7 @@
-"""The simulated nodes as arrays, one row each. It shares no code with the operator, whose bindings it checks."""
+"""Says whether a pod fits a simulated node. It checks the operator's bindings, so it shares no code with it."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -12,11 +11,10 @@ from stowplan.simulation.script import ZONE, App, Pool, SimulatedGroup
 
 Mask = NDArray[np.bool_]
 Floats = NDArray[np.float64]
-Trial = list[tuple[App, int]]
 
 
 class Fleet:
-    """A node `exists` from the moment it is asked for, and is `ready` once it has booted."""
+    """The nodes' resources as arrays, indexed by `row`. A node `exists` once requested, and is `ready` once booted."""
 
     def __init__(self, pools: Sequence[Pool]) -> None:
         self.pools = pools
@@ -26,7 +24,7 @@ class Fleet:
         self.exists: Mask = np.zeros(0, bool)
         self.ready: Mask = np.zeros(0, bool)
         self.pool, self.zone, self.pods = (np.zeros(0, np.intp) for _ in range(3))
-        self._crowds: dict[SimulatedGroup, Counter[int]] = defaultdict(Counter)
+        self._pods_by_domain: dict[SimulatedGroup, Counter[int]] = defaultdict(Counter)
         self.size = cache(self._size)
         self.pools_of = cache(self._pools_of)
 
@@ -52,20 +50,10 @@ class Fleet:
         self.free[:, row] -= change * self.size(app)
         self.pods[row] += change
         if app.group and (rule := app.group.anti_collocation):
-            crowd, domain = self._crowds[app.group], int(self.zone[row]) if rule.topology_key == ZONE else row
-            crowd[domain] += change
-            if not crowd[domain]:
-                del crowd[domain]
-
-    @contextmanager
-    def trial(self) -> Iterator[Trial]:
-        """Whatever is `put` and then listed here is taken off again."""
-        placed: Trial = []
-        try:
-            yield placed
-        finally:
-            for app, row in placed:
-                self.put(app, row, -1)
+            counts, domain = self._pods_by_domain[app.group], int(self.zone[row]) if rule.topology_key == ZONE else row
+            counts[domain] += change
+            if not counts[domain]:
+                del counts[domain]
 
     def with_room(self, app: App, among: Mask) -> Mask:
         mask: Mask = among & (self.free >= self.size(app)[:, None]).all(axis=0)
@@ -93,7 +81,7 @@ class Fleet:
         if app.group is None or (rule := app.group.anti_collocation) is None:
             return []
         most = rule.max_per_domain
-        return [domain for domain, count in self._crowds[app.group].items() if count >= most]
+        return [domain for domain, count in self._pods_by_domain[app.group].items() if count >= most]
 
     def _size(self, app: App) -> Floats:
         return np.array([app.template.requests.get(name, 0) for name in self.resources], float)

@@ -53,8 +53,8 @@ class _Count:
 
 
 @dataclass(slots=True)
-class _Standing:
-    """A set is in part when a pod of it has been bound and others that it needs go on waiting."""
+class _GroupStatus:
+    """A pod group is `in_part` when one of its pods has been bound while others that it needs are still pending."""
 
     counts: dict[App, _Count] = field(default_factory=lambda: defaultdict(_Count))
     gained: bool = False
@@ -63,6 +63,8 @@ class _Standing:
 
 
 class Meter:
+    """Adds up the `SimulationResult` as the `World` reports each change to nodes and pods."""
+
     def __init__(self, script: Script) -> None:
         self.counting = False
         """Boots, moves and waits are counted only once the cluster has been set up."""
@@ -71,7 +73,7 @@ class Meter:
         self._hourly_cost = 0.0
         self._waits: list[float] = []
         self._waiting = self._most_waiting = 0
-        self._standings: dict[SimulatedGroup, _Standing] = defaultdict(_Standing)
+        self._groups: dict[SimulatedGroup, _GroupStatus] = defaultdict(_GroupStatus)
         self._changed: set[SimulatedGroup] = set()
         self._spare_cpu: dict[int, np.typing.NDArray[np.int64]] = {}
         self._overloaded = np.zeros(HOURS, int)  # how many nodes are, in each hour of the day
@@ -87,7 +89,7 @@ class Meter:
 
     def moved(self) -> None:
         self._result.moves += 1
-        self._waits.pop()  # Or moving many pods would lower the mean.
+        self._waits.pop()  # The replacement's wait of zero would lower the mean.
 
     def pod_created(self, app: App) -> None:
         self._waiting += 1
@@ -102,7 +104,7 @@ class Meter:
         self._use(app, row, 1)
         self._count(app).bound += 1
         if app.group in self._changed:
-            self._standings[app.group].gained = True
+            self._groups[app.group].gained = True
 
     def pod_ready(self, app: App) -> None:
         self._count(app).ready += 1
@@ -132,7 +134,7 @@ class Meter:
                 self._sample()
 
     def sla_record(self, group: SimulatedGroup) -> SlaRecord | None:
-        record = self._standings[group].sla
+        record = self._groups[group].sla
         if record is None or group.tier is None:
             return None
         return sla.account(record, group.tier, available=record.available, now=self._now)
@@ -142,7 +144,7 @@ class Meter:
         result, waits = self._result, self._waits + [self._now - since for since in waiting_since]
         result.mean_wait, result.longest_wait = sum(waits) / max(1, len(waits)), max(waits, default=0.0)
         result.left_waiting = len(waiting_since)
-        result.sla_breaches = sum(each.breaches for each in map(self.sla_record, list(self._standings)) if each)
+        result.sla_breaches = sum(each.breaches for each in map(self.sla_record, list(self._groups)) if each)
         return result
 
     def _sample(self) -> None:
@@ -166,15 +168,15 @@ class Meter:
         if app.group is None or (app.minimum == 0 and app.group.tier is None):
             return _Count()
         self._changed.add(app.group)
-        return self._standings[app.group].counts[app]
+        return self._groups[app.group].counts[app]
 
     def _judge(self, group: SimulatedGroup) -> None:
-        standing = self._standings[group]
-        counts = standing.counts.items()
+        status = self._groups[group]
+        counts = status.counts.items()
         whole = all(each.bound >= each.needed(app) for app, each in counts)
-        standing.gained &= not whole and any(each.bound for _, each in counts)
-        self._result.sets_in_part += standing.gained and not standing.in_part
-        standing.in_part = standing.gained
+        status.gained &= not whole and any(each.bound for _, each in counts)
+        self._result.sets_in_part += status.gained and not status.in_part
+        status.in_part = status.gained
         if group.tier:
             available = all(each.ready >= each.needed(app) for app, each in counts)
-            standing.sla = sla.account(standing.sla, group.tier, available=available, now=self._now)
+            status.sla = sla.account(status.sla, group.tier, available=available, now=self._now)

@@ -42,10 +42,8 @@ def draw(results: Mapping[str, SimulationResult], path: Path) -> None:
 
 def _over_time(axes: Axes, results: Mapping[str, SimulationResult], field: str, hours: int) -> None:
     for layer, (name, result) in enumerate(results.items()):
-        times, values = (
-            [each.hour / hours for each in result.samples],
-            [getattr(each, field) for each in result.samples],
-        )
+        times = [each.hour / hours for each in result.samples]
+        values = [getattr(each, field) for each in result.samples]
         axes.step(times, values, where="pre", label=TITLES[name], color=_COLOURS[name], linewidth=1.3, zorder=9 - layer)
     axes.margins(x=0)
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -1,4 +1,4 @@
-"""Plays a script with one scheduler."""
+"""The simulation's main loop: advances the clock, and lets one scheduler and the autoscaler act at each event."""
 
 from collections.abc import Callable, Iterable
 from typing import Protocol

@@ -1,4 +1,4 @@
-"""The scenario file."""
+"""The schema of a scenario file, as docs/simulate.md describes it."""
 
 import re
 from datetime import datetime
@@ -16,13 +16,13 @@ from stowplan.simulation.script import ZONE, Pace
 from stowplan.simulation.traces import LONGEST
 from stowplan_optimizer.errors import InputError
 
-_DURATION = "expected a duration such as 90s, 1h30m or 2d"
+_DURATION_SYNTAX = re.compile(r"([0-9]{1,8}[smhd]){1,4}")
 
 
 def _seconds(value: object) -> int:
     text = "0s" if type(value) is int and value == 0 else value
     if not (isinstance(text, str) and _DURATION_SYNTAX.fullmatch(text)):
-        raise ValueError(_DURATION)
+        raise ValueError("expected a duration such as 90s, 1h30m or 2d")
     if seconds(text) > LONGEST:
         raise ValueError("is longer than a year")
     return seconds(text)
@@ -47,7 +47,6 @@ def _listed(value: object) -> object:
     return value if isinstance(value, list) else [value]
 
 
-_DURATION_SYNTAX = re.compile(r"([0-9]{1,8}[smhd]){1,4}")
 Seconds = Annotated[int, BeforeValidator(_seconds)]
 Share = Annotated[float, Field(ge=0, le=1, strict=True)]
 Amounts = Annotated[dict[LabelKey, Annotated[str, BeforeValidator(_quantity)]], AfterValidator(_known_resources)]

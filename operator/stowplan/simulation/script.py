@@ -1,4 +1,4 @@
-"""What will happen in a simulation, whichever scheduler takes part. Scenario files and traces both become one.
+"""A `Script` is a simulation's input: node pools, and timed events. Scenario files and traces are converted to it.
 
 Times are seconds from the start.
 """
@@ -20,7 +20,7 @@ ZONE = "topology.kubernetes.io/zone"
 
 @dataclass(frozen=True)
 class Pool:
-    """Equal nodes, which the autoscaler adds and removes."""
+    """A node pool: identical nodes, which the autoscaler adds and removes."""
 
     name: str
     allocatable: Resources
@@ -36,7 +36,7 @@ class Pool:
 
 @dataclass(frozen=True, eq=False)
 class SimulatedGroup:
-    """A set of pods, and the ElasticService or PodGroup that says so. Only one with a tier has an SLA."""
+    """A pod group, with the ElasticService or PodGroup that declares it. Only one with a tier has an SLA."""
 
     resource: Record
     anti_collocation: AntiCollocation | None = None
@@ -45,13 +45,13 @@ class SimulatedGroup:
 
 @dataclass(frozen=True, eq=False)
 class App:
-    """Pods that are alike."""
+    """Identical pods: the replicas of one component, one run of a job, or a trace's pods of one app and size."""
 
     template: Pod
     workload: Workload | None = None
     group: SimulatedGroup | None = None
     minimum: int | None = None
-    """How many its set needs to be whole; by default, all that are asked for."""
+    """How many of these pods its pod group needs; by default, all replicas."""
     usage: tuple[int, ...] | None = None
     """The millicores that a pod really uses in each hour; by default, its request."""
     movable: bool = True
@@ -68,7 +68,7 @@ class Scale:
 
 @dataclass(frozen=True, slots=True)
 class Start:
-    """Pods that end `seconds` after they start. `expected` is what the scheduler is told."""
+    """Creates `count` pods that run for `seconds`. The scheduler is told `expected` as their duration."""
 
     at: float
     app: App
@@ -89,7 +89,7 @@ Event = Scale | Start | NodeFailure
 
 @dataclass(frozen=True)
 class Pace:
-    """How the cluster around the scheduler behaves. Draining follows Cluster Autoscaler's defaults."""
+    """Start-up times in seconds, and when nodes are scaled down, which follows Cluster Autoscaler's defaults."""
 
     boot_time: int = 120
     idle_time: int = 600

@@ -1,4 +1,4 @@
-"""Reads a scenario or a trace, and draws its random arrivals once, so that every scheduler meets the same ones."""
+"""Reads a scenario or a trace into a `Script`. Random arrivals are drawn here, so all schedulers get the same ones."""
 
 import random
 import zlib
@@ -49,10 +49,12 @@ def read_script(path: str, *, seed: int = 0, end_error: float | None = None) -> 
 
 
 def script_of(scenario: Scenario, rows: Sequence[traces.Row] = (), seed: int = 0) -> Script:
-    return _Writer(scenario, rows, seed).write()
+    return _ScriptBuilder(scenario, rows, seed).build()
 
 
-class _Writer:
+class _ScriptBuilder:
+    """Expands a scenario's services, jobs, trace and failures into events, and checks that each pod fits a pool."""
+
     def __init__(self, scenario: Scenario, rows: Sequence[traces.Row], seed: int) -> None:
         self._scenario, self._rows, self._seed = scenario, rows, seed
         self._epoch = epoch(scenario.start)
@@ -60,7 +62,7 @@ class _Writer:
         self._pools = [_pool(each) for each in scenario.pools] or replay.assumed_pools(rows)
         self._resources: dict[str, Record] = {}
 
-    def write(self) -> Script:
+    def build(self) -> Script:
         scenario, events, pods = self._scenario, [], 0
         for event in self._events():
             pods += event.count if isinstance(event, Start) else 1
@@ -176,7 +178,7 @@ class _Writer:
             yield from job.at or ()
 
     def _chance(self, purpose: str) -> random.Random:
-        """A stream of its own, so that changing one job leaves the others' arrivals as they were."""
+        """A random generator for each purpose, so that changing one job leaves the others' arrivals as they were."""
         return random.Random(f"{self._seed}/{purpose}")
 
     def _check(self, app: App, pods: Pods, field: str) -> None:

@@ -1,4 +1,4 @@
-"""The embedded cluster: a clock, nodes and pods, and the controllers and kubelets that act on them."""
+"""The in-memory cluster: a clock, nodes and pods, and the controllers and kubelets that act on them."""
 
 import heapq
 import math
@@ -24,7 +24,7 @@ from stowplan.simulation.script import POOL, ZONE, App, Event, Scale, Script, St
 
 @dataclass(eq=False, slots=True)
 class SimulatedPod:
-    """A piece of work, which outlasts the pods that do it. `ends` is set when it starts."""
+    """One replica, which outlives evictions: `pod` is its current Pod. `ends` is set when it is first bound."""
 
     app: App
     seconds: float
@@ -36,7 +36,10 @@ class SimulatedPod:
 
 
 class World:
-    """`on_put` and `on_remove` are a scheduler's watch. Until `begin`, nodes and pods start at once."""
+    """The simulated cluster: a queue of timed events, and the nodes and pods that they change.
+
+    `on_put` and `on_remove` feed a scheduler as an informer would. Until `begin`, nodes and pods start with no delay.
+    """
 
     def __init__(self, script: Script) -> None:
         self.script, self.now, self.begun = script, script.epoch, False
@@ -208,12 +211,12 @@ class World:
         own = self._replicas[app]
         for _ in range(replicas - len(own)):
             self._add(app, math.inf, None)
-        for replica in sorted(own, key=self._keenness_to_stay)[: len(own) - replicas]:
+        for replica in sorted(own, key=self._scale_down_order)[: len(own) - replicas]:
             self._delete_pod(replica)
             del own[replica]
 
-    def _keenness_to_stay(self, replica: SimulatedPod) -> tuple[float, ...]:
-        """The order of the ReplicaSet controller: waiting, unready, cheap to delete, beside its like, new."""
+    def _scale_down_order(self, replica: SimulatedPod) -> tuple[float, ...]:
+        """As a ReplicaSet deletes: pending, unready, low deletion cost, most replicas on the same node, newest."""
         if replica.row is None:
             return (-1, -replica.since)
         alike = sum(other.app is replica.app for other in self.on_node[replica.row])
