@@ -1,4 +1,4 @@
-"""Places services on hosts, and proves how close to the best the answer is."""
+"""Solves placement problems: assigns items to hosts, and proves a bound on how much better any answer can be."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

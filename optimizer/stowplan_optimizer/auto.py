@@ -1,7 +1,7 @@
-"""The default method: a greedy start, then local search beside column generation, which proves the bound.
+"""The default method: a greedy start, then local search in parallel with column generation, which proves the bound.
 
-With an iteration limit the two take turns instead of running side by side, so that a seed repeats exactly.
-Column generation and the search over time are imported when needed: most small problems are settled without them.
+With an iteration limit the two run one after the other, so that a seed gives the same answer every time. `columns` and
+`lifetimes` are imported only when needed, since most small problems are solved without them.
 """
 
 import math
@@ -9,146 +9,154 @@ from concurrent.futures import Executor, ThreadPoolExecutor, wait
 
 import numpy as np
 
-from stowplan_optimizer import bounds, obstacles, parts
+from stowplan_optimizer import bounds, infeasibility, parts
 from stowplan_optimizer.errors import NoAnswerError
 from stowplan_optimizer.instance import NOWHERE, Instance, Ints
-from stowplan_optimizer.search.team import Team
+from stowplan_optimizer.search.parallel import ParallelSearch
 from stowplan_optimizer.stop_criterion import StopCriterion
 
 SOLO_ITERATIONS = 20  # before a second thread is worth starting
-GLANCE_SHARE = 0.1  # of the time, at most, before a large problem is split
+UNSPLIT_SHARE = 0.1  # of the time, at most, before a large problem is split
 FEWEST_COPIES_FOR_A_MIX = 50
-FEWEST_TIMED_COPIES = 16  # for the search over time
-TIMED_PATIENCE = 0.004  # seconds without gain for each pair of copies, after which the search over time gives up
+FEWEST_TIMED_COPIES = 16  # for the temporal search
+TIMED_PATIENCE = 0.004  # seconds without gain for each pair of copies, after which the temporal search gives up
 # How long column generation may go on once the search has stalled, with and without a placement to fall back on.
-LAST_WORD_SECONDS = {True: 0.25, False: 3.0}
+PROOF_WAIT_SECONDS = {True: 0.25, False: 3.0}
 # About what writing out and checking an answer takes.
 CHECK_SECONDS_A_COPY, CHECK_SECONDS_AN_ITEM = 6e-6, 10e-6
 
 
-def run(instance: Instance, budget: StopCriterion, seed: int) -> None:
-    if parts.pays(instance, budget):
-        budget = _leaving_time_to_check(instance, budget)
+def run(instance: Instance, criterion: StopCriterion, seed: int) -> None:
+    if parts.pays(instance, criterion):
+        criterion = _leaving_time_to_check(instance, criterion)
         # Over time, each part would need hosts for a peak of its own.
-        if not _suits_search_over_time(instance):
-            _glance_at_the_whole(instance, budget.part(GLANCE_SHARE), seed)
-            if not budget.proved():
-                budget.incumbent.hint = parts.solve_in_parts(instance, budget, seed)
-                run_whole(instance, budget, seed, is_joined=True)
+        if not _suits_temporal_search(instance):
+            _search_before_splitting(instance, criterion.part(UNSPLIT_SHARE), seed)
+            if not criterion.proved():
+                criterion.incumbent.hint = parts.solve_in_parts(run_whole, instance, criterion, seed)
+                run_whole(instance, criterion, seed, is_joined=True)
             return
-    run_whole(instance, budget, seed)
+    run_whole(instance, criterion, seed)
 
 
 def run_whole(
-    instance: Instance, budget: StopCriterion, seed: int, *, share: float = 1.0, is_joined: bool = False
+    instance: Instance, criterion: StopCriterion, seed: int, share: float = 1.0, *, is_joined: bool = False
 ) -> None:
-    """`share` is how much of a larger problem this one is. If `is_joined`, the hint is made of its parts' answers."""
-    budget = budget.part()
-    with ThreadPoolExecutor(budget.threads, "stowplan-search") as executor:
+    """Solve without splitting into parts.
+
+    If this problem is itself a part, `share` is its fraction of the larger one. If `is_joined`, the incumbent's hint is
+    the joined answers of this problem's parts.
+    """
+    criterion = criterion.part()
+    with ThreadPoolExecutor(criterion.threads, "stowplan-search") as executor:
         try:
-            if _suits_search_over_time(instance):
-                _search_over_time(instance, budget, seed, executor)
-                if budget.incumbent.placement is not None:
+            if _suits_temporal_search(instance):
+                _temporal_search(instance, criterion, seed, executor)
+                if criterion.incumbent.placement is not None:
                     return
-            team = Team(instance, budget, seed, executor, share)
-            _start(instance, team, budget, is_joined)
-            _search_by_team(instance, team, budget, seed, executor)
+            search = ParallelSearch(instance, criterion, seed, executor, share)
+            _start(instance, search, criterion, is_joined)
+            _search_from_start(instance, search, criterion, seed, executor)
         finally:
-            budget.cancel()
+            criterion.cancel()
 
 
-def _glance_at_the_whole(instance: Instance, budget: StopCriterion, seed: int) -> None:
-    """A valid start is often a few short rounds from a proof, which costs far less than setting up the parts."""
-    if (start := budget.incumbent.placement) is None:
+def _search_before_splitting(instance: Instance, criterion: StopCriterion, seed: int) -> None:
+    """Search briefly from a valid start. That often reaches the target gap, and costs far less than splitting."""
+    if (start := criterion.incumbent.placement) is None:
         return
     with ThreadPoolExecutor(1, "stowplan-search") as executor:
-        team = Team(instance, budget, seed, executor, 1.0)
-        if team.resume(start):
-            _bound_quickly(instance, budget)
-            _play_while_the_gap_halves(team, budget)
-            if budget.proved():
-                team.spare_moves()
+        search = ParallelSearch(instance, criterion, seed, executor, 1.0)
+        if search.resume(start):
+            _bound_quickly(instance, criterion)
+            _search_while_the_gap_halves(search, criterion)
+            if criterion.proved():
+                search.reduce_moves()
 
 
-def _play_while_the_gap_halves(team: Team, budget: StopCriterion) -> None:
-    incumbent, gap = budget.incumbent, math.inf
+def _search_while_the_gap_halves(search: ParallelSearch, criterion: StopCriterion) -> None:
+    incumbent, gap = criterion.incumbent, math.inf
     while 0 < (left := incumbent.bound - incumbent.objective) < gap / 2:
         gap = left
-        team.play(threads=1, until=team.iterations + SOLO_ITERATIONS)
+        search.run_rounds(threads=1, until=search.iterations + SOLO_ITERATIONS)
 
 
-def _leaving_time_to_check(instance: Instance, budget: StopCriterion) -> StopCriterion:
+def _leaving_time_to_check(instance: Instance, criterion: StopCriterion) -> StopCriterion:
     """The search keeps at least half of the time, since its first seconds gain the most."""
     seconds = CHECK_SECONDS_A_COPY * len(instance.home) + CHECK_SECONDS_AN_ITEM * len(instance.count)
-    return budget.part(1 - seconds / max(budget.remaining(), 2 * seconds))
+    return criterion.part(1 - seconds / max(criterion.remaining(), 2 * seconds))
 
 
-def _start(instance: Instance, team: Team, budget: StopCriterion, is_joined: bool) -> None:
-    hint = budget.incumbent.hint
+def _start(instance: Instance, search: ParallelSearch, criterion: StopCriterion, is_joined: bool) -> None:
+    hint = criterion.incumbent.hint
     # A full greedy start may try every host for each copy, which on a whole this large would outlast the limit.
-    if is_joined and hint is not None and team.resume(hint):
-        _bound_quickly(instance, budget)
+    if is_joined and hint is not None and search.resume(hint):
+        _bound_quickly(instance, criterion)
         return
-    team.start()
-    if team.best.faults:
-        _refuse_if_plainly_impossible(instance, team.best.placement)
-    _bound_quickly(instance, budget)
-    if _chooses_a_mix(instance) and not budget.spent():
-        team.start_on(bounds.cheapest_hosts(instance))
+    search.start()
+    if search.best.faults:
+        _refuse_if_plainly_impossible(instance, search.best.placement)
+    _bound_quickly(instance, criterion)
+    if _chooses_a_mix(instance) and not criterion.is_met():
+        search.start_on(bounds.cheapest_hosts(instance))
 
 
-def _search_by_team(instance: Instance, team: Team, budget: StopCriterion, seed: int, executor: Executor) -> None:
-    team.play(threads=1, until=SOLO_ITERATIONS)
-    if not budget.spent(team.iterations):
-        _search_and_prove(instance, team, budget, seed, executor)
-    if budget.proved() and not team.best.faults:
-        team.spare_moves()
-    if budget.incumbent.placement is None:
-        lacking = [instance.keys[item] for item in obstacles.lacking_items(instance, team.best.placement)]
+def _search_from_start(
+    instance: Instance, search: ParallelSearch, criterion: StopCriterion, seed: int, executor: Executor
+) -> None:
+    search.run_rounds(threads=1, until=SOLO_ITERATIONS)
+    if not criterion.is_met(search.iterations):
+        _search_and_prove(instance, search, criterion, seed, executor)
+    if criterion.proved() and not search.best.faults:
+        search.reduce_moves()
+    if criterion.incumbent.placement is None:
+        lacking = [instance.keys[item] for item in infeasibility.lacking_items(instance, search.best.placement)]
         cause = f"found no place for {lacking[0]}" if lacking else "broke a spread, an affinity or maxMoves"
-        raise obstacles.no_answer(budget, f"the nearest attempt {cause}")
+        raise infeasibility.no_answer(criterion, f"the nearest attempt {cause}")
 
 
 def _refuse_if_plainly_impossible(instance: Instance, placement: Ints) -> None:
-    if obstacle := obstacles.plain_obstacle(instance, placement):
+    if obstacle := infeasibility.simple_cause(instance, placement):
         raise NoAnswerError(f"no answer exists: {obstacle}")
 
 
-def _bound_quickly(instance: Instance, budget: StopCriterion) -> None:
+def _bound_quickly(instance: Instance, criterion: StopCriterion) -> None:
     """A few arrivals often all fit at no cost, and then no linear program is needed to prove that."""
     if len(instance.variant) == 0:
         ceiling = float(np.maximum(instance.value, 0) @ instance.count)
-        if math.isclose(budget.incumbent.objective, ceiling, rel_tol=1e-13):
-            budget.incumbent.tighten(ceiling)
+        if math.isclose(criterion.incumbent.objective, ceiling, rel_tol=1e-13):
+            criterion.incumbent.tighten(ceiling)
             return
-    budget.incumbent.tighten(bounds.quick_bound(instance))
+    criterion.incumbent.tighten(bounds.quick_bound(instance))
 
 
 def _chooses_a_mix(instance: Instance) -> bool:
-    """Whether many copies need a host, among hosts of several prices. A greedy choice among those is often poor."""
+    """Whether many copies are unplaced and hosts differ in price. A greedy choice of host types is then often poor."""
     waiting = np.count_nonzero(instance.home == NOWHERE)
     return bool(waiting > max(FEWEST_COPIES_FOR_A_MIX, len(instance.home) / 2) and len(set(instance.cost.tolist())) > 1)
 
 
-def _search_and_prove(instance: Instance, team: Team, budget: StopCriterion, seed: int, executor: Executor) -> None:
+def _search_and_prove(
+    instance: Instance, search: ParallelSearch, criterion: StopCriterion, seed: int, executor: Executor
+) -> None:
     from stowplan_optimizer import columns
 
-    if budget.iterations is not None or budget.threads == 1:
-        columns.improve(instance, budget.part(0.3), seed)
-        team.play(budget.threads)
+    if criterion.iterations is not None or criterion.threads == 1:
+        columns.improve(instance, criterion.part(0.3), seed)
+        search.run_rounds(criterion.threads)
         return
-    proof = budget.part()
+    proof = criterion.part()
     proving = executor.submit(columns.improve, instance, proof, seed)
-    while not budget.spent() and not team.has_stalled():
-        team.play_round(budget.threads - (not proving.done()))
-    last_word = LAST_WORD_SECONDS[bool((instance.home != NOWHERE).any())]
-    if not budget.spent():
-        wait([proving], max(last_word, budget.elapsed()))
+    while not criterion.is_met() and not search.has_stalled():
+        search.run_round(criterion.threads - (not proving.done()))
+    proof_wait = PROOF_WAIT_SECONDS[bool((instance.home != NOWHERE).any())]
+    if not criterion.is_met():
+        wait([proving], max(proof_wait, criterion.elapsed()))
     proof.cancel()
     proving.result()
 
 
-def _suits_search_over_time(instance: Instance) -> bool:
+def _suits_temporal_search(instance: Instance) -> bool:
     if len(instance.home) < FEWEST_TIMED_COPIES or not instance.is_timed:
         return False
     from stowplan_optimizer import lifetimes
@@ -156,17 +164,17 @@ def _suits_search_over_time(instance: Instance) -> bool:
     return lifetimes.applies(instance)
 
 
-def _search_over_time(instance: Instance, budget: StopCriterion, seed: int, executor: Executor) -> None:
+def _temporal_search(instance: Instance, criterion: StopCriterion, seed: int, executor: Executor) -> None:
     from stowplan_optimizer import columns, lifetimes
 
     _refuse_if_plainly_impossible(instance, np.full_like(instance.home, NOWHERE))
-    _bound_quickly(instance, budget)
-    if budget.iterations is not None or budget.threads == 1:
-        columns.improve(instance, budget.part(0.2), seed)
-    if budget.iterations is not None:
-        lifetimes.improve(instance, budget, seed)
+    _bound_quickly(instance, criterion)
+    if criterion.iterations is not None or criterion.threads == 1:
+        columns.improve(instance, criterion.part(0.2), seed)
+    if criterion.iterations is not None:
+        lifetimes.improve(instance, criterion, seed)
         return
-    search = budget.part()
+    search = criterion.part()
 
     def work(thread: int) -> None:
         try:
@@ -176,11 +184,11 @@ def _search_over_time(instance: Instance, budget: StopCriterion, seed: int, exec
         finally:
             search.cancel()
 
-    threads = [executor.submit(work, thread) for thread in range(budget.threads)]
-    objective, improved_at = budget.incumbent.objective, search.elapsed()
+    threads = [executor.submit(work, thread) for thread in range(criterion.threads)]
+    objective, improved_at = criterion.incumbent.objective, search.elapsed()
     while wait(threads, 0.05).not_done:
-        if budget.incumbent.objective > objective:
-            objective, improved_at = budget.incumbent.objective, search.elapsed()
+        if criterion.incumbent.objective > objective:
+            objective, improved_at = criterion.incumbent.objective, search.elapsed()
         elif search.elapsed() > 2 * improved_at + TIMED_PATIENCE * len(instance.home) ** 2:
             search.cancel()
     for thread in threads:

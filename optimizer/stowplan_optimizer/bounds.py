@@ -1,4 +1,4 @@
-"""Proofs of how good an answer can be. A bound is never below the objective of a valid answer."""
+"""Upper bounds on the objective, computed without searching for an answer. See docs/bounds.md."""
 
 import math
 
@@ -19,20 +19,20 @@ def bound(problem: Problem, *, time_limit: float = 2.0, reached: float | None = 
 
     Given `reached`, the objective of a valid answer, the work ends as soon as that is proved to be the best.
     """
-    budget = StopCriterion(time_limit)
+    criterion = StopCriterion(time_limit)
     if reached is not None:
-        budget.incumbent.objective = reached
-    improve(build_instance(problem), budget, seed=0, place=False)
-    proved = budget.incumbent.bound
+        criterion.incumbent.objective = reached
+    improve(build_instance(problem), criterion, seed=0, place=False)
+    proved = criterion.incumbent.bound
     # The two may differ by rounding.
     return reached if reached is not None and math.isclose(proved, reached, rel_tol=1e-11) else proved
 
 
 def quick_bound(instance: Instance) -> float:
     """The material bound, with little branching."""
-    budget = StopCriterion()
-    material_bound(Facts(instance), budget, _QUICK_NODES)
-    return budget.incumbent.bound
+    criterion = StopCriterion()
+    material_bound(Facts(instance), criterion, _QUICK_NODES)
+    return criterion.incumbent.bound
 
 
 def cheapest_hosts(instance: Instance) -> Bools:

@@ -1,4 +1,4 @@
-"""The plain checker: what the model means, written without any of the solvers' code."""
+"""Checks a solution against its problem. It defines what the model means, and shares no code with the solvers."""
 
 import cmath
 import math
@@ -9,8 +9,7 @@ from functools import cached_property
 from itertools import chain
 
 from stowplan_optimizer.errors import InvalidSolutionError
-from stowplan_optimizer.problem import Affinity, Host, Item, Limit, Problem, Rule, Spread, Wave
-from stowplan_optimizer.references import find_host
+from stowplan_optimizer.problem import Affinity, Host, Item, Limit, Problem, Rule, Spread, Wave, find_host
 from stowplan_optimizer.solution import Assignment, Solution
 
 
@@ -34,7 +33,7 @@ def evaluate(problem: Problem, assignment: Assignment) -> float:
 
 @dataclass(slots=True)
 class _Copies:
-    """The copies of one item on a host, and what each is like there. Hosts that hold the same share one."""
+    """The copies of one item on one host, with their size and value there. Hosts with equal copies share an object."""
 
     key: str
     number: int
@@ -46,6 +45,8 @@ class _Copies:
 
 
 class _Checker:
+    """One assignment, indexed by host and by item. It lists the broken constraints and computes the objective."""
+
     def __init__(self, problem: Problem, assignment: Assignment) -> None:
         self.problem = problem
         self.assignment = assignment

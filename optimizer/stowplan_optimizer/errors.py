@@ -1,4 +1,4 @@
-"""The ways a call can fail."""
+"""The exceptions that the optimizer raises."""
 
 
 class InputError(ValueError):
@@ -10,4 +10,4 @@ class NoAnswerError(RuntimeError):
 
 
 class InvalidSolutionError(ValueError):
-    """A solution breaks a rule of its problem, or misstates its own worth."""
+    """A solution breaks a rule of its problem, or states a wrong objective or bound."""

@@ -1,4 +1,4 @@
-"""Ctrl-C as a request to finish with the best so far."""
+"""Makes the first Ctrl-C end the search with the best answer so far."""
 
 import contextlib
 import signal

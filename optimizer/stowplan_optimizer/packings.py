@@ -1,4 +1,4 @@
-"""Problems that ask for the fewest equal hosts, as the public formats and the generators state them."""
+"""Builds plain bin packing problems, for the readers of benchmark formats and for the generators."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any

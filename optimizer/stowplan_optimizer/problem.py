@@ -1,4 +1,4 @@
-"""The problem as users state it: hosts, services made of items, and rules between them.
+"""The problem as users state it, with its validation: hosts, services made of items, and rules between them.
 
 The goal is to maximise
 
@@ -6,14 +6,13 @@ The goal is to maximise
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, ValidationError, model_validator
 from pydantic.alias_generators import to_camel
 
 from stowplan_optimizer.errors import InputError
-from stowplan_optimizer.references import check_references
 
 MOST_COPIES = 10_000_000
 MOST_SLOTS = 10_080  # a week in minutes
@@ -66,14 +65,14 @@ class Wave(_Model):
 
 
 class OnHost(_Model):
-    """What differs for an item on some hosts. Resources that are not listed keep their size."""
+    """An item's size or value on certain hosts. Resources that are not listed keep their size."""
 
     size: dict[str, Demand] = Field(default_factory=dict)
     value: Number | None = None
 
 
 class Item(_Model):
-    """Equal copies of one thing to place."""
+    """`count` equal copies of one thing to place, such as the replicas of a pod."""
 
     name: Name
     count: PositiveCount = 1
@@ -120,7 +119,7 @@ class Item(_Model):
 
 
 class Service(_Model):
-    """Items that run together: the minimum of every item is placed, or nothing is."""
+    """Items that are placed all or nothing: either every item gets its `minimum` of copies, or none gets any."""
 
     name: Name
     items: list[Item] = Field(min_length=1)
@@ -137,7 +136,7 @@ class Service(_Model):
 
 
 class Rule(_Model):
-    """What all rules share. Members are named as `service` or `service/item`."""
+    """The fields that all rules have. `of` names the items that the rule is about, as `service` or `service/item`."""
 
     of: list[str]
     over: str | None = None  # a host label; by default each host is a domain. Hosts without the label are free
@@ -163,13 +162,16 @@ class Spread(Rule):
 class Affinity(Rule):
     """A domain with a copy of `of` also holds a copy of `beside` that is not itself of `of`.
 
-    A domain that holds all the placed copies of `beside` (at least one) is right too: so a group keeps together.
+    The rule also holds in a domain that has all the placed copies of `beside`, and at least one. So a group with an
+    affinity to itself stays in one domain.
     """
 
     beside: list[str]
 
 
 class Problem(_Model):
+    """A whole placement problem, validated and immutable. docs/problems.md describes every field."""
+
     hosts: list[Host]
     services: list[Service]
     pools: dict[str, list[str]] = Field(default_factory=dict)  # names for lists of hosts
@@ -218,13 +220,98 @@ class Problem(_Model):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        check_references(self)
+        _check_references(self)
         if sum(item.count for _, _, item in self.items()) > MOST_COPIES:
             raise ValueError(f"more than {MOST_COPIES:,} copies in all")
         for resource, slots in self.slots().items():
             if slots > MOST_SLOTS:
                 raise ValueError(f"the curves of {resource!r} need {slots:,} common slots; the limit is {MOST_SLOTS:,}")
         return self
+
+
+def host_name(host: Host, number: int) -> str:
+    return host.name if host.count == 1 else f"{host.name}#{number}"
+
+
+def find_host(hosts: dict[str, Host], name: str) -> tuple[Host, int] | None:
+    """The entry and number of the single host written as `name`, if there is one."""
+    base, mark, digits = name.partition("#")
+    host = hosts.get(base)
+    if host is None or (host.count == 1) == bool(mark):
+        return None
+    if not mark:
+        return host, 0
+    if not (digits.isascii() and digits.isdigit() and len(digits) <= 10 and digits == str(int(digits))):
+        return None
+    return (host, int(digits)) if host.count == "unlimited" or int(digits) < host.count else None
+
+
+def host_lists(problem: Problem) -> Iterator[tuple[str, Iterable[str]]]:
+    """Every list that may name hosts, entries or pools, with where it stands."""
+    for key, _, item in problem.items():
+        if item.hosts:
+            yield f"{key}: hosts", item.hosts
+        if item.per_host:
+            yield f"{key}: perHost", item.per_host
+    for index, spread in enumerate(problem.spreads):
+        yield f"spreads[{index}].hosts", spread.hosts or ()
+
+
+def _check_references(problem: Problem) -> None:
+    """Raise `ValueError` for a name that is given twice or refers to nothing."""
+    _unique("host or pool", [*(host.name for host in problem.hosts), *problem.pools])
+    members = _unique(
+        "service or item", [*(service.name for service in problem.services), *(key for key, _, _ in problem.items())]
+    )
+    _check_hosts(problem)
+    for service in problem.services:
+        _check_members(f"{service.name}: limits", service.limits, members)
+    for field in ("limits", "spreads", "affinities"):
+        for index, rule in enumerate(getattr(problem, field)):
+            for part in ("of", "beside", "applies_to"):
+                _check_members(f"{field}[{index}]", getattr(rule, part, None) or (), members)
+
+
+def _unique(what: str, names: list[str]) -> set[str]:
+    seen: set[str] = set()
+    for name in names:
+        if name in seen:
+            raise ValueError(f"the {what} name {name!r} is used twice")
+        seen.add(name)
+    return seen
+
+
+def _check_members(where: str, names: Iterable[str], members: set[str]) -> None:
+    for name in names:
+        if name not in members:
+            raise ValueError(f"{where}: there is no service or item {name!r}")
+
+
+def _check_hosts(problem: Problem) -> None:
+    hosts = {host.name: host for host in problem.hosts}
+    for name in (*hosts, *problem.pools):
+        if "#" in name:
+            raise ValueError(f"the host or pool name {name!r} holds '#', which numbers equal hosts")
+    for pool, names in problem.pools.items():
+        for name in names:
+            if name not in hosts and not find_host(hosts, name):
+                raise ValueError(f"pools.{pool}: there is no host {name!r}")
+    for where, listed in host_lists(problem):
+        for name in listed:
+            if name not in hosts and name not in problem.pools and not find_host(hosts, name):
+                raise ValueError(f"{where}: there is no host or pool {name!r}")
+    single = [(f"{key}: current", item.current) for key, _, item in problem.items() if item.current]
+    for rule in (*problem.limits, *problem.spreads, *problem.affinities):
+        if rule.over is None:
+            single.append(("exempt", rule.exempt))
+        elif problem.hosts and not any(rule.over in host.labels for host in problem.hosts):
+            raise ValueError(f"a rule is over the label {rule.over!r}, which no host has")
+    for where, names in single:
+        for name in names:
+            if not find_host(hosts, name):
+                base = hosts.get(name.partition("#")[0])
+                hint = f" (its hosts are written like {host_name(base, 0)!r}; count is {base.count})" if base else ""
+                raise ValueError(f"{where}: there is no host {name!r}{hint}")
 
 
 def _first_fault(error: ValidationError, data: Any) -> str:

@@ -1,4 +1,4 @@
-"""An answer to a problem, with the proof of how good it is."""
+"""The result of `solve`."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +14,8 @@ def relative_gap(objective: float, bound: float) -> float:
 
 @dataclass(frozen=True)
 class Solution:
+    """A valid assignment with its objective, and a proved upper bound on the objective of any other."""
+
     assignment: Assignment
     objective: float
     bound: float  # no valid answer has a greater objective

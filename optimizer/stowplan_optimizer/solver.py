@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Executor
 
-from stowplan_optimizer import bounds, methods, obstacles
+from stowplan_optimizer import bounds, infeasibility, methods
 from stowplan_optimizer.checker import check, evaluate
 from stowplan_optimizer.errors import InputError, InvalidSolutionError
 from stowplan_optimizer.instance import Instance, build_instance
@@ -49,7 +49,7 @@ def solve(
     if threads is not None and threads < 1:
         raise InputError(f"threads must be 1 or more, not {threads}")
     chosen = methods.find(method)
-    budget = StopCriterion(
+    criterion = StopCriterion(
         (DEFAULT_SECONDS if iterations is None else math.inf) if time_limit is None else time_limit,
         gap=gap,
         iterations=iterations,
@@ -58,16 +58,16 @@ def solve(
         executor=executor,
         threads=threads or (default_threads() if iterations is None else 2),
     )
-    with _stopping_on_interrupt(budget):
+    with _stopping_on_interrupt(criterion):
         instance = build_instance(problem)
         if start is not None:
-            _start_from(start.assignment if isinstance(start, Solution) else start, instance, budget.incumbent)
+            _start_from(start.assignment if isinstance(start, Solution) else start, instance, criterion.incumbent)
         if len(instance.home):
-            chosen.run(instance, budget, seed)
+            chosen.run(instance, criterion, seed)
         else:
-            budget.incumbent.offer(instance.home, 0.0)
-            budget.incumbent.tighten(0.0)
-        return _checked_solution(instance, budget, method)
+            criterion.incumbent.offer(instance.home, 0.0)
+            criterion.incumbent.tighten(0.0)
+        return _checked_solution(instance, criterion, method)
 
 
 def _check_settings(**settings: float | None) -> None:
@@ -81,11 +81,11 @@ def default_threads(*, spare_cores: int = 0) -> int:
     return max(1, min(cores - spare_cores, MOST_THREADS))
 
 
-def _stopping_on_interrupt(budget: StopCriterion) -> contextlib.AbstractContextManager[None]:
+def _stopping_on_interrupt(criterion: StopCriterion) -> contextlib.AbstractContextManager[None]:
     """A caller's own handler is left alone."""
     is_main = threading.current_thread() is threading.main_thread()
     if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-        return on_first_interrupt(budget.cancel)
+        return on_first_interrupt(criterion.cancel)
     return contextlib.nullcontext()
 
 
@@ -97,16 +97,16 @@ def _start_from(assignment: Assignment, instance: Instance, incumbent: Incumbent
         )
 
 
-def _checked_solution(instance: Instance, budget: StopCriterion, method: str) -> Solution:
-    incumbent = budget.incumbent
+def _checked_solution(instance: Instance, criterion: StopCriterion, method: str) -> Solution:
+    incumbent = criterion.incumbent
     if incumbent.bound == math.inf:
         incumbent.tighten(bounds.quick_bound(instance))
     if incumbent.placement is None:
-        raise obstacles.no_answer(budget, f"the method {method} placed nothing")
+        raise infeasibility.no_answer(criterion, f"the method {method} placed nothing")
     objective, bound = instance.objective(incumbent.placement) + 0.0, incumbent.bound
     # Linear programs are solved to about this precision. A bound further below is a fault, which `check` reports.
     if -1e-6 * max(1, abs(objective)) <= bound - objective <= tolerance(objective):
         bound = objective
     solution = Solution(instance.assignment(incumbent.placement), objective, bound, method)
     check(instance.problem, solution)
-    return dataclasses.replace(solution, seconds=budget.elapsed())
+    return dataclasses.replace(solution, seconds=criterion.elapsed())

@@ -1,4 +1,4 @@
-"""When a solver stops, and the best that it has so far. Both may be shared between threads."""
+"""When a solver stops, and the best answer and bound that it has so far. Threads may share both."""
 
 import math
 import threading
@@ -22,6 +22,8 @@ def tolerance(objective: float) -> float:
 
 @dataclass(frozen=True)
 class Progress:
+    """What `solve` reports to its `progress` callback after each better answer or bound."""
+
     seconds: float
     objective: float  # -inf until there is a valid answer
     bound: float  # +inf until one is proved
@@ -75,10 +77,13 @@ class Incumbent:
 
 
 class StopCriterion:
-    """The stopping rule. Time spent on compilation is free.
+    """Says when to stop: at a time limit, an iteration limit or a target gap, or when cancelled.
 
-    Each method says what an iteration is, and counts its own. With `iterations` set, a method must let the clock
-    decide nothing but when to give up, so that a seed repeats exactly.
+    It also carries what the phases of one solve share: the incumbent, the number of threads and the executor. Time
+    spent on compilation does not count.
+
+    Each method says what an iteration is, and counts its own. With `iterations` set, a method must let the clock decide
+    nothing but when to give up, so that a seed repeats exactly.
     """
 
     def __init__(
@@ -119,17 +124,17 @@ class StopCriterion:
         """Whether an answer worth this much would be within the target gap."""
         return self.incumbent.gap_of(objective) <= self.gap
 
-    def spent(self, iteration: int = 0) -> bool:
+    def is_met(self, iteration: int = 0) -> bool:
         """Whether to stop, after `iteration` iterations."""
         counted_out = self.iterations is not None and iteration >= self.iterations
         return counted_out or self.interrupted() or self.proved() or self.remaining() <= 0
 
     def cancel(self) -> None:
-        """Stop this budget and its parts, but not the one that it is part of."""
+        """Stop this criterion and its parts, but not the one that it is part of."""
         self._cancelled.set()
 
     def part(self, share: float = 1.0, *, iterations: int | None = None) -> "StopCriterion":
-        """A budget for one phase: a share of the remaining time, with the same incumbent, gap and stop events."""
+        """A criterion for one phase: a share of the remaining time, with the same incumbent, gap and stop events."""
         limit = self.remaining() * (share if self.iterations is None else 1.0)
         part = StopCriterion(limit, gap=self.gap, iterations=iterations or self.iterations, incumbent=self.incumbent)
         part._stops += self._stops

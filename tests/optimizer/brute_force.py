@@ -4,7 +4,7 @@ from itertools import combinations_with_replacement, product
 
 from stowplan_optimizer.checker import evaluate
 from stowplan_optimizer.errors import InvalidSolutionError
-from stowplan_optimizer.references import host_name
+from stowplan_optimizer.problem import host_name
 
 
 def assignments(problem):

@@ -15,8 +15,8 @@ from stowplan_optimizer.checker import evaluate
 from stowplan_optimizer.instance import NOWHERE, build_instance
 from stowplan_optimizer.packings import packing_problem
 from stowplan_optimizer.parts import DaskExecutor, running
-from stowplan_optimizer.parts.dealing import deal
 from stowplan_optimizer.parts.part import Part
+from stowplan_optimizer.parts.splitting import assign_parts
 from tests.optimizer.brute_force import valid_assignments
 from tests.optimizer.cases import host, problem, service, solved
 from tests.optimizer.random_problems import random_problem
@@ -32,7 +32,7 @@ def large():
 
 
 def parts_of(instance, count, seed):
-    host_part, copy_part = deal(instance, count, seed)
+    host_part, copy_part = assign_parts(instance, count, seed)
     members = ([np.flatnonzero(of == part).astype(np.int32) for of in (host_part, copy_part)] for part in range(count))
     return [Part(instance, hosts, copies) for hosts, copies in members if len(copies)]
 

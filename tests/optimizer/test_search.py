@@ -1,4 +1,4 @@
-"""Each engine alone, on problems too large for brute force: its books must agree with the plain checker."""
+"""Each search alone, on problems too large for brute force: its totals must agree with the plain checker."""
 
 import random
 
@@ -8,8 +8,8 @@ from stowplan_optimizer import Problem
 from stowplan_optimizer.checker import evaluate
 from stowplan_optimizer.instance import build_instance
 from stowplan_optimizer.search.model import build_model
-from stowplan_optimizer.search.start import Services
-from stowplan_optimizer.search.worker import Worker
+from stowplan_optimizer.search.start import ServiceTotals
+from stowplan_optimizer.search.worker import SearchWorker
 from stowplan_optimizer.stop_criterion import StopCriterion
 from tests.optimizer.random_problems import FEATURES, random_problem
 
@@ -26,19 +26,19 @@ def roomy_problem(seed):
 def started(problem, roomy=False):
     instance = build_instance(problem)
     model = build_model(instance)
-    worker = Worker(model, Services.of(model), (0, 0))
+    worker = SearchWorker(model, ServiceTotals.of(model), (0, 0))
     return instance, worker, worker.construct(instance.home, roomy)
 
 
-def test_the_books_agree_with_the_checker():
+def test_the_incremental_totals_agree_with_the_checker():
     valid = 0
     for seed in range(40):
         problem = roomy_problem(seed)
         instance, worker, outcome = started(problem, roomy=seed % 2 == 0)
         outcomes = [outcome]
         if not worker.state.timed:
-            outcomes.append(worker.squeeze(outcomes[-1], 4_000_000, StopCriterion(), worker.everywhere))
-        outcomes.append(worker.rebuild(outcomes[-1], 4_000_000, StopCriterion()))
+            outcomes.append(worker.overload_and_repair(outcomes[-1], 4_000_000, StopCriterion(), worker.everywhere))
+        outcomes.append(worker.ruin_and_recreate(outcomes[-1], 4_000_000, StopCriterion()))
         assert not outcomes[0].beats(outcomes[-1])
         for outcome in (outcome for outcome in outcomes if not outcome.faults):
             valid += 1
@@ -50,7 +50,7 @@ def test_the_books_agree_with_the_checker():
 
 
 def test_an_even_trade_does_not_trap_the_repair():
-    """Small whole sizes make many trades exactly even, and those once went back and forth with no weight rising."""
+    """Small whole sizes make many trades exactly even, and those go back and forth unless a weight rises."""
     rng = random.Random(0)
     sizes = []
     for _ in range(40):
@@ -60,14 +60,14 @@ def test_an_even_trade_does_not_trap_the_repair():
     hosts = [{"name": "n", "capacity": {"a": 20, "b": 20}, "cost": 1, "count": "unlimited"}]
     _, worker, outcome = started(Problem.parse({"hosts": hosts, "services": services}), roomy=True)
     assert outcome.objective < -40
-    assert worker.squeeze(outcome, 100_000_000, StopCriterion(), worker.everywhere).objective == -40
+    assert worker.overload_and_repair(outcome, 100_000_000, StopCriterion(), worker.everywhere).objective == -40
 
 
-def test_squeezing_evicts_a_copy_that_bars_every_other_host():
+def test_overload_and_repair_evicts_a_copy_that_bars_every_other_host():
     def service(name, current, **fields):
         return {"name": name, "items": [{"name": "pod", "size": {"cpu": 1}, "current": [current]}]} | fields
 
     hosts = [{"name": "dear", "capacity": {"cpu": 4}, "cost": 9}, {"name": "n", "capacity": {"cpu": 4}, "count": 2}]
     services = [service("shy", "dear", limits={"a": 0, "b": 0}), service("a", "n#0"), service("b", "n#1")]
     _, worker, outcome = started(Problem.parse({"hosts": hosts, "services": services}))
-    assert worker.squeeze(outcome, 4_000_000, StopCriterion(), worker.everywhere)[1:] == (0, 0, 2)
+    assert worker.overload_and_repair(outcome, 4_000_000, StopCriterion(), worker.everywhere)[1:] == (0, 0, 2)

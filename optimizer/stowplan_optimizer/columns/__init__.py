@@ -1,4 +1,4 @@
-"""Column generation: one loop, with a pricer for each kind of column. See docs/bounds.md."""
+"""Column generation: one loop, with a pricing algorithm for each kind of column. See docs/bounds.md."""
 
 from stowplan_optimizer.columns.driver import improve
 

@@ -1,11 +1,11 @@
-"""Rounds the master: fixes patterns a few at a time, prices again for the rest, and backs up at a dead end."""
+"""A diving heuristic, which turns the fractional solution of the master problem into a placement."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from stowplan_optimizer.columns.loop import ColumnProgress, generate
-from stowplan_optimizer.columns.master import Saved
+from stowplan_optimizer.columns.master import MasterSnapshot
 from stowplan_optimizer.columns.patterns import Patterns
 from stowplan_optimizer.columns.placing import offer_if_valid, place
 from stowplan_optimizer.instance import Floats, Ints
@@ -20,20 +20,26 @@ _MOST_INVALID = 3
 
 
 class _Level(NamedTuple):
-    """The master after some patterns were fixed, solved."""
+    """One level of a dive: the patterns fixed so far, and the master's solution for the remaining copies."""
 
     fixed: Columns
     times: Ints
     value: float
-    master: Saved
+    master: MasterSnapshot
     in_use: Columns
     shares: Floats
 
 
 class Dive:
-    def __init__(self, patterns: Patterns, budget: StopCriterion, choice: Floats) -> None:
-        """Services are left out, and extras placed, as in `choice` or a little more modestly."""
-        self._patterns, self._budget, self._master = patterns, budget, patterns.master
+    """Fixes the most used patterns a few at a time, and generates columns again for the copies that remain.
+
+    It backtracks when the master's value can no longer beat the incumbent. Each complete placement is offered to the
+    incumbent.
+    """
+
+    def __init__(self, patterns: Patterns, criterion: StopCriterion, choice: Floats) -> None:
+        """`choice` fixes which services and extras are placed. Fractions are rounded towards placing less."""
+        self._patterns, self._criterion, self._master = patterns, criterion, patterns.master
         groups, choices = patterns.groups, patterns.groups.choices
         self._lattice = groups.facts.lattice
         adds = choices.takes.total(choices.takes.amount) > 0
@@ -49,12 +55,12 @@ class Dive:
 
     def run(self, patience: int) -> None:
         """Dive until so many dead ends in a row have brought nothing. The master is as before when this returns."""
-        master, patterns, incumbent = self._master, self._patterns, self._budget.incumbent
+        master, patterns, incumbent = self._master, self._patterns, self._criterion.incumbent
         saved = master.save()
         master.restrict(*self._limits)
         self._settle(Columns.joined([]), np.empty(0, np.int32), incumbent.bound)
         left, best = patience, incumbent.objective
-        while left and self._is_promising() and not self._budget.spent(master.iterations):
+        while left and self._is_promising() and not self._criterion.is_met(master.iterations):
             if not (self._promises(self._levels[-1].value) and self._step()):
                 self._back_up()
                 left, best = patience if incumbent.objective > best else left - 1, incumbent.objective
@@ -66,7 +72,7 @@ class Dive:
         return bool(self._levels) and self._promises(self._levels[0].value) and self._invalid < _MOST_INVALID
 
     def _promises(self, value: float) -> bool:
-        return self._lattice.beats(self._rounded(value), self._budget.incumbent.objective + 1e-7 * self._master.unit)
+        return self._lattice.beats(self._rounded(value), self._criterion.incumbent.objective + 1e-7 * self._master.unit)
 
     def _rounded(self, value: float) -> float:
         return self._lattice.floor(value, _DOUBT)
@@ -78,7 +84,7 @@ class Dive:
         return bool(times.any()) and self._settle(fixed, np.concatenate([level.times, times[times > 0]]), level.value)
 
     def _back_up(self) -> None:
-        """One level as a rule, and twice as far half as often."""
+        """Backtrack one level; every second time two levels, every fourth time four, and so on."""
         self._dead_ends += 1
         far = self._dead_ends & -self._dead_ends
         del self._levels[max(len(self._levels) - far, 1) :]
@@ -115,7 +121,7 @@ class Dive:
         if not left[: groups.kinds].any():
             placement = place(groups, fixed, times, self._wanted)
             self._invalid += not offer_if_valid(
-                groups.facts.instance, placement, self._budget.incumbent, sure=groups.relaxes_nothing
+                groups.facts.instance, placement, self._criterion.incumbent, sure=groups.relaxes_nothing
             )
             return False
         patterns.left = left[: groups.kinds].astype(np.int32)
@@ -131,9 +137,9 @@ class Dive:
                 or progress.tails_off(4, 0.01 * master.unit)
             )
 
-        progress = generate(master, patterns, self._budget, enough, thorough=groups.timed)
+        progress = generate(master, patterns, self._criterion, enough, thorough=groups.timed)
         value = progress.value + earned
-        if not progress.solved or not self._promises(value) or master.leans_on_stand_ins():
+        if not progress.solved or not self._promises(value) or master.uses_artificials():
             return False
         self._levels.append(_Level(fixed, times, value, master.save(), *master.in_use()))
         return True

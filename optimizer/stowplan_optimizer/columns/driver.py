@@ -1,4 +1,4 @@
-"""What `auto` gets from column generation: bounds, and placements, for as long as either can still improve."""
+"""Runs column generation for `auto` and `bound`: first the root relaxation, then branch and price, and dives."""
 
 import math
 
@@ -22,40 +22,40 @@ _ROUGH_GAIN = 3e-4
 _MOST_NODES = 400
 
 
-def improve(instance: Instance, budget: StopCriterion, seed: int, *, place: bool = True) -> None:
+def improve(instance: Instance, criterion: StopCriterion, seed: int, *, place: bool = True) -> None:
     """Tighten the incumbent's bound and, if `place`, offer it placements."""
     facts = Facts(instance)
-    if not material_bound(facts, budget, _MATERIAL_NODES) or budget.spent():
+    if not material_bound(facts, criterion, _MATERIAL_NODES) or criterion.is_met():
         return
     if instance.has_lifetimes:
         for period in facts.busiest_periods(_PERIODS):
-            _work_on(facts, budget, seed, period, place=False)
+            _work_on(facts, criterion, seed, period, place=False)
         if len(instance.home) > _MOST_SCHEDULED_COPIES:
             return
-        place = False  # the search over time does that better
-    _work_on(facts, budget, seed, None, place=place)
+        place = False  # the temporal search does that better
+    _work_on(facts, criterion, seed, None, place=place)
 
 
-def _work_on(facts: Facts, budget: StopCriterion, seed: int, period: int | None, *, place: bool) -> None:
-    groups = None if budget.spent() else group(facts, _MOST_KINDS, _MOST_PAIRS, period)
-    if groups is None or not _converges_soon(groups, budget):
+def _work_on(facts: Facts, criterion: StopCriterion, seed: int, period: int | None, *, place: bool) -> None:
+    groups = None if criterion.is_met() else group(facts, _MOST_KINDS, _MOST_PAIRS, period)
+    if groups is None or not _converges_soon(groups, criterion):
         return
-    patterns = Patterns(groups, budget, seed)
-    relaxation = _Relaxation(patterns, budget, share=0.5 if place else 1.0)
-    first = relaxation.rough(budget.incumbent.placement if period is None else None)
-    if place and first is not None and not budget.spent():
-        Dive(patterns, budget, first).run(patience=3)
-    if first is None or budget.spent():
+    patterns = Patterns(groups, criterion, seed)
+    relaxation = _Relaxation(patterns, criterion, share=0.5 if place else 1.0)
+    first = relaxation.rough(criterion.incumbent.placement if period is None else None)
+    if place and first is not None and not criterion.is_met():
+        Dive(patterns, criterion, first).run(patience=3)
+    if first is None or criterion.is_met():
         return
     tree = Tree(groups.choices, facts.lattice, relaxation, whole=1e-6)
     nodes = _MOST_NODES * 20 // (20 + groups.kinds) if relaxation.is_worth_branching else 0
-    tree.grow(budget.part(0.5 if place else 1.0), min(nodes, 3) if groups.timed else nodes)
-    if place and tree.best.values is not None and not budget.spent():
+    tree.grow(criterion.part(0.5 if place else 1.0), min(nodes, 3) if groups.timed else nodes)
+    if place and tree.best.values is not None and not criterion.is_met():
         hosts = int(tree.best.values[groups.choices.hosts].sum())
-        Dive(patterns, budget, tree.best.values).run(patience=min(2 + hosts * hosts // 2, 2_000))
+        Dive(patterns, criterion, tree.best.values).run(patience=min(2 + hosts * hosts // 2, 2_000))
 
 
-def _converges_soon(groups: Groups, budget: StopCriterion) -> bool:
+def _converges_soon(groups: Groups, criterion: StopCriterion) -> bool:
     """Long patterns of rare kinds take very many rounds, and prove little more than the material bound."""
     load = (groups.size[groups.item] * groups.count[:, None]).sum(axis=0)
     hosts = min(max(float((load / groups.room.mean(axis=0).clip(1e-100)).max()), 1.0), groups.facts.hosts)
@@ -64,14 +64,14 @@ def _converges_soon(groups: Groups, budget: StopCriterion) -> bool:
     # The least time to a first placement, fitted to vector and periodic problems.
     length = min(groups.count[groups.size[groups.item].any(axis=1)].sum() / hosts, groups.kinds) / 2.4
     seconds = 1.3 * (groups.kinds / 500) ** 2 * min(length**4, length**1.2)
-    return groups.timed or budget.iterations is not None or bool(budget.remaining() > seconds)
+    return groups.timed or criterion.iterations is not None or bool(criterion.remaining() > seconds)
 
 
 class _Relaxation:
-    """Solves a node of the tree by column generation."""
+    """Solves the linear relaxation at a node of the branch-and-bound tree, by column generation."""
 
-    def __init__(self, patterns: Patterns, budget: StopCriterion, share: float) -> None:
-        self._patterns, self._budget, self._share = patterns, budget, share
+    def __init__(self, patterns: Patterns, criterion: StopCriterion, share: float) -> None:
+        self._patterns, self._criterion, self._share = patterns, criterion, share
         facts, choices = patterns.groups.facts, patterns.groups.choices
         self._lattice, self._at_root = facts.lattice, True
         # Then rounding the bound says all that branching would.
@@ -89,7 +89,7 @@ class _Relaxation:
             gain = max(_ROUGH_GAIN * abs(progress.value), 0.03 * self._lattice.step)
             return self._is_settled(progress) or (len(progress.values) > 20 and progress.tails_off(4, gain))
 
-        part, centre = self._budget.part(self._share), patterns.fair_prices()
+        part, centre = self._criterion.part(self._share), patterns.fair_prices()
         progress = generate(master, patterns, part, enough, smoothing=_SMOOTHING, centre=centre, thorough=False)
         self._is_settled(progress)
         return master.values()[: master.boxed.width] if progress.solved else None
@@ -101,7 +101,7 @@ class _Relaxation:
             return self._is_settled(progress) or progress.tails_off(20, 1e-5 * max(abs(progress.value), master.unit))
 
         master.restrict(lower, upper)
-        progress = generate(master, patterns, self._budget.part(self._share), enough)
+        progress = generate(master, patterns, self._criterion.part(self._share), enough)
         if not progress.solved:
             return progress.bound, None
         if not self._is_settled(progress) and enough(progress):
@@ -113,7 +113,7 @@ class _Relaxation:
 
     def _is_settled(self, progress: ColumnProgress) -> bool:
         """Whether more columns cannot change the rounded bound, or the node cannot beat the incumbent."""
-        lattice, incumbent = self._lattice, self._budget.incumbent
+        lattice, incumbent = self._lattice, self._criterion.incumbent
         if self._at_root:
             incumbent.tighten(lattice.floor(progress.bound))
         bound = min(progress.bound, incumbent.bound) if self._counts_hosts else progress.bound

@@ -1,4 +1,4 @@
-"""Equal items as kinds and equal hosts as classes, with all that decides what one host can hold."""
+"""Shrinks an instance for column generation: equal items become one *kind*, and equal hosts one *class*."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 
 from stowplan_optimizer.instance import NOWHERE, Bools, Floats, Ints, Lists, RuleKind
 from stowplan_optimizer.instance.grouping import distinct, totals
-from stowplan_optimizer.relaxation.choices import Choices, Offer
+from stowplan_optimizer.relaxation.choices import Choices, HostClasses
 from stowplan_optimizer.relaxation.facts import Ceiling, Facts
 
 NO_LIMIT = 2**30
@@ -15,7 +15,10 @@ NO_LIMIT = 2**30
 
 @dataclass(frozen=True)
 class Groups:
-    """G kinds, K classes, D dimensions that can bind, and N limits. Rules that span hosts are relaxed."""
+    """All that decides what one host can hold, by kind and class. Rules that span several hosts are relaxed.
+
+    Shapes: G kinds, K classes, D dimensions that can be binding, and N limits.
+    """
 
     facts: Facts
     choices: Choices
@@ -104,11 +107,11 @@ def group(facts: Facts, most_kinds: int, most_pairs: int, period: int | None = N
     for number, rows in enumerate(size_row):
         most[number] = np.minimum(most[number], _fitting(size[rows], wave[item], room[number]))
     hosts = np.bincount(host_class).astype(np.float64)
-    offer = Offer(facts.host_cost[host], np.zeros(len(host)), np.zeros(len(host)), hosts)
+    host_classes = HostClasses(facts.host_cost[host], np.zeros(len(host)), np.zeros(len(host)), hosts)
     move_cost = (instance.move_cost * rooted)[item]
     return Groups(
         facts=facts,
-        choices=Choices(facts, kind, instance.move_cost, offer),
+        choices=Choices(facts, kind, instance.move_cost, host_classes),
         kind=kind,
         item=item,
         count=count,

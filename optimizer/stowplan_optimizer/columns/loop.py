@@ -1,4 +1,4 @@
-"""The column generation loop."""
+"""The column generation loop: solve the restricted master, price new columns at its dual prices, and repeat."""
 
 import math
 from collections.abc import Callable
@@ -14,19 +14,25 @@ _FEWEST_KEPT = 600
 _KEPT_PER_ROW = 3
 
 
-class Priced(NamedTuple):
+class PricedColumns(NamedTuple):
+    """What one round of pricing found: new columns, and a bound on the full master problem."""
+
     columns: Columns
     bound: float  # proved, or infinite
     exact: bool  # no better column exists
 
 
 class Pricer(Protocol):
-    def __call__(self, prices: Floats, /, *, thorough: bool) -> Priced:
-        """Columns that pay at these prices. Only a thorough call need try hard to prove a bound."""
+    """The pricing problem of column generation."""
+
+    def __call__(self, prices: Floats, /, *, thorough: bool) -> PricedColumns:
+        """Columns with a positive reduced profit at these dual prices. Only a thorough call tries hard for a bound."""
 
 
 @dataclass
 class ColumnProgress:
+    """The values and the best bound of a run of column generation so far."""
+
     values: list[float] = field(default_factory=list)  # of the restricted master, round by round: no proof
     bound: float = math.inf
     solved: bool = False  # the master is at an optimum over the columns that it has
@@ -43,7 +49,7 @@ class ColumnProgress:
 def generate(
     master: Master,
     pricer: Pricer,
-    budget: StopCriterion,
+    criterion: StopCriterion,
     enough: Callable[[ColumnProgress], bool] = lambda _: False,
     *,
     smoothing: float = 0.0,
@@ -51,17 +57,17 @@ def generate(
     thorough: bool = True,
     prune: bool = True,
 ) -> ColumnProgress:
-    """Add columns until none pays, the budget is spent, or the progress is `enough`.
+    """Add columns until none has a positive reduced profit, the criterion is met, or the progress is `enough`.
 
-    The master's prices swing widely, so with `smoothing` the pricer first sees a running mean that starts at `centre`.
+    Dual prices oscillate, so with `smoothing` the pricer first sees their running mean, which starts at `centre`.
     """
     progress = ColumnProgress()
     while True:
-        progress.solved = master.solve(budget) is ProgramStatus.OPTIMAL
+        progress.solved = master.solve(criterion) is ProgramStatus.OPTIMAL
         if not progress.solved:
             return progress
         progress.values.append(master.value)
-        if enough(progress) or budget.spent(master.iterations):
+        if enough(progress) or criterion.is_met(master.iterations):
             return progress
         prices = master.prices
         master.iterations += 1 + len(prices) * (100 + master.highs.getInfo().simplex_iteration_count) // 5_000

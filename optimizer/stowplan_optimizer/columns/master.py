@@ -1,4 +1,4 @@
-"""The restricted master: a program whose columns come and go."""
+"""The restricted master problem of column generation."""
 
 import math
 from typing import NamedTuple
@@ -10,14 +10,19 @@ from stowplan_optimizer.instance import Bools, Floats, Ints
 from stowplan_optimizer.relaxation.program import Columns, Program
 
 
-class Saved(NamedTuple):
+class MasterSnapshot(NamedTuple):
+    """The master's columns and simplex basis at one moment, for a dive to backtrack to."""
+
     columns: Columns
     usable: Bools
     basis: highspy.HighsBasis
 
 
 class Master(Program):
-    """Its variables are the boxed ones, a costly stand-in for each row that columns must fill, and the columns."""
+    """A linear program to which columns can be added, and from which they can be removed.
+
+    Its variables are, in order: the bounded (`boxed`) ones, the artificial ones, and the generated columns.
+    """
 
     def __init__(
         self, constant: float, boxed: Columns, lower: Floats, upper: Floats, need: Floats, equal: Bools
@@ -25,13 +30,13 @@ class Master(Program):
         super().__init__(constant, boxed, lower, upper, need, equal)
         self.columns = Columns.joined([])
         self.usable = np.empty(0, np.bool_)
-        self.iterations = 0  # of the budget: about a millisecond each, as in the search
+        self.iterations = 0  # for the stop criterion: about a millisecond each, as in the search
         self._first = boxed.width
 
-    def add_stand_ins(self, rows: Ints, cost: float) -> None:
-        """Keep the program feasible. Stand-ins are no part of the problem, so proofs ignore them."""
-        stand_ins = Columns.of(np.full(len(rows), -cost), (np.arange(len(rows)), rows, 1.0))
-        self._append(stand_ins, np.zeros(len(rows)), np.full(len(rows), math.inf))
+    def add_artificials(self, rows: Ints, cost: float) -> None:
+        """Add a costly artificial variable to each of these rows, to keep the program feasible. Bounds ignore them."""
+        artificials = Columns.of(np.full(len(rows), -cost), (np.arange(len(rows)), rows, 1.0))
+        self._append(artificials, np.zeros(len(rows)), np.full(len(rows), math.inf))
         self._first += len(rows)
 
     def add(self, columns: Columns) -> None:
@@ -55,10 +60,10 @@ class Master(Program):
         self.highs.deleteCols(len(gone), gone)
         self.columns, self.usable = self.columns.where(keep), self.usable[keep]
 
-    def save(self) -> Saved:
-        return Saved(self.columns, self.usable, self.highs.getBasis())
+    def save(self) -> MasterSnapshot:
+        return MasterSnapshot(self.columns, self.usable, self.highs.getBasis())
 
-    def restore(self, saved: Saved) -> None:
+    def restore(self, saved: MasterSnapshot) -> None:
         """Go back to the columns and the basis of an earlier moment."""
         gone = self._variables(np.ones(self.columns.width, np.bool_))
         self.highs.deleteCols(len(gone), gone)
@@ -81,7 +86,7 @@ class Master(Program):
         values = self.uses()
         return self.columns.where(values > 1e-7), values[values > 1e-7]
 
-    def leans_on_stand_ins(self) -> bool:
+    def uses_artificials(self) -> bool:
         return bool(self.values()[self.boxed.width : self._first].sum() > 1e-6)
 
     def _variables(self, columns: Bools) -> Ints:

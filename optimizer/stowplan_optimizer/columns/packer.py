@@ -1,4 +1,4 @@
-"""Finds the most profitable contents of one class of host."""
+"""The pricing problem for one class of host: a knapsack, which finds the most profitable contents of one such host."""
 
 from typing import NamedTuple, Protocol
 
@@ -20,8 +20,8 @@ _MARGINS = (0.01, 0.003, 0.001)
 _MOST_FITTED_DIMENSIONS = 32
 
 
-class Request(NamedTuple):
-    """Goods to choose from. A kind is two goods if some of its copies gain by staying."""
+class PricingRequest(NamedTuple):
+    """The knapsack items (goods) to choose from. A kind becomes two goods if some of its copies save a move here."""
 
     kind: Ints
     profit: Floats
@@ -30,26 +30,32 @@ class Request(NamedTuple):
     sets: int  # how many answers are welcome
 
 
-class Packed(NamedTuple):
+class PricingResult(NamedTuple):
+    """The contents found, an upper bound on the profit of any contents, and whether that bound is reached."""
+
     contents: Ints  # [answers, goods]
     most: float  # no contents are worth more
     exact: bool
 
 
 class Packer(Protocol):
-    def __call__(self, request: Request, seeds: "Seeds", *, thorough: bool) -> Packed: ...
+    """Solves the pricing problem of one class of host."""
+
+    def __call__(self, request: PricingRequest, seeds: "Seeds", *, thorough: bool) -> PricingResult: ...
 
 
 class Seeds(Protocol):
+    """Gives partial solutions to start the search from. They are computed only if they are asked for."""
+
     def __call__(self) -> Ints:
         """[seeds, goods] contents that fit, to be completed."""
 
 
 class KnapsackPacker:
-    """Takes the table where it is small, and otherwise branches: from seeds, and to prove a bound from nothing."""
+    """Prices by dynamic programming where the table is small, and otherwise by branch and bound."""
 
-    def __init__(self, groups: Groups, host_class: int, path: branching.Path, budget: StopCriterion) -> None:
-        self._groups, self._path, self._budget = groups, path, budget
+    def __init__(self, groups: Groups, host_class: int, stack: branching.SearchStack, criterion: StopCriterion) -> None:
+        self._groups, self._stack, self._criterion = groups, stack, criterion
         self._ceiling = np.ascontiguousarray(groups.ceiling[host_class])
         self._room, self._size = groups.room[host_class], groups.size[groups.size_row[host_class]]
         self._work = _THOROUGH_WORK // groups.classes
@@ -57,7 +63,7 @@ class KnapsackPacker:
         if len(self._room) == 1 and not groups.wave.size and not len(groups.limits.values):
             self._unit = common_unit(self._size[groups.most[host_class] > 0])
 
-    def __call__(self, request: Request, seeds: Seeds, *, thorough: bool) -> Packed:
+    def __call__(self, request: PricingRequest, seeds: Seeds, *, thorough: bool) -> PricingResult:
         units = self._room[0] / self._unit * (1 + 1e-13) if self._unit else np.inf
         if units < _MOST_CELLS and knapsack.table_cells(request.most, int(units)) < (
             _MOST_CELLS if thorough else _QUICK_CELLS
@@ -68,50 +74,54 @@ class KnapsackPacker:
         found = packed.contents
         if (len(found) or not packed.exact) and request.sets > 1:
             starts = np.ascontiguousarray(seeds()[:, order])
-            gains, self._path.depth[0] = np.empty(len(starts)), 0
+            gains, self._stack.depth[0] = np.empty(len(starts)), 0
             work = _SEED_WORK * (10 if thorough else 1)
-            branching.complete(goods, self._path, starts, request.floor, 0.0, work, gains)
+            branching.complete(goods, self._stack, starts, request.floor, 0.0, work, gains)
             found = np.vstack([found, starts[gains > request.floor]])
         return packed._replace(contents=found[:, np.argsort(order)])
 
-    def _by_table(self, request: Request, room: int) -> Packed:
+    def _by_table(self, request: PricingRequest, room: int) -> PricingResult:
         weight = np.rint(self._size[request.kind, 0] / self._unit).astype(np.int32)
         # Large goods last, so that each gets a set of its own, filled up with smaller ones.
         order = np.argsort(weight, kind="stable")
         found, most = knapsack.best_sets(
             request.profit[order], weight[order], request.most[order], room, request.floor, request.sets
         )
-        return Packed(found[:, np.argsort(order)], most, exact=True)
+        return PricingResult(found[:, np.argsort(order)], most, exact=True)
 
-    def _prove(self, goods: branching.Goods, floor: float) -> Packed:
+    def _prove(self, goods: branching.KnapsackItems, floor: float) -> PricingResult:
         """Search in full; if that is too much work, at least prove that nothing is much better than the best found."""
         packed = self._search(goods, floor, 0.0, self._work)
         for margin in () if packed.exact else _MARGINS:
             best = float((packed.contents @ goods.profit).max(initial=floor))
             if best * (1 + margin) < packed.most:
                 rough = self._search(goods, best, best * margin, self._work)
-                packed = Packed(np.vstack([packed.contents, rough.contents]), min(packed.most, rough.most), exact=False)
-                if self._path.depth[0]:
+                packed = PricingResult(
+                    np.vstack([packed.contents, rough.contents]), min(packed.most, rough.most), exact=False
+                )
+                if self._stack.depth[0]:
                     break
         return packed
 
-    def _search(self, goods: branching.Goods, floor: float, margin: float, work: int) -> Packed:
+    def _search(self, goods: branching.KnapsackItems, floor: float, margin: float, work: int) -> PricingResult:
         contents, gains = np.zeros((1, len(goods.profit)), np.int32), np.empty(1)
-        best, most, self._path.depth[0] = floor, np.inf, 0
+        best, most, self._stack.depth[0] = floor, np.inf, 0
         for _ in range(0, work, _WORK_BETWEEN_CHECKS):
-            hope = branching.complete(goods, self._path, contents, best, margin, min(work, _WORK_BETWEEN_CHECKS), gains)
+            upper_bound = branching.complete(
+                goods, self._stack, contents, best, margin, min(work, _WORK_BETWEEN_CHECKS), gains
+            )
             best = max(best, float(gains[0]))
-            most = min(most, hope, np.inf if self._path.depth[0] else best + margin)
-            if most <= best + margin or self._budget.spent():
+            most = min(most, upper_bound, np.inf if self._stack.depth[0] else best + margin)
+            if most <= best + margin or self._criterion.is_met():
                 break
-        return Packed(contents[: int(best > floor)], max(most, best), exact=most <= best)
+        return PricingResult(contents[: int(best > floor)], max(most, best), exact=most <= best)
 
-    def _goods(self, request: Request) -> tuple[Ints, branching.Goods]:
+    def _goods(self, request: PricingRequest) -> tuple[Ints, branching.KnapsackItems]:
         size, wave, limits = self._size[request.kind], self._groups.wave[request.kind], self._groups.limits
-        weight = _blend(request.profit, size, wave, self._room)
+        weight = _surrogate_weights(request.profit, size, wave, self._room)
         order = np.argsort(-request.profit / weight, kind="stable").astype(np.int32)
         kind = request.kind[order]
-        return order, branching.Goods(
+        return order, branching.KnapsackItems(
             profit=request.profit[order],
             weight=weight[order],
             most=request.most[order],
@@ -125,7 +135,7 @@ class KnapsackPacker:
         )
 
 
-def _blend(profit: Floats, size: Floats, wave: Floats, room: Floats) -> Floats:
+def _surrogate_weights(profit: Floats, size: Floats, wave: Floats, room: Floats) -> Floats:
     """A weight for each good, such that all contents that fit weigh at most 1.
 
     Any mean of the dimensions will do, each at any point of its waves. The one nearest to the profits prunes best.

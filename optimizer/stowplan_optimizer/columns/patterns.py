@@ -1,18 +1,18 @@
-"""Columns that are the whole contents of one host: their master and their pricer.
+"""The master problem and the pricer for *patterns*: columns that are the whole contents of one host.
 
-The master has a row for each kind (its copies are covered), one for each class (no more patterns than open hosts),
-and then the rows of the choices.
+The master has a row for each kind of item (all its copies are covered), a row for each class of host (no more patterns
+than open hosts), and then the rows of `Choices`.
 """
 
 import math
 
 import numpy as np
 
-from stowplan_optimizer.columns.branching import empty_path
+from stowplan_optimizer.columns.branching import empty_stack
 from stowplan_optimizer.columns.groups import Groups
-from stowplan_optimizer.columns.loop import Priced
+from stowplan_optimizer.columns.loop import PricedColumns
 from stowplan_optimizer.columns.master import Master
-from stowplan_optimizer.columns.packer import KnapsackPacker, Packer, Request
+from stowplan_optimizer.columns.packer import KnapsackPacker, Packer, PricingRequest
 from stowplan_optimizer.columns.schedules import SchedulePacker, extra_fire_ups
 from stowplan_optimizer.instance import NOWHERE, Floats, Ints
 from stowplan_optimizer.relaxation.program import ROUNDING, Columns
@@ -22,40 +22,46 @@ _MOST_SETS = 200
 
 
 class Patterns:
-    def __init__(self, groups: Groups, budget: StopCriterion, seed: int) -> None:
+    """The pricer for patterns, with the master that it feeds.
+
+    A call solves one knapsack for each class of host. It returns the improving patterns, and the better of the
+    Lagrangian bound and Farley's bound.
+    """
+
+    def __init__(self, groups: Groups, criterion: StopCriterion, seed: int) -> None:
         self.groups, self.master = groups, _master(groups)
         self.left = groups.count  # copies of each kind that patterns may still take
         self.random = np.random.default_rng(seed)
         self.most_sets = _MOST_SETS  # in one round
-        self._budget = budget
+        self._criterion = criterion
         self._fingerprint = self.random.random(groups.kinds)
         self._ever_loses = bool(groups.loss.any()) or groups.timed
-        path = empty_path(2 * groups.kinds, groups.room.shape[1], groups.ceiling.shape[1])
+        stack = empty_stack(2 * groups.kinds, groups.room.shape[1], groups.ceiling.shape[1])
         self._packers: list[Packer] = [
-            SchedulePacker(groups, number) if groups.timed else KnapsackPacker(groups, number, path, budget)
+            SchedulePacker(groups, number) if groups.timed else KnapsackPacker(groups, number, stack, criterion)
             for number in range(groups.classes)
         ]
 
-    def __call__(self, prices: Floats, /, *, thorough: bool) -> Priced:
+    def __call__(self, prices: Floats, /, *, thorough: bool) -> PricedColumns:
         kinds, classes = self.groups.kinds, self.groups.classes
         opened = self.master.upper[:classes] > self.master.need[kinds : kinds + classes]
         worth, found, exact = np.zeros(classes), [], True
         in_use: list[Columns] = []
         for number in np.flatnonzero(opened).tolist():
-            if self._budget.spent():
-                return Priced(Columns.joined([]), math.inf, exact=False)
+            if self._criterion.is_met():
+                return PricedColumns(Columns.joined([]), math.inf, exact=False)
             request = self._request(number, prices)
             if not len(request.kind):
                 continue
 
-            def seeds(number: int = number, request: Request = request) -> Ints:
+            def seeds(number: int = number, request: PricingRequest = request) -> Ints:
                 in_use[:] = in_use or [self.master.in_use()[0]]
                 return self._seeds(number, request, in_use[0])
 
             packed = self._packers[number](request, seeds, thorough=thorough)
             worth[number], exact = packed.most * (1 + ROUNDING), exact and packed.exact
             found.append((number, self._by_kind(request, packed.contents)))
-        return Priced(self._distinct_columns(found), self._proof(prices, worth), exact)
+        return PricedColumns(self._distinct_columns(found), self._proof(prices, worth), exact)
 
     def columns(self, host_class: Ints, pattern: Ints, kind: Ints, copies: Ints) -> Columns:
         """Patterns on hosts of these classes, from the copies of each kind in each; sorted by pattern."""
@@ -96,7 +102,7 @@ class Patterns:
         prices[groups.kinds : groups.kinds + groups.classes] = cost
         return prices
 
-    def _request(self, number: int, prices: Floats) -> Request:
+    def _request(self, number: int, prices: Floats) -> PricingRequest:
         groups = self.groups
         profit, most = prices[: groups.kinds] - groups.loss[number], np.minimum(groups.most[number], self.left)
         stay = np.minimum(groups.stay[number], most)
@@ -105,11 +111,11 @@ class Patterns:
         goods = np.flatnonzero((most > 0) & ((profit > 0) | groups.timed))
         sets = min(max(int(np.count_nonzero(self.left)), 2 * groups.classes), self.most_sets)
         floor = float(prices[groups.kinds + number]) + 1e-13 * self.master.unit
-        return Request(
+        return PricingRequest(
             (goods % groups.kinds).astype(np.int32), profit[goods], most[goods], floor, math.ceil(sets / groups.classes)
         )
 
-    def _seeds(self, number: int, request: Request, in_use: Columns) -> Ints:
+    def _seeds(self, number: int, request: PricingRequest, in_use: Columns) -> Ints:
         """Single goods, and patterns in use with a few of their kinds taken out."""
         groups, goods = self.groups, len(request.kind)
         leads = self.random.permutation(goods)[: request.sets // 2 + 1]
@@ -124,7 +130,7 @@ class Patterns:
         seeds[own.width + np.arange(len(leads)), leads] = 1
         return np.minimum(seeds[:, :goods], request.most)
 
-    def _by_kind(self, request: Request, contents: Ints) -> Ints:
+    def _by_kind(self, request: PricingRequest, contents: Ints) -> Ints:
         by_kind = np.zeros((len(contents), self.groups.kinds), np.int32)
         row, good = np.nonzero(contents)
         np.add.at(by_kind, (row, request.kind[good]), contents[row, good])
@@ -151,7 +157,7 @@ class Patterns:
         # A pattern's worth is convex in the prices, and at prices of 0 at most what staying saves.
         base = prices.copy()
         base[: groups.kinds], base[rows] = 0, (groups.stay * groups.move_cost).sum(axis=1)
-        if not self._ever_loses and master.leans_on_stand_ins() and master.refutes(lifted):
+        if not self._ever_loses and master.uses_artificials() and master.refutes(lifted):
             return -math.inf
         over = (worth > prices[rows]) & (prices[rows] > base[rows])
         share = ((prices[rows] - base[rows])[over] / (worth - base[rows])[over]).min(initial=1) * (1 - 1e-14)
@@ -172,5 +178,5 @@ def _master(groups: Groups) -> Master:
     need = np.concatenate([choices.copies, np.zeros(classes), choices.need])
     master = Master(choices.constant, boxed, choices.lower, choices.upper, need, equal)
     dearest = max(np.abs(ties.profit).max(), groups.loss.max(), groups.move_cost.max(), master.unit)
-    master.add_stand_ins(np.arange(kinds, dtype=np.int32), 20 * dearest)
+    master.add_artificials(np.arange(kinds, dtype=np.int32), 20 * dearest)
     return master

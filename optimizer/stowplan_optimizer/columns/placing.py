@@ -1,4 +1,4 @@
-"""Turns whole numbers of patterns into a placement that leaves as many copies as it can where they are."""
+"""Turns an integer solution of the master into a placement that moves as few copies as it can."""
 
 from collections import Counter
 

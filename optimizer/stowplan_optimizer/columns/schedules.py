@@ -1,4 +1,4 @@
-"""Patterns over time: the schedules of one server, which pay for every fire-up after the first."""
+"""Pricing for items with lifetimes. A column is one server's schedule, and pays for each fire-up after the first."""
 
 import math
 
@@ -6,22 +6,24 @@ import numpy as np
 
 from stowplan_optimizer.columns import labelling
 from stowplan_optimizer.columns.groups import Groups
-from stowplan_optimizer.columns.packer import Packed, Request, Seeds
+from stowplan_optimizer.columns.packer import PricingRequest, PricingResult, Seeds
 from stowplan_optimizer.instance import Floats, Ints
-from stowplan_optimizer.instance.grouping import busy_spells
+from stowplan_optimizer.instance.grouping import busy_intervals
 
 _QUICK = 50_000, 10_000_000  # labels and comparisons
 _THOROUGH = 1_000_000, 100_000_000
 
 
 class SchedulePacker:
+    """Finds the most profitable schedules for one class of host, by the labelling algorithm."""
+
     def __init__(self, groups: Groups, host_class: int) -> None:
         instance = groups.facts.instance
         self._room, self._size = groups.room[host_class].copy(), groups.size[groups.size_row[host_class]]
         self._start, self._end = instance.first_period[groups.item], instance.end_period[groups.item]
         self._fire_up = instance.fire_up_cost
 
-    def __call__(self, request: Request, seeds: Seeds, *, thorough: bool) -> Packed:
+    def __call__(self, request: PricingRequest, seeds: Seeds, *, thorough: bool) -> PricingResult:
         good = np.repeat(np.arange(len(request.kind)), request.most)
         good = good[np.lexsort((-self._end[request.kind[good]], self._start[request.kind[good]]))]
         kind, profit = request.kind[good], request.profit[good]
@@ -39,11 +41,11 @@ class SchedulePacker:
         while (rows := np.flatnonzero(ends)).size:
             contents[rows, good[labels.job[ends[rows]]]] += 1
             ends = labels.parent[ends]
-        return Packed(contents, most if thorough else math.inf, exact=thorough and most < math.inf)
+        return PricingResult(contents, most if thorough else math.inf, exact=thorough and most < math.inf)
 
 
 def extra_fire_ups(groups: Groups, pattern: Ints, kind: Ints, patterns: int) -> Floats:
     """For each pattern, the gaps between the lifetimes of its kinds."""
     instance, item = groups.facts.instance, groups.item[kind]
-    _, spell_pattern = busy_spells(pattern, instance.first_period[item], instance.end_period[item])
-    return np.maximum(np.bincount(spell_pattern, minlength=patterns) - 1, 0).astype(np.float64)
+    _, interval_pattern = busy_intervals(pattern, instance.first_period[item], instance.end_period[item])
+    return np.maximum(np.bincount(interval_pattern, minlength=patterns) - 1, 0).astype(np.float64)

@@ -1,4 +1,4 @@
-"""Files as people save them, read into JSON documents: plain or gzipped, in any Unicode encoding, JSON or YAML."""
+"""Reads input files into JSON documents. A file may be JSON or YAML, gzipped, and in any Unicode encoding."""
 
 import re
 from collections.abc import Iterator

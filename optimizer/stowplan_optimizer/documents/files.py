@@ -1,4 +1,4 @@
-"""A file's content as UTF-8, within limits that no real input comes near."""
+"""Reads a file as UTF-8 bytes: unzips it, converts its encoding, and enforces the limits on size."""
 
 import codecs
 import gzip

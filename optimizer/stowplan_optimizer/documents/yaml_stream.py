@@ -54,6 +54,8 @@ class _Open:
 
 
 class _Builder:
+    """Assembles documents from parser events without recursion, within the limits on depth and alias expansion."""
+
     def __init__(self, allowance: int) -> None:
         self.finished: list[Any] = []
         self._open: list[_Open] = []

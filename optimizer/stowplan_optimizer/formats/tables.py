@@ -1,4 +1,4 @@
-"""The public benchmark formats, all of which are rows of numbers: told apart by their shape, and read."""
+"""Reads the public benchmark formats. All are rows of numbers, and the lengths of the first rows tell them apart."""
 
 import re
 from collections.abc import Callable

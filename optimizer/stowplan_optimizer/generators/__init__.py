@@ -1,4 +1,4 @@
-"""Each paper's random instances. The same arguments and seed always give the same problem."""
+"""Generates each paper's random instances. The same arguments and seed always give the same problem."""
 
 from stowplan_optimizer.generators.elastic_services import elastic
 from stowplan_optimizer.generators.packing import partition, periodic, temporal, vector

@@ -1,4 +1,4 @@
-"""The arrays of an instance, and the way between a placement and an assignment."""
+"""The arrays of an instance, and conversion between a placement (host numbers) and an assignment (host names)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,9 +10,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from stowplan_optimizer.instance.grouping import busy_spells, ranks
-from stowplan_optimizer.problem import Problem
-from stowplan_optimizer.references import host_name
+from stowplan_optimizer.instance.grouping import busy_intervals, ranks
+from stowplan_optimizer.problem import Problem, host_name
 from stowplan_optimizer.solution import Assignment
 
 Floats = NDArray[np.float64]
@@ -54,8 +53,12 @@ class RuleKind(IntEnum):
     AFFINITY = 2  # a counted copy that is no subject is here; or some are counted, and all in this domain
 
 
-class Rules(NamedTuple):
-    """Each rule is a condition on the `counted` copies, in every enforced domain that holds one of its `subjects`."""
+class RuleArrays(NamedTuple):
+    """All limits, spreads and affinities in one table.
+
+    Each rule is a condition on the number of `counted` copies. It must hold in every enforced domain that holds a copy
+    of one of its `subjects`.
+    """
 
     kind: Ints  # [N]
     amount: Ints  # [N]
@@ -71,6 +74,12 @@ class Rules(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Instance:
+    """A `Problem` with its names replaced by numbers and its fields by arrays.
+
+    It also evaluates a placement: its objective, its moves and its fire-ups. It does not check that the placement is
+    valid.
+    """
+
     problem: Problem
 
     # Hosts of one type are adjacent. A type has no more hosts here than an answer could use.
@@ -109,7 +118,7 @@ class Instance:
     copy_item: Ints  # [C]
     home: Ints  # [C] the current placement
 
-    rules: Rules
+    rules: RuleArrays
     max_moves: int | None
     distance_weight: Floats  # [labels]
     distance_label: Ints  # [labels, H] a move costs 1 + the weights of the rows in which its hosts differ
@@ -169,7 +178,7 @@ class Instance:
         """
         if np.array_equal(placement, self.home):
             return self.home.copy()
-        now, before = self._tickets(placement), self._tickets(self.home)
+        now, before = self._copy_ids(placement), self._copy_ids(self.home)
         keeps_home = np.isin(before, now, assume_unique=True) & (self.home != NOWHERE)
         others = np.flatnonzero(~(np.isin(now, before, assume_unique=True) & (placement != NOWHERE)))
         others = others[np.lexsort((placement[others] == NOWHERE, self.copy_item[others]))]
@@ -200,7 +209,7 @@ class Instance:
         factors: Floats = np.tensordot(self.distance_weight, differs, 1) + (sources[:, None] != targets)
         return factors
 
-    def _tickets(self, placement: Ints) -> NDArray[np.int64]:
+    def _copy_ids(self, placement: Ints) -> NDArray[np.int64]:
         """For each copy, a number that stands for "the n-th copy of this item on this host"."""
         pairs = self.copy_item.astype(np.int64) * (len(self.host_type) + 1) + placement + 1
         tickets = (self.copy_start[self.copy_item] + ranks(pairs)) * (len(self.host_type) + 1) + placement + 1
@@ -208,7 +217,7 @@ class Instance:
 
     def fire_ups(self, items: Ints, hosts: Ints) -> int:
         """How often hosts go from empty to busy when these copies are on them."""
-        return len(busy_spells(hosts, self.first_period[items], self.end_period[items])[1])
+        return len(busy_intervals(hosts, self.first_period[items], self.end_period[items])[1])
 
     def _move_costs(self, placement: Ints) -> float:
         if not self.move_cost.any():

@@ -1,4 +1,4 @@
-"""Positions of an array, taken in groups."""
+"""Group-by operations on NumPy arrays."""
 
 from typing import Any
 
@@ -38,13 +38,13 @@ def ranks(values: NDArray[np.integer]) -> NDArray[np.intp]:
     return rank
 
 
-def busy_spells(host: _Ints, start: _Ints, end: _Ints) -> tuple[_Ints, _Ints]:
-    """Group jobs that keep a host busy without a gap. Returns each job's spell, and each spell's host, in order."""
+def busy_intervals(host: _Ints, start: _Ints, end: _Ints) -> tuple[_Ints, _Ints]:
+    """Group jobs into intervals in which a host is busy without a gap. Returns each job's interval, and its host."""
     # Each host gets a stretch of time of its own, so that one running maximum serves all.
     shift = host.astype(np.int64) * (int(end.max(initial=0)) + 1)
     order = np.argsort(start + shift, kind="stable")
     fires = np.ones(len(host), np.bool_)
     fires[1:] = (start + shift)[order][1:] > np.maximum.accumulate((end + shift)[order])[:-1]
-    spell = np.empty(len(host), np.int32)
-    spell[order] = np.cumsum(fires) - 1
-    return spell, host[order][fires]
+    interval = np.empty(len(host), np.int32)
+    interval[order] = np.cumsum(fires) - 1
+    return interval, host[order][fires]

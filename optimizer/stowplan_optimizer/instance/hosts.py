@@ -1,4 +1,4 @@
-"""Numbers a problem's single hosts, and resolves the names that stand for them."""
+"""Gives each single host a number, and resolves the names of hosts, host entries and pools to those numbers."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -8,14 +8,17 @@ import numpy as np
 
 from stowplan_optimizer.errors import InputError
 from stowplan_optimizer.instance.arrays import NOWHERE, Bools, Ints, offsets, owners
-from stowplan_optimizer.problem import Problem
-from stowplan_optimizer.references import host_lists
+from stowplan_optimizer.problem import Problem, host_lists
 
 MOST_HOSTS = 50_000_000
 
 
 class HostTable:
-    """Keeps every host that is named, and of the other equal ones one more than there are copies."""
+    """The single hosts that an answer could use.
+
+    An entry may stand for any number of equal hosts. The table keeps those that the problem names, and of the others at
+    most one more than there are copies.
+    """
 
     def __init__(self, problem: Problem, copies: int) -> None:
         self._problem = problem

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stowplan_optimizer.instance.arrays import NOWHERE, Bools, Ints, Lists, RuleKind, Rules
+from stowplan_optimizer.instance.arrays import NOWHERE, Bools, Ints, Lists, RuleArrays, RuleKind
 from stowplan_optimizer.instance.hosts import HostTable
 from stowplan_optimizer.problem import Affinity, Limit, Problem, Rule, Spread
 
@@ -25,7 +25,7 @@ class _Row(NamedTuple):
     hosts: list[str] | None = None
 
 
-def build_rules(problem: Problem, hosts: HostTable) -> Rules:
+def build_rules(problem: Problem, hosts: HostTable) -> RuleArrays:
     listed = list(problem.rules())
     members: dict[str, list[int]] = defaultdict(list)
     for index, (key, service, _) in enumerate(problem.items() if listed else ()):
@@ -45,7 +45,7 @@ def build_rules(problem: Problem, hosts: HostTable) -> Rules:
     domain = np.stack(domains)
     domain_count = domain.max(axis=1, initial=NOWHERE) + 1
     scope_of = np.array(scope_rows, np.int32)
-    return Rules(
+    return RuleArrays(
         kind=np.array([row.kind for row in rows], np.int32),
         amount=np.array([row.amount for row in rows], np.int32),
         least_is_zero=domain_count[scope_of] < np.array([row.min_domains for row in rows]),

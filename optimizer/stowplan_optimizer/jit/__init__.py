@@ -1,4 +1,4 @@
-"""Compiles the hot loops with numba."""
+"""Decorators that compile the hot loops with numba. A *kernel* is a compiled function that Python calls."""
 
 from collections.abc import Callable
 from types import SimpleNamespace

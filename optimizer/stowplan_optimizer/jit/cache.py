@@ -1,8 +1,8 @@
-"""Keeps machine code between runs.
+"""Caches compiled code on disk between runs.
 
-numba's own cache lives beside the source and notices changes in the kernel's file only, so a kernel would keep a stale
-copy of a helper from another file. This one lives in a per-user folder, and is keyed on the content of every kernel
-module involved. A folder that cannot be written is read all the same.
+numba's own cache lives beside the source and notices changes only in the kernel's file, so a kernel would keep a stale
+copy of a helper from another file. This cache lives in a per-user folder, and is keyed on the content of every kernel
+module involved. A read-only folder is still read.
 """
 
 import contextlib

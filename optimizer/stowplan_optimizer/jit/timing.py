@@ -1,4 +1,4 @@
-"""Keeps compilation out of every time limit."""
+"""A clock that stops while numba compiles, so that compilation counts against no time limit."""
 
 import time
 from typing import Any

@@ -1,6 +1,7 @@
-"""The search over time, for problems whose items start and end.
+"""Local search for temporal bin packing: problems whose items have a start and an end.
 
-It takes vectors and curves, priced hosts, lists of hosts, sizes and values by host, move costs, and per-host limits.
+It handles several resources, curves, host costs, lists of hosts, sizes and values by host, move costs, and limits for
+each host.
 """
 
 from stowplan_optimizer.lifetimes.layout import applies

@@ -1,4 +1,4 @@
-"""What the search over time reads and writes. A *job* is a copy; jobs are numbered in order of their starts."""
+"""The arrays of the temporal search. A *job* is one copy of an item, and jobs are numbered in order of start."""
 
 from typing import NamedTuple
 
@@ -14,12 +14,12 @@ NONE = -1
 SLOTS = 8  # the most jobs of a pair of hosts that may change sides while alive together
 WINDOW = 1024  # the most jobs of a pair that one step looks at
 COUNTED, SUBJECT, ROLES = 1, 2, 4  # how a job takes part in a limit
-FAULTS, WORK, RANDOM, AGE = range(4)  # entries of `Plan.tally`
-COST, KEPT_COST = range(2)  # entries of `Plan.costs`
+FAULTS, WORK, RANDOM, AGE = range(4)  # entries of `Schedule.tally`
+COST, KEPT_COST = range(2)  # entries of `Schedule.costs`
 
 
 class Jobs(NamedTuple):
-    """The problem. Costs are in units of a typical improvement, so that one range of temperatures suits all."""
+    """The problem's data. Costs are divided by a typical improvement, so that one range of temperatures suits all."""
 
     start: Ints
     end: Ints
@@ -46,7 +46,10 @@ class Jobs(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """A placement that may break capacities and limits. A job is *faulty* if one is broken when it starts."""
+    """The working placement, which may break capacities and limits.
+
+    A job is *faulty* if a capacity or limit of its host is broken when the job starts.
+    """
 
     host: Ints
     first: Ints  # [H] each host's jobs, as a linked list in order of start
@@ -61,7 +64,11 @@ class Schedule(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """Scratch space for going through one or two hosts' jobs in order of start."""
+    """Scratch space for a sweep over the jobs of one or two hosts, in order of start.
+
+    A *side* is one of the two hosts. A job that may change sides has a *slot*: a bit in the state of the dynamic
+    program.
+    """
 
     jobs: Ints
     side: Ints  # which of the two hosts has each of `jobs`
@@ -80,7 +87,7 @@ class Sweep(NamedTuple):
     noise: Floats  # quantiles of the logistic distribution
 
 
-def new_plan(jobs: Jobs, seed: int) -> Schedule:
+def new_schedule(jobs: Jobs, seed: int) -> Schedule:
     def nones(length: int) -> Ints:
         return np.full(length, NONE, np.int32)
 

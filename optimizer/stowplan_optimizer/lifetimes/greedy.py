@@ -1,4 +1,4 @@
-"""Compiled: a first answer for the search over time, by best fit in order of arrival."""
+"""Compiled: the first answer of the temporal search, by best fit in order of arrival."""
 
 from typing import NamedTuple
 
@@ -13,28 +13,28 @@ from stowplan_optimizer.lifetimes.timeline import link, own_cost, settle, size_r
 _FIT = 1e-4  # the weight of the room left over, which only breaks ties
 
 
-class Floor(NamedTuple):
-    """The hosts opened so far, each at a *seat*, as they are at the latest arrival."""
+class OpenHosts(NamedTuple):
+    """The hosts opened so far, by position in the order of opening, with their free room at the latest arrival."""
 
-    host: Ints  # by seat
+    host: Ints  # by position
     free: Floats
     busy_until: Ints
-    seat: Ints  # by job
+    position: Ints  # by job
     by_end: Ints  # the jobs
     members: Lists  # the hosts of each class
     next_member: Ints
     counts: Ints  # seats taken, and jobs of `by_end` that have left
 
 
-def new_floor(jobs: Jobs) -> Floor:
+def new_open_hosts(jobs: Jobs) -> OpenHosts:
     count = len(jobs.start)
     by_class = np.argsort(jobs.host_class, kind="stable").astype(np.int32)
     members = Lists(offsets(np.bincount(jobs.host_class).astype(np.int32)), by_class)
-    return Floor(
+    return OpenHosts(
         host=np.zeros(count, np.int32),
         free=np.zeros((count, jobs.size.shape[1])),
         busy_until=np.full(count, NONE, np.int32),
-        seat=np.full(count, NONE, np.int32),
+        position=np.full(count, NONE, np.int32),
         by_end=np.argsort(jobs.end, kind="stable").astype(np.int32),
         members=members,
         next_member=members.start[:-1].copy(),
@@ -43,12 +43,12 @@ def new_floor(jobs: Jobs) -> Floor:
 
 
 @inline
-def _take_room(jobs: Jobs, floor: Floor, job: int, sign: float) -> None:
-    seat = floor.seat[job]
-    if seat != NONE:
-        row = size_row(jobs, job, floor.host[seat])
+def _take_room(jobs: Jobs, open_hosts: OpenHosts, job: int, sign: float) -> None:
+    position = open_hosts.position[job]
+    if position != NONE:
+        row = size_row(jobs, job, open_hosts.host[position])
         for dimension in range(jobs.size.shape[1]):
-            floor.free[seat, dimension] -= sign * jobs.size[row, dimension]
+            open_hosts.free[position, dimension] -= sign * jobs.size[row, dimension]
 
 
 @inline
@@ -72,63 +72,66 @@ def _rent(jobs: Jobs, row: int, host: int) -> float:
 
 
 @inline
-def _keeps_limits(jobs: Jobs, plan: Schedule, sweep: Sweep, job: int, host: int) -> bool:
+def _keeps_limits(jobs: Jobs, schedule: Schedule, sweep: Sweep, job: int, host: int) -> bool:
     if jobs.roles.start[jobs.item[job]] == jobs.roles.start[jobs.item[job] + 1]:
         return True
-    link(plan, job, host)
-    settle(jobs, plan, sweep, host)
-    keeps: bool = plan.fault_at[job] == NONE
-    unlink(plan, job)
+    link(schedule, job, host)
+    settle(jobs, schedule, sweep, host)
+    keeps: bool = schedule.fault_at[job] == NONE
+    unlink(schedule, job)
     return keeps
 
 
 @inline
-def _best_seat(jobs: Jobs, plan: Schedule, sweep: Sweep, floor: Floor, job: int) -> tuple[int, float]:
+def _best_open_host(jobs: Jobs, schedule: Schedule, sweep: Sweep, open_hosts: OpenHosts, job: int) -> tuple[int, float]:
     best, least = NONE, np.inf
-    for seat in range(floor.counts[0]):
-        host = floor.host[seat]
+    for position in range(open_hosts.counts[0]):
+        host = open_hosts.host[position]
         row = size_row(jobs, job, host)
-        cost = _FIT * _left_over(jobs, row, floor.free, seat)
+        cost = _FIT * _left_over(jobs, row, open_hosts.free, position)
         if cost < np.inf:
             cost += own_cost(jobs, job, host) + _rent(jobs, row, host)
-            cost += jobs.fire_up_cost * (floor.busy_until[seat] < jobs.start[job])
-            if cost < least and _keeps_limits(jobs, plan, sweep, job, host):
-                best, least = seat, cost
+            cost += jobs.fire_up_cost * (open_hosts.busy_until[position] < jobs.start[job])
+            if cost < least and _keeps_limits(jobs, schedule, sweep, job, host):
+                best, least = position, cost
     return best, least
 
 
 @inline
-def _best_class(jobs: Jobs, plan: Schedule, sweep: Sweep, floor: Floor, job: int, least: float) -> int:
+def _best_class(jobs: Jobs, schedule: Schedule, sweep: Sweep, open_hosts: OpenHosts, job: int, least: float) -> int:
     """The class whose next host costs less than `least`, though a new host's rent counts double."""
     best = NONE
-    for kind in range(len(floor.next_member)):
-        if floor.next_member[kind] < floor.members.start[kind + 1]:
-            host = floor.members.values[floor.next_member[kind]]
+    for kind in range(len(open_hosts.next_member)):
+        if open_hosts.next_member[kind] < open_hosts.members.start[kind + 1]:
+            host = open_hosts.members.values[open_hosts.next_member[kind]]
             row = size_row(jobs, job, host)
             cost = _FIT * _left_over(jobs, row, jobs.room, jobs.host_type[host])
             cost += own_cost(jobs, job, host) + jobs.fire_up_cost + 2 * _rent(jobs, row, host)
-            if cost < least and _keeps_limits(jobs, plan, sweep, job, host):
+            if cost < least and _keeps_limits(jobs, schedule, sweep, job, host):
                 best, least = kind, cost
     return best
 
 
 @kernel
-def arrive(jobs: Jobs, plan: Schedule, sweep: Sweep, floor: Floor, first: int, end: int) -> None:
-    """Link the next jobs to hosts that have room for them, if any has. The plan's costs are left out of date."""
+def arrive(jobs: Jobs, schedule: Schedule, sweep: Sweep, open_hosts: OpenHosts, first: int, end: int) -> None:
+    """Link the next jobs to hosts that have room for them, if any has. The schedule's costs are left out of date."""
     for job in range(first, end):
-        while jobs.end[floor.by_end[floor.counts[1]]] <= jobs.start[job]:
-            _take_room(jobs, floor, floor.by_end[floor.counts[1]], -1.0)
-            floor.counts[1] += 1
-        seat, cost = _best_seat(jobs, plan, sweep, floor, job)
-        kind = _best_class(jobs, plan, sweep, floor, job, cost)
+        while jobs.end[open_hosts.by_end[open_hosts.counts[1]]] <= jobs.start[job]:
+            _take_room(jobs, open_hosts, open_hosts.by_end[open_hosts.counts[1]], -1.0)
+            open_hosts.counts[1] += 1
+        position, cost = _best_open_host(jobs, schedule, sweep, open_hosts, job)
+        kind = _best_class(jobs, schedule, sweep, open_hosts, job, cost)
         if kind != NONE:
-            seat = floor.counts[0]
-            floor.host[seat] = floor.members.values[floor.next_member[kind]]
-            floor.next_member[kind] += 1
-            floor.counts[0] += 1
+            position = open_hosts.counts[0]
+            open_hosts.host[position] = open_hosts.members.values[open_hosts.next_member[kind]]
+            open_hosts.next_member[kind] += 1
+            open_hosts.counts[0] += 1
             for dimension in range(jobs.size.shape[1]):
-                floor.free[seat, dimension] = jobs.room[jobs.host_type[floor.host[seat]], dimension]
-        if seat != NONE:
-            floor.seat[job], floor.busy_until[seat] = seat, max(floor.busy_until[seat], jobs.end[job])
-            _take_room(jobs, floor, job, 1.0)
-            link(plan, job, floor.host[seat])
+                open_hosts.free[position, dimension] = jobs.room[jobs.host_type[open_hosts.host[position]], dimension]
+        if position != NONE:
+            open_hosts.position[job], open_hosts.busy_until[position] = (
+                position,
+                max(open_hosts.busy_until[position], jobs.end[job]),
+            )
+            _take_room(jobs, open_hosts, job, 1.0)
+            link(schedule, job, open_hosts.host[position])

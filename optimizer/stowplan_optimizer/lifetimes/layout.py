@@ -1,4 +1,4 @@
-"""Lays an instance out for the search over time."""
+"""Decides whether the temporal search can take an instance, and builds its arrays."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ _STEEPNESS = 5.0  # the penalty for overloading the largest host by its whole ca
 
 
 def applies(instance: Instance) -> bool:
-    """Whether the search over time can take this instance."""
+    """Whether the temporal search can take this instance."""
     rules = instance.rules
     return bool(
         instance.has_lifetimes
@@ -30,7 +30,10 @@ def start_order(instance: Instance) -> Ints:
 
 
 def typical_gains(instance: Instance) -> tuple[float, float]:
-    """The finest and the coarsest of what the annealing trades in. Host prices are settled apart from it."""
+    """The least and the greatest of the typical fire-up cost, move cost and difference in value between hosts.
+
+    They set the annealing's temperatures. Host costs count only if there are none of these.
+    """
     moves = instance.move_cost[instance.copy_item[instance.home != NOWHERE]]
     values = np.ptp(instance.value[instance.variant], axis=1)
     kinds = (np.array([instance.fire_up_cost]), moves, values)

@@ -1,11 +1,11 @@
-"""Compiled: shares out two hosts' jobs over a window of time, by dynamic programming.
+"""Compiled: reassigns the jobs of two hosts within a window of time, by dynamic programming.
 
-Jobs are taken in order of start. A state says which of the living jobs are on which host, and that is all that the
-rest of the cost depends on. So one step weighs every move, swap and exchange of tails between the hosts at once. Where
-two paths reach one state, noise of the given heat helps to pick between them. State 0 is always the one that the
-present sharing passes through; the window is left through it, so that later jobs are not disturbed.
+Jobs are taken in order of start. A state says which of the running jobs are on which host, and the remaining cost
+depends on nothing else. So one step compares every move, swap and exchange of tails between the two hosts. Where two
+paths reach the same state, random noise that grows with the temperature helps to choose between them. State 0 is always
+the state of the present assignment. The path ends in it, so that later jobs are not disturbed.
 
-Two hosts of one class can be mirrored, so a state and its mirror image are kept as one.
+Two hosts of one class are interchangeable, so a state and its mirror image are kept as one.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from stowplan_optimizer.jit import inline, inner
 from stowplan_optimizer.lifetimes.arrays import NONE, WORK, Jobs, Schedule, Sweep
 from stowplan_optimizer.lifetimes.sides import NEVER, Hosts, clear, count_limits, enter, lasting_until, violation_of
 from stowplan_optimizer.lifetimes.timeline import FAULT_PENALTY, below, own_cost, settle
-from stowplan_optimizer.lifetimes.window import choose_window, deal_slots, merge
+from stowplan_optimizer.lifetimes.window import assign_slots, choose_window, merge
 
 _BEAM = 2.5  # states that cost this much more than the cheapest are dropped
 
@@ -27,7 +27,7 @@ class _Window(NamedTuple):
     low: int
     high: int
     mirrors: bool
-    heat: float
+    temperature: float
 
 
 class _Start(NamedTuple):
@@ -44,25 +44,27 @@ class _Start(NamedTuple):
 
 
 @inline
-def _reach(plan: Schedule, sweep: Sweep, step: int, count: int, state: int, cost: float, way: int, heat: float) -> int:
+def _reach(
+    schedule: Schedule, sweep: Sweep, step: int, count: int, state: int, cost: float, way: int, temperature: float
+) -> int:
     """Arrive at a state of the next step, of which `count` are known. Returns how many are now."""
     layer, index = 1 - (step & 1), sweep.state_at[state]
     if index >= count or sweep.state[layer, index] != state:
         index = sweep.state_at[state] = count
         sweep.state[layer, index] = state
         count += 1
-    elif cost + heat * sweep.noise[below(plan, len(sweep.noise))] >= sweep.state_cost[layer, index]:
+    elif cost + temperature * sweep.noise[below(schedule, len(sweep.noise))] >= sweep.state_cost[layer, index]:
         return count
     sweep.state_cost[layer, index], sweep.back[step, index] = cost, way
     return count
 
 
 @inline
-def _advance(jobs: Jobs, plan: Schedule, sweep: Sweep, window: _Window, start: _Start, states: int) -> int:
+def _advance(jobs: Jobs, schedule: Schedule, sweep: Sweep, window: _Window, start: _Start, states: int) -> int:
     """Extend every state by one job, on either side. Returns the number of new states."""
     at, step, lasting = start.at, start.at - window.low, start.lasting
     bit = 0 if sweep.slot[at] == NONE else 1 << sweep.slot[at]
-    layer, count, weight, ceiling, arrival_ceiling = step & 1, 0, plan.weight[sweep.jobs[at]], np.inf, np.inf
+    layer, count, weight, ceiling, arrival_ceiling = step & 1, 0, schedule.weight[sweep.jobs[at]], np.inf, np.inf
     for index in range(states):
         ceiling = min(ceiling, sweep.state_cost[layer, index] + _BEAM)
     for index in range(states):
@@ -85,13 +87,15 @@ def _advance(jobs: Jobs, plan: Schedule, sweep: Sweep, window: _Window, start: _
                 following = (state | bit * side) & lasting
                 mirrored = window.mirrors and following & lasting & -lasting != 0
                 way = index * 4 + side * 2 + mirrored
-                count = _reach(plan, sweep, step, count, following ^ lasting * mirrored, cost, way, window.heat)
-    plan.tally[WORK] += 2 + states * (1 + jobs.size.shape[1] + start.limits) // 2
+                count = _reach(
+                    schedule, sweep, step, count, following ^ lasting * mirrored, cost, way, window.temperature
+                )
+    schedule.tally[WORK] += 2 + states * (1 + jobs.size.shape[1] + start.limits) // 2
     return count
 
 
 @inline
-def _forward(jobs: Jobs, plan: Schedule, sweep: Sweep, window: _Window) -> int:
+def _forward(jobs: Jobs, schedule: Schedule, sweep: Sweep, window: _Window) -> int:
     """Fill `sweep.back`. Returns 1 if the last state 0 is the mirror image of the present one."""
     hosts, opening = window.hosts, jobs.start[sweep.jobs[window.low]]
     fixed, held, present, states, until_0, until_1 = 0, 0, 0, 1, NONE, NONE
@@ -113,8 +117,8 @@ def _forward(jobs: Jobs, plan: Schedule, sweep: Sweep, window: _Window) -> int:
             own = (0.0, 0.0) if window.mirrors else (own_cost(jobs, job, hosts[0]), own_cost(jobs, job, hosts[1]))
             fire_up = (jobs.fire_up_cost * (moment > until_0), jobs.fire_up_cost * (moment > until_1))
             start = _Start(at, present, held, living, lasting, limits, own, fire_up)
-            states = _advance(jobs, plan, sweep, window, start, states)
-            plan.tally[WORK] += fixed * (1 + limits) // 8
+            states = _advance(jobs, schedule, sweep, window, start, states)
+            schedule.tally[WORK] += fixed * (1 + limits) // 8
         if slot == NONE:
             until_0 = until_0 if side else max(until_0, jobs.end[job])
             until_1 = max(until_1, jobs.end[job]) if side else until_1
@@ -138,19 +142,19 @@ def _backward(sweep: Sweep, window: _Window, mirrored: int) -> bool:
 
 
 @inner
-def share_anew(jobs: Jobs, plan: Schedule, sweep: Sweep, focus: int, hosts: Hosts, heat: float) -> None:
-    """Share out the jobs near `focus` between its host and another."""
-    listed, position = merge(plan, sweep, hosts[0], hosts[1], focus)
-    low, high = choose_window(jobs, plan, sweep, listed, position)
-    all_free = deal_slots(jobs, plan, sweep, low, high, position)
+def reassign_pair(jobs: Jobs, schedule: Schedule, sweep: Sweep, focus: int, hosts: Hosts, temperature: float) -> None:
+    """Reassign the jobs near the job `focus` between its host and another."""
+    listed, position = merge(schedule, sweep, hosts[0], hosts[1], focus)
+    low, high = choose_window(jobs, schedule, sweep, listed, position)
+    all_free = assign_slots(jobs, schedule, sweep, low, high, position)
     mirrors = all_free and jobs.host_class[hosts[0]] == jobs.host_class[hosts[1]]
-    window = _Window(hosts, listed, low, high, mirrors, heat)
-    plan.tally[WORK] += 4 + listed // 3
-    if not _backward(sweep, window, _forward(jobs, plan, sweep, window)):
+    window = _Window(hosts, listed, low, high, mirrors, temperature)
+    schedule.tally[WORK] += 4 + listed // 3
+    if not _backward(sweep, window, _forward(jobs, schedule, sweep, window)):
         return
-    plan.first[hosts[0]] = plan.first[hosts[1]] = NONE
+    schedule.first[hosts[0]] = schedule.first[hosts[1]] = NONE
     for at in range(listed - 1, -1, -1):
         job, host = sweep.jobs[at], hosts[sweep.side[at]]
-        plan.host[job], plan.next[job], plan.first[host] = host, plan.first[host], job
+        schedule.host[job], schedule.next[job], schedule.first[host] = host, schedule.first[host], job
     for host in hosts:
-        settle(jobs, plan, sweep, host)
+        settle(jobs, schedule, sweep, host)

@@ -1,17 +1,19 @@
-"""Chooses what the search over time tries to do without: hosts, perhaps for others, or one of a host's busy spells."""
+"""Chooses the large moves of the temporal search: close hosts, replace them by cheaper ones, or save a fire-up."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from stowplan_optimizer.instance import Bools, Floats, Ints
-from stowplan_optimizer.instance.grouping import busy_spells
+from stowplan_optimizer.instance.grouping import busy_intervals
 from stowplan_optimizer.lifetimes.arrays import NONE, Jobs
 
 _DRAWS = 8
 
 
-class Eviction(NamedTuple):
+class JobRemoval(NamedTuple):
+    """The jobs to take off their hosts, and the pool of hosts on which to place them again."""
+
     evicted: Bools  # by job
     pool: Ints
     opened: int = 0  # the first hosts of the pool are new to it
@@ -19,6 +21,8 @@ class Eviction(NamedTuple):
 
 
 class Pools:
+    """Draws random `JobRemoval`s that would lower the cost if their jobs can be placed again."""
+
     def __init__(self, jobs: Jobs, rng: np.random.Generator) -> None:
         self._jobs, self._rng = jobs, rng
         by_class = np.argsort(jobs.host_class, kind="stable").astype(np.int32)
@@ -33,7 +37,7 @@ class Pools:
         """A pool with which an answer exists if any does."""
         return self._rng.permutation(np.concatenate([members[: len(self._bulk)] for members in self._classes]))
 
-    def cheaper_pool(self, hosts: Ints) -> Eviction | None:
+    def cheaper_pool(self, hosts: Ints) -> JobRemoval | None:
         """A pool near the one in use that may be cheaper, and whose summed room holds the peak load."""
         jobs = self._jobs
         used, position = np.unique(hosts, return_inverse=True)
@@ -44,19 +48,19 @@ class Pools:
             pool = np.concatenate([opened, used[~np.isin(used, closed)]]).astype(np.int32)
             has_room = (jobs.room[jobs.host_type[pool]].sum(axis=0) >= self._peak).all()
             if len(pool) and has_room and (closed or opened):
-                return Eviction(np.isin(hosts, closed), pool, len(opened))
+                return JobRemoval(np.isin(hosts, closed), pool, len(opened))
         return None
 
-    def fewer_spells(self, hosts: Ints) -> Eviction | None:
-        """A short busy spell of a host that has several."""
+    def fewer_fire_ups(self, hosts: Ints) -> JobRemoval | None:
+        """A short busy interval of a host that has several."""
         jobs = self._jobs
-        spell, spell_host = busy_spells(hosts, jobs.start, jobs.end)
-        used, position, spells = np.unique(spell_host, return_inverse=True, return_counts=True)
-        spare = np.flatnonzero(spells[position] > 1)
+        interval, interval_host = busy_intervals(hosts, jobs.start, jobs.end)
+        used, position, intervals = np.unique(interval_host, return_inverse=True, return_counts=True)
+        spare = np.flatnonzero(intervals[position] > 1)
         if not (len(spare) and jobs.fire_up_cost):
             return None
         rivals = self._rng.choice(spare, self._rng.integers(1, _DRAWS))
-        return Eviction(spell == rivals[np.argmin(np.bincount(spell)[rivals])], used, saves_fire_up=True)
+        return JobRemoval(interval == rivals[np.argmin(np.bincount(interval)[rivals])], used, saves_fire_up=True)
 
     def _close(self, used: Ints, yields: Floats) -> list[int]:
         """Up to two hosts, each the one that holds least for its price among a few."""

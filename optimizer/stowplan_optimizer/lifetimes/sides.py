@@ -1,4 +1,4 @@
-"""Compiled: what two hosts hold at one moment of a sweep. Jobs in slots may be on either side; the others are fixed."""
+"""Compiled: the load and the limits of two hosts at one moment of a sweep. See `Sweep` for sides and slots."""
 
 from numba.cpython.unsafe.numbers import trailing_zeros
 

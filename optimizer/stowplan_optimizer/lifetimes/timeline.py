@@ -1,4 +1,4 @@
-"""Compiled: one host's jobs over time, what they cost, and which of them are faulty."""
+"""Compiled: keeps one host's list of jobs, and computes its cost and which of its jobs are faulty."""
 
 import numpy as np
 
@@ -22,11 +22,11 @@ PENALTY_PER_COPY = 0.5  # for each copy beyond a limit
 
 
 @inline
-def below(plan: Schedule, end: int) -> int:
+def below(schedule: Schedule, end: int) -> int:
     """A random number from 0 up to `end`."""
     # Unsigned, since only then is the overflow defined.
-    plan.tally[RANDOM] = np.uint64(plan.tally[RANDOM]) * np.uint64(6364136223846793005) + np.uint64(1)
-    drawn: int = (plan.tally[RANDOM] >> 33) & 0x7FFFFFFF
+    schedule.tally[RANDOM] = np.uint64(schedule.tally[RANDOM]) * np.uint64(6364136223846793005) + np.uint64(1)
+    drawn: int = (schedule.tally[RANDOM] >> 33) & 0x7FFFFFFF
     return (drawn * end) >> 31
 
 
@@ -79,23 +79,23 @@ def _violation(jobs: Jobs, sweep: Sweep, host: int, alive: int) -> float:
 
 
 @inline
-def _mark(plan: Schedule, job: int, faulty: bool) -> None:
-    at = plan.fault_at[job]
+def _mark(schedule: Schedule, job: int, faulty: bool) -> None:
+    at = schedule.fault_at[job]
     if faulty and at == NONE:
-        plan.faulty[plan.tally[FAULTS]] = job
-        plan.fault_at[job] = plan.tally[FAULTS]
-        plan.tally[FAULTS] += 1
+        schedule.faulty[schedule.tally[FAULTS]] = job
+        schedule.fault_at[job] = schedule.tally[FAULTS]
+        schedule.tally[FAULTS] += 1
     elif at != NONE and not faulty:
-        plan.tally[FAULTS] -= 1
-        last = plan.faulty[plan.tally[FAULTS]]
-        plan.faulty[at], plan.fault_at[last] = last, at
-        plan.fault_at[job] = NONE
+        schedule.tally[FAULTS] -= 1
+        last = schedule.faulty[schedule.tally[FAULTS]]
+        schedule.faulty[at], schedule.fault_at[last] = last, at
+        schedule.fault_at[job] = NONE
 
 
 @inner
-def settle(jobs: Jobs, plan: Schedule, sweep: Sweep, host: int) -> float:
+def settle(jobs: Jobs, schedule: Schedule, sweep: Sweep, host: int) -> float:
     """Bring a host's cost and faults up to date with its list. Returns its cost with the penalties."""
-    job, alive, busy_until, penalty, work = plan.first[host], 0, NONE, 0.0, 0
+    job, alive, busy_until, penalty, work = schedule.first[host], 0, NONE, 0.0, 0
     cost: float = 0.0 if job == NONE else jobs.price[jobs.host_type[host]]
     while job != NONE:
         start, staying = jobs.start[job], 0
@@ -105,43 +105,43 @@ def settle(jobs: Jobs, plan: Schedule, sweep: Sweep, host: int) -> float:
         sweep.alive[staying], sweep.alive_row[staying] = job, size_row(jobs, job, host)
         alive = staying + 1
         violation = _violation(jobs, sweep, host, alive)
-        _mark(plan, job, violation > 0)
+        _mark(schedule, job, violation > 0)
         if violation > 0:
-            penalty += plan.weight[job] * (FAULT_PENALTY + violation)
+            penalty += schedule.weight[job] * (FAULT_PENALTY + violation)
         cost += own_cost(jobs, job, host) + jobs.fire_up_cost * (start > busy_until)
         busy_until = max(busy_until, jobs.end[job])
         work += 1 + alive * (1 + jobs.size.shape[1]) // 12
-        job = plan.next[job]
-    plan.tally[WORK] += work
-    plan.costs[COST] += cost - plan.host_cost[host]
-    plan.host_cost[host] = cost
+        job = schedule.next[job]
+    schedule.tally[WORK] += work
+    schedule.costs[COST] += cost - schedule.host_cost[host]
+    schedule.host_cost[host] = cost
     return cost + penalty
 
 
 @inline
-def _before(plan: Schedule, job: int, host: int) -> int:
-    previous, other = NONE, plan.first[host]
+def _before(schedule: Schedule, job: int, host: int) -> int:
+    previous, other = NONE, schedule.first[host]
     while other != NONE and other < job:
-        previous, other = other, plan.next[other]
+        previous, other = other, schedule.next[other]
     return previous
 
 
 @inline
-def link(plan: Schedule, job: int, host: int) -> None:
-    previous = _before(plan, job, host)
-    plan.host[job] = host
+def link(schedule: Schedule, job: int, host: int) -> None:
+    previous = _before(schedule, job, host)
+    schedule.host[job] = host
     if previous == NONE:
-        plan.next[job], plan.first[host] = plan.first[host], job
+        schedule.next[job], schedule.first[host] = schedule.first[host], job
     else:
-        plan.next[job], plan.next[previous] = plan.next[previous], job
+        schedule.next[job], schedule.next[previous] = schedule.next[previous], job
 
 
 @inline
-def unlink(plan: Schedule, job: int) -> None:
-    previous = _before(plan, job, plan.host[job])
+def unlink(schedule: Schedule, job: int) -> None:
+    previous = _before(schedule, job, schedule.host[job])
     if previous == NONE:
-        plan.first[plan.host[job]] = plan.next[job]
+        schedule.first[schedule.host[job]] = schedule.next[job]
     else:
-        plan.next[previous] = plan.next[job]
-    plan.host[job] = NONE
-    _mark(plan, job, False)
+        schedule.next[previous] = schedule.next[job]
+    schedule.host[job] = NONE
+    _mark(schedule, job, False)

@@ -1,4 +1,4 @@
-"""Compiled: picks the jobs of two hosts that one step may share out anew."""
+"""Compiled: chooses the window of time, and the jobs in it, that one step may reassign between two hosts."""
 
 from stowplan_optimizer.jit import inline
 from stowplan_optimizer.lifetimes.arrays import NONE, SLOTS, WINDOW, Jobs, Schedule, Sweep
@@ -9,23 +9,23 @@ _CROWDED_SLOTS = 6  # roomy hosts make every state plausible, and each slot doub
 
 
 @inline
-def merge(plan: Schedule, sweep: Sweep, one: int, other: int, focus: int) -> tuple[int, int]:
+def merge(schedule: Schedule, sweep: Sweep, one: int, other: int, focus: int) -> tuple[int, int]:
     """List both hosts' jobs in order of start. Returns their number, and the position of the focus."""
-    left, right, count, position = plan.first[one], plan.first[other], 0, 0
+    left, right, count, position = schedule.first[one], schedule.first[other], 0, 0
     while left != NONE or right != NONE:
         side = left == NONE or (right != NONE and right < left)
         job = right if side else left
         sweep.jobs[count], sweep.side[count] = job, side
-        left, right = (left, plan.next[job]) if side else (plan.next[job], right)
+        left, right = (left, schedule.next[job]) if side else (schedule.next[job], right)
         position += job < focus
         count += 1
     return count, position
 
 
 @inline
-def choose_window(jobs: Jobs, plan: Schedule, sweep: Sweep, count: int, position: int) -> tuple[int, int]:
+def choose_window(jobs: Jobs, schedule: Schedule, sweep: Sweep, count: int, position: int) -> tuple[int, int]:
     """A stretch around the focus. A job can move only if it starts and ends within it."""
-    reach, moment = 1 + below(plan, _REACH), jobs.start[sweep.jobs[position]]
+    reach, moment = 1 + below(schedule, _REACH), jobs.start[sweep.jobs[position]]
     low = max(0, position - WINDOW // 2)
     while low < position - reach and jobs.end[sweep.jobs[low]] <= moment:
         low += 1
@@ -47,8 +47,8 @@ def _take_slot(jobs: Jobs, sweep: Sweep, job: int, first: int, end: int) -> int:
 
 
 @inline
-def deal_slots(jobs: Jobs, plan: Schedule, sweep: Sweep, low: int, high: int, position: int) -> bool:
-    """Give a slot to every job that reaches the window, and say so; failing that, to the focus and a random few."""
+def assign_slots(jobs: Jobs, schedule: Schedule, sweep: Sweep, low: int, high: int, position: int) -> bool:
+    """Give a slot to every job in the window, and return True. If slots run out, to the focus and a random few."""
     moment, refused = jobs.start[sweep.jobs[low]], 0
     for slot in range(SLOTS):
         sweep.slot_end[slot] = NONE
@@ -61,7 +61,7 @@ def deal_slots(jobs: Jobs, plan: Schedule, sweep: Sweep, low: int, high: int, po
     for slot in range(SLOTS):
         sweep.slot_end[slot] = NONE
     for at in range(high):
-        drawn = at >= low and at != position and below(plan, high - low) < max(high - low - refused, 4) * 0.8
+        drawn = at >= low and at != position and below(schedule, high - low) < max(high - low - refused, 4) * 0.8
         sweep.slot[at] = _take_slot(jobs, sweep, sweep.jobs[at], 1, _CROWDED_SLOTS) if drawn else NONE
     sweep.slot[position] = 0
     return False

@@ -1,4 +1,4 @@
-"""The methods that `solve` can run, and what each can take. A method's code is loaded only when it runs."""
+"""The list of methods that `solve` can run, with the features that each supports. Their code is imported on use."""
 
 from __future__ import annotations
 
@@ -17,18 +17,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Method:
+    """A named way to solve a problem. `takes` lists the features of the model that it supports."""
+
     name: str
     entry: str  # `module:function` within stowplan_optimizer
     summary: str
     paper: str | None
     takes: frozenset[Feature]
 
-    def run(self, instance: Instance, budget: StopCriterion, seed: int) -> None:
-        """Offer answers and bounds to the budget's incumbent. Raises `InputError` for a problem that it cannot take."""
+    def run(self, instance: Instance, criterion: StopCriterion, seed: int) -> None:
+        """Offer answers and bounds to the incumbent. Raises `InputError` for a problem that the method cannot take."""
         if self.takes != _EVERYTHING:
             self._refuse_others(features_of(instance))
         module, _, function = self.entry.partition(":")
-        getattr(importlib.import_module(f"stowplan_optimizer.{module}"), function)(instance, budget, seed)
+        getattr(importlib.import_module(f"stowplan_optimizer.{module}"), function)(instance, criterion, seed)
 
     def _refuse_others(self, features: frozenset[Feature]) -> None:
         if lacking := features - self.takes:

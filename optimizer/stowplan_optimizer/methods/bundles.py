@@ -1,4 +1,4 @@
-"""The elastic services paper's pricing: the best way to place one service when room has a price on every host."""
+"""The pricing problem of the elastic services paper: the best placement of one service, given prices for capacity."""
 
 import math
 from typing import NamedTuple
@@ -8,17 +8,19 @@ from scipy.optimize import linear_sum_assignment
 
 from stowplan_optimizer.instance import NOWHERE, Floats, Instance, Ints
 from stowplan_optimizer.methods.programs import highs
-from stowplan_optimizer.methods.programs.model import Model
+from stowplan_optimizer.methods.programs.linear_model import LinearModel
 from stowplan_optimizer.stop_criterion import StopCriterion
 
 
 class Bundle(NamedTuple):
+    """One placement of a whole service, which is a column of the master, with a bound on the profit of any other."""
+
     hosts: Ints | None  # of each copy; None if no way was found
     most: float  # no way to place the service earns more
 
 
 class Bidder:
-    """One service. With anti-collocation its best bundle is a matching, and otherwise a generalised assignment."""
+    """Prices one service: by a matching if it has anti-collocation, and otherwise by a generalised assignment."""
 
     def __init__(self, instance: Instance, service: int, size: Floats) -> None:
         """`size` is the instance's, with any dimensions that the master adds."""
@@ -32,7 +34,7 @@ class Bidder:
     def best(
         self, prices: Floats, room: Floats, order: Ints, exact: StopCriterion | None = None, floor: float = 0
     ) -> Bundle:
-        """Ties go to the first host in `order`. Given a budget, no bundle that earns more than `floor` is missed."""
+        """Ties go to the first host in `order`. Given `exact`, no bundle that earns more than `floor` is missed."""
         size = self._size[self._rows(order)]
         gain = self._values(order) - (size * prices[order]).sum(axis=2)
         gain[(size > room[order]).any(axis=2)] = -math.inf
@@ -69,7 +71,7 @@ class Bidder:
         return np.where(instance.allowed[instance.allowed_row[item]][:, hosts] | stays, values, -math.inf)
 
     def _match(self, gain: Floats) -> tuple[Ints | None, float]:
-        """The best bundle if copies on one host did not compete for room. An extra may take a seat that is nowhere."""
+        """The best bundle if copies on one host did not compete for room. An extra may be matched to no host."""
         item = self._item
         best = np.unique(np.argsort(-gain, axis=1, kind="stable")[:, : math.ceil(len(gain) / self._most)])
         seats = np.concatenate([np.repeat(best, self._most), np.full(np.count_nonzero(self._is_extra), NOWHERE)])
@@ -103,13 +105,13 @@ class Bidder:
                 return None
         return chosen
 
-    def _assign_exactly(self, gain: Floats, size: Floats, room: Floats, budget: StopCriterion) -> Ints | None:
-        model, possible = Model(), np.isfinite(gain)
+    def _assign_exactly(self, gain: Floats, size: Floats, room: Floats, criterion: StopCriterion) -> Ints | None:
+        model, possible = LinearModel(), np.isfinite(gain)
         goes = model.variables(gain.shape, possible, np.where(possible, gain, 0))
         model.add(model.rows(len(gain), ~self._is_extra, 1)[:, None], goes)
         model.add(model.rows(len(room), upper=self._most), goes)
         model.add(model.rows(room.shape, upper=room), goes[..., None], size)
-        values = highs.solve(model, budget, 0, None).values
+        values = highs.solve(model, criterion, 0, None).values
         if values is None:
             return None
         return np.where(values[goes].max(axis=1) > 0.5, values[goes].argmax(axis=1), NOWHERE).astype(np.int32)

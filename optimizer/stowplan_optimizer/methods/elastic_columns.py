@@ -1,7 +1,8 @@
-"""The elastic services paper's column generation (Breitgand and Epstein): services bid for bundles of room.
+"""The elastic services paper's column generation (Breitgand and Epstein). A column places one whole service.
 
-The master has a row for each service (one bundle, or it is left out) and one for each dimension of each host. Opening
-costs are a variable for each host, which its rows of room depend on; extras and distances are part of the pricing.
+The master has a row for each service (it gets one column, or is left out) and a capacity row for each dimension of each
+host. A variable for each host pays its cost and provides its capacity. Extras and move distances are handled in the
+pricing.
 """
 
 import math
@@ -9,7 +10,7 @@ import math
 import numpy as np
 
 from stowplan_optimizer.bounds import quick_bound
-from stowplan_optimizer.columns.loop import ColumnProgress, Priced, generate
+from stowplan_optimizer.columns.loop import ColumnProgress, PricedColumns, generate
 from stowplan_optimizer.columns.master import Master
 from stowplan_optimizer.columns.placing import offer_if_valid
 from stowplan_optimizer.instance import NOWHERE, Floats, Instance, Ints
@@ -26,22 +27,22 @@ _MOST_ROWS = 20_000
 _MOST_MEMBERS = 500
 
 
-def run(instance: Instance, budget: StopCriterion, seed: int) -> None:
-    """Stops at the budget's time limit or target gap, the paper's two rules."""
+def run(instance: Instance, criterion: StopCriterion, seed: int) -> None:
+    """Stops at the time limit or the target gap, which are the paper's two stopping rules."""
     _refuse_if_large(instance)
-    budget.incumbent.tighten(quick_bound(instance))
-    if not len(instance.host_type) or budget.proved():
-        offer_if_valid(instance, np.full(len(instance.home), NOWHERE, np.int32), budget.incumbent)
+    criterion.incumbent.tighten(quick_bound(instance))
+    if not len(instance.host_type) or criterion.proved():
+        offer_if_valid(instance, np.full(len(instance.home), NOWHERE, np.int32), criterion.incumbent)
         return
-    auction = _Auction(instance, budget, seed)
+    auction = _Auction(instance, criterion, seed)
     master = auction.master
 
     def tails_off(progress: ColumnProgress) -> bool:
-        return progress.tails_off(1, TAILING_OFF * abs(progress.value)) and not master.leans_on_stand_ins()
+        return progress.tails_off(1, TAILING_OFF * abs(progress.value)) and not master.uses_artificials()
 
-    progress = generate(master, auction, budget.part(0.6), tails_off, prune=False)
-    budget.incumbent.tighten(auction.facts.lattice.floor(progress.bound))
-    solve_integer(master, budget, seed, auction.rounded(), auction.offer, most=1)
+    progress = generate(master, auction, criterion.part(0.6), tails_off, prune=False)
+    criterion.incumbent.tighten(auction.facts.lattice.floor(progress.bound))
+    solve_integer(master, criterion, seed, auction.rounded(), auction.offer, most=1)
 
 
 def _refuse_if_large(instance: Instance) -> None:
@@ -54,8 +55,10 @@ def _refuse_if_large(instance: Instance) -> None:
 
 
 class _Auction:
-    def __init__(self, instance: Instance, budget: StopCriterion, seed: int) -> None:
-        self._instance, self._budget, self._random = instance, budget, np.random.default_rng(seed)
+    """The master problem and its pricer, as a combinatorial auction: services bid for bundles of host capacity."""
+
+    def __init__(self, instance: Instance, criterion: StopCriterion, seed: int) -> None:
+        self._instance, self._criterion, self._random = instance, criterion, np.random.default_rng(seed)
         self.facts = facts = Facts(instance)
         size, room = instance.size, facts.room[instance.host_type]
         if not size.any(axis=1).all():  # a copy without a size opens its host all the same
@@ -77,27 +80,27 @@ class _Auction:
         moves = instance.move_cost.max() * (1 + instance.distance_weight.sum())
         dearest = max(np.abs(instance.value).max() + moves + facts.host_cost.max(), instance.penalty.max(), 1e-9)
         members = max(len(bidder.copies) for bidder in self._bidders)
-        self.master.add_stand_ins(np.flatnonzero(~instance.optional).astype(np.int32), 100 * members * dearest)
+        self.master.add_artificials(np.flatnonzero(~instance.optional).astype(np.int32), 100 * members * dearest)
 
-    def __call__(self, prices: Floats, /, *, thorough: bool) -> Priced:
+    def __call__(self, prices: Floats, /, *, thorough: bool) -> PricedColumns:
         of_room, lifted = prices[self._room_rows] * self._scale, prices.copy()
         found: list[Columns] = []
-        exact = self._budget if thorough else None
+        exact = self._criterion if thorough else None
         for service, bidder in enumerate(self._bidders):
-            if self._budget.spent():
-                return Priced(Columns.joined(found), math.inf, exact=False)
+            if self._criterion.is_met():
+                return PricedColumns(Columns.joined(found), math.inf, exact=False)
             bundle = bidder.best(of_room, self._room, self._shuffled_hosts(), exact, -prices[service])
             if bundle.most == -math.inf and not self._instance.optional[service]:
-                return Priced(Columns.joined([]), -math.inf, exact=True)
+                return PricedColumns(Columns.joined([]), -math.inf, exact=True)
             lifted[service] = self._instance.penalty[service] if bundle.most == -math.inf else -bundle.most
             if bundle.hosts is not None and bundle.most > -prices[service]:
                 found.append(self._column(service, bundle.hosts))
-        return Priced(Columns.joined(found), self.master.proof(lifted), thorough)
+        return PricedColumns(Columns.joined(found), self.master.proof(lifted), thorough)
 
     def rounded(self) -> Ints | None:
         """A start for the integer program: bundles by their share, and new ones for required services that lack one."""
         master, columns = self.master, self.master.columns
-        shares = master.uses() if master.solve(self._budget) is ProgramStatus.OPTIMAL else np.zeros(columns.width)
+        shares = master.uses() if master.solve(self._criterion) is ProgramStatus.OPTIMAL else np.zeros(columns.width)
         free = np.concatenate([np.ones(self._services), (self._room * self._scale).ravel()])
         start, uses = columns.start, np.zeros(columns.width, np.int32)
         optional = self._instance.optional[columns.row[start[:-1]]]
@@ -121,7 +124,7 @@ class _Auction:
         for profit, first, end in zip(chosen.profit, chosen.start[:-1], chosen.start[1:], strict=True):
             hosts = self._bundles[_key(profit, chosen.row[first:end], chosen.amount[first:end])]
             placement[self._bidders[chosen.row[first]].copies] = hosts
-        offer_if_valid(self._instance, placement, self._budget.incumbent)
+        offer_if_valid(self._instance, placement, self._criterion.incumbent)
 
     def _shuffled_hosts(self) -> Ints:
         """Otherwise every service would bid for the same few of the hosts that cost the same."""

@@ -1,4 +1,4 @@
-"""An instance as the packing papers see it: every copy is required, and all hosts are alike."""
+"""An instance as the packing papers' methods need it: every copy is required, and all hosts are equal."""
 
 import numpy as np
 
@@ -9,12 +9,15 @@ from stowplan_optimizer.stop_criterion import StopCriterion
 
 
 class EqualHosts:
-    """Methods number their *bins* as they like; `offer` turns them into hosts."""
+    """The sizes and the one capacity of such an instance, and the way to report packings and bounds for it.
 
-    def __init__(self, instance: Instance, budget: StopCriterion) -> None:
+    A method may number its *bins* as it likes; `offer` turns them into hosts.
+    """
+
+    def __init__(self, instance: Instance, criterion: StopCriterion) -> None:
         if not len(instance.host_type):
             raise NoAnswerError("no answer exists: there is no host")
-        self.instance, self.budget = instance, budget
+        self.instance, self.criterion = instance, criterion
         entry, items = instance.host_type[0], instance.copy_item
         self.available = len(instance.host_type)
         self.capacity, self.room = instance.capacity[entry], instance.room[entry]
@@ -54,12 +57,12 @@ class EqualHosts:
         """Offer a packing that keeps the capacities. It is dropped if it needs more hosts than there are."""
         placement = compact(bins)
         if placement.max() < self.available:
-            self.budget.incumbent.offer(placement, self.instance.objective(placement))
+            self.criterion.incumbent.offer(placement, self.instance.objective(placement))
 
     def prove(self, hosts: int) -> None:
         """Record that no answer has fewer hosts."""
         least_cost = hosts * (self.price + self.fire_up_cost) if hosts <= self.available else np.inf
-        self.budget.incumbent.tighten(self.value - least_cost)
+        self.criterion.incumbent.tighten(self.value - least_cost)
 
     def hosts_worth_trying(self, bins: Ints) -> int:
         """As many hosts as an answer can have that is no worse than this packing."""

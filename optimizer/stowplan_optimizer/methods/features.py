@@ -1,4 +1,4 @@
-"""The parts of the model that a method may be unable to take."""
+"""The features of the model that a problem may use, and that a method may not support."""
 
 from __future__ import annotations
 

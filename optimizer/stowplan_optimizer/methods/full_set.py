@@ -1,4 +1,7 @@
-"""The set partitioning paper's "full set" approach: list candidate blocks, then choose a partition among them."""
+"""The set partitioning paper's "full set" method: list candidate blocks, then choose a partition among them.
+
+A *block* is a set of items that fits on one host.
+"""
 
 import math
 from collections.abc import Iterator
@@ -11,7 +14,7 @@ from stowplan_optimizer.instance.arrays import owners
 from stowplan_optimizer.methods import too_large
 from stowplan_optimizer.methods.equal_hosts import EqualHosts
 from stowplan_optimizer.methods.programs import highs
-from stowplan_optimizer.methods.programs.model import Hint, Model, Result
+from stowplan_optimizer.methods.programs.linear_model import Hint, LinearModel, SolverResult
 from stowplan_optimizer.stop_criterion import StopCriterion
 
 Block = tuple[int, ...]
@@ -23,28 +26,28 @@ _PASSES = 40
 _FULL_ENOUGH = 0.98  # the paper leaves its epsilon open
 
 
-def basic(instance: Instance, budget: StopCriterion, seed: int) -> None:
-    hosts = EqualHosts(instance, budget)
+def basic(instance: Instance, criterion: StopCriterion, seed: int) -> None:
+    hosts = EqualHosts(instance, criterion)
     # No block is missing, so the program's bound is a proof.
-    _partition(hosts, _every_block("full-set", hosts, 1, len(hosts)), seed).prove(instance, budget)
+    _partition(hosts, _every_block("full-set", hosts, 1, len(hosts)), seed).prove(instance, criterion)
 
 
-def size_restricted(instance: Instance, budget: StopCriterion, seed: int) -> None:
-    hosts = EqualHosts(instance, budget)
+def size_restricted(instance: Instance, criterion: StopCriterion, seed: int) -> None:
+    hosts = EqualHosts(instance, criterion)
     sizes, room = _sizes(hosts)
     mean_length = min(room / sizes.mean(), len(sizes)) if sizes.any() else len(sizes)
     fewest, most = math.ceil(mean_length / 2), math.floor(mean_length * 1.5)
     _partition(hosts, _every_block("full-set-size", hosts, fewest, most), seed, start=False)
-    if budget.incumbent.placement is None:  # a large item may need a smaller block than the paper allows
+    if criterion.incumbent.placement is None:  # a large item may need a smaller block than the paper allows
         _partition(hosts, _every_block("full-set-size", hosts, 1, most), seed)
 
 
-def load_restricted(instance: Instance, budget: StopCriterion, seed: int) -> None:
-    hosts = EqualHosts(instance, budget)
+def load_restricted(instance: Instance, criterion: StopCriterion, seed: int) -> None:
+    hosts = EqualHosts(instance, criterion)
     hosts.refuse_beyond("full-set-load", _MOST_SHUFFLED_COPIES)
-    random, listing = np.random.default_rng(seed), budget.part(0.3)
+    random, listing = np.random.default_rng(seed), criterion.part(0.3)
     passes = [list(_filled_blocks(hosts, random))]
-    while len(passes) < _PASSES and sum(map(len, passes)) < _MOST_BLOCKS and not listing.spent():
+    while len(passes) < _PASSES and sum(map(len, passes)) < _MOST_BLOCKS and not listing.is_met():
         passes.append(list(_filled_blocks(hosts, random)))
     passes.sort(key=len)
     _partition(hosts, list(dict.fromkeys(block for blocks in passes for block in blocks)), seed)
@@ -90,7 +93,7 @@ def _filled_blocks(hosts: EqualHosts, random: np.random.Generator) -> Iterator[B
         yield tuple(sorted(block))
 
 
-def _partition(hosts: EqualHosts, blocks: list[Block], seed: int, *, start: bool = True) -> Result:
+def _partition(hosts: EqualHosts, blocks: list[Block], seed: int, *, start: bool = True) -> SolverResult:
     """With `start`, the solver begins from the blocks that can be taken in their order, which must be a partition."""
 
     def offer(values: Floats) -> None:
@@ -100,8 +103,8 @@ def _partition(hosts: EqualHosts, blocks: list[Block], seed: int, *, start: bool
         hosts.offer(bins)
 
     if not blocks:
-        return Result(None, math.inf)
-    members, model, hint = Lists.of(blocks), Model(), None
+        return SolverResult(None, math.inf)
+    members, model, hint = Lists.of(blocks), LinearModel(), None
     block = owners(members.start)
     model.constant = hosts.value
     taken = model.variables(len(blocks), profit=-hosts.price - hosts.fire_up_cost)
@@ -110,7 +113,7 @@ def _partition(hosts: EqualHosts, blocks: list[Block], seed: int, *, start: bool
     if start:
         hint = Hint(taken, _in_order(blocks))
         offer(hint.values)
-    result = highs.solve(model, hosts.budget, seed, hint, offer)
+    result = highs.solve(model, hosts.criterion, seed, hint, offer)
     if result.values is not None:
         offer(result.values)
     return result

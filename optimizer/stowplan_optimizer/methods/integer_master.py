@@ -1,4 +1,4 @@
-"""The last step of the papers' column generation: the master in whole numbers, over the columns that it has."""
+"""The last step of the papers' column generation: solves the restricted master as an integer program."""
 
 import math
 from collections.abc import Callable
@@ -8,13 +8,13 @@ import numpy as np
 from stowplan_optimizer.columns.master import Master
 from stowplan_optimizer.instance import Floats, Ints
 from stowplan_optimizer.methods.programs import highs
-from stowplan_optimizer.methods.programs.model import Hint, Model
+from stowplan_optimizer.methods.programs.linear_model import Hint, LinearModel
 from stowplan_optimizer.stop_criterion import StopCriterion
 
 
 def solve_integer(
     master: Master,
-    budget: StopCriterion,
+    criterion: StopCriterion,
     seed: int,
     start: Ints | None,
     offer: Callable[[Ints], None],
@@ -25,7 +25,7 @@ def solve_integer(
     def listen(values: Floats) -> None:
         offer(np.rint(values[uses]).astype(np.int32))
 
-    boxed, columns, model = master.boxed, master.columns, Model()
+    boxed, columns, model = master.boxed, master.columns, LinearModel()
     model.constant = master.constant
     choices = model.variables(boxed.width, master.upper, boxed.profit)
     uses = model.variables(columns.width, most, columns.profit)
@@ -35,5 +35,5 @@ def solve_integer(
     if start is not None:
         offer(start)
     hint = None if start is None else Hint(uses, start.astype(np.float64))
-    if (values := highs.solve(model, budget, seed, hint, listen).values) is not None:
+    if (values := highs.solve(model, criterion, seed, hint, listen).values) is not None:
         listen(values)

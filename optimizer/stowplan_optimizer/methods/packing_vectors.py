@@ -1,7 +1,7 @@
 """Vector bin packing by rounding a linear program: PackingVectors, its parts, and the paper's quadratic program.
 
-A *sharing* says which fraction of each vector lies in each bin. Vectors that a rounding leaves over are packed again,
-into new bins; once the budget is spent, by first fit.
+`sharing` is the fractional solution: the share of each vector in each bin. Vectors that a rounding leaves over are
+packed again, into new bins. Once the stop criterion is met, they are packed by first fit.
 """
 
 import math
@@ -13,7 +13,7 @@ import numpy as np
 from stowplan_optimizer.instance import NOWHERE, Floats, Instance, Ints
 from stowplan_optimizer.methods.equal_hosts import EqualHosts
 from stowplan_optimizer.methods.programs.highs import LinearProgram
-from stowplan_optimizer.methods.programs.model import Model, refuse_if_large
+from stowplan_optimizer.methods.programs.linear_model import LinearModel, refuse_if_large
 from stowplan_optimizer.stop_criterion import StopCriterion
 
 _MOST_VECTORS = 50_000
@@ -22,7 +22,7 @@ Rounding = Callable[["Vectors", Floats], Ints]
 
 
 class Vectors:
-    """Some of the copies, and the least number of bins that their linear program needs."""
+    """The copies still to be packed, and the least number of bins for which their linear program is feasible."""
 
     def __init__(self, hosts: EqualHosts, copies: Ints) -> None:
         self.size, self.share, self.room = hosts.size[copies], hosts.share[copies], hosts.room
@@ -30,7 +30,7 @@ class Vectors:
         self.fewest = max(1, math.ceil(self.share.sum(axis=0).max(initial=0) * (1 - 2e-9)))
 
     def linear_program(self) -> LinearProgram:
-        model = Model()
+        model = LinearModel()
         sharing = model.variables((len(self.size), self.fewest), integer=False)
         model.add(model.rows(len(self.size), 1, 1)[:, None], sharing)
         capacity = model.rows((self.fewest, len(self.room)), upper=1 + 1e-8)
@@ -79,9 +79,9 @@ def _papers_choice(vectors: Vectors) -> Rounding | None:
     return _round_greedily if vectors.fewest**2 * dimensions <= count else _round_iteratively
 
 
-def climb(program: LinearProgram, sharing: Floats, budget: StopCriterion) -> Floats:
+def climb(program: LinearProgram, sharing: Floats, criterion: StopCriterion) -> Floats:
     """Raise the sum of squares by maximising its tangent, until that no longer helps: a local maximum only."""
-    while (following := program.maximise(sharing, budget)) is not None:
+    while (following := program.maximise(sharing, criterion)) is not None:
         if (following**2).sum() <= (sharing**2).sum() + 1e-7:
             break
         sharing = following
@@ -92,12 +92,12 @@ def _pack(
     name: str,
     choose: Callable[[Vectors], Rounding | None],
     instance: Instance,
-    budget: StopCriterion,
+    criterion: StopCriterion,
     seed: int,
     *,
     climbs: bool = False,
 ) -> None:
-    hosts = EqualHosts(instance, budget)
+    hosts = EqualHosts(instance, criterion)
     hosts.refuse_beyond(name, _MOST_VECTORS)
     bins, left = np.full(len(hosts), NOWHERE, np.int32), np.arange(len(hosts), dtype=np.int32)
     hosts.prove(Vectors(hosts, left).fewest)
@@ -106,9 +106,9 @@ def _pack(
         if rounding := choose(vectors):
             refuse_if_large(name, len(left) * vectors.fewest, 1 + len(hosts.room), instead="first-fit or auto")
             program = vectors.linear_program()
-            sharing = program.maximise(np.zeros((len(left), vectors.fewest)), budget)
+            sharing = program.maximise(np.zeros((len(left), vectors.fewest)), criterion)
             if climbs and sharing is not None:
-                sharing = climb(program, sharing, budget)
+                sharing = climb(program, sharing, criterion)
         packed = vectors.first_fit() if rounding is None or sharing is None else rounding(vectors, sharing)
         bins[left[packed != NOWHERE]] = packed[packed != NOWHERE] + bins.max() + 1
         left = left[packed == NOWHERE]

@@ -19,35 +19,35 @@ GROUP_SIZE = 50
 _MOST_COPIES = 100_000
 
 
-def basic(instance: Instance, budget: StopCriterion, seed: int) -> None:
-    hosts = EqualHosts(instance, budget)
-    patterns = patterns_of("partition-columns", instance, budget, seed, "partition-columns-parallel")
+def basic(instance: Instance, criterion: StopCriterion, seed: int) -> None:
+    hosts = EqualHosts(instance, criterion)
+    patterns = patterns_of("partition-columns", instance, criterion, seed, "partition-columns-parallel")
     patterns.most_sets = 1
     patterns.master.add(patterns.singles(full=False))
-    solve_relaxation(patterns, generating := budget.part(0.7))
-    was_cut_short = generating.spent(patterns.master.iterations)
-    solve_in_integers(patterns, budget, seed)
-    if was_cut_short or budget.incumbent.placement is None:  # the first columns are worse than any greedy answer
+    solve_relaxation(patterns, generating := criterion.part(0.7))
+    was_cut_short = generating.is_met(patterns.master.iterations)
+    solve_in_integers(patterns, criterion, seed)
+    if was_cut_short or criterion.incumbent.placement is None:  # the first columns are worse than any greedy answer
         hosts.offer(by_arrival(hosts, look_ahead=0))
 
 
-def parallel(instance: Instance, budget: StopCriterion, seed: int) -> None:
-    hosts = EqualHosts(instance, budget)
+def parallel(instance: Instance, criterion: StopCriterion, seed: int) -> None:
+    hosts = EqualHosts(instance, criterion)
     hosts.refuse_beyond("partition-columns-parallel", _MOST_COPIES)
     order = np.random.default_rng(seed).permutation(len(hosts))
     groups = np.array_split(order, math.ceil(len(order) / GROUP_SIZE))
 
     def pack(number: int) -> Ints:
-        if budget.spent():
+        if criterion.is_met():
             return _first_fit(hosts.size[groups[number]].sum(axis=1), float(hosts.room.sum()))
         # Most groups take far less than an even share of the time, so the others may take more.
-        share = min(3 * budget.threads / (len(groups) - number + 2 * budget.threads), 1)
-        part = budget.part(share)
+        share = min(3 * criterion.threads / (len(groups) - number + 2 * criterion.threads), 1)
+        part = criterion.part(share)
         part.incumbent = Incumbent()
         return _pack_group(hosts.size[groups[number]], hosts.capacity, part, seed)
 
     bins, used = np.empty(len(order), np.int32), 0
-    with ThreadPoolExecutor(budget.threads) as executor:
+    with ThreadPoolExecutor(criterion.threads) as executor:
         for copies, own in zip(groups, executor.map(pack, range(len(groups))), strict=True):
             bins[copies] = used + own
             used += int(own.max()) + 1
@@ -63,9 +63,9 @@ def _first_fit(sizes: Floats, room: float) -> Ints:
     return bins
 
 
-def _pack_group(sizes: Floats, capacity: Floats, budget: StopCriterion, seed: int) -> Ints:
+def _pack_group(sizes: Floats, capacity: Floats, criterion: StopCriterion, seed: int) -> Ints:
     items = {str(number): {"size": dimensions(size)} for number, size in enumerate(sizes.tolist())}
     instance = build_instance(packing_problem(dimensions(capacity.tolist()), items))
-    basic(instance, budget, seed)
-    assert budget.incumbent.placement is not None
-    return compact(budget.incumbent.placement)
+    basic(instance, criterion, seed)
+    assert criterion.incumbent.placement is not None
+    return compact(criterion.incumbent.placement)

@@ -40,8 +40,10 @@ def _place(tasks: Floats, room: float, hosts: int, rule: int, bins: Ints) -> boo
 
 
 class _Tasks:
-    def __init__(self, name: str, instance: Instance, budget: StopCriterion) -> None:
-        self.hosts = EqualHosts(instance, budget)
+    """The tasks of a periodic problem, each as its mean and its wave, with the greedy ways to pack them."""
+
+    def __init__(self, name: str, instance: Instance, criterion: StopCriterion) -> None:
+        self.hosts = EqualHosts(instance, criterion)
         self.hosts.refuse_beyond(name, _MOST_TASKS)
         self.room = float(self.hosts.room.sum())  # there is at most one resource
         self.demand = np.column_stack([self.hosts.size.sum(axis=1), instance.wave.sum(axis=1)[instance.copy_item]])
@@ -75,29 +77,29 @@ class _Tasks:
         while True:
             if bins is not None:
                 self.hosts.offer(bins)
-            if enough - failed == 1 or self.hosts.budget.spent():
+            if enough - failed == 1 or self.hosts.criterion.is_met():
                 return
             middle = (failed + enough) // 2
             bins = self.pack(_LOWEST, middle)
             failed, enough = (middle, enough) if bins is None else (failed, middle)
 
 
-def best_fit_decreasing(instance: Instance, budget: StopCriterion, seed: int) -> None:
-    tasks = _Tasks("best-fit-decreasing", instance, budget)
+def best_fit_decreasing(instance: Instance, criterion: StopCriterion, seed: int) -> None:
+    tasks = _Tasks("best-fit-decreasing", instance, criterion)
     tasks.hosts.offer(tasks.pack_greedily(_HIGHEST))
 
 
-def min_max(instance: Instance, budget: StopCriterion, seed: int) -> None:
-    _Tasks("min-max", instance, budget).balance()
+def min_max(instance: Instance, criterion: StopCriterion, seed: int) -> None:
+    _Tasks("min-max", instance, criterion).balance()
 
 
-def min_max_module(instance: Instance, budget: StopCriterion, seed: int) -> None:
-    tasks = _Tasks("min-max-module", instance, budget)
+def min_max_module(instance: Instance, criterion: StopCriterion, seed: int) -> None:
+    tasks = _Tasks("min-max-module", instance, criterion)
     tasks.demand[:, 0] += np.hypot(tasks.demand[:, 1], tasks.demand[:, 2])
     tasks.demand[:, 1:] = 0
     tasks.balance()
 
 
-def peak_bound(instance: Instance, budget: StopCriterion, seed: int) -> None:
-    tasks = _Tasks("peak-bound", instance, budget)
+def peak_bound(instance: Instance, criterion: StopCriterion, seed: int) -> None:
+    tasks = _Tasks("peak-bound", instance, criterion)
     tasks.hosts.offer(tasks.pack_greedily(_FIRST))

@@ -11,10 +11,10 @@ from stowplan_optimizer.stop_criterion import StopCriterion
 _COLUMNS_A_ROUND = 10
 
 
-def run(instance: Instance, budget: StopCriterion, seed: int) -> None:
-    EqualHosts(instance, budget)  # says so if a task fits no host
-    patterns = patterns_of("periodic-columns", instance, budget, seed, "min-max")
+def run(instance: Instance, criterion: StopCriterion, seed: int) -> None:
+    EqualHosts(instance, criterion)  # says so if a task fits no host
+    patterns = patterns_of("periodic-columns", instance, criterion, seed, "min-max")
     patterns.most_sets = _COLUMNS_A_ROUND
     patterns.master.add(patterns.singles(full=True))
-    solve_relaxation(patterns, budget.part(0.6))
-    solve_in_integers(patterns, budget, seed)
+    solve_relaxation(patterns, criterion.part(0.6))
+    solve_in_integers(patterns, criterion, seed)

@@ -21,14 +21,14 @@ _NODES = 100  # of each solve
 _MOST_JOBS = 5_000
 
 
-def run(instance: Instance, budget: StopCriterion, seed: int) -> None:
-    hosts, rng = EqualHosts(instance, budget), np.random.default_rng(seed)
+def run(instance: Instance, criterion: StopCriterion, seed: int) -> None:
+    hosts, rng = EqualHosts(instance, criterion), np.random.default_rng(seed)
     hosts.refuse_beyond("recovery", _MOST_JOBS)
     bins = by_arrival(hosts, LOOK_AHEAD)
     hosts.offer(bins)
     tabu: deque[int] = deque(maxlen=_TABU)
     iteration = stalled = 0
-    while stalled < _PATIENCE and not budget.spent(iteration):
+    while stalled < _PATIENCE and not criterion.is_met(iteration):
         firing = _firing(hosts, bins)
         if iteration == 0:
             job = int(max(firing, key=lambda job: np.count_nonzero(_touching(hosts, [job])[firing])))
@@ -80,7 +80,7 @@ def _rescheduled(hosts: EqualHosts, bins: Ints, free: list[int], seed: int) -> I
     program = PackingProgram("recovery", hosts, np.flatnonzero(near), int(bins.max()) + 1)
     program.fix(fixed)
     program.add_m1()
-    result = highs.solve(program.model, hosts.budget.part(iterations=_NODES), seed, program.hint(bins))
+    result = highs.solve(program.model, hosts.criterion.part(iterations=_NODES), seed, program.hint(bins))
     found = bins.copy()
     if result.values is not None:
         found[near] = program.bins(result.values)

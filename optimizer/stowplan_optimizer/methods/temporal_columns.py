@@ -12,13 +12,13 @@ from stowplan_optimizer.stop_criterion import StopCriterion
 _MOST_JOBS = 250
 
 
-def run(instance: Instance, budget: StopCriterion, seed: int) -> None:
-    hosts = EqualHosts(instance, budget)
+def run(instance: Instance, criterion: StopCriterion, seed: int) -> None:
+    hosts = EqualHosts(instance, criterion)
     hosts.refuse_beyond("temporal-columns", _MOST_JOBS)
     hosts.offer(by_arrival(hosts, LOOK_AHEAD))
-    patterns = patterns_of("temporal-columns", instance, budget, seed)
+    patterns = patterns_of("temporal-columns", instance, criterion, seed)
     patterns.master.add(patterns.singles(full=False))
-    if budget.incumbent.placement is not None:
-        patterns.master.add(patterns.of_placement(budget.incumbent.placement))
-    solve_relaxation(patterns, budget.part(0.9))
-    solve_in_integers(patterns, budget, seed)
+    if criterion.incumbent.placement is not None:
+        patterns.master.add(patterns.of_placement(criterion.incumbent.placement))
+    solve_relaxation(patterns, criterion.part(0.9))
+    solve_in_integers(patterns, criterion, seed)

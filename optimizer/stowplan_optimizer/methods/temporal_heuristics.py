@@ -11,14 +11,14 @@ _MOST_JOBS = 100_000
 _UNUSED = -1
 
 
-def best_fit(instance: Instance, budget: StopCriterion, seed: int) -> None:
-    hosts = EqualHosts(instance, budget)
+def best_fit(instance: Instance, criterion: StopCriterion, seed: int) -> None:
+    hosts = EqualHosts(instance, criterion)
     hosts.refuse_beyond("best-fit", _MOST_JOBS)
     hosts.offer(by_arrival(hosts, look_ahead=0))
 
 
-def look_ahead(instance: Instance, budget: StopCriterion, seed: int) -> None:
-    hosts = EqualHosts(instance, budget)
+def look_ahead(instance: Instance, criterion: StopCriterion, seed: int) -> None:
+    hosts = EqualHosts(instance, criterion)
     hosts.refuse_beyond("clh", _MOST_JOBS)
     hosts.offer(by_arrival(hosts, LOOK_AHEAD))
 
@@ -26,16 +26,18 @@ def look_ahead(instance: Instance, budget: StopCriterion, seed: int) -> None:
 def by_arrival(hosts: EqualHosts, look_ahead: int) -> Ints:
     """Place each job so that it and the next few add least cost; on a tie, by best fit.
 
-    Once the budget is spent, the remaining jobs are placed by best fit alone.
+    Once the criterion is met, the remaining jobs are placed by best fit alone.
     """
     order, servers = np.argsort(hosts.start, kind="stable").tolist(), _Servers(hosts)
     for position, job in enumerate(order):
-        ahead = 0 if hosts.budget.spent() else look_ahead
+        ahead = 0 if hosts.criterion.is_met() else look_ahead
         servers.place(job, servers.choose(order[position : position + 1 + ahead]))
     return servers.bins
 
 
 class _Servers:
+    """The servers as jobs arrive one by one: what runs on each, and until when it is busy."""
+
     def __init__(self, hosts: EqualHosts) -> None:
         self._hosts = hosts
         self.bins = np.zeros(len(hosts), np.int32)

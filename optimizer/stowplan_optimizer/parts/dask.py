@@ -1,4 +1,4 @@
-"""A Dask cluster as an executor."""
+"""A Dask cluster as a `concurrent.futures.Executor`."""
 
 import threading
 from collections.abc import Callable
@@ -13,7 +13,7 @@ _Result = TypeVar("_Result")
 
 
 class DaskExecutor(Executor):
-    """Connects when it is first used, and again after a break. It pickles as its address."""
+    """Connects on first use, and again if the connection is lost. Pickling it keeps only the address."""
 
     def __init__(self, address: str) -> None:
         self._address = address

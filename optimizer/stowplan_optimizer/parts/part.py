@@ -10,15 +10,15 @@ import numpy as np
 from stowplan_optimizer.instance import NOWHERE, Bools, Instance, Ints
 from stowplan_optimizer.instance.arrays import offsets
 from stowplan_optimizer.instance.grouping import distinct
-from stowplan_optimizer.problem import Affinity, Item, Limit, Rule, Service, Spread
-from stowplan_optimizer.references import host_name
+from stowplan_optimizer.problem import Affinity, Item, Limit, Rule, Service, Spread, host_name
 
 
 class Part:
-    """Hosts are renamed, with equal ones as one entry. The cap on moves is shared out among the parts.
+    """One part as a `Problem`, with the mapping from its hosts back to those of the whole.
 
-    Parts share no host, so a rule over single hosts that holds in each part holds in the whole. Any other rule is
-    left to the repair, unless the part has all of its members.
+    Hosts are renamed, and equal ones become one entry. Each part gets its share of `maxMoves`. Parts share no host, so
+    a rule over single hosts that holds in each part holds in the whole. Any other rule is kept only if the part has all
+    of its members; otherwise the search on the joined answer repairs it.
     """
 
     def __init__(self, instance: Instance, hosts: Ints, copies: Ints) -> None:

@@ -1,1 +1,1 @@
-"""Relaxations of an instance, and the arithmetic that turns their prices into proofs. See docs/bounds.md."""
+"""Linear relaxations of an instance, and the bounds that follow from their dual prices. See docs/bounds.md."""

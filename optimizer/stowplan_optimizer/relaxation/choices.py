@@ -1,4 +1,4 @@
-"""The whole-number choices that every relaxation makes: hosts to open, services to leave out, extras to add."""
+"""The integer variables that all relaxations have: hosts to open, services to leave out, and extras to place."""
 
 import math
 from collections import defaultdict
@@ -12,8 +12,8 @@ from stowplan_optimizer.relaxation.facts import Facts
 from stowplan_optimizer.relaxation.program import Columns
 
 
-class Offer(NamedTuple):
-    """Classes of hosts that a relaxation cannot tell apart."""
+class HostClasses(NamedTuple):
+    """Classes of hosts that are interchangeable in a relaxation, with the cost and the number of hosts of each."""
 
     cost: Floats
     bonus: Floats  # earned by opening one
@@ -22,7 +22,7 @@ class Offer(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """An item of a service, as far as the choices can tell."""
+    """One item of a service, reduced to what `Choices` needs. Services with equal parts are interchangeable."""
 
     kind: int
     minimum: int
@@ -32,14 +32,17 @@ class _Part(NamedTuple):
 
 
 class Choices:
-    """Variables: hosts opened in each class, then at each price; then services left out, and extras placed.
+    """The integer variables of a relaxation, and the rows that link them (`columns` and `need`).
 
-    Each copy earns its best value, and a copy that runs now is `charged` as if it moved: the relaxation pays that back
-    where it stays. Equal services share their variables, and hosts of one price share a count to branch on, so that a
-    tree does not try equal things in turn. `columns` holds the `need` rows, which tie the variables together.
+    In order, they count: the open hosts of each class, the open hosts of each price, the services left out, and the
+    extras placed.
+
+    Each copy earns its best value. A copy that runs now is `charged` as if it moved, and the relaxation refunds that
+    where it stays. To avoid branching on symmetric choices, equal services share their variables, and hosts of one
+    price share a count.
     """
 
-    def __init__(self, facts: Facts, kind: Ints, charged: Floats, offer: Offer) -> None:
+    def __init__(self, facts: Facts, kind: Ints, charged: Floats, host_classes: HostClasses) -> None:
         instance = self._instance = facts.instance
         gain, full = (
             facts.best_value * copies - charged * np.minimum(facts.residents, copies)
@@ -50,23 +53,23 @@ class Choices:
         extra_gain = (full - gain) / np.maximum(extras, 1)
         self.constant = math.fsum(gain)
         self.copies = totals(kind, instance.minimum, int(kind.max(initial=-1)) + 1)  # of each kind, before any choice
-        self.hosts = slice(0, len(offer.cost))
+        self.hosts = slice(0, len(host_classes.cost))
         self._variables: list[tuple[float, float]] = []  # profit and upper limit
         self._ties: list[tuple[int, int, float]] = []
         self._takes: list[tuple[int, int, float]] = []
         self._need: list[float] = []
         self._outs: list[tuple[int, list[int]]] = []
         self._extras: list[tuple[int, list[int]]] = []
-        self._add_prices(offer)
+        self._add_prices(host_classes)
         self.prices = slice(self.hosts.stop, self._next())
         price_rows = len(self._need)
         for parts, services in self._equal_services(kind, instance.minimum, extras, gain, extra_gain).items():
             self._add_services(parts[1:], parts[0].gain, services)
         self.services = slice(self.prices.stop, self._next())
         added = np.array(self._variables).reshape(-1, 2)
-        profit = np.concatenate([offer.bonus - offer.cost, added[:, 0]])
-        self.lower = np.concatenate([offer.fewest, np.zeros(len(added))])
-        self.upper = np.concatenate([offer.most, added[:, 1]])
+        profit = np.concatenate([host_classes.bonus - host_classes.cost, added[:, 0]])
+        self.lower = np.concatenate([host_classes.fewest, np.zeros(len(added))])
+        self.upper = np.concatenate([host_classes.most, added[:, 1]])
         self.columns, self.takes = (
             Columns.of(profit, tuple(np.array(entries).reshape(-1, 3).T))  # type: ignore[arg-type]
             for entries in (self._ties, self._takes)
@@ -92,13 +95,13 @@ class Choices:
     def _next(self) -> int:
         return self.hosts.stop + len(self._variables)
 
-    def _add_prices(self, offer: Offer) -> None:
-        price = distinct(offer.cost)[1]
+    def _add_prices(self, host_classes: HostClasses) -> None:
+        price = distinct(host_classes.cost)[1]
         for shared in np.flatnonzero(np.bincount(price) > 1):
             classes, row = np.flatnonzero(price == shared), len(self._need)
-            if offer.cost[classes[0]] > 0:
+            if host_classes.cost[classes[0]] > 0:
                 self._ties += [(self._next(), row, -1.0), *((number, row, 1.0) for number in classes.tolist())]
-                self._variables.append((0.0, offer.most[classes].sum()))
+                self._variables.append((0.0, host_classes.most[classes].sum()))
                 self._need.append(0.0)
 
     def _equal_services(self, *traits: Ints | Floats) -> dict[tuple[_Part, ...], list[int]]:

@@ -1,4 +1,4 @@
-"""What holds in every valid placement, read off the instance once for all relaxations."""
+"""Properties of an instance that hold in every valid placement. They are computed once, for all relaxations."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -13,7 +13,10 @@ from stowplan_optimizer.relaxation.lattice import Lattice
 
 
 class Ceiling(NamedTuple):
-    """An enforced domain of `scope` that holds one of `subjects` holds at most `most` of `counted` at a time."""
+    """A limit that the problem states, or that a spread implies.
+
+    An enforced domain of `scope` that holds one of `subjects` holds at most `most` of `counted` at a time.
+    """
 
     subjects: Ints
     counted: Ints
@@ -22,6 +25,11 @@ class Ceiling(NamedTuple):
 
 
 class Facts:
+    """What relaxations may assume: required and pinned copies, least sizes, best values, and implied limits.
+
+    A *resident* is a copy that runs now.
+    """
+
     def __init__(self, instance: Instance) -> None:
         self.instance = instance
         self.items, self.hosts = len(instance.count), len(instance.host_type)

@@ -28,7 +28,7 @@ def common_unit(numbers: Floats) -> float:
 
 @dataclass(frozen=True)
 class Lattice:
-    """Every objective is `offset` plus a whole multiple of `step`. A step of 0 says nothing."""
+    """The values that the objective can take: `offset` plus a whole multiple of `step`. With a step of 0, any value."""
 
     offset: float
     step: float

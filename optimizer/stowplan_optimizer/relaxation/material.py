@@ -1,4 +1,7 @@
-"""The material bound: the best whole numbers of hosts and services for which every additive measure suffices."""
+"""The material bound: the best choice of hosts and services for which total capacity covers total demand.
+
+It ignores how items divide among hosts. Its constraints are the `Measure`s.
+"""
 
 import math
 from collections.abc import Iterator
@@ -7,9 +10,9 @@ import numpy as np
 
 from stowplan_optimizer.instance import NOWHERE, Bools, Floats
 from stowplan_optimizer.instance.grouping import distinct, ranks, totals
-from stowplan_optimizer.relaxation.choices import Choices, Offer
+from stowplan_optimizer.relaxation.choices import Choices, HostClasses
 from stowplan_optimizer.relaxation.facts import Facts
-from stowplan_optimizer.relaxation.measures import Measure, dear_regions, regions, resource_measures, rule_measures
+from stowplan_optimizer.relaxation.measures import Measure, expensive_regions, regions, resource_measures, rule_measures
 from stowplan_optimizer.relaxation.program import Program, ProgramStatus
 from stowplan_optimizer.relaxation.tree import Tree
 from stowplan_optimizer.stop_criterion import StopCriterion
@@ -20,11 +23,14 @@ _ROWS_AT_ONCE = 8
 _MOST_ROUNDS = 12
 
 
-class Material:
-    """Holds many rows in reserve, and hands the solver those that its answer breaks."""
+class MaterialBound:
+    """The integer program of the material bound, solved by branch and bound.
 
-    def __init__(self, facts: Facts, budget: StopCriterion) -> None:
-        self._budget = budget
+    It has many possible rows, so it adds them lazily: only those that the current solution violates.
+    """
+
+    def __init__(self, facts: Facts, criterion: StopCriterion) -> None:
+        self._criterion = criterion
         instance = facts.instance
         # A copy that must be placed moves unless its host is open.
         settled = facts.required >= facts.residents
@@ -34,7 +40,7 @@ class Material:
         forced = np.zeros(facts.hosts, np.bool_)
         forced[facts.pin[facts.pin != NOWHERE]] = True
         sizes, areas, plain = list(resource_measures(facts)), list(regions(facts)), list(rule_measures(facts))
-        areas += dear_regions(facts, sizes)
+        areas += expensive_regions(facts, sizes)
         if instance.max_moves is not None:
             keeps = totals(facts.resident_host, stays, facts.hosts)
             plain.append(Measure(np.zeros(facts.items), keeps, instance.max_moves - facts.residents[settled].sum()))
@@ -43,8 +49,8 @@ class Material:
         items, kind = distinct(*(table[0] for table in tables))
         hosts, self._host_class = distinct(facts.host_cost, bonus, forced, *(table[1] for table in tables))
         most = np.bincount(self._host_class).astype(np.float64)
-        offer = Offer(facts.host_cost[hosts], bonus[hosts], most * forced[hosts], most)
-        choices = self._choices = Choices(facts, kind, charged, offer)
+        host_classes = HostClasses(facts.host_cost[hosts], bonus[hosts], most * forced[hosts], most)
+        choices = self._choices = Choices(facts, kind, charged, host_classes)
 
         grains = _MOST_CELLS // max(len(sizes) * len(areas) * (len(items) + len(choices.lower)), 1)
         takes, gives = (
@@ -80,7 +86,7 @@ class Material:
         program.restrict(lower, upper)
         bound, values = program.proof(np.zeros(len(program.need))), None
         for _ in range(_MOST_ROUNDS):
-            outcome = program.solve(self._budget)
+            outcome = program.solve(self._criterion)
             if outcome is not ProgramStatus.OPTIMAL:
                 return -math.inf if outcome is ProgramStatus.INFEASIBLE and program.is_refuted() else bound, None
             values = program.values()
@@ -96,7 +102,7 @@ class Material:
 
 
 def _presence(facts: Facts, items: Bools, hosts: Bools) -> Measure:
-    """Even copies without a size need a host. One item is enough to say so, and makes the sharpest row."""
+    """A copy needs an open host even if it has no size. If any of the items is required, one host must be open."""
     takes = np.zeros(facts.items)
     if (items & (facts.required > 0)).any() and hosts.any():
         return Measure(takes, hosts.astype(np.float64), -1.0)
@@ -104,7 +110,7 @@ def _presence(facts: Facts, items: Bools, hosts: Bools) -> Measure:
 
 
 def _in_grains(takes: Floats, gives: Floats, most: int) -> Iterator[tuple[Floats, Floats]]:
-    """A measure as it is, and counted in whole grains of several sizes: no host holds more grains than fit into it."""
+    """Yield a constraint, then its Chvátal-Gomory roundings: sizes and capacities divided by a unit, rounded down."""
     sizes = np.unique(takes[takes > 0])
     if not len(sizes):
         return
@@ -137,13 +143,13 @@ def _rows(choices: Choices, takes: Floats, gives: Floats, spare: list[float]) ->
     return rows * scale[:, None], need * scale
 
 
-def material_bound(facts: Facts, budget: StopCriterion, work: int) -> Material | None:
-    """Tighten the budget's bound, with a tree of about `work` nodes on a small problem and fewer on a large one."""
+def material_bound(facts: Facts, criterion: StopCriterion, work: int) -> MaterialBound | None:
+    """Tighten the incumbent's bound, with about `work` tree nodes on a small problem and fewer on a large one."""
     instance = facts.instance
     if not facts.items or not facts.hosts:
         feasible = instance.optional.all()
-        budget.incumbent.tighten(0.0 - math.fsum(instance.penalty) if feasible else -math.inf)
+        criterion.incumbent.tighten(0.0 - math.fsum(instance.penalty) if feasible else -math.inf)
         return None
-    material = Material(facts, budget)
-    material.tree.grow(budget, max(work * 300 // (300 + material.width), 5))
+    material = MaterialBound(facts, criterion)
+    material.tree.grow(criterion, max(work * 300 // (300 + material.width), 5))
     return material

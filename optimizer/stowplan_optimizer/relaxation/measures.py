@@ -1,4 +1,4 @@
-"""Additive measures: in any valid placement, what the copies take of one is at most what the open hosts give."""
+"""The constraints of the material bound. Each says that total demand is at most the total supply of the open hosts."""
 
 from collections.abc import Iterator
 from itertools import islice, pairwise
@@ -16,11 +16,13 @@ _MOST_REGIONS = 16
 _MOST_CEILINGS = 12
 _MOST_ZONES = 8
 _MOST_COMPARISONS = 10_000_000
-_MOST_PRICED = 4
+_MOST_PRICED_RESOURCES = 4
 _MOST_RANKS = 5
 
 
 class Measure(NamedTuple):
+    """One such constraint: what a copy of each item takes, and what each open host gives."""
+
     takes: Floats  # [I]
     gives: Floats  # [H]
     spare: float = 0.0  # given whichever hosts are open
@@ -68,8 +70,8 @@ def regions(facts: Facts) -> Iterator[Region]:
         yield Region(inside, hosts)
 
 
-def dear_regions(facts: Facts, sizes: list[Measure]) -> Iterator[Region]:
-    """For each resource: all but the hosts that sell it cheapest, and the items that are too large for those."""
+def expensive_regions(facts: Facts, sizes: list[Measure]) -> Iterator[Region]:
+    """For each resource: the items that are too large for the hosts where it is cheapest, and the other hosts."""
     if not sizes or np.ptp(facts.host_cost) == 0:
         return
     takes, gives = (np.column_stack(table) for table in list(zip(*sizes, strict=True))[:2])
@@ -78,7 +80,7 @@ def dear_regions(facts: Facts, sizes: list[Measure]) -> Iterator[Region]:
         return
     fits = np.logical_and.reduce([size.takes[items, None] <= size.gives[hosts] for size in sizes])
     seen = set()
-    for size in sizes[:_MOST_PRICED] if not fits.all() else ():
+    for size in sizes[:_MOST_PRICED_RESOURCES] if not fits.all() else ():
         order = np.argsort(facts.host_cost[hosts] / np.maximum(size.gives[hosts], 1e-100), kind="stable")
         cheapest = np.where(fits.any(axis=1), fits[:, order].argmax(axis=1), len(hosts))[kind]
         demand = totals(cheapest, size.takes * facts.instance.count, len(hosts) + 1)

@@ -1,4 +1,4 @@
-"""A linear program that stays warm between solves, and the bounds that its prices prove."""
+"""A linear program that HiGHS solves again and again from its last basis, and the bounds that its dual prices prove."""
 
 import math
 from collections.abc import Sequence
@@ -125,12 +125,12 @@ class Program:
         self.need = np.concatenate([self.need, need])
         self.equal = np.concatenate([self.equal, np.zeros(len(need), np.bool_)])
 
-    def solve(self, budget: StopCriterion) -> ProgramStatus:
+    def solve(self, criterion: StopCriterion) -> ProgramStatus:
         """Set `value` and `prices`. Neither is trusted: only `proof` proves anything."""
         for _ in range(_MOST_CHECKS):
             self.highs.run()
             status = self.highs.getModelStatus()
-            if status != highspy.HighsModelStatus.kIterationLimit or budget.spent():
+            if status != highspy.HighsModelStatus.kIterationLimit or criterion.is_met():
                 break
         if status == highspy.HighsModelStatus.kInfeasible:
             return ProgramStatus.INFEASIBLE

@@ -1,4 +1,4 @@
-"""Best-first branching on the choices. It may stop at any node: the best open node bounds them all."""
+"""Best-first branch and bound on the integer variables of `Choices`."""
 
 import heapq
 import math
@@ -18,6 +18,8 @@ Relax = Callable[[Floats, Floats], tuple[float, Floats | None]]
 
 @dataclass(order=True)
 class TreeNode:
+    """A subproblem: the limits that branching has set, its bound, and the variable to branch on next."""
+
     rank: tuple[float, int]  # the best bound first, and of equal ones the newest
     limits: tuple[tuple[int, float, float], ...] = field(compare=False)
     split: tuple[int, float] | None = field(compare=False)
@@ -29,6 +31,8 @@ class TreeNode:
 
 
 class Tree:
+    """The open nodes, as a heap. The best of them bounds every answer, so the search may stop at any time."""
+
     def __init__(self, choices: Choices, lattice: Lattice, relax: Relax, *, whole: float) -> None:
         """A value within `whole` of a whole number is not branched on."""
         self._choices, self._lattice, self._relax, self._whole = choices, lattice, relax, whole
@@ -40,11 +44,11 @@ class Tree:
     def best(self) -> TreeNode:
         return self._open[0]
 
-    def grow(self, budget: StopCriterion, nodes: int) -> None:
+    def grow(self, criterion: StopCriterion, nodes: int) -> None:
         """Branch until the tree has this many nodes or its best cannot be split, and report each better bound."""
-        incumbent = budget.incumbent
+        incumbent = criterion.incumbent
         incumbent.tighten(self.best.bound)
-        while self.nodes < nodes and self.best.split and not budget.spent():
+        while self.nodes < nodes and self.best.split and not criterion.is_met():
             parent = heapq.heappop(self._open)
             assert parent.split
             variable, value = parent.split

@@ -4,22 +4,22 @@ import numpy as np
 
 from stowplan_optimizer.instance import NOWHERE, Ints
 from stowplan_optimizer.jit import inline
-from stowplan_optimizer.search.state import State
+from stowplan_optimizer.search.state import SearchState
 
 
 @inline
-def chance(s: State) -> float:
+def chance(s: SearchState) -> float:
     """Uniform in [0, 1), by Marsaglia's xorshift."""
-    bits = np.uint64(s.entropy)
+    bits = np.uint64(s.random_state)
     bits ^= bits << np.uint64(13)
     bits ^= bits >> np.uint64(7)
     bits ^= bits << np.uint64(17)
-    s.entropy = np.int64(bits)  # type: ignore[assignment]
+    s.random_state = np.int64(bits)  # type: ignore[assignment]
     return float(bits >> np.uint64(11)) * 2.0**-53
 
 
 @inline
-def below(s: State, limit: int) -> int:
+def below(s: SearchState, limit: int) -> int:
     return int(chance(s) * limit)
 
 

@@ -4,17 +4,17 @@ import math
 
 from stowplan_optimizer.instance import NOWHERE
 from stowplan_optimizer.jit import inline, inner, vectorised
-from stowplan_optimizer.search.state import State
+from stowplan_optimizer.search.state import SearchState
 
 
 @inline
-def size_row(s: State, item: int, host: int) -> int:
+def size_row(s: SearchState, item: int, host: int) -> int:
     variant = s.variant_row[item]
     return item if variant == NOWHERE else s.variant[variant, host]
 
 
 @inline
-def has_room(s: State, item: int, host: int) -> bool:
+def has_room(s: SearchState, item: int, host: int) -> bool:
     if s.timed:
         return _has_room_over_time(s, item, host)
     if s.has_waves:
@@ -30,7 +30,7 @@ def has_room(s: State, item: int, host: int) -> bool:
 
 
 @inner
-def fits_alone(s: State, item: int, host: int) -> bool:
+def fits_alone(s: SearchState, item: int, host: int) -> bool:
     row = size_row(s, item, host)
     for d in range(s.dimensions):  # noqa: SIM110
         if s.size[row, d] > s.room[s.host_type[host], d] and not s.has_waves:
@@ -39,15 +39,15 @@ def fits_alone(s: State, item: int, host: int) -> bool:
 
 
 @inline
-def strain_after(s: State, host: int, coming: int, going: int) -> float:
+def violation_after(s: SearchState, host: int, coming: int, going: int) -> float:
     """The weighted overload once one item has come and one has gone. Either may be NOWHERE."""
     if s.has_waves:
         return _wave_overload(s, host, coming, going, True)
-    return _plain_strain(s, host, size_row(s, coming, host), size_row(s, going, host))
+    return _plain_violation(s, host, size_row(s, coming, host), size_row(s, going, host))
 
 
 @inline
-def overload(s: State, host: int, d: int) -> float:
+def overload(s: SearchState, host: int, d: int) -> float:
     """In one dimension; negative if there is room."""
     if not s.has_waves:
         return -float(s.free[host, d])
@@ -56,16 +56,16 @@ def overload(s: State, host: int, d: int) -> float:
 
 
 @vectorised
-def alignment(s: State, row: int, host: int) -> float:
+def alignment(s: SearchState, row: int, host: int) -> float:
     """The dot product of a size with a host's free room."""
     total = 0.0
     for d in range(s.dimensions):
-        total += s.taste[d] * s.size[row, d] * s.free[host, d]
+        total += s.alignment_weight[d] * s.size[row, d] * s.free[host, d]
     return total
 
 
 @inner
-def count_fire_ups(s: State, host: int, item: int) -> int:
+def count_fire_ups(s: SearchState, host: int, item: int) -> int:
     """How often the host goes from empty to busy, with one more copy of `item` unless that is NOWHERE."""
     fire_ups, busy_until, copy = 0, -1, s.head[host]
     while copy != NOWHERE or item != NOWHERE:
@@ -80,7 +80,7 @@ def count_fire_ups(s: State, host: int, item: int) -> int:
 
 
 @vectorised
-def _plain_strain(s: State, host: int, coming: int, going: int) -> float:
+def _plain_violation(s: SearchState, host: int, coming: int, going: int) -> float:
     total = 0.0
     for d in range(s.dimensions):
         excess = s.size[coming, d] - s.size[going, d] - s.free[host, d]
@@ -89,7 +89,7 @@ def _plain_strain(s: State, host: int, coming: int, going: int) -> float:
 
 
 @inline
-def _crest(s: State, d: int, sine: float, cosine: float) -> float:
+def _crest(s: SearchState, d: int, sine: float, cosine: float) -> float:
     """The greatest value of a wave within the slot of dimension `d`."""
     rises = sine * s.slot_edges[d, 1] - cosine * s.slot_edges[d, 0] >= 0
     if rises and sine * s.slot_edges[d, 3] - cosine * s.slot_edges[d, 2] <= 0:
@@ -99,7 +99,7 @@ def _crest(s: State, d: int, sine: float, cosine: float) -> float:
 
 
 @inner
-def _wave_overload(s: State, host: int, coming: int, going: int, weighted: bool) -> float:
+def _wave_overload(s: SearchState, host: int, coming: int, going: int, weighted: bool) -> float:
     total, come, go = 0.0, size_row(s, coming, host), size_row(s, going, host)
     for d in range(s.dimensions):
         k = 2 * s.dimension_resource[d]
@@ -113,7 +113,7 @@ def _wave_overload(s: State, host: int, coming: int, going: int, weighted: bool)
 
 
 @inner
-def _has_room_over_time(s: State, item: int, host: int) -> bool:
+def _has_room_over_time(s: SearchState, item: int, host: int) -> bool:
     """Load rises only when something starts, so those are the moments to look at."""
     row, roomy = size_row(s, item, host), not s.has_waves
     for d in range(s.dimensions):
@@ -133,7 +133,7 @@ def _has_room_over_time(s: State, item: int, host: int) -> bool:
 
 
 @inline
-def _has_room_at(s: State, item: int, host: int, moment: int) -> bool:
+def _has_room_at(s: SearchState, item: int, host: int, moment: int) -> bool:
     row = size_row(s, item, host)
     for d in range(s.dimensions):
         s.load[d] = s.size[row, d]

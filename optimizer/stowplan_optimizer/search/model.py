@@ -1,7 +1,4 @@
-"""What the kernels know of an instance. It never changes, so all threads share it.
-
-Letters are those of `instance`. Arrays by item and by size have one more row, of nothing, which `NOWHERE` indexes.
-"""
+"""The read-only data of the local search. Shapes are written in the letters that `instance` explains."""
 
 import numpy as np
 
@@ -14,14 +11,19 @@ COUNTED = 2
 
 
 class SearchModel(KernelRecord):
+    """An instance's arrays, with what the kernels need precomputed. It never changes, so all threads share it.
+
+    Arrays by item and by size end in an extra row of zeros, so that `NOWHERE` (-1) is a valid index.
+    """
+
     dimensions: int
     host_type: Ints
     room: FloatTable  # [T, D]
     host_cost: Floats  # [H] with its first fire-up, unless those are counted over time
     scale: Floats  # [D] what a unit of overload weighs at first
-    taste: Floats  # [D] weights of the dot product between a size and free room
-    price: Floats  # [D] by scarcity
-    volume: Floats  # [H] room, at those prices
+    alignment_weight: Floats  # [D] weights of the dot product between a size and free room
+    price: Floats  # [D] higher for scarcer resources
+    volume: Floats  # [H] a capacity as one number, weighted by `price`
     run_start: Ints  # runs of adjacent hosts that nothing tells apart
     host_run: Ints
 
@@ -33,7 +35,7 @@ class SearchModel(KernelRecord):
     copy_start: Ints
     copy_item: Ints
     size: FloatTable  # [V + 1, D]
-    bulk: Floats  # [V + 1] size, at the prices
+    bulk: Floats  # [V + 1] a size as one number: the sum of its dimensions, weighted by `price`
     value: Floats
     variant_row: Ints
     variant: IntTable
@@ -51,10 +53,10 @@ class SearchModel(KernelRecord):
     first_period: Ints
     end_period: Ints
 
-    # A berth is a host on which an item has copies now.
-    berth_start: Ints  # [I + 1]
-    berth_host: Ints  # sorted within each item
-    berth_copies: Ints
+    # A home of an item is a host on which it has copies now.
+    home_start: Ints  # [I + 1]
+    home_host: Ints  # sorted within each item
+    home_copies: Ints
     running: Ints  # [I] copies that have a home
     move_cost: Floats
     max_moves: int
@@ -86,7 +88,7 @@ def build_model(instance: Instance) -> SearchModel:
     _add_items(model, instance)
     _add_time(model, instance)
     _add_prices(model, instance)
-    _add_berths(model, instance)
+    _add_homes(model, instance)
     _add_rules(model, instance)
     _add_runs(model, instance)
     return model
@@ -136,19 +138,19 @@ def _add_prices(model: SearchModel, instance: Instance) -> None:
     scarcity /= scarcity.sum()
     model.scale = np.where(unit > 0, unit, 1) / np.sqrt(slots)
     model.price = scarcity * unit
-    model.taste = model.price * unit
+    model.alignment_weight = model.price * unit
     model.bulk = model.size @ model.price
     model.volume = np.maximum(model.room @ model.price, 1e-12)[instance.host_type]
 
 
-def _add_berths(model: SearchModel, instance: Instance) -> None:
+def _add_homes(model: SearchModel, instance: Instance) -> None:
     running = instance.home != NOWHERE
     hosts, items = len(instance.host_type) + 1, len(instance.count)
     pairs = instance.copy_item[running].astype(np.int64) * hosts + instance.home[running]
-    berths, copies = np.unique(pairs, return_counts=True)
-    model.berth_start = np.searchsorted(berths // hosts, np.arange(items + 1)).astype(np.int32)
-    model.berth_host = (berths % hosts).astype(np.int32)
-    model.berth_copies = copies.astype(np.int32)
+    homes, copies = np.unique(pairs, return_counts=True)
+    model.home_start = np.searchsorted(homes // hosts, np.arange(items + 1)).astype(np.int32)
+    model.home_host = (homes % hosts).astype(np.int32)
+    model.home_copies = copies.astype(np.int32)
     model.running = np.bincount(instance.copy_item[running], minlength=items).astype(np.int32)
     model.max_moves = len(running) if instance.max_moves is None else instance.max_moves
 
@@ -180,7 +182,7 @@ def _add_rules(model: SearchModel, instance: Instance) -> None:
 
 def _add_runs(model: SearchModel, instance: Instance) -> None:
     first = np.zeros(len(instance.host_type) + 1, np.bool_)
-    first[instance.type_start] = first[model.berth_host] = first[model.berth_host + 1] = True
+    first[instance.type_start] = first[model.home_host] = first[model.home_host + 1] = True
     if not first.all():
         for table in (instance.allowed, instance.variant, instance.rules.enforced, instance.rules.domain == NOWHERE):
             first[1:-1] |= (table[:, 1:] != table[:, :-1]).any(axis=0)

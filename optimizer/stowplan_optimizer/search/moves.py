@@ -1,64 +1,68 @@
-"""Counts and prices moves. Copies are equal, so a copy stays if it is on a berth of its item that is not overfull."""
+"""Counts and prices moves.
+
+Copies of an item are interchangeable. So a copy counts as staying if its host is a *home* of the item (a host where it
+runs now) and holds no more copies of the item than it does now.
+"""
 
 from stowplan_optimizer.instance import NOWHERE, Ints
 from stowplan_optimizer.jit import inline, inner
 from stowplan_optimizer.search.basics import find
-from stowplan_optimizer.search.state import State
+from stowplan_optimizer.search.state import SearchState
 
 
 @inline
-def berth_of(s: State, item: int, host: int) -> int:
-    return find(s.berth_host, s.berth_start[item], s.berth_start[item + 1], host)
+def home_of(s: SearchState, item: int, host: int) -> int:
+    return find(s.home_host, s.home_start[item], s.home_start[item + 1], host)
 
 
 @inline
-def would_stay(s: State, item: int, host: int) -> bool:
+def would_stay(s: SearchState, item: int, host: int) -> bool:
     """Whether one more copy on this host counts as one that stayed."""
-    berth = berth_of(s, item, host)
-    return berth != NOWHERE and bool(s.berth_now[berth] < s.berth_copies[berth])
+    home = home_of(s, item, host)
+    return home != NOWHERE and bool(s.home_now[home] < s.home_copies[home])
 
 
 @inline
-def is_staying(s: State, copy: int) -> bool:
-    berth = s.copy_berth[copy]
-    return bool(berth != NOWHERE and s.berth_now[berth] <= s.berth_copies[berth])
+def is_staying(s: SearchState, copy: int) -> bool:
+    home = s.copy_home[copy]
+    return bool(home != NOWHERE and s.home_now[home] <= s.home_copies[home])
 
 
 @inline
-def item_moves(s: State, item: int) -> int:
+def item_moves(s: SearchState, item: int) -> int:
     return int(min(s.running[item], s.placed[item]) - s.stays[item])
 
 
 @inline
-def is_eligible(s: State, item: int, host: int) -> bool:
+def is_eligible(s: SearchState, item: int, host: int) -> bool:
     return bool(s.allowed[s.allowed_row[item], host] or (s.may_stay[item] and would_stay(s, item, host)))
 
 
 @inline
-def nearest_source(s: State, item: int, host: int) -> float:
-    """The distance to the host from the nearest berth that a copy has left."""
+def nearest_source(s: SearchState, item: int, host: int) -> float:
+    """The distance to the host from the nearest home that a copy has left."""
     if not len(s.distance_weight):
         return 1.0
     nearest = 1e300
-    for berth in range(s.berth_start[item], s.berth_start[item + 1]):
-        if s.berth_now[berth] < s.berth_copies[berth]:
-            nearest = min(nearest, _distance(s, s.berth_host[berth], host))
+    for home in range(s.home_start[item], s.home_start[item + 1]):
+        if s.home_now[home] < s.home_copies[home]:
+            nearest = min(nearest, _distance(s, s.home_host[home], host))
     return nearest
 
 
 @inner
-def distance_moved(s: State, item: int) -> float:
-    """By a greedy matching of berths left to hosts reached. It can overstate; answers are priced exactly later."""
+def distance_moved(s: SearchState, item: int) -> float:
+    """By a greedy matching of homes left to hosts reached. It can overstate; answers are priced exactly later."""
     sources = targets = 0
-    for berth in range(s.berth_start[item], s.berth_start[item + 1]):
-        for _ in range(s.berth_copies[berth] - s.berth_now[berth]):
-            s.sources[sources] = s.berth_host[berth]
+    for home in range(s.home_start[item], s.home_start[item + 1]):
+        for _ in range(s.home_copies[home] - s.home_now[home]):
+            s.sources[sources] = s.home_host[home]
             sources += 1
-        for _ in range(s.berth_now[berth] - s.berth_copies[berth]):
-            s.targets[targets] = s.berth_host[berth]
+        for _ in range(s.home_now[home] - s.home_copies[home]):
+            s.targets[targets] = s.home_host[home]
             targets += 1
     for copy in range(s.copy_start[item], s.copy_start[item + 1]):
-        if s.where[copy] != NOWHERE and s.copy_berth[copy] == NOWHERE:
+        if s.where[copy] != NOWHERE and s.copy_home[copy] == NOWHERE:
             s.targets[targets] = s.where[copy]
             targets += 1
     s.work += 4 * (sources * targets + s.copy_start[item + 1] - s.copy_start[item])
@@ -68,7 +72,7 @@ def distance_moved(s: State, item: int) -> float:
 
 
 @inline
-def _distance(s: State, source: int, target: int) -> float:
+def _distance(s: SearchState, source: int, target: int) -> float:
     distance = 1.0
     for label in range(len(s.distance_weight)):
         distance += s.distance_weight[label] * (s.distance_label[label, source] != s.distance_label[label, target])
@@ -76,7 +80,7 @@ def _distance(s: State, source: int, target: int) -> float:
 
 
 @inline
-def _match(s: State, few: Ints, few_count: int, many: Ints, many_count: int) -> float:
+def _match(s: SearchState, few: Ints, few_count: int, many: Ints, many_count: int) -> float:
     """Hosts with a partner that is as near as can be go first, so that no other takes it from them."""
     total = 0.0
     for farthest in (1.0, 1e300):

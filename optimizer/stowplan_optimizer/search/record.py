@@ -1,4 +1,4 @@
-"""A set of named arrays and numbers that kernels receive as one pointer.
+"""A struct of arrays and numbers that a kernel receives as one pointer.
 
 numba passes a tuple of arrays by value, seven words for each, and a `structref` needs reference counting. With a
 hundred fields, either costs more than the short helpers that they are passed to.
@@ -32,9 +32,9 @@ _WORD = ir.IntType(64)
 
 
 class KernelRecord:
-    """Annotate fields as `int`, `float`, `bool` or one of the array types above. Numbers start at 0.
+    """The base class of such structs. Annotate fields as `int`, `float`, `bool` or one of the array types above.
 
-    Python may replace an array between calls. Kernels may change numbers and the arrays' contents.
+    Numbers start at 0. Python may replace an array between calls. Kernels may change numbers and the arrays' contents.
     """
 
     def __init__(self) -> None:

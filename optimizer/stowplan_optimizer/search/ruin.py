@@ -1,31 +1,31 @@
-"""Ways to take a few related copies off their hosts and into the queue, for `rebuild` to place again."""
+"""The ruin step of ruin and recreate: ways to take a few related copies off their hosts and queue them."""
 
 from stowplan_optimizer.instance import NOWHERE, Ints
 from stowplan_optimizer.jit import inline, inner
 from stowplan_optimizer.search.basics import below, chance
 from stowplan_optimizer.search.insertion import drop_service
-from stowplan_optimizer.search.ledger import activate, relocate
+from stowplan_optimizer.search.journal import activate, relocate
 from stowplan_optimizer.search.moves import is_staying
-from stowplan_optimizer.search.state import State
+from stowplan_optimizer.search.state import SearchState
 
 MOST_RELATED = 24  # copies of one service or rule that are taken at once
 
 
 @inner
-def ruin(s: State) -> int:
+def ruin(s: SearchState) -> int:
     """Returns a host that was opened for the occasion, or NOWHERE."""
     way, copy, opened = below(s, 16), below(s, len(s.where)), NOWHERE
     service = s.item_service[s.copy_item[copy]]
     if s.broken and way < 8:
         _take_rule(s, _broken_rule(s))
     elif s.waiting_count and (way < 6 or (s.missing and way < 12)):
-        _call_up(s)
+        _queue_unplaced(s)
     elif way == 6 and s.optional[service]:
         drop_service(s, service)
     elif way in (7, 8) and s.moves:
         _send_home(s)
     elif way == 9:
-        _take_kin(s, s.copy_item[copy])
+        _take_related(s, s.copy_item[copy])
     elif way in (10, 11, 12):
         opened = _open_spare(s) if way == 10 else NOWHERE
         for _ in range(1 + below(s, 2) * below(s, 4)):
@@ -38,7 +38,7 @@ def ruin(s: State) -> int:
 
 
 @inner
-def enqueue(s: State, copy: int) -> None:
+def enqueue(s: SearchState, copy: int) -> None:
     if s.queue_count < len(s.queue):
         relocate(s, copy, NOWHERE)
         s.queue[s.queue_count] = copy
@@ -46,7 +46,7 @@ def enqueue(s: State, copy: int) -> None:
 
 
 @inner
-def _thin_out(s: State, host: int, share: float) -> None:
+def _thin_out(s: SearchState, host: int, share: float) -> None:
     copy = s.head[host] if host != NOWHERE else NOWHERE
     while copy != NOWHERE:
         following = s.after[copy]
@@ -56,7 +56,7 @@ def _thin_out(s: State, host: int, share: float) -> None:
 
 
 @inline
-def _emptier_host(s: State) -> int:
+def _emptier_host(s: SearchState) -> int:
     if not s.active_count:
         return NOWHERE
     host: int = s.active[below(s, s.active_count)]
@@ -68,7 +68,7 @@ def _emptier_host(s: State) -> int:
 
 
 @inline
-def _open_spare(s: State) -> int:
+def _open_spare(s: SearchState) -> int:
     for _ in range(8):
         run = below(s, len(s.spare_count))
         if s.spare_count[run]:
@@ -80,7 +80,7 @@ def _open_spare(s: State) -> int:
 
 
 @inline
-def _call_up(s: State) -> None:
+def _queue_unplaced(s: SearchState) -> None:
     """Queue a copy that is nowhere, with all that its service lacks; a required one if there is any."""
     copy = s.waiting[below(s, s.waiting_count)]
     for _ in range(32 if s.missing else 0):
@@ -98,20 +98,20 @@ def _call_up(s: State) -> None:
 
 
 @inline
-def _send_home(s: State) -> None:
-    """Take a copy that has moved, and some of those that have come to a berth of its item."""
+def _send_home(s: SearchState) -> None:
+    """Take a copy that has moved, and some of those that have come to a home of its item."""
     for _ in range(32):
         copy = below(s, len(s.where))
         item = s.copy_item[copy]
         s.work += 10
         if s.where[copy] == NOWHERE or not s.running[item] or is_staying(s, copy):
             continue
-        first, count = s.berth_start[item], s.berth_start[item + 1] - s.berth_start[item]
+        first, count = s.home_start[item], s.home_start[item + 1] - s.home_start[item]
         offset = below(s, count)
         for k in range(min(count, 64)):
-            berth = first + (offset + k) % count
-            host = s.berth_host[berth]
-            if s.berth_now[berth] < s.berth_copies[berth] and s.held[host]:
+            home = first + (offset + k) % count
+            host = s.home_host[home]
+            if s.home_now[home] < s.home_copies[home] and s.held[host]:
                 enqueue(s, copy)
                 guest = s.head[host]
                 while guest != NOWHERE:
@@ -123,7 +123,7 @@ def _send_home(s: State) -> None:
 
 
 @inline
-def _broken_rule(s: State) -> int:
+def _broken_rule(s: SearchState) -> int:
     rule = below(s, len(s.rule_broken))
     while not s.rule_broken[rule]:
         rule = (rule + 1) % len(s.rule_broken)
@@ -132,7 +132,7 @@ def _broken_rule(s: State) -> int:
 
 
 @inline
-def _take_kin(s: State, item: int) -> None:
+def _take_related(s: SearchState, item: int) -> None:
     rules = s.tallied_start[item + 1] - s.tallied_start[item]
     if rules and chance(s) < 0.7:
         _take_rule(s, s.tallied_parts[s.tallied_start[item] + below(s, rules)] >> 2)
@@ -142,21 +142,21 @@ def _take_kin(s: State, item: int) -> None:
 
 
 @inner
-def _take_rule(s: State, rule: int) -> None:
+def _take_rule(s: SearchState, rule: int) -> None:
     share = 1.0 if chance(s) < 0.5 else chance(s)
     _take_side(s, s.subject_start, s.subject_items, rule, share)
     _take_side(s, s.counted_start, s.counted_items, rule, share * below(s, 2))
 
 
 @inline
-def _take_side(s: State, start: Ints, items: Ints, rule: int, share: float) -> None:
+def _take_side(s: SearchState, start: Ints, items: Ints, rule: int, share: float) -> None:
     count = start[rule + 1] - start[rule]
     for k in range(start[rule], start[rule + 1]):
         _take_some(s, s.copy_start[items[k]], s.copy_start[items[k] + 1], share * min(1.0, MOST_RELATED / count))
 
 
 @inner
-def _take_some(s: State, first: int, end: int, share: float) -> None:
+def _take_some(s: SearchState, first: int, end: int, share: float) -> None:
     if chance(s) < 0.9:  # Now and then all of them: a large group that keeps together can move in no other way.
         share *= min(1.0, MOST_RELATED / (end - first))
     for copy in range(first, end):

@@ -1,14 +1,14 @@
-"""Limits, spreads and affinities.
+"""Checks limits, spreads and affinities as the local search changes the placement.
 
-Taking a copy away never breaks a limit, so limits are kept at all times. It can break a spread or an affinity, so
-those may be broken for a while, and the state knows by how much.
+Taking a copy away never breaks a limit, so limits are kept at all times. It can break a spread or an affinity, so those
+may be broken for a while, and the state counts by how much.
 """
 
 from stowplan_optimizer.instance import NOWHERE, Ints, RuleKind
 from stowplan_optimizer.jit import inline, inner
 from stowplan_optimizer.search.basics import find
 from stowplan_optimizer.search.model import COUNTED, SUBJECT
-from stowplan_optimizer.search.state import State
+from stowplan_optimizer.search.state import SearchState
 
 LIMIT = int(RuleKind.LIMIT)
 SPREAD = int(RuleKind.SPREAD)
@@ -17,7 +17,7 @@ SUBJECTS, COUNTS, ANCHORS = 0, 1, 2  # columns of the tally
 
 
 @inner
-def keeps_local_limits(s: State, item: int, host: int, leaving: int) -> bool:
+def keeps_local_limits(s: SearchState, item: int, host: int, leaving: int) -> bool:
     """Whether the limits over single hosts let `item` in, once the copy `leaving` (or NOWHERE) has gone."""
     if s.local_start[item] == s.local_start[item + 1]:
         return True
@@ -38,7 +38,7 @@ def keeps_local_limits(s: State, item: int, host: int, leaving: int) -> bool:
 
 
 @inline
-def obstructs(s: State, copy: int) -> bool:
+def obstructs(s: SearchState, copy: int) -> bool:
     """Whether taking a copy away helps against the limit that `keeps_local_limits` last found in the way."""
     rule, item = s.refusal >> 2, s.copy_item[copy]
     if s.refusal & SUBJECT:
@@ -47,7 +47,7 @@ def obstructs(s: State, copy: int) -> bool:
 
 
 @inner
-def keeps_domain_limits(s: State, item: int, host: int) -> bool:
+def keeps_domain_limits(s: SearchState, item: int, host: int) -> bool:
     for k in range(s.tallied_start[item], s.tallied_start[item + 1]):
         rule, roles = s.tallied_parts[k] >> 2, s.tallied_parts[k] & 3
         if s.rule_kind[rule] != LIMIT or not s.enforced[s.rule_scope[rule], host]:
@@ -61,7 +61,7 @@ def keeps_domain_limits(s: State, item: int, host: int) -> bool:
 
 
 @inner
-def discord(s: State, item: int, host: int) -> int:
+def rule_conflicts(s: SearchState, item: int, host: int) -> int:
     """How many spreads and affinities a new copy would break; or, if none, minus how many it would help to mend."""
     breaks = mends = 0
     for k in range(s.tallied_start[item], s.tallied_start[item + 1]):
@@ -83,7 +83,7 @@ def discord(s: State, item: int, host: int) -> int:
 
 
 @inner
-def update_tallies(s: State, item: int, host: int, step: int) -> None:
+def update_tallies(s: SearchState, item: int, host: int, step: int) -> None:
     for k in range(s.tallied_start[item], s.tallied_start[item + 1]):
         rule, roles = s.tallied_parts[k] >> 2, s.tallied_parts[k] & 3
         domain = s.domain[s.rule_scope[rule], host]
@@ -102,7 +102,7 @@ def update_tallies(s: State, item: int, host: int, step: int) -> None:
 
 
 @inner
-def faults(s: State) -> int:
+def faults(s: SearchState) -> int:
     """How far the placement is from valid, overload aside."""
     while s.stale_count:
         s.stale_count -= 1
@@ -116,7 +116,7 @@ def faults(s: State) -> int:
 
 
 @inline
-def _least(s: State, rule: int) -> int:
+def _least(s: SearchState, rule: int) -> int:
     first, end = s.tally_start[rule], s.tally_start[rule + 1]
     if s.least_is_zero[rule] or s.rule_total[rule] < end - first:
         return 0
@@ -128,7 +128,7 @@ def _least(s: State, rule: int) -> int:
 
 
 @inline
-def _breach(s: State, rule: int) -> int:
+def _breach(s: SearchState, rule: int) -> int:
     """Summed over the subjects. With few domains, one look at each usually shows that there is none."""
     first, end = s.tally_start[rule], s.tally_start[rule + 1]
     is_suspect = end - first > FEW_DOMAINS
@@ -149,7 +149,7 @@ def _breach(s: State, rule: int) -> int:
 
 
 @inline
-def _excess(s: State, rule: int, cell: int) -> int:
+def _excess(s: SearchState, rule: int, cell: int) -> int:
     counted = s.tally[cell, COUNTS]
     if s.rule_kind[rule] == SPREAD:
         return int(max(0, counted - s.rule_least[rule] - s.rule_amount[rule]))
@@ -157,7 +157,7 @@ def _excess(s: State, rule: int, cell: int) -> int:
 
 
 @inline
-def _mark_present(s: State, host: int, leaving: int, step: int) -> None:
+def _mark_present(s: SearchState, host: int, leaving: int, step: int) -> None:
     copy, listed = s.head[host], 0
     while copy != NOWHERE:
         if copy != leaving:
@@ -167,7 +167,7 @@ def _mark_present(s: State, host: int, leaving: int, step: int) -> None:
 
 
 @inline
-def _count_present(s: State, start: Ints, items: Ints, rule: int, host: int) -> int:
+def _count_present(s: SearchState, start: Ints, items: Ints, rule: int, host: int) -> int:
     """How many copies of a rule's side the marked host holds, found through whichever list is shorter."""
     count, low, high = 0, start[rule], start[rule + 1]
     if high - low <= 8 * s.held[host]:
@@ -185,7 +185,7 @@ def _count_present(s: State, start: Ints, items: Ints, rule: int, host: int) -> 
 
 
 @inner
-def _keeps_limit_over_time(s: State, rule: int, roles: int, item: int, host: int) -> bool:
+def _keeps_limit_over_time(s: SearchState, rule: int, roles: int, item: int, host: int) -> bool:
     moment = s.first_period[item]
     while moment < s.end_period[item]:
         subjects, next_subject = _alive(s, s.subject_start, s.subject_items, rule, host, moment)
@@ -197,7 +197,7 @@ def _keeps_limit_over_time(s: State, rule: int, roles: int, item: int, host: int
 
 
 @inline
-def _alive(s: State, start: Ints, items: Ints, rule: int, host: int, moment: int) -> tuple[int, int]:
+def _alive(s: SearchState, start: Ints, items: Ints, rule: int, host: int, moment: int) -> tuple[int, int]:
     """How many copies of a rule's side are in the host's domain at a moment, and when the next one starts."""
     alive, upcoming, scope = 0, 2**31, s.rule_scope[rule]
     for k in range(start[rule], start[rule + 1]):

@@ -1,4 +1,4 @@
-"""One thread's working placement, with all that the kernels keep up to date about it."""
+"""The mutable data of one thread of the local search."""
 
 import numpy as np
 
@@ -7,8 +7,13 @@ from stowplan_optimizer.search.model import SearchModel
 from stowplan_optimizer.search.record import Bools, Floats, FloatTable, Ints, IntTable
 
 
-class State(SearchModel):
-    entropy: int  # of the random numbers
+class SearchState(SearchModel):
+    """One thread's working placement, with its loads, counts, undo journal, best placement and scratch arrays.
+
+    It also has every field of `SearchModel`, so that a kernel needs only this one argument, `s`.
+    """
+
+    random_state: int  # of the random numbers
     work: int  # done so far, in rough nanoseconds, but counted, so that runs repeat
 
     where: Ints  # [C] the placement
@@ -44,8 +49,8 @@ class State(SearchModel):
     waiting_count: int
     waiting_at: Ints
 
-    berth_now: Ints
-    copy_berth: Ints
+    home_now: Ints
+    copy_home: Ints
     stays: Ints  # [I]
     move_bill: Floats  # [I]
 
@@ -75,18 +80,18 @@ class State(SearchModel):
     has_drifted: Bools
 
     # How a copy picks its host.
-    nudge: float  # worth less than any cost: settles ties
+    tie_break: float  # a weight that is smaller than any cost
     roomy: bool  # by the dot product with the free room, rather than the fullest host
     patience: int  # how many hosts with room are compared
     horizon: int  # how many active hosts are looked at before a spare one will do
     blink: float  # the chance of overlooking one
-    thrift: float  # 0: a new host counts with its whole cost; 1: with the share that the copy takes
+    cost_sharing: float  # 0: a new host counts with its whole cost; 1: with the share that the copy takes
     lenient: bool  # spreads and affinities may be broken
-    quote: float  # what the host last picked adds to the objective
+    marginal_gain: float  # what the host last picked adds to the objective
     refusal: int  # the part in a limit that last kept a copy out
     refusing: int  # the dimension that last had no room
 
-    # For `rebuild`.
+    # For `ruin_and_recreate`.
     temperature: float
     shaping: float  # reward for uneven fill, which leads towards empty hosts
     unevenness: float
@@ -97,18 +102,18 @@ class State(SearchModel):
 
     # For `repair`.
     weight: FloatTable  # [H, D] of overload
-    strain: Floats  # [H] weighted overload
-    strained: Ints
-    strained_count: int
-    strained_at: Ints
-    toll: float  # the strain that a move is worth
+    violation: Floats  # [H] weighted overload
+    overloaded: Ints
+    overloaded_count: int
+    overloaded_at: Ints
+    move_penalty: float  # what one move costs, in units of violation
     growth: float
     decay: float
     most_boost: float
-    setbacks: int
+    weight_rises: int
     reach: int  # work after which a scan gives up
     breadth: int  # how many of a host's copies a scan tries
-    awkwardness: Floats  # [I] how often a copy found every host barred by limits
+    times_blocked: Floats  # [I] how often a copy found every host barred by limits
     gain: float  # the best trade of a scan: copy `going` goes to `partner`, and `coming` comes from there
     boost: float  # by how much the weights must rise for it to pay
     going: int
@@ -123,30 +128,30 @@ class State(SearchModel):
     our_relief: Floats
     theirs: Ints
     their_rows: Ints
-    their_tolls: Floats
+    their_penalties: Floats
     their_sizes: Floats
     sources: Ints
     targets: Ints
 
 
-def empty_state(model: SearchModel, seed: int) -> State:
+def empty_state(model: SearchModel, seed: int) -> SearchState:
     """A state with nothing placed, and every host spare."""
-    state = State()
+    state = SearchState()
     state.share(model)
-    state.entropy = (seed * 0x9E3779B97F4A7C15 + 1) % 2**63 or 1
+    state.random_state = (seed * 0x9E3779B97F4A7C15 + 1) % 2**63 or 1
     hosts, copies, items = len(model.host_type), len(model.copy_item), len(model.minimum)
     for length, kind, names in (
-        (hosts, np.int32, "held fire_ups active strained"),
-        (hosts, np.float64, "filled strain"),
+        (hosts, np.int32, "held fire_ups active overloaded"),
+        (hosts, np.float64, "filled violation"),
         (hosts, np.bool_, "prepaid"),
         (copies, np.int32, "touched origin drifted sources targets"),
         (2 * copies, np.int32, "queue ours theirs their_rows"),
-        (2 * copies, np.float64, "rank our_relief their_tolls their_sizes"),
+        (2 * copies, np.float64, "rank our_relief their_penalties their_sizes"),
         (copies, np.bool_, "is_touched has_drifted"),
         (items, np.int32, "placed stays present"),
-        (items, np.float64, "move_bill awkwardness"),
+        (items, np.float64, "move_bill times_blocked"),
         (len(model.penalty), np.int32, "service_placed"),
-        (len(model.berth_host), np.int32, "berth_now"),
+        (len(model.home_host), np.int32, "home_now"),
         (len(model.rule_kind), np.int32, "rule_total rule_least rule_broken stale"),
         (len(model.rule_kind), np.bool_, "is_stale"),
         (model.dimensions, np.float64, "load"),
@@ -154,7 +159,7 @@ def empty_state(model: SearchModel, seed: int) -> State:
     ):
         for name in names.split():
             setattr(state, name, np.zeros(length, kind))
-    for length, names in ((hosts, "head active_at strained_at"), (copies, "where best after before copy_berth")):
+    for length, names in ((hosts, "head active_at overloaded_at"), (copies, "where best after before copy_home")):
         for name in names.split():
             setattr(state, name, np.full(length, NOWHERE, np.int32))
     for length, names in ((hosts, "spare spare_at"), (copies, "waiting waiting_at")):

@@ -12,9 +12,9 @@ from tests.optimizer.cases import bins, host, problem, service, solved
 
 
 def improved(case, seed=0, **limits):
-    instance, budget = build_instance(case), StopCriterion(**limits)
-    columns.improve(instance, budget, seed)
-    found = budget.incumbent
+    instance, criterion = build_instance(case), StopCriterion(**limits)
+    columns.improve(instance, criterion, seed)
+    found = criterion.incumbent
     if found.placement is not None:
         assert evaluate(case, instance.assignment(found.placement)) == pytest.approx(found.objective)
     return found

@@ -5,7 +5,7 @@ from stowplan_optimizer import generators, lifetimes
 from stowplan_optimizer.checker import evaluate
 from stowplan_optimizer.instance import build_instance
 from stowplan_optimizer.lifetimes import kernels
-from stowplan_optimizer.lifetimes.arrays import COST, new_plan, new_sweep
+from stowplan_optimizer.lifetimes.arrays import COST, new_schedule, new_sweep
 from stowplan_optimizer.lifetimes.layout import build_jobs, start_order
 from stowplan_optimizer.packings import packing_problem
 from stowplan_optimizer.stop_criterion import StopCriterion
@@ -22,14 +22,14 @@ MIXES = [
 
 
 def search(problem, iterations, seed=0, bound=np.inf):
-    instance, budget = build_instance(problem), StopCriterion(iterations=iterations)
-    budget.incumbent.tighten(bound)
-    lifetimes.improve(instance, budget, seed)
-    if budget.incumbent.placement is None:
+    instance, criterion = build_instance(problem), StopCriterion(iterations=iterations)
+    criterion.incumbent.tighten(bound)
+    lifetimes.improve(instance, criterion, seed)
+    if criterion.incumbent.placement is None:
         return None, None
-    assignment = instance.assignment(budget.incumbent.placement)
-    assert evaluate(problem, assignment) == pytest.approx(budget.incumbent.objective)
-    return assignment, budget.incumbent.objective
+    assignment = instance.assignment(criterion.incumbent.placement)
+    assert evaluate(problem, assignment) == pytest.approx(criterion.incumbent.objective)
+    return assignment, criterion.incumbent.objective
 
 
 @pytest.mark.parametrize("features", MIXES)
@@ -73,15 +73,15 @@ def test_steps_without_heat_never_add_a_fire_up_and_keep_true_books(crowd):
     instance = build_instance(generators.temporal(jobs=150, horizon=100))
     order, rng = start_order(instance), np.random.default_rng(0)
     jobs = build_jobs(instance, order, 1.0)._replace(price=np.zeros(1), steepness=np.zeros(1))
-    plan, sweep, pool = new_plan(jobs, 0), new_sweep(jobs), np.arange(20, dtype=np.int32)
+    schedule, sweep, pool = new_schedule(jobs, 0), new_sweep(jobs), np.arange(20, dtype=np.int32)
     hosts = rng.choice(pool, len(order))
     hosts[rng.choice(len(order), crowd, replace=False)] = 0
-    kernels.restore(jobs, plan, sweep, hosts)
-    costs = [plan.costs[COST]]
+    kernels.restore(jobs, schedule, sweep, hosts)
+    costs = [schedule.costs[COST]]
     for _ in range(300):
-        kernels.anneal(jobs, plan, sweep, pool, 1, 0.0, False)
-        costs.append(plan.costs[COST])
-    placement = np.empty_like(plan.host)
-    placement[order] = plan.host
+        kernels.anneal(jobs, schedule, sweep, pool, 1, 0.0, False)
+        costs.append(schedule.costs[COST])
+    placement = np.empty_like(schedule.host)
+    placement[order] = schedule.host
     assert costs == sorted(costs, reverse=True)
     assert costs[0] > costs[-1] == -instance.objective(placement) - len(set(placement))

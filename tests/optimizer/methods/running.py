@@ -13,9 +13,9 @@ SET_PARTITIONING = ["full-set", "full-set-size", "full-set-load", "partition-col
 
 def run(name, problem, *, seed=0, **limits):
     """The incumbent, with its `assignment`."""
-    instance, budget = build_instance(problem), StopCriterion(**limits)
-    methods.find(name).run(instance, budget, seed)
-    incumbent = budget.incumbent
+    instance, criterion = build_instance(problem), StopCriterion(**limits)
+    methods.find(name).run(instance, criterion, seed)
+    incumbent = criterion.incumbent
     incumbent.assignment = None if incumbent.placement is None else instance.assignment(incumbent.placement)
     if incumbent.assignment is not None:
         assert evaluate(problem, incumbent.assignment) == pytest.approx(incumbent.objective)

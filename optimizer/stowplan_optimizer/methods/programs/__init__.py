@@ -1,1 +1,1 @@
-"""The direct integer programs, and the two solvers that they are given to."""
+"""The integer programs that are solved directly, without column generation, and their solvers: HiGHS and CP-SAT."""

@@ -9,13 +9,15 @@ import math
 import numpy as np
 
 from stowplan_optimizer.instance import NOWHERE, Bools, Floats, Instance, Ints
-from stowplan_optimizer.methods.programs.model import Hint, Indices, Model, refuse_if_large
+from stowplan_optimizer.methods.programs.linear_model import Hint, Indices, LinearModel, refuse_if_large
 from stowplan_optimizer.methods.programs.rules import add_rules, coexisting
 
 _CORNERS = 16  # of the polygon that stands for a wave's circle
 
 
 class Formulation:
+    """Builds the integer program of an instance, and converts between its variables and placements."""
+
     def __init__(self, name: str, instance: Instance, hosts: int) -> None:
         """Only the first `hosts` hosts are in the model."""
         self._name, self._instance, self._hosts = name, instance, np.arange(hosts, dtype=np.int32)
@@ -25,7 +27,7 @@ class Formulation:
         self._together = coexisting(instance, np.arange(items, dtype=np.int32))
         sides = instance.size.shape[1] + _CORNERS * instance.has_waves
         refuse_if_large(name, items * hosts, 2 + sides * sum(map(len, self._together)) / items)
-        self.model = Model()
+        self.model = LinearModel()
         self._row = np.repeat(np.arange(items)[:, None], hosts, axis=1)
         self._row[instance.variant_row != NOWHERE] = instance.variant[:, :hosts]
         self._running = self._counts(instance.home)

@@ -1,6 +1,6 @@
-"""The programs that assign each copy to one of some equal bins: the vector paper's, and SMM, M1 and M2 over time.
+"""Integer programs that assign each copy to one of some equal bins: the vector paper's, and the temporal paper's.
 
-Each starts from a heuristic's answer, which also limits the number of bins.
+The temporal ones are SMM, M1 and M2. Each starts from a heuristic's answer, which also limits the number of bins.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import numpy as np
 from stowplan_optimizer.instance import NOWHERE, Bools, Floats, Instance, Ints
 from stowplan_optimizer.methods.equal_hosts import EqualHosts
 from stowplan_optimizer.methods.programs import highs
-from stowplan_optimizer.methods.programs.model import Hint, Indices, Model, refuse_if_large
+from stowplan_optimizer.methods.programs.linear_model import Hint, Indices, LinearModel, refuse_if_large
 from stowplan_optimizer.methods.temporal_heuristics import by_arrival
 from stowplan_optimizer.stop_criterion import StopCriterion
 
@@ -25,7 +25,7 @@ class PackingProgram:
         self._name, self._hosts, self._copies = name, hosts, copies
         self._start, self._end, self._size = hosts.start[copies], hosts.end[copies], hosts.size[copies]
         refuse_if_large(name, len(copies) * bins, 1 + len(hosts.room))
-        self.model = model = Model()
+        self.model = model = LinearModel()
         model.constant = hosts.value
         self._x = model.variables((len(copies), bins))
         self._z = model.variables(bins, profit=-hosts.price)
@@ -102,7 +102,7 @@ def _solve(
     name: str,
     formulate: Callable[[PackingProgram], None],
     instance: Instance,
-    budget: StopCriterion,
+    criterion: StopCriterion,
     seed: int,
     *,
     sees_fire_ups: bool = True,
@@ -111,18 +111,18 @@ def _solve(
         if hosts.fits(bins := program.bins(values)):
             hosts.offer(bins)
 
-    hosts = EqualHosts(instance, budget)
+    hosts = EqualHosts(instance, criterion)
     hosts.refuse_beyond(name, _MOST_COPIES)
     start = by_arrival(hosts, look_ahead=0)
     bins = hosts.hosts_worth_trying(start) if sees_fire_ups else min(int(start.max()) + 1, hosts.available)
     program = PackingProgram(name, hosts, np.arange(len(hosts)), bins)
     formulate(program)
-    result = highs.solve(program.model, budget, seed, program.hint(start), offer if sees_fire_ups else None)
+    result = highs.solve(program.model, criterion, seed, program.hint(start), offer if sees_fire_ups else None)
     if result.values is not None:
         offer(result.values)
-    if sees_fire_ups or budget.incumbent.placement is None:
+    if sees_fire_ups or criterion.incumbent.placement is None:
         hosts.offer(start)
-    result.prove(instance, budget)
+    result.prove(instance, criterion)
 
 
 vector_program = partial(_solve, "vector-ip", PackingProgram.add_vector_program)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from stowplan_optimizer.instance import NOWHERE, Instance, Ints, RuleKind
-from stowplan_optimizer.methods.programs.model import Indices, Model, refuse_if_large
+from stowplan_optimizer.methods.programs.linear_model import Indices, LinearModel, refuse_if_large
 
 
 def coexisting(instance: Instance, items: Ints) -> list[Ints]:
@@ -17,7 +17,7 @@ def coexisting(instance: Instance, items: Ints) -> list[Ints]:
     ]
 
 
-def add_rules(name: str, model: Model, instance: Instance, x: Indices) -> None:
+def add_rules(name: str, model: LinearModel, instance: Instance, x: Indices) -> None:
     rules = instance.rules
     refuse_if_large(name, x.size, (len(rules.counted.values) + len(rules.subjects.values)) / len(x))
     for number, kind in enumerate(rules.kind):
@@ -26,9 +26,9 @@ def add_rules(name: str, model: Model, instance: Instance, x: Indices) -> None:
 
 
 class _Rule:
-    """Makes one row for each domain. Those of exempt domains have no limit."""
+    """Adds one rule to the model, as a row for each domain. The rows of exempt domains have no limit."""
 
-    def __init__(self, model: Model, instance: Instance, x: Indices, number: int) -> None:
+    def __init__(self, model: LinearModel, instance: Instance, x: Indices, number: int) -> None:
         rules, scope = instance.rules, instance.rules.scope[number]
         self._model, self._instance = model, instance
         self._subjects, self._counted = rules.subjects.row(number), rules.counted.row(number)

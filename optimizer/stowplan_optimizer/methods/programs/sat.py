@@ -1,4 +1,4 @@
-"""Gives a model to OR-Tools' CP-SAT. An iteration is a conflict."""
+"""Solves a `LinearModel` with OR-Tools' CP-SAT. One iteration of the stop criterion is one conflict."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from ortools.sat.python import cp_model
 
-from stowplan_optimizer.methods.programs.model import Hint, Listener, Matrix, Model, Result
+from stowplan_optimizer.methods.programs.linear_model import Hint, LinearModel, Listener, Matrix, SolverResult
 from stowplan_optimizer.stop_criterion import StopCriterion
 
 _WORKERS = 8  # with fewer, CP-SAT leaves out some of its best strategies, however few the cores
@@ -18,28 +18,28 @@ _POLL_SECONDS = 0.05
 
 
 def solve(
-    model: Model, budget: StopCriterion, seed: int, hint: Hint | None, listener: Listener | None = None
-) -> Result:
-    loaded = None if budget.spent() else _loaded(model, hint)
-    if loaded is None or budget.spent():  # loading a large model takes seconds
-        return Result(None, math.inf)
+    model: LinearModel, criterion: StopCriterion, seed: int, hint: Hint | None, listener: Listener | None = None
+) -> SolverResult:
+    loaded = None if criterion.is_met() else _loaded(model, hint)
+    if loaded is None or criterion.is_met():  # loading a large model takes seconds
+        return SolverResult(None, math.inf)
     solver = cp_model.CpSolver()
     settings = solver.parameters
-    settings.max_time_in_seconds, settings.relative_gap_limit = budget.remaining(), budget.gap
+    settings.max_time_in_seconds, settings.relative_gap_limit = criterion.remaining(), criterion.gap
     settings.random_seed, settings.catch_sigint_signal, settings.absolute_gap_limit = seed % 2**31, False, 0
-    settings.num_workers = _WORKERS if budget.iterations is None else 1
-    if budget.iterations is not None:
-        settings.max_number_of_conflicts = min(budget.iterations, _UNLIMITED)
+    settings.num_workers = _WORKERS if criterion.iterations is None else 1
+    if criterion.iterations is not None:
+        settings.max_number_of_conflicts = min(criterion.iterations, _UNLIMITED)
     with ThreadPoolExecutor(1) as executor:
         running = executor.submit(solver.solve, loaded, _Relay(listener) if listener else None)
         while not wait([running], _POLL_SECONDS).done:
-            if budget.spent():
+            if criterion.is_met():
                 solver.stop_search()
     if running.result() == cp_model.INFEASIBLE:
-        return Result(None, -math.inf)
+        return SolverResult(None, -math.inf)
     if running.result() not in (cp_model.OPTIMAL, cp_model.FEASIBLE):
-        return Result(None, math.inf)
-    return Result(np.array(solver.response_proto.solution, np.float64), solver.best_objective_bound)
+        return SolverResult(None, math.inf)
+    return SolverResult(np.array(solver.response_proto.solution, np.float64), solver.best_objective_bound)
 
 
 class _Relay(cp_model.CpSolverSolutionCallback):  # type: ignore[misc]
@@ -60,7 +60,7 @@ def _whole(matrix: Matrix) -> Matrix:
     return matrix._replace(amount=np.floor(matrix.amount * scale[rows]), upper=upper)
 
 
-def _loaded(model: Model, hint: Hint | None) -> Any:
+def _loaded(model: LinearModel, hint: Hint | None) -> Any:
     loaded, matrix = cp_model.CpModel(), _whole(model.matrix())
     proto = loaded.proto
     for domain in np.column_stack([model.lower, model.upper]).astype(np.int64).tolist():

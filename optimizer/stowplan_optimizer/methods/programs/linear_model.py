@@ -1,4 +1,4 @@
-"""A linear model that is written an array at a time, and that either solver can be given."""
+"""A mixed-integer linear model that is built from NumPy arrays, and that HiGHS or CP-SAT can solve."""
 
 import math
 from collections.abc import Callable
@@ -21,23 +21,27 @@ Listener = Callable[[Floats], None]  # told the values of each better solution
 
 
 class Hint(NamedTuple):
+    """Values of some variables, for a solver to start from."""
+
     variables: Indices
     values: Floats
 
 
-class Result(NamedTuple):
+class SolverResult(NamedTuple):
+    """The best solution that a solver found, if any, and its bound."""
+
     values: Floats | None
     bound: float  # -inf if the model has no solution
 
-    def prove(self, instance: Instance, budget: StopCriterion) -> None:
+    def prove(self, instance: Instance, criterion: StopCriterion) -> None:
         """Record the bound. A solver that was stopped early knows less than the material bound does."""
-        budget.incumbent.tighten(max(self.bound, budget.incumbent.objective))
-        if not budget.proved():
-            budget.incumbent.tighten(quick_bound(instance))
+        criterion.incumbent.tighten(max(self.bound, criterion.incumbent.objective))
+        if not criterion.proved():
+            criterion.incumbent.tighten(quick_bound(instance))
 
 
 class Matrix(NamedTuple):
-    """Row `r` has the entries `start[r]` to `start[r + 1]`."""
+    """The constraints in compressed sparse row form: row `r` has the entries `start[r]` to `start[r + 1]`."""
 
     start: Ints
     variable: Ints
@@ -61,7 +65,7 @@ def refuse_if_large(name: str, variables: int, entries_each: float, instead: str
         raise too_large(name, f"its program has {variables:,} variables and about {entries:,} coefficients", instead)
 
 
-class Model:
+class LinearModel:
     """Maximise `constant + profit @ x` over non-negative variables."""
 
     def __init__(self) -> None:

@@ -1,4 +1,4 @@
-"""Says why a problem has no answer, where a plain reason exists."""
+"""Explains why a problem has no answer, where the cause is simple: an item fits nowhere, or a resource is short."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from stowplan_optimizer.instance import NOWHERE, Instance, Ints
 from stowplan_optimizer.stop_criterion import StopCriterion
 
 
-def plain_obstacle(instance: Instance, placement: Ints) -> str | None:
+def simple_cause(instance: Instance, placement: Ints) -> str | None:
     """A proof in words that no answer exists. Only the required items that the placement lacks are looked at."""
     for item in lacking_items(instance, placement)[:100].tolist():
         if reason := _no_host(instance, item):
@@ -55,7 +55,7 @@ def _shortage(instance: Instance) -> str | None:
     return None
 
 
-def no_answer(budget: StopCriterion, detail: str) -> NoAnswerError:
-    if budget.incumbent.bound == -np.inf:
+def no_answer(criterion: StopCriterion, detail: str) -> NoAnswerError:
+    if criterion.incumbent.bound == -np.inf:
         return NoAnswerError(f"no answer exists: the required services cannot all be placed ({detail})")
     return NoAnswerError(f"no valid answer was found, though one may exist: {detail}")

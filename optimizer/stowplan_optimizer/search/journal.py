@@ -1,18 +1,22 @@
-"""The only code that changes a placement: it keeps the books, and can undo all since the last commit."""
+"""The only code that changes the working placement.
+
+It keeps loads, counts and the objective up to date, and journals each change, so that all since the last `commit` can
+be rolled back.
+"""
 
 from stowplan_optimizer.instance import NOWHERE, Bools, Ints
 from stowplan_optimizer.jit import inline, inner, lean_kernel
 from stowplan_optimizer.search.basics import unlist
 from stowplan_optimizer.search.capacity import count_fire_ups, has_room, size_row
-from stowplan_optimizer.search.moves import berth_of, distance_moved, is_eligible, item_moves
+from stowplan_optimizer.search.moves import distance_moved, home_of, is_eligible, item_moves
 from stowplan_optimizer.search.rules import faults, keeps_domain_limits, keeps_local_limits, update_tallies
-from stowplan_optimizer.search.state import State
+from stowplan_optimizer.search.state import SearchState
 
 TOLERANCE = 1e-10
 
 
 @inner
-def relocate(s: State, copy: int, host: int) -> None:
+def relocate(s: SearchState, copy: int, host: int) -> None:
     """Put a copy on a host, or NOWHERE, without asking whether it may go there."""
     if not s.is_touched[copy]:
         s.is_touched[copy] = True
@@ -31,7 +35,7 @@ def relocate(s: State, copy: int, host: int) -> None:
 
 
 @inner
-def activate(s: State, host: int) -> None:
+def activate(s: SearchState, host: int) -> None:
     if s.active_at[host] != NOWHERE:
         return
     _withdraw(s, host)
@@ -40,14 +44,14 @@ def activate(s: State, host: int) -> None:
 
 
 @inner
-def deactivate(s: State, host: int) -> None:
+def deactivate(s: SearchState, host: int) -> None:
     if s.active_at[host] != NOWHERE:
         s.active_count -= 1
         unlist(s.active, s.active_at, host, s.active_count)
 
 
 @inner
-def retire(s: State, host: int) -> None:
+def retire(s: SearchState, host: int) -> None:
     """Make a host spare, if it is empty."""
     s.prepaid[host] = False
     if s.held[host] == 0 and s.spare_at[host] == NOWHERE:
@@ -59,7 +63,7 @@ def retire(s: State, host: int) -> None:
 
 
 @inner
-def commit(s: State) -> None:
+def commit(s: SearchState) -> None:
     """Keep the changes, and remember the placement if it is the best so far."""
     for k in range(s.touched_count):
         copy = s.touched[k]
@@ -82,7 +86,7 @@ def commit(s: State) -> None:
 
 
 @inner
-def beats_best(s: State) -> bool:
+def beats_best(s: SearchState) -> bool:
     if faults(s) != s.best_faults:
         return faults(s) < s.best_faults
     gain = (s.objective - s.best_objective) + (s.rounding - s.best_rounding)
@@ -90,7 +94,7 @@ def beats_best(s: State) -> bool:
 
 
 @inner
-def roll_back(s: State) -> None:
+def roll_back(s: SearchState) -> None:
     for k in range(s.touched_count):
         copy = s.touched[k]
         host = s.where[copy]
@@ -103,7 +107,7 @@ def roll_back(s: State) -> None:
 
 
 @lean_kernel
-def settle(s: State, may_keep: bool) -> bool:
+def settle(s: SearchState, may_keep: bool) -> bool:
     """Commit the changes if they beat the best placement, and undo them otherwise."""
     if may_keep and beats_best(s):
         commit(s)
@@ -113,7 +117,7 @@ def settle(s: State, may_keep: bool) -> bool:
 
 
 @lean_kernel
-def adopt(s: State, placement: Ints) -> None:
+def adopt(s: SearchState, placement: Ints) -> None:
     """Take on a placement and forget the best one. Copies that do not fit or may not be there are left nowhere."""
     for copy in range(len(placement)):
         if s.where[copy] != placement[copy]:
@@ -127,7 +131,7 @@ def adopt(s: State, placement: Ints) -> None:
 
 
 @lean_kernel
-def confine(s: State, reachable: Bools, ready: Bools) -> None:
+def restrict_hosts(s: SearchState, reachable: Bools, ready: Bools) -> None:
     """Search only the reachable hosts. Those that are `ready` count as paid for, even while they are empty."""
     for host in range(len(reachable) - 1, -1, -1):
         deactivate(s, host)
@@ -142,12 +146,12 @@ def confine(s: State, reachable: Bools, ready: Bools) -> None:
 
 
 @inline
-def is_legal(s: State, item: int, host: int) -> bool:
+def is_legal(s: SearchState, item: int, host: int) -> bool:
     return keeps_domain_limits(s, item, host) and keeps_local_limits(s, item, host, NOWHERE)
 
 
 @inline
-def _withdraw(s: State, host: int) -> None:
+def _withdraw(s: SearchState, host: int) -> None:
     if s.spare_at[host] != NOWHERE:
         run = s.host_run[host]
         s.spare_count[run] -= 1
@@ -155,7 +159,7 @@ def _withdraw(s: State, host: int) -> None:
 
 
 @inline
-def _earn(s: State, amount: float) -> None:
+def _earn(s: SearchState, amount: float) -> None:
     total = s.objective + amount
     part = total - s.objective
     s.rounding += (s.objective - (total - part)) + (amount - part)
@@ -163,7 +167,7 @@ def _earn(s: State, amount: float) -> None:
 
 
 @inline
-def _link(s: State, copy: int, host: int) -> None:
+def _link(s: SearchState, copy: int, host: int) -> None:
     if s.held[host] == 0:
         activate(s, host)
     s.waiting_count -= 1
@@ -181,7 +185,7 @@ def _link(s: State, copy: int, host: int) -> None:
 
 
 @inline
-def _unlink(s: State, copy: int, host: int) -> None:
+def _unlink(s: SearchState, copy: int, host: int) -> None:
     earlier, later = s.before[copy], s.after[copy]
     if later != NOWHERE:
         s.before[later] = earlier
@@ -195,7 +199,7 @@ def _unlink(s: State, copy: int, host: int) -> None:
 
 
 @inline
-def _book_host(s: State, item: int, host: int, step: int) -> None:
+def _book_host(s: SearchState, item: int, host: int, step: int) -> None:
     row, filled = size_row(s, item, host), s.filled[host]
     s.held[host] += step
     s.filled[host] += step * s.bulk[row]
@@ -217,7 +221,7 @@ def _book_host(s: State, item: int, host: int, step: int) -> None:
 
 
 @inline
-def _book_item(s: State, copy: int, host: int, step: int) -> None:
+def _book_item(s: SearchState, copy: int, host: int, step: int) -> None:
     item = s.copy_item[copy]
     service = s.item_service[item]
     s.missing -= _shortfall(s, service)
@@ -228,11 +232,11 @@ def _book_item(s: State, copy: int, host: int, step: int) -> None:
     s.missing += _shortfall(s, service)
     if s.service_placed[service] == (step > 0):
         _earn(s, step * s.penalty[service])
-    berth = berth_of(s, item, host)
-    s.copy_berth[copy] = berth if step > 0 else NOWHERE
-    if berth != NOWHERE:
-        s.stays[item] += step * (s.berth_now[berth] - (step < 0) < s.berth_copies[berth])
-        s.berth_now[berth] += step
+    home = home_of(s, item, host)
+    s.copy_home[copy] = home if step > 0 else NOWHERE
+    if home != NOWHERE:
+        s.stays[item] += step * (s.home_now[home] - (step < 0) < s.home_copies[home])
+        s.home_now[home] += step
     moves = item_moves(s, item)
     s.moves += moves
     if s.move_cost[item]:
@@ -242,5 +246,5 @@ def _book_item(s: State, copy: int, host: int, step: int) -> None:
 
 
 @inline
-def _shortfall(s: State, service: int) -> int:
+def _shortfall(s: SearchState, service: int) -> int:
     return int(s.service_short[service]) if s.service_placed[service] or not s.optional[service] else 0

@@ -1,4 +1,7 @@
-"""Ruin and recreate under annealing, after Christiaens and Vanden Berghe's slack induction by string removals."""
+"""Ruin and recreate under simulated annealing.
+
+It follows Christiaens and Vanden Berghe's "slack induction by string removals".
+"""
 
 import math
 
@@ -7,15 +10,15 @@ from stowplan_optimizer.jit import inline, inner, lean_kernel
 from stowplan_optimizer.search.basics import below, chance
 from stowplan_optimizer.search.capacity import fits_alone, has_room
 from stowplan_optimizer.search.insertion import admit, best_host, drop_service
-from stowplan_optimizer.search.ledger import TOLERANCE, beats_best, commit, is_legal, relocate, retire, roll_back
+from stowplan_optimizer.search.journal import TOLERANCE, beats_best, commit, is_legal, relocate, retire, roll_back
 from stowplan_optimizer.search.moves import is_eligible
 from stowplan_optimizer.search.ruin import enqueue, ruin
 from stowplan_optimizer.search.rules import faults
-from stowplan_optimizer.search.state import State
+from stowplan_optimizer.search.state import SearchState
 
 
 @lean_kernel
-def rebuild(s: State, work: int, cooling: float) -> None:
+def ruin_and_recreate(s: SearchState, work: int, cooling: float) -> None:
     """Search for this much work, over which the temperature falls by the factor `exp(-cooling)`."""
     began, temperature = s.work, s.temperature
     while s.work < began + work:
@@ -25,13 +28,13 @@ def rebuild(s: State, work: int, cooling: float) -> None:
 
 
 @inline
-def _step(s: State) -> None:
+def _step(s: SearchState) -> None:
     old_faults, old_moves, objective, rounding = faults(s), s.moves, s.objective, s.rounding
     s.work += 200
     s.unevenness, s.queue_count = 0.0, 0
     s.roomy = chance(s) < 0.15
     s.blink = 0.3 if chance(s) < 0.2 else 0.01
-    s.thrift = 1.0 if chance(s) < 0.2 else 0.0
+    s.cost_sharing = 1.0 if chance(s) < 0.2 else 0.0
     s.lenient = chance(s) < 0.3
     opened = ruin(s)
     _sort_queue(s)
@@ -51,7 +54,7 @@ def _step(s: State) -> None:
 
 
 @inline
-def _sort_queue(s: State) -> None:
+def _sort_queue(s: SearchState) -> None:
     """Largest first, with more or less noise."""
     noise = 0.2 if chance(s) < 0.6 else 1e6 if chance(s) < 0.5 else 2.0
     for k in range(s.queue_count if s.queue_count < 2000 else 0):
@@ -65,9 +68,9 @@ def _sort_queue(s: State) -> None:
 
 
 @inline
-def _recreate(s: State, old_faults: int) -> bool:
+def _recreate(s: SearchState, old_faults: int) -> bool:
     """False if it gave up half way."""
-    shoves, retries, at_a_loss = below(s, 2) * below(s, 6), s.queue_count, chance(s) < 0.2
+    ejections, retries, at_a_loss = below(s, 2) * below(s, 6), s.queue_count, chance(s) < 0.2
     if chance(s) < 0.2:
         _refill(s, at_a_loss)
     k = 0
@@ -78,11 +81,11 @@ def _recreate(s: State, old_faults: int) -> bool:
         item = s.copy_item[copy]
         is_extra = s.placed[item] >= s.minimum[item]
         host = best_host(s, item)
-        if is_extra and (chance(s) < 0.1 or (host != NOWHERE and s.quote < 0 and not at_a_loss)):
+        if is_extra and (chance(s) < 0.1 or (host != NOWHERE and s.marginal_gain < 0 and not at_a_loss)):
             continue
-        if shoves and (host == NOWHERE or (s.held[host] == 0 and s.quote < 0 and chance(s) < 0.5)):
-            shoves -= 1
-            host = _shove(s, item, host)
+        if ejections and (host == NOWHERE or (s.held[host] == 0 and s.marginal_gain < 0 and chance(s) < 0.5)):
+            ejections -= 1
+            host = _eject_for(s, item, host)
         if host != NOWHERE:
             relocate(s, copy, host)
         elif retries and s.tallied_start[item] < s.tallied_start[item + 1] and s.queue_count < len(s.queue):
@@ -99,7 +102,7 @@ def _recreate(s: State, old_faults: int) -> bool:
 
 
 @inner
-def _refill(s: State, at_a_loss: bool) -> None:
+def _refill(s: SearchState, at_a_loss: bool) -> None:
     for _ in range(min(s.waiting_count, below(s, 5))):
         if s.waiting_count:
             service = s.item_service[s.copy_item[s.waiting[below(s, s.waiting_count)]]]
@@ -108,7 +111,7 @@ def _refill(s: State, at_a_loss: bool) -> None:
 
 
 @inner
-def _shove(s: State, item: int, otherwise: int) -> int:
+def _eject_for(s: SearchState, item: int, otherwise: int) -> int:
     """Make room on some host by queueing its copies, the small and the cheap first."""
     for _ in range(16 if s.active_count else 0):
         host: int = s.active[below(s, s.active_count)]
