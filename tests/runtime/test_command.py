@@ -1,10 +1,14 @@
+import asyncio
 import socket
 
 import pytest
 import yaml
+from aiohttp import web
+from aiohttp.test_utils import RawTestServer
 from click.testing import CliRunner
 
 from stowplan.cli import main
+from stowplan.kube.client import Api
 from stowplan.kube.credentials import load_credentials
 from stowplan_optimizer.errors import InputError
 
@@ -17,12 +21,17 @@ def kubeconfig(server="http://127.0.0.1:1"):
 
 
 def test_the_context_gives_the_token_and_the_namespace(tmp_path):
-    (tmp_path / "config").write_text(kubeconfig())
-    found = [load_credentials(tmp_path / "config", context) for context in (None, "b")]
-    assert [(each.authorization(), each.namespace) for each in found] == [
-        ("Bearer token-a", "in-a"),
-        ("Bearer token-b", "in-b"),
-    ]
+    async def echo(request):
+        return web.json_response(request.headers["Authorization"])
+
+    async def sent(context):
+        async with RawTestServer(echo) as server:
+            (tmp_path / "config").write_text(kubeconfig(f"http://127.0.0.1:{server.port}"))
+            credentials = load_credentials(tmp_path / "config", context)
+            async with Api(credentials) as api:
+                return await api.get("/"), credentials.namespace
+
+    assert [asyncio.run(sent(each)) for each in (None, "b")] == [("Bearer token-a", "in-a"), ("Bearer token-b", "in-b")]
 
 
 @pytest.mark.parametrize("text", ["", "[", "[]", "7", "contexts: 7", "\0", kubeconfig(server=""), kubeconfig()[:90]])

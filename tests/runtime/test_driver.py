@@ -16,11 +16,11 @@ def test_a_call_that_comes_while_services_are_read_is_answered_by_that_cycle():
             cache.put(parse_object(each))
         asked, answered = asyncio.Event(), asyncio.Event()
 
-        async def confirm_services(namespaces):
+        async def sync(namespaces):
             asked.set()
             await answered.wait()
 
-        informers = SimpleNamespace(is_current=lambda: True, confirm_services=confirm_services)
+        informers = SimpleNamespace(is_current=lambda: True, services=SimpleNamespace(sync=sync))
         arrivals = Arrivals(cache, time.monotonic, on_admitted=lambda gang: None)
         driver = Driver(arrivals, None, Metrics(), solver_wanted_until=0, informers=informers)
         running = asyncio.create_task(driver.run())

@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
 from typing import TypeVar
 
 import aiohttp
@@ -21,6 +20,7 @@ from stowplan.extender.protocol import (
     PreemptResult,
     Verbs,
 )
+from stowplan.kube.lease import Leader
 
 PEER_PREFIX = "/peer"
 NO_LEADER = "no replica of Stowplan is ready to place pods"
@@ -30,14 +30,6 @@ _QUICK = aiohttp.ClientTimeout(total=3)
 _HELD = aiohttp.ClientTimeout(total=28, sock_connect=3)
 _PATIENCE = 3.0
 _POLL = 0.05
-
-
-@dataclass(frozen=True, slots=True)
-class Leader:
-    """Where the leader takes calls from other replicas, and the token that they must show."""
-
-    address: str
-    token: str
 
 
 class Leaderless:

@@ -1,4 +1,4 @@
-"""A small asynchronous client for the API server. Objects stay raw JSON, since models cost twenty times as much."""
+"""A small asynchronous client for the API server. It keeps objects as JSON: the official models are far slower."""
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping
@@ -10,7 +10,6 @@ from urllib.parse import quote
 
 import aiohttp
 import msgspec
-import orjson
 from aiohttp.abc import AbstractStreamWriter
 from yarl import URL
 
@@ -25,7 +24,7 @@ NO_REPLY = 0
 PAGE_SIZE = 500
 
 _THROTTLED_TRIES = 4
-# Nobody reads the reply to a patch, and a whole plan would come back with each change of its status.
+# Nobody reads the reply to a patch. Without this, each change of a plan's status would return the whole plan.
 _METADATA_ONLY = "application/json;as=PartialObjectMetadata;g=meta.k8s.io;v=v1,application/json"
 _Reply = TypeVar("_Reply")
 
@@ -55,7 +54,7 @@ PLANS = Kind(SERVICES.api_version, "MigrationPlan", "migrationplans")
 
 
 class Event(msgspec.Struct, gc=False):
-    """Most of an object is of no use to us, so it stays JSON until someone picks out what is."""
+    """A watch event. The object stays undecoded, so that its reader can decode only the fields that it needs."""
 
     type: str
     object: msgspec.Raw
@@ -77,7 +76,7 @@ def decoded(kind: Kind, item: msgspec.Raw) -> Json:
 
 
 class ApiError(Exception):
-    """A refusal, or with status NO_REPLY a request that may or may not have taken effect."""
+    """An error from the API server. With status NO_REPLY no answer came, and the request may have taken effect."""
 
     def __init__(self, status: int, message: str, details: Json | None = None, retry_after: float = 1.0) -> None:
         super().__init__(f"{status}: {message}" if status else message)
@@ -96,7 +95,7 @@ class FencedError(Exception):
 
 
 class _FencedBody(aiohttp.BytesPayload):
-    """Checks the fence once more as the bytes leave, since connecting can take any length of time."""
+    """A request body that checks the Lease again as it is sent, since connecting can take any length of time."""
 
     def __init__(self, value: bytes, content_type: str, may_write: Callable[[], bool]) -> None:
         super().__init__(value, content_type=content_type)
@@ -109,7 +108,7 @@ class _FencedBody(aiohttp.BytesPayload):
 
 
 class Api:
-    """Use as `async with Api(credentials) as api`. Every failure is an ApiError or a FencedError."""
+    """The client: `async with Api(credentials) as api`. It raises ApiError, or FencedError if not `may_write`."""
 
     def __init__(
         self,
@@ -125,13 +124,7 @@ class Api:
         self._timeout = aiohttp.ClientTimeout(total=timeout)
 
     async def __aenter__(self) -> Self:
-        self._session = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(ssl=self._credentials.tls(), limit=0, keepalive_timeout=60),
-            headers={"User-Agent": "stowplan", "Accept": "application/json"},
-            cookie_jar=aiohttp.DummyCookieJar(),
-            skip_auto_headers=["Accept-Encoding"],
-            read_bufsize=2**18,
-        )
+        self._session = self._credentials.session()
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -178,13 +171,13 @@ class Api:
             if not coming.cancel() and not coming.cancelled():
                 coming.exception()
 
-    async def cached(self, kind: Kind, namespace: str | None) -> list[msgspec.Raw]:
-        """What the server's own cache holds. A consistent list soon after another waits up to 100 ms for etcd."""
+    async def list_cached(self, kind: Kind, namespace: str | None) -> list[msgspec.Raw]:
+        """Lists from the API server's watch cache. A consistent list soon after another waits up to 100 ms for etcd."""
         page: _Page = await self._request("GET", kind.path(namespace), {"resourceVersion": "0"}, decode=_page)
         return page.items or []
 
     async def cached_version(self, kind: Kind) -> int:
-        """How far that cache has got. The list asks for a name that nothing can have, and so is empty."""
+        """The resource version of that cache. The list selects a name that no object can have, so it is empty."""
         query = {"resourceVersion": "0", "fieldSelector": "metadata.name=-"}
         return int((await self.get(kind.path("default"), query))["metadata"]["resourceVersion"])
 
@@ -211,7 +204,7 @@ class Api:
         query: Mapping[str, str] | None,
         body: Json | None = None,
         content_type: str = "application/json",
-        decode: Callable[[bytes], _Reply] = orjson.loads,
+        decode: Callable[[bytes], _Reply] = msgspec.json.decode,
     ) -> _Reply:
         tries = 0
         while True:
@@ -219,7 +212,7 @@ class Api:
             if body is not None:
                 if not self._may_write():
                     raise FencedError
-                payload = _FencedBody(orjson.dumps(body), content_type, self._may_write)
+                payload = _FencedBody(msgspec.json.encode(body), content_type, self._may_write)
             try:
                 async with self._open(method, path, query, payload, self._timeout) as response:
                     return decode(await response.read())
@@ -239,38 +232,28 @@ class Api:
         payload: aiohttp.Payload | None,
         timeout: aiohttp.ClientTimeout,
     ) -> AsyncIterator[aiohttp.ClientResponse]:
-        credentials = self._credentials
+        url = URL(self._credentials.server + path, encoded=True)
         headers = {"Accept": _METADATA_ONLY} if method == "PATCH" else {}
-        if authorization := credentials.authorization():
-            headers["Authorization"] = authorization
         try:
             async with self._session.request(
-                method,
-                URL(credentials.server + path, encoded=True),
-                params=query,
-                data=payload,
-                headers=headers,
-                timeout=timeout,
-                proxy=credentials.proxy,
-                server_hostname=credentials.server_name,
-                allow_redirects=False,
+                method, url, params=query, data=payload, headers=headers, timeout=timeout, allow_redirects=False
             ) as response:
                 if response.status >= HTTPStatus.MULTIPLE_CHOICES:
-                    if (method, response.status) != ("GET", HTTPStatus.NOT_FOUND):  # That is an answer.
+                    if (method, response.status) != ("GET", HTTPStatus.NOT_FOUND):  # Not found is a normal answer.
                         self._on_error(method, response.status)
                     raise _refusal(response, await response.read())
                 yield response
-        except (aiohttp.ClientError, OSError, orjson.JSONDecodeError, msgspec.DecodeError) as error:
+        except (aiohttp.ClientError, OSError, UnicodeDecodeError, msgspec.DecodeError) as error:
             self._on_error(method, NO_REPLY)
             cause = str(error) or "timed out"
-            raise ApiError(NO_REPLY, f"no usable reply from {credentials.server}: {cause}") from error
+            raise ApiError(NO_REPLY, f"no usable reply from {self._credentials.server}: {cause}") from error
 
 
 def _refusal(response: aiohttp.ClientResponse, body: bytes) -> ApiError:
     delay = response.headers.get("Retry-After", "")
     retry_after = min(float(delay), 32.0) if delay.isdecimal() else 1.0
     try:
-        status = orjson.loads(body)
+        status = msgspec.json.decode(body)
         return ApiError(response.status, str(status["message"]), status.get("details"), retry_after)
-    except (orjson.JSONDecodeError, LookupError, TypeError, AttributeError):
+    except (UnicodeDecodeError, msgspec.DecodeError, LookupError, TypeError, AttributeError):
         return ApiError(response.status, " ".join(body[:200].decode(errors="replace").split()), None, retry_after)

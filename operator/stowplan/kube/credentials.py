@@ -1,47 +1,59 @@
-"""Finds the API server and how to prove who we are: a kubeconfig, or the pod's service account."""
+"""The API server's address and our credentials, from a kubeconfig or the pod's service account."""
 
 import os
 import ssl
 from pathlib import Path
 from typing import Any
 
+import aiohttp
 import yaml
 from kubernetes import client, config
 
 from stowplan_optimizer.errors import InputError
 
 _POD_NAMESPACE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
+# The official client does not validate a kubeconfig, so a malformed one can raise any of these.
+_MALFORMED = (config.ConfigException, yaml.YAMLError, OSError, ValueError, TypeError, LookupError, AttributeError)
 
 
 class Credentials:
-    """What the official client worked out, in the form that an HTTP client needs."""
+    """Turns the official client's configuration into aiohttp sessions, for our own client and for kopf."""
 
     def __init__(self, configuration: Any, namespace: str) -> None:
         self._configuration = configuration
         self.namespace = namespace
         self.server: str = configuration.host.rstrip("/")
-        self.server_name: str | None = configuration.tls_server_name
-        self.proxy: str | None = configuration.proxy
-        self.ca_file: str | None = configuration.ssl_ca_cert
-        self.certificate_file: str | None = configuration.cert_file
-        self.key_file: str | None = configuration.key_file
-        self.insecure = not configuration.verify_ssl
 
-    def authorization(self) -> str | None:
-        """The Authorization header. Ask for each request, since tokens are rotated."""
-        header: str | None = self._configuration.get_api_key_with_prefix("BearerToken", alias="authorization")
-        return header and header.strip()
+    def session(self, *middlewares: aiohttp.ClientMiddlewareType) -> aiohttp.ClientSession:
+        return aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(ssl=self._tls(), limit=0, keepalive_timeout=60),
+            proxy=self._configuration.proxy,
+            headers={"User-Agent": "stowplan", "Accept": "application/json"},
+            cookie_jar=aiohttp.DummyCookieJar(),
+            skip_auto_headers=["Accept-Encoding"],
+            read_bufsize=2**18,
+            middlewares=[self._authorize, *middlewares],
+        )
 
-    def tls(self) -> ssl.SSLContext:
+    async def _authorize(
+        self, request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
+    ) -> aiohttp.ClientResponse:
+        """The token is looked up for each request, since tokens are rotated."""
+        request.server_hostname = self._configuration.tls_server_name
+        if header := self._configuration.get_api_key_with_prefix("BearerToken", alias="authorization"):
+            request.headers["Authorization"] = header.strip()
+        return await send(request)
+
+    def _tls(self) -> ssl.SSLContext:
         try:
-            context = ssl.create_default_context(cafile=self.ca_file)
-            if self.certificate_file:
-                context.load_cert_chain(self.certificate_file, self.key_file)
+            context = ssl.create_default_context(cafile=self._configuration.ssl_ca_cert)
+            if self._configuration.cert_file:
+                context.load_cert_chain(self._configuration.cert_file, self._configuration.key_file)
         except OSError as error:
             raise InputError(f"cannot use the kubeconfig's certificates: {error}") from error
         # Many clusters' own authorities lack the extensions that Python 3.13 began to insist on.
         context.verify_flags &= ~ssl.VERIFY_X509_STRICT
-        if self.insecure:
+        if not self._configuration.verify_ssl:
             context.check_hostname = False
             context.verify_mode = ssl.CERT_NONE
         return context
@@ -75,15 +87,7 @@ def _from_kubeconfig(source: str, context: str | None) -> Credentials:
         loader = config.kube_config.KubeConfigLoader(merged, active_context=context, config_base_path=None)
         loader.load_and_set(configuration)
         namespace = loader.current_context["context"].get("namespace") or "default"
-    except (
-        config.ConfigException,
-        yaml.YAMLError,
-        OSError,
-        ValueError,
-        TypeError,
-        LookupError,
-        AttributeError,
-    ) as error:
+    except _MALFORMED as error:
         raise InputError(f"cannot use the kubeconfig {source}: {' '.join(str(error).split())}") from error
     if not str(configuration.host).startswith(("https://", "http://")):
         raise InputError(f"the kubeconfig {source} names no server")

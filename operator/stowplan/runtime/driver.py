@@ -99,7 +99,7 @@ class Driver:
         Watches do not keep step. A pod seen before its older service would be bound alone, against the service's rules.
         """
         checked = self._lone_pods()
-        await self._informers.confirm_services({pod.namespace for pod in checked.values()})
+        await self._informers.services.sync({pod.namespace for pod in checked.values()})
         return {key for key, pod in self._lone_pods().items() if key not in checked or checked[key].uid != pod.uid}
 
     def _lone_pods(self) -> dict[str, Pod]:

@@ -1,4 +1,4 @@
-"""Keeps the ledger in step with the cluster. Every replica does, so that a standby can take over at once."""
+"""The informers that fill the scheduler cache. Every replica runs them, so that a standby can take over at once."""
 
 import asyncio
 import logging
@@ -8,12 +8,11 @@ from collections.abc import Callable, Collection
 import msgspec
 
 from stowplan.kube.client import PLANS, PODS, POLICIES, SERVICES, Api, ApiError, Kind, decoded
-from stowplan.kube.confirming import ConfirmingWatch
 from stowplan.kube.credentials import Credentials
-from stowplan.kube.custom import CustomWatch
-from stowplan.kube.kopf_thread import Kopf
+from stowplan.kube.informer import Handler, Informer, ObjectName, RawInformer
+from stowplan.kube.kopf_informer import KopfInformer
+from stowplan.kube.kopf_operator import run_kopf
 from stowplan.kube.live import KINDS
-from stowplan.kube.watch import ObjectName, Sink, Watch
 from stowplan.model.objects import Pod, Record
 from stowplan.model.parse import parse_object
 from stowplan.runtime.unreadable import placeholder_for_unreadable
@@ -36,59 +35,54 @@ def _read(kind: Kind, item: msgspec.Raw, earlier: Record | None) -> Record | Non
 
 
 class Informers:
+    """One informer for each kind. kopf feeds those of the ElasticServices and the policy, and raw watches the rest."""
+
     def __init__(self, api: Api, credentials: Credentials, cache: SchedulerCache) -> None:
-        self._cache = cache
+        self._credentials, self._cache = credentials, cache
         self.listener: Callable[[Record, Collection[str]], None] | None = None
-        """Told of each change after the ledger, with the keys of the sets that it touches."""
+        """Called after each change to the cache, with the keys of the pod groups that it affects."""
         self.first_seen: dict[str, float] = {}
         """When each pending pod was first seen."""
-        self._plain = [
-            Watch(api, kind, self._sink(kind), optional=kind.name == "PodGroup")
+        self.services = KopfInformer(api, SERVICES, self._handler(SERVICES))
+        self._through_kopf = [self.services, KopfInformer(api, POLICIES, self._handler(POLICIES))]
+        # kopf decodes every event whole, which is too slow for pods and nodes, and for the status of a long plan.
+        self._raw = {
+            kind: RawInformer(api, kind, self._handler(kind), optional=kind.name == "PodGroup")
             for kind in (*KINDS, PLANS)
             if kind not in (SERVICES, POLICIES)
-        ]
-        # kopf gets only the policies. It does not keep the order of events, which `confirm_services` needs, and each
-        # change of a long plan's status would have it hold the interpreter for many milliseconds.
-        self._policies = CustomWatch(api, POLICIES, self._sink(POLICIES))
-        self._services = ConfirmingWatch(api, SERVICES, self._sink(SERVICES))
-        self.watches: list[Watch | CustomWatch] = [*self._plain, self._services, self._policies]
-        self._kopf = Kopf(credentials, [self._policies])
+        }
+        self.all: list[Informer] = [*self._raw.values(), *self._through_kopf]
 
     @property
     def unlisted(self) -> list[str]:
-        return [watch.kind.plural for watch in self.watches if not watch.listed.is_set()]
+        return [each.kind.plural for each in self.all if not each.listed.is_set()]
 
     @property
     def stuck(self) -> list[str]:
-        return [watch.kind.plural for watch in self.watches if time.monotonic() - watch.heard_at > STALE_AFTER]
+        return [each.kind.plural for each in self.all if time.monotonic() - each.heard_at > STALE_AFTER]
 
     def is_current(self) -> bool:
-        return all(watch.current for watch in self.watches)
+        return all(each.current for each in self.all)
 
     async def listed(self) -> None:
-        for watch in self.watches:
-            await watch.listed.wait()
-
-    async def confirm_services(self, namespaces: Collection[str]) -> None:
-        """Returns once the ledger has the ElasticServices that the API server shows there now. Raises `ApiError`."""
-        await self._services.confirm(namespaces)
+        for informer in self.all:
+            await informer.listed.wait()
 
     async def catch_up(self) -> None:
-        """Returns once the ledger shows all that a former leader wrote about pods."""
-        pods = next(watch for watch in self._plain if watch.kind == PODS)
+        """Returns once the cache shows everything that a former leader wrote to pods."""
         while True:
             try:
-                return await pods.catch_up()
+                return await self._raw[PODS].catch_up()
             except ApiError:
                 await asyncio.sleep(1)
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
-            group.create_task(self._kopf.run())
-            for watch in self.watches:
-                group.create_task(watch.run())
+            group.create_task(run_kopf(self._credentials, self._through_kopf))
+            for informer in self.all:
+                group.create_task(informer.run())
 
-    def _sink(self, kind: Kind) -> Sink:
+    def _handler(self, kind: Kind) -> Handler:
         records: dict[ObjectName, Record] = {}
 
         def take(name: ObjectName, item: msgspec.Raw | None) -> None:
@@ -108,7 +102,7 @@ class Informers:
         if self.listener:
             self.listener(record, keys)
         else:
-            self._cache.changes = Changes()  # A new leader looks at every waiting set anyway.
+            self._cache.changes = Changes()  # A new leader looks at every waiting pod group anyway.
         if not isinstance(record, Pod):
             return
         if record.key not in self._cache.pending:
@@ -116,5 +110,5 @@ class Informers:
             return
         self.first_seen.setdefault(record.key, time.monotonic())
         if any(key.startswith("PodGroup/") for key in keys):
-            for watch in self._plain:
-                watch.look_again()
+            for informer in self._raw.values():
+                informer.maybe_served.set()

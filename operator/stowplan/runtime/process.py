@@ -13,10 +13,10 @@ from stowplan.extender.protocol import Verbs
 from stowplan.extender.standby import Leaderless, Standby
 from stowplan.kube.client import Api, FencedError
 from stowplan.kube.credentials import Credentials
+from stowplan.kube.lease import Lease
 from stowplan.runtime import servers
 from stowplan.runtime.informers import Informers
 from stowplan.runtime.leader_session import LeaderSession
-from stowplan.runtime.lease import Lease
 from stowplan.runtime.memory import collect_garbage
 from stowplan.runtime.metrics import Metrics
 from stowplan.runtime.replica import Replica
@@ -130,7 +130,7 @@ class Process:
         metrics.partial_sets.set(len(session.parts) if session else 0)
         metrics.nodes_in_use.set(in_use)
         metrics.node_cost.set(cost)
-        for watch in sorted(self._replica.informers.watches, key=lambda watch: -watch.heard_at):
+        for watch in sorted(self._replica.informers.all, key=lambda watch: -watch.heard_at):
             metrics.watch_age.labels(watch.kind.plural).set(time.monotonic() - watch.heard_at)
 
     def _own_verbs(self) -> Verbs | None:

@@ -1,10 +1,11 @@
-"""Follows one kind of object: a paged list, then a watch, and a new list whenever the watch cannot go on."""
+"""Informers, as in client-go: each lists one kind of object, watches it, and tells a handler of every change."""
 
 import asyncio
 import logging
 import random
 import sys
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import aclosing, suppress
 from http import HTTPStatus
@@ -18,14 +19,13 @@ log = logging.getLogger(__name__)
 
 ObjectName = tuple[str, str]  # The namespace (empty if there is none) and the name.
 
-_WATCH_SECONDS = 60
+WATCH_SECONDS = 60
 _FIRST_RETRY = 0.2
 _LAST_RETRY = 3.0
 _UNSERVED_RETRY = 30.0
 
-
-Sink = Callable[[ObjectName, msgspec.Raw | None], None]
-"""Takes each new version of an object, and None when it has gone."""
+Handler = Callable[[ObjectName, msgspec.Raw | None], None]
+"""Is called with each new version of an object, and with None once it is deleted."""
 
 
 class _Metadata(msgspec.Struct, rename="camel", gc=False):
@@ -47,30 +47,58 @@ def identify(item: msgspec.Raw) -> tuple[ObjectName, str]:
     return (sys.intern(metadata.namespace), metadata.name), metadata.resource_version
 
 
-class Watch:
-    """It also tells of objects that went, or gave way to a namesake, while the watch was broken."""
+class Informer(ABC):
+    """Remembers the version of each object, so that a new list reveals what changed or was deleted meanwhile."""
 
-    def __init__(self, api: Api, kind: Kind, sink: Sink, *, optional: bool = False) -> None:
+    def __init__(self, api: Api, kind: Kind, handler: Handler) -> None:
         self.kind = kind
         self.listed = asyncio.Event()
-        self.current = False  # Whether events are flowing, so that what we know is up to date.
+        self.current = False  # Whether the watch is open, so that what we know is up to date.
         self.heard_at = time.monotonic()
         self._api = api
-        self._sink = sink
-        self._optional = optional
+        self._handler = handler
         self._versions: dict[ObjectName, str] = {}
+
+    @abstractmethod
+    async def run(self) -> None: ...
+
+    def _apply(self, name: ObjectName, version: str, item: msgspec.Raw, *, deleted: bool = False) -> None:
+        if self._versions.get(name) != version:
+            self._versions[name] = version
+            self._handler(name, item)
+        if deleted:
+            self._remove(name)
+
+    def _finish_list(self, seen: set[ObjectName]) -> None:
+        for name in self._versions.keys() - seen:
+            self._remove(name)
+        self.heard_at = time.monotonic()
+        self.listed.set()
+
+    def _remove(self, name: ObjectName) -> None:
+        del self._versions[name]
+        self._handler(name, None)
+
+
+class RawInformer(Informer):
+    """Lists and watches by itself, and passes objects on as undecoded JSON. An `optional` kind may lack its CRD."""
+
+    def __init__(self, api: Api, kind: Kind, handler: Handler, *, optional: bool = False) -> None:
+        super().__init__(api, kind, handler)
+        self._optional = optional
         self._resume_from: str | None = None
-        self._served = asyncio.Event()
+        self.maybe_served = asyncio.Event()
+        """Set it when something suggests that a missing CRD is installed now."""
         self._interrupt: asyncio.Timeout | None = None
-        self._caught_up: list[asyncio.Future[None]] = []
+        self._caught_up: asyncio.Event | None = None
 
     async def catch_up(self) -> None:
-        """Returns once every change made before the call has been told. It takes about a second."""
+        """Returns once every change made before the call is handled, in about a second. One caller at a time."""
         await self._api.get(self.kind.path(), {"limit": "1"})  # A consistent read brings the server's cache up to date.
-        self._caught_up.append(done := asyncio.get_running_loop().create_future())
+        self._caught_up = asyncio.Event()
         if self._interrupt and not self._interrupt.expired():
             self._interrupt.reschedule(0)
-        await done
+        await self._caught_up.wait()
 
     async def run(self) -> None:
         delay = _FIRST_RETRY
@@ -93,19 +121,15 @@ class Watch:
                 await asyncio.sleep(delay * random.uniform(0.5, 1))
                 delay = min(2 * delay, _LAST_RETRY)
 
-    def look_again(self) -> None:
-        """For a kind that was not served: something suggests that it is now."""
-        self._served.set()
-
     async def _wait_until_served(self) -> None:
-        """The kind's definition is not installed, so the cluster has no such objects."""
+        """The kind's CRD is not installed, so the cluster has no such objects."""
         self._resume_from = None
         self._finish_list(set())
         self.current = True
-        self._served.clear()
+        self.maybe_served.clear()
         await asyncio.sleep(_FIRST_RETRY)
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._served.wait(), _UNSERVED_RETRY)
+            await asyncio.wait_for(self.maybe_served.wait(), _UNSERVED_RETRY)
 
     async def _list(self) -> str:
         seen: set[ObjectName] = set()
@@ -121,25 +145,15 @@ class Watch:
         self._resume_from = version
         return version
 
-    def _finish_list(self, seen: set[ObjectName]) -> None:
-        for name in self._versions.keys() - seen:
-            self._remove(name)
-        self.heard_at = time.monotonic()
-        self.listed.set()
-
     async def _follow(self, version: str) -> None:
-        if asked := list(self._caught_up):
-            # A watch that the server ends in good order has left nothing out.
-            await self._stream(version, 1)
-            del self._caught_up[: len(asked)]
-            for done in asked:
-                if not done.done():
-                    done.set_result(None)
+        if (caught_up := self._caught_up) and not caught_up.is_set():
+            await self._stream(version, 1)  # When the server ends a watch normally, it has sent every earlier event.
+            caught_up.set()
             return
         try:
             with suppress(TimeoutError):
                 async with asyncio.timeout(None) as self._interrupt:
-                    await self._stream(version, _WATCH_SECONDS)
+                    await self._stream(version, WATCH_SECONDS)
         finally:
             self._interrupt = None
 
@@ -158,16 +172,5 @@ class Watch:
             raise ApiError(status.get("code", 500), status.get("message", "the watch failed"), status.get("details"))
         name, version = identify(event.object)
         if event.type != "BOOKMARK":
-            self._apply(name, version, event.object)
-        if event.type == "DELETED":
-            self._remove(name)
+            self._apply(name, version, event.object, deleted=event.type == "DELETED")
         self._resume_from = version
-
-    def _apply(self, name: ObjectName, version: str, item: msgspec.Raw) -> None:
-        if self._versions.get(name) != version:
-            self._versions[name] = version
-            self._sink(name, item)
-
-    def _remove(self, name: ObjectName) -> None:
-        del self._versions[name]
-        self._sink(name, None)

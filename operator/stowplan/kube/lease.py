@@ -1,7 +1,7 @@
-"""Elects one replica the leader, through a Lease.
+"""Leader election through a Lease.
 
-Kubernetes does not fence a former leader, so we do: `held` turns false by the local clock alone, well before another
-replica may take the Lease. A process that was frozen therefore knows, on waking, before it has asked anyone.
+Kubernetes does not stop a former leader from writing, so we do: `held` turns false by the local clock alone, well
+before another replica may take the Lease. A process that was frozen thus knows on waking that it no longer leads.
 """
 
 import asyncio
@@ -9,10 +9,10 @@ import logging
 import secrets
 import socket
 import time
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from http import HTTPStatus
 
-from stowplan.extender.standby import Leader
 from stowplan.kube.client import Api, ApiError, Json, Kind
 
 log = logging.getLogger(__name__)
@@ -27,7 +27,17 @@ def _now() -> float:
     return time.clock_gettime(time.CLOCK_BOOTTIME) if hasattr(time, "CLOCK_BOOTTIME") else time.monotonic()
 
 
+@dataclass(frozen=True, slots=True)
+class Leader:
+    """Where the leader takes calls from other replicas, and the bearer token that they must send."""
+
+    address: str
+    token: str
+
+
 class Lease:
+    """Acquires and renews the Lease. Its annotations tell a standby how to reach the leader, which is `other`."""
+
     def __init__(self, api: Api, *, namespace: str, name: str, address: str, duration: int) -> None:
         self.identity = f"{socket.gethostname()}_{secrets.token_hex(4)}"
         self.own = Leader(address, secrets.token_urlsafe(24))
@@ -52,7 +62,7 @@ class Lease:
             await asyncio.sleep(self._period / 4)
 
     def stand_down(self) -> None:
-        """End this term. What was promised in it is void even if we win the next one."""
+        """Ends the leader session. Its decisions are void even if we win the Lease again."""
         self.won.clear()
 
     async def run(self) -> None:
@@ -64,7 +74,7 @@ class Lease:
                 if getattr(error, "status", None) != HTTPStatus.CONFLICT:
                     log.warning("Cannot reach the Lease", extra={"error": str(error) or "timed out"})
             self.tried.set()
-            # A leader in good standing renews at Kubernetes' own pace. A retry, or a standby's look, comes sooner.
+            # A leader renews as often as client-go does. A retry, or a standby's read, comes twice as soon.
             await asyncio.sleep(self._period * (2 if self._written and self.held() else 1))
 
     async def release(self) -> None:
@@ -81,13 +91,13 @@ class Lease:
 
     async def _contend(self) -> None:
         asked_at = _now()
-        # After a lapse, the old term has to end before a new one may begin.
+        # If the Lease ran out meanwhile, the old leader session has to end before a new one may begin.
         if (await self._renew() or await self._acquire()) and (self.held() or not self.won.is_set()):
             self._good_until = asked_at + self._duration * 2 / 3
             self.won.set()
 
     async def _renew(self) -> bool:
-        """Without a read: the write fails if anyone has touched the Lease since our last."""
+        """Needs no read: the update conflicts if anyone has changed the Lease since our last write."""
         written, self._written = self._written, None
         if written is None:
             return False
