@@ -7,6 +7,7 @@ from click.testing import CliRunner
 
 from benchmarks import bitbrains
 from benchmarks.alibaba_cluster import cluster_dump
+from benchmarks.papers import best_values, cases
 from stowplan.cli import main
 
 
@@ -71,3 +72,21 @@ def test_the_cpu_table_has_millicores_and_gaps_and_leaves_out_unusable_vms(tmp_p
     table = np.genfromtxt(tmp_path / "out" / bitbrains.TABLE, delimiter=",", names=True)
     assert (table.dtype.names, len(table)) == (("timestamp", "vm2", "vm10"), bitbrains.SAMPLES)
     np.testing.assert_equal(table["vm10"][:3], [250, np.nan, 250])
+
+
+def test_an_instance_is_compared_with_its_optimum_or_else_with_the_best_heuristic(tmp_path):
+    header = "instance_name\tLB\tOPT\tbest_overall\n"
+    files = {
+        "bin-packing/Bounds.txt": "a\t7\t7\r\nunused\t3\t4\r\n",
+        "bin-packing/hard28/a.txt": "",
+        "vector/Panigrahy_summary_known.csv": header + "b\t4\t5\t6\n",
+        "vector/panigrahy/b.vbp": "",
+        "vector/New_summary_known.csv": header + "b\t8\t-1\t9\n",
+        "vector/new/class1/b.vbp": "",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    best_values.write_tables(tmp_path)
+    costs = {case.name: -case.reference for case in cases.bpplib(tmp_path, 0) + cases.vector(tmp_path, 0)}
+    assert costs == {"hard28/a.txt": 7, "panigrahy/b.vbp": 5, "new/class1/b.vbp": 9}
