@@ -10,7 +10,7 @@ from aiohttp import web
 from aiohttp.test_utils import TestClient, TestServer
 
 from stowplan.extender import server
-from stowplan.extender.standby import NO_LEADER, Leaderless
+from stowplan.extender.protocol import NO_LEADER, Verbs
 from tests import builders as b
 
 POD = b.pod("p")
@@ -29,7 +29,7 @@ ODD_VALUES = [None, True, -1, 1e400, 2**80, "", "x" * 300, "\ud800", [], [None],
 def replies(requests, token=None, headers=None):
     async def ask():
         application = web.Application()
-        application.add_routes(server.routes(lambda: Leaderless("stowplan"), lambda *_: None, token=token))
+        application.add_routes(server.routes(lambda: Verbs("stowplan"), token=token))
         async with TestClient(TestServer(application)) as client:
             answers = []
             for verb, body in requests:

@@ -22,7 +22,7 @@ def test_a_call_that_comes_while_services_are_read_is_answered_by_that_cycle():
 
         informers = SimpleNamespace(is_current=lambda: True, services=SimpleNamespace(sync=sync))
         arrivals = Arrivals(cache, time.monotonic, on_admitted=lambda gang: None)
-        driver = Driver(arrivals, None, Metrics(), solver_wanted_until=0, informers=informers)
+        driver = Driver(arrivals, SimpleNamespace(metrics=Metrics(), informers=informers))
         running = asyncio.create_task(driver.run())
         await asked.wait()
         assert not cache.assumed_pods

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import aiohttp
 
 from stowplan.kube.credentials import load_credentials
-from stowplan.runtime import informers, process
+from stowplan.runtime import informers, process, replica
 from stowplan.runtime.settings import Address, RunSettings
 from tests.runtime.test_command import kubeconfig
 
@@ -19,7 +19,7 @@ def free_address():
 
 
 def test_a_silent_watch_fails_the_health_check(tmp_path, monkeypatch):
-    monkeypatch.setattr(process, "warm_up", os.getpid)
+    monkeypatch.setattr(replica, "warm_up", os.getpid)
     address = free_address()
     settings = RunSettings(
         binding="direct",
@@ -59,8 +59,8 @@ def test_a_silent_watch_fails_the_health_check(tmp_path, monkeypatch):
 
 
 def test_a_cycle_that_has_not_moved_fails_the_health_check():
-    replica = SimpleNamespace(settings=SimpleNamespace(scheduler_name="stowplan"), informers=SimpleNamespace(stuck=[]))
-    running = process.Process(replica, lease=None, peers=None)
+    parts = SimpleNamespace(settings=SimpleNamespace(scheduler_name="stowplan"), informers=SimpleNamespace(stuck=[]))
+    running = process.Process(parts, lease=None, peers=None)
     running._session = SimpleNamespace(driver=SimpleNamespace(moved_at=process.time.monotonic()))
     assert running.why_unhealthy() is None
     running._session.driver.moved_at -= 61

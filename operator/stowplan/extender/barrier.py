@@ -1,4 +1,4 @@
-"""Holds a set's /bind calls until all of its members have passed kube-scheduler's filters, and then binds them."""
+"""Gang scheduling through the extender: no pod of a group is bound until all have passed the filters."""
 
 import asyncio
 from collections.abc import Callable, Coroutine
@@ -8,7 +8,7 @@ from stowplan.actuator.binder import Binder
 from stowplan.scheduling import AssumedPod, GangBinding
 
 LONGEST_HOLD = 25.0
-"""It must end before the scheduler's `httpTimeout`."""
+"""How long a /bind call is held. It must be shorter than kube-scheduler's `httpTimeout`."""
 
 _REVOKED = "the plan for the pod's set has changed, and it will be placed again"
 _TIMED_OUT = "the rest of the pod's set has not passed the scheduler's filters"
@@ -16,16 +16,20 @@ _TIMED_OUT = "the rest of the pod's set has not passed the scheduler's filters"
 
 @dataclass(slots=True)
 class _Gate:
+    """The held /bind calls of one gang."""
+
     missing: int
-    """How many of the members that are waited for have no call here."""
+    """How many pods have yet to call. Those with affinity to other members cannot, and are not counted."""
     calls: dict[AssumedPod, asyncio.Future[str]] = field(default_factory=dict)
     opened: bool = False
-    """Whether those members are being bound."""
+    """Whether binding has started."""
     passed: bool = False
-    """Whether they have been."""
+    """Whether the pods that were waited for are bound."""
 
 
 class Barrier:
+    """Holds each /bind call until every pod of its gang has made one, and then binds them together."""
+
     def __init__(self, binder: Binder, spawn: Callable[[Coroutine[None, None, None]], object]) -> None:
         self._binder = binder
         self._spawn = spawn
@@ -35,7 +39,7 @@ class Barrier:
         return assumed.gang in self._gates and assumed in self._gates[assumed.gang].calls
 
     async def wait(self, assumed: AssumedPod) -> str:
-        """Empty once the pod is bound, or else why it is not."""
+        """Returns an empty string once the pod is bound, or else the error for kube-scheduler."""
         gang = assumed.gang
         if assumed.bound or gang.revoked:
             return "" if assumed.bound else _REVOKED
@@ -53,12 +57,12 @@ class Barrier:
         except TimeoutError:
             return _TIMED_OUT
         finally:
-            # The scheduler has let go of the pod, so it has to pass again.
+            # If the call ends before binding starts, the pod has to pass kube-scheduler's filters again.
             if not gate.opened and gate.calls.pop(assumed, None) is not None:
                 gate.missing += not assumed.follows
 
     def release(self, gang: GangBinding) -> None:
-        """The admission is revoked. Calls whose bindings are on their way are answered when that is over."""
+        """Fails the calls of a revoked gang. A call whose binding was already sent is answered when that returns."""
         gate = self._gates.pop(gang, None)
         for assumed, call in gate.calls.items() if gate else ():
             if not assumed.sent and not call.done():
@@ -72,7 +76,7 @@ class Barrier:
         self._gates.clear()
 
     def tidy(self) -> None:
-        """Catch up with members that someone else has bound."""
+        """Stops waiting for pods that someone else has bound, and forgets finished gangs."""
         for gang, gate in list(self._gates.items()):
             if not gate.opened:
                 gate.missing = sum(not (p.follows or p.bound or p in gate.calls) for p in gang.assumed_pods)

@@ -1,4 +1,4 @@
-"""How the leader answers kube-scheduler: from the ledger."""
+"""The extender's verbs on the leader."""
 
 import asyncio
 import contextlib
@@ -15,9 +15,9 @@ from stowplan.extender.protocol import (
     MetaVictims,
     PodRef,
     PreemptResult,
+    Verbs,
 )
 from stowplan.extender.requeuer import Requeuer
-from stowplan.extender.standby import Leaderless
 from stowplan.kube.client import PODS, Api, ApiError, FencedError
 from stowplan.model.objects import Pod
 from stowplan.scheduling import Arrivals, AssumedPod, WaitReason
@@ -25,13 +25,15 @@ from stowplan.scheduling.waiting import UNSCHEDULABLE
 
 _LONGEST_WAIT = 1.0  # The scheduler takes one pod at a time, so all others wait meanwhile.
 _UNDECIDED = WaitReason(UNSCHEDULABLE, "Stowplan has not chosen its node yet")
-_MOST_STRANGERS = 50_000
+_MOST_FOREIGN_PODS = 50_000
 _TOP_SCORE = 10
 
 
-class Leading(Leaderless):
-    """`next_change` returns when the watch of pods or the cycle has got further, and `settled` when a cycle has seen
-    everything that came before the call."""
+class Leading(Verbs):
+    """Answers kube-scheduler from the scheduler cache: a pod passes /filter only on the node where it is assumed.
+
+    `next_change` returns at the next pod event, and `settled` once a scheduling cycle has seen all earlier events.
+    """
 
     def __init__(
         self,
@@ -50,14 +52,14 @@ class Leading(Leaderless):
         self._requeuer = requeuer
         self._next_change = next_change
         self._settled = settled
-        self._strangers: dict[str, str] = {}  # Other schedulers' pods that /filter has let through: keys by UID.
+        self._foreign_pods: dict[str, str] = {}  # Other schedulers' pods that passed /filter: keys by UID.
 
     async def filter(self, pod: PodRef, nodes: Collection[str]) -> FilterResult:
         if not self.is_ours(pod):
-            self._strangers[pod.metadata.uid] = pod.key
-            if len(self._strangers) > _MOST_STRANGERS:
-                del self._strangers[next(iter(self._strangers))]
-            return FilterResult(node_names=list(nodes))
+            self._foreign_pods[pod.metadata.uid] = pod.key
+            if len(self._foreign_pods) > _MOST_FOREIGN_PODS:
+                del self._foreign_pods[next(iter(self._foreign_pods))]
+            return await super().filter(pod, nodes)
         if (assumed := self._offered_assumed(pod, nodes)) is None:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_LONGEST_WAIT):
@@ -67,18 +69,18 @@ class Leading(Leaderless):
             self._requeuer.passed(assumed)
             return FilterResult(node_names=[assumed.node])
         known = self._pending(pod)
-        verdict = (known and self._arrivals.verdict(known)) or _UNDECIDED
-        self._requeuer.turned_away(pod.key, verdict)
-        if verdict.reason != UNSCHEDULABLE:  # A rejection would read Unschedulable, and an autoscaler would act.
-            return FilterResult(error=verdict.message)
-        return FilterResult(node_names=[], failed_and_unresolvable_nodes=dict.fromkeys(nodes, verdict.message))
+        why = (known and self._arrivals.verdict(known)) or _UNDECIDED
+        self._requeuer.rejected(pod.key, why)
+        if why.reason != UNSCHEDULABLE:  # A rejection would read Unschedulable, and an autoscaler would act.
+            return FilterResult(error=why.message)
+        return FilterResult(node_names=[], failed_and_unresolvable_nodes=dict.fromkeys(nodes, why.message))
 
     async def prioritize(self, pod: PodRef, nodes: Collection[str]) -> list[HostPriority]:
         assumed = self._assumed(pod.key, pod.metadata.uid)
         return [HostPriority(node, _TOP_SCORE if assumed and node == assumed.node else 0) for node in nodes]
 
     async def preempt(self, pod: PodRef, candidates: dict[str, MetaVictims]) -> PreemptResult:
-        """The scheduler's preemption knows nothing of sets. It may go on only for a lone pod that lacks room."""
+        """kube-scheduler's preemption ignores pod groups, so it is allowed only for a lone pod that lacks room."""
         if not self.is_ours(pod):
             return PreemptResult(candidates)
         with contextlib.suppress(TimeoutError):
@@ -93,8 +95,8 @@ class Leading(Leaderless):
         return PreemptResult({node: each for node, each in candidates.items() if self._makes_room(known, node, each)})
 
     async def bind(self, args: BindArgs) -> BindResult:
-        if self._strangers.get(args.pod_uid) == args.key:
-            return await self._bind_stranger(args)
+        if self._foreign_pods.get(args.pod_uid) == args.key:
+            return await self._bind_foreign(args)
         assumed = self._assumed(args.key, args.pod_uid)
         if assumed is None or assumed.node != args.node:
             pod = self._cache.state.pods.get(args.key)
@@ -108,7 +110,7 @@ class Leading(Leaderless):
                 assumed.passed_at, assumed.let_go_at = None, time.monotonic()
 
     async def _decide(self, pod: PodRef, nodes: Collection[str]) -> None:
-        # A nominated node is tried first and alone, which says nothing of the others.
+        # kube-scheduler first tries a nominated node alone. That does not mean that it rejects the others.
         trial = len(nodes) == 1 and pod.status.nominated_node_name in nodes and len(self._cache.state.nodes) > 1
         await self._seen(pod)
         if (known := self._pending(pod)) is None:
@@ -118,17 +120,17 @@ class Leading(Leaderless):
         if known.key not in self._cache.assumed_pods:
             await self._settled()
         assumed = self._assumed(pod.key, pod.metadata.uid)
-        if assumed and not assumed.sent and assumed.node not in nodes and not self._spare_trial(assumed, trial):
+        if assumed and not assumed.sent and assumed.node not in nodes and not self._reject_nominated(assumed, trial):
             self._arrivals.redirect(assumed, frozenset(nodes))
             await self._settled()
 
-    def _spare_trial(self, assumed: AssumedPod, trial: bool) -> bool:
-        """The first time, turn the nominated node down: the full search follows at once, and may offer ours."""
+    def _reject_nominated(self, assumed: AssumedPod, trial: bool) -> bool:
+        """Rejects the nominated node once: kube-scheduler then tries all nodes, and may offer the planned one."""
         assumed.trials += trial
         return trial and assumed.trials == 1
 
     async def _seen(self, pod: PodRef) -> None:
-        """The scheduler's watch may be a moment ahead of ours."""
+        """Waits until the cache has the pod, since kube-scheduler's informer may be a moment ahead of ours."""
         while (known := self._cache.state.pods.get(pod.key)) is None or known.uid != pod.metadata.uid or known.gates:
             await self._next_change()
 
@@ -145,7 +147,7 @@ class Leading(Leaderless):
         return assumed if assumed and assumed.node in nodes else None
 
     def _makes_room(self, pod: Pod, node: str, victims: MetaVictims) -> bool:
-        """Whether the pod would fit beside our promises once the victims have gone, with no set left in part."""
+        """Whether the pod fits beside the assumed pods once the victims are gone, and no gang loses a needed pod."""
         state, catalog = self._cache.state, self._cache.catalog
         uids = {victim.uid for victim in victims.pods or ()}
         pods = [each for each in state.pods_on(node) if each.uid in uids and each.node_name]
@@ -157,9 +159,9 @@ class Leading(Leaderless):
         with state.without(*pods):
             return state.why_not(pod, node) is None
 
-    async def _bind_stranger(self, args: BindArgs) -> BindResult:
-        """A scheduler leaves all of its bindings to the extender, those of its other profiles too."""
-        del self._strangers[args.pod_uid]
+    async def _bind_foreign(self, args: BindArgs) -> BindResult:
+        """kube-scheduler sends every binding to the extender, even those of its other profiles."""
+        del self._foreign_pods[args.pod_uid]
         try:
             pod = self._cache.state.pods.get(args.key)
             if pod is None or pod.uid != args.pod_uid:

@@ -1,4 +1,4 @@
-"""The node names that a scheduler offers. Of thousands, a planned pod needs only to find its own."""
+"""Reads a request's NodeNames lazily: of thousands of names, /filter usually looks up only the planned node."""
 
 from collections.abc import Collection, Iterator
 from functools import cached_property
@@ -23,13 +23,13 @@ def read_names(raw: msgspec.Raw) -> Collection[str] | None:
 
 
 class _CompactNames(Collection[str]):
-    """A list as kube-scheduler writes it, with no escape. It is searched as text, and decoded if listed."""
+    """A JSON list with no spaces or escapes, as kube-scheduler writes it. It is decoded only if iterated."""
 
     def __init__(self, text: bytes, count: int) -> None:
         self._text, self._count = text, count
 
     def __contains__(self, name: object) -> bool:
-        # No name holds a comma, though one would be found between any two.
+        # Without the first test, the separator between two names would match the name ",".
         return isinstance(name, str) and "," not in name and msgspec.json.encode(name) in self._text
 
     def __iter__(self) -> Iterator[str]:

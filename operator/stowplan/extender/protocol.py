@@ -1,22 +1,23 @@
-"""The extender's messages. Of pods and nodes only a few fields are read, and only those are ever sent on."""
+"""The messages and verbs of kube-scheduler's extender API. Only the few fields that we use are decoded."""
 
 from collections.abc import Collection
-from typing import Annotated, Protocol
+from typing import Annotated
 
 import msgspec
 
 Name = Annotated[str, msgspec.Meta(min_length=1, max_length=253)]
+NO_LEADER = "no replica of Stowplan is ready to place pods"
 
 
 class _Object(msgspec.Struct, rename="camel", gc=False):
-    pass
+    """A Kubernetes object, whose keys are in camelCase."""
 
 
 class _Envelope(msgspec.Struct, rename="pascal", gc=False):
-    pass
+    """A message of the extender API, whose keys are capitalised."""
 
 
-class PodMetadata(_Object):
+class Metadata(_Object):
     name: Name
     namespace: Name = "default"
     uid: str = ""
@@ -31,7 +32,7 @@ class PodStatus(_Object):
 
 
 class PodRef(_Object):
-    metadata: PodMetadata
+    metadata: Metadata
     spec: PodSpec = msgspec.field(default_factory=PodSpec)
     status: PodStatus = msgspec.field(default_factory=PodStatus)
 
@@ -40,22 +41,15 @@ class PodRef(_Object):
         return f"{self.metadata.namespace}/{self.metadata.name}"
 
 
-class _NodeMetadata(_Object):
-    name: Name
-
-
 class _NodeRef(_Object):
-    metadata: _NodeMetadata
+    metadata: Metadata
 
 
 class NodeList(_Object):
     items: list[msgspec.Raw] | None = None
 
     def by_name(self) -> dict[str, msgspec.Raw]:
-        return {_node(item).metadata.name: item for item in self.items or ()}
-
-
-_node = msgspec.json.Decoder(_NodeRef).decode
+        return {msgspec.json.decode(item, type=_NodeRef).metadata.name: item for item in self.items or ()}
 
 
 class Args(_Envelope):
@@ -125,13 +119,26 @@ class PreemptResult(_Envelope):
     node_name_to_meta_victims: dict[str, MetaVictims] = {}
 
 
-class Verbs(Protocol):
-    """The four verbs, by names and UIDs alone."""
+class Verbs:
+    """The extender's four verbs. These defaults answer when no replica leads.
 
-    async def filter(self, pod: PodRef, nodes: Collection[str]) -> FilterResult: ...
+    Our pods then get an error, so that kube-scheduler tries them again. Other schedulers' pods pass the filter.
+    """
 
-    async def prioritize(self, pod: PodRef, nodes: Collection[str]) -> list[HostPriority]: ...
+    def __init__(self, scheduler_name: str) -> None:
+        self._scheduler_name = scheduler_name
 
-    async def preempt(self, pod: PodRef, candidates: dict[str, MetaVictims]) -> PreemptResult: ...
+    def is_ours(self, pod: PodRef) -> bool:
+        return pod.spec.scheduler_name == self._scheduler_name
 
-    async def bind(self, args: BindArgs) -> BindResult: ...
+    async def filter(self, pod: PodRef, nodes: Collection[str]) -> FilterResult:
+        return FilterResult(error=NO_LEADER) if self.is_ours(pod) else FilterResult(node_names=list(nodes))
+
+    async def prioritize(self, pod: PodRef, nodes: Collection[str]) -> list[HostPriority]:
+        return [HostPriority(node, 0) for node in nodes]
+
+    async def preempt(self, pod: PodRef, candidates: dict[str, MetaVictims]) -> PreemptResult:
+        return PreemptResult({} if self.is_ours(pod) else candidates)
+
+    async def bind(self, args: BindArgs) -> BindResult:
+        return BindResult(NO_LEADER)

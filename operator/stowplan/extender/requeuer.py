@@ -1,8 +1,4 @@
-"""Gets kube-scheduler to ask about the pods that we have planned, and gives up on those that it will not pass.
-
-The scheduler parks a pod that we turn away, and any change to the pod wakes it. A pod that its own filters refuse on
-every node it never mentions to us, so only the passing of time can tell.
-"""
+"""Makes kube-scheduler retry the pods that we have planned, and gives up on those that it keeps rejecting."""
 
 import asyncio
 import time
@@ -17,20 +13,24 @@ from stowplan.scheduling import Arrivals, AssumedPod, GangBinding, WaitReason
 
 WAKE = "stowplan.dev/woken"
 
-PATIENCE = 12.0
-"""A little more than the scheduler's longest back-off."""
+PATIENCE = 12.0  # A little more than kube-scheduler's longest back-off.
 _SET_UP_PATIENCE = 60.0  # For volumes and devices, which the scheduler sets up between /filter and /bind.
 _WAKE_AGAIN = 3.0
 
 
 class Requeuer:
+    """Annotates a pod that /filter rejected, which moves it from kube-scheduler's unschedulable pods to its queue.
+
+    kube-scheduler does not call the extender when its own filters reject every node. A timeout detects that.
+    """
+
     def __init__(self, api: Api, arrivals: Arrivals, barrier: Barrier) -> None:
         self._api = api
         self._arrivals, self._cache = arrivals, arrivals.cache
         self._barrier = barrier
         self._wakings = Backlog(self._wake, delay=0, workers=8)
         self._refreshes = Backlog(self._refresh, delay=1, workers=1)
-        self._turned_away: dict[str, WaitReason | None] = {}
+        self._rejected: dict[str, WaitReason | None] = {}
         self._woken_at: dict[str, float] = {}
         self._served: deque[tuple[float, float]] = deque()
         self._oldest_served = inf
@@ -46,16 +46,16 @@ class Requeuer:
             if self._is_parked(assumed.pod):
                 self._wakings.add(assumed.pod.key)
 
-    def turned_away(self, key: str, verdict: WaitReason | None) -> None:
-        self._turned_away[key], self._heard = verdict, True
+    def rejected(self, key: str, why: WaitReason | None) -> None:
+        self._rejected[key], self._heard = why, True
 
-    def verdict_changed(self, key: str) -> None:
-        if key in self._turned_away:
+    def reason_changed(self, key: str) -> None:
+        if key in self._rejected:
             self._refreshes.add(key)
 
     def passed(self, assumed: AssumedPod) -> None:
         assumed.passed_at = time.monotonic()
-        self._turned_away.pop(assumed.pod.key, None)
+        self._rejected.pop(assumed.pod.key, None)
         self._heard = True
         if not assumed.let_go_at:
             self._oldest_served = min(self._oldest_served, assumed.gang.made_at)
@@ -63,20 +63,20 @@ class Requeuer:
     def tick(self) -> None:
         """Call it about once a second."""
         now, pending = time.monotonic(), self._cache.pending
-        self._turned_away = {key: verdict for key, verdict in self._turned_away.items() if key in pending}
+        self._rejected = {key: why for key, why in self._rejected.items() if key in pending}
         self._woken_at = {key: at for key, at in self._woken_at.items() if key in self._cache.assumed_pods}
         self._served.append((now, self._oldest_served))
         self._oldest_served = inf
         while self._served[0][0] < now - PATIENCE:
             self._served.popleft()
-        # While the scheduler still works through promises as old as a pod's, the pod may simply be in its queue.
-        in_hand, lately = (min(made for at, made in self._served if at >= now - span) for span in (inf, _WAKE_AGAIN))
+        # While kube-scheduler still asks about pods planned as long ago as this one, it may just be in the queue.
+        oldest, lately = (min(made for at, made in self._served if at >= now - span) for span in (inf, _WAKE_AGAIN))
         overdue = []
         for key, assumed in self._cache.assumed_pods.items():
             made_at = assumed.gang.made_at
             if assumed.sent or now - made_at < _WAKE_AGAIN or self._barrier.holds(assumed):
                 continue
-            if self._is_overdue(assumed, now, in_hand):
+            if self._is_overdue(assumed, now, oldest):
                 overdue.append(assumed)
             elif made_at < lately - 1 and now - self._woken_at.get(key, made_at) >= _WAKE_AGAIN:
                 self._wakings.add(key)
@@ -84,19 +84,18 @@ class Requeuer:
             self._arrivals.backoff.refused_everywhere(assumed.pod)
             self._cache.revoke(assumed.gang)
 
-    def _is_overdue(self, assumed: AssumedPod, now: float, in_hand: float) -> bool:
+    def _is_overdue(self, assumed: AssumedPod, now: float, oldest_served: float) -> bool:
         pod, gang = assumed.pod, assumed.gang
         if assumed.passed_at is not None:
-            return now - assumed.passed_at > (
-                _SET_UP_PATIENCE if pod.claims or pod.constraints.unmodelled else PATIENCE
-            )
+            timeout = _SET_UP_PATIENCE if pod.claims or pod.constraints.unmodelled else PATIENCE
+            return now - assumed.passed_at > timeout
         since = max(gang.made_at, assumed.let_go_at)
-        # With no sign of a scheduler, plans stand. But one holds a pod back in silence if a device claim is missing.
-        at_work = self._heard or pod.scheduled is not None or bool(pod.constraints.unmodelled)
-        return at_work and now - since > PATIENCE and gang.made_at < in_hand - 1
+        # Never time out if no kube-scheduler seems to run. But one gives no sign of a pod that lacks a device claim.
+        scheduler_runs = self._heard or pod.scheduled is not None or bool(pod.constraints.unmodelled)
+        return scheduler_runs and now - since > PATIENCE and gang.made_at < oldest_served - 1
 
     def _is_parked(self, pod: Pod) -> bool:
-        return pod.scheduled is not None or pod.key in self._turned_away
+        return pod.scheduled is not None or pod.key in self._rejected
 
     async def _wake(self, key: str) -> None:
         assumed = self._cache.assumed_pods.get(key)
@@ -105,10 +104,10 @@ class Requeuer:
             await self._touch(assumed.pod)
 
     async def _refresh(self, key: str) -> None:
-        """Have the scheduler ask again, so that the pod's condition gives the present reason."""
+        """Makes kube-scheduler ask again, so that the pod's condition gives the present reason."""
         pod = self._cache.pending.get(key)
-        verdict = pod and self._arrivals.verdict(pod)
-        if pod and verdict and self._turned_away.get(key, verdict) != verdict:
+        why = pod and self._arrivals.verdict(pod)
+        if pod and why and self._rejected.get(key, why) != why:
             await self._touch(pod)
 
     async def _touch(self, pod: Pod) -> None:

@@ -1,4 +1,4 @@
-"""How a replica answers while it does not lead: it passes each call on to the leader."""
+"""The extender's verbs on a replica that does not lead."""
 
 import asyncio
 import time
@@ -9,6 +9,7 @@ import aiohttp
 import msgspec
 
 from stowplan.extender.protocol import (
+    NO_LEADER,
     Args,
     BindArgs,
     BindResult,
@@ -23,39 +24,16 @@ from stowplan.extender.protocol import (
 from stowplan.kube.lease import Leader
 
 PEER_PREFIX = "/peer"
-NO_LEADER = "no replica of Stowplan is ready to place pods"
 
 _Reply = TypeVar("_Reply")
-_QUICK = aiohttp.ClientTimeout(total=3)
-_HELD = aiohttp.ClientTimeout(total=28, sock_connect=3)
-_PATIENCE = 3.0
+_TIMEOUT = aiohttp.ClientTimeout(total=3)
+_BIND_TIMEOUT = aiohttp.ClientTimeout(total=28, sock_connect=3)
+_WAIT_FOR_LEADER = 3.0
 _POLL = 0.05
 
 
-class Leaderless:
-    """With no leader, our pods wait and are tried again. Other schedulers' pods are let through."""
-
-    def __init__(self, scheduler_name: str) -> None:
-        self._scheduler_name = scheduler_name
-
-    def is_ours(self, pod: PodRef) -> bool:
-        return pod.spec.scheduler_name == self._scheduler_name
-
-    async def filter(self, pod: PodRef, nodes: Collection[str]) -> FilterResult:
-        return FilterResult(error=NO_LEADER) if self.is_ours(pod) else FilterResult(node_names=list(nodes))
-
-    async def prioritize(self, pod: PodRef, nodes: Collection[str]) -> list[HostPriority]:
-        return [HostPriority(node, 0) for node in nodes]
-
-    async def preempt(self, pod: PodRef, candidates: dict[str, MetaVictims]) -> PreemptResult:
-        return PreemptResult({} if self.is_ours(pod) else candidates)
-
-    async def bind(self, args: BindArgs) -> BindResult:
-        return BindResult(NO_LEADER)
-
-
-class Standby(Leaderless):
-    """`local` gives this replica's own verbs once it leads, and `leader` the replica that leads instead."""
+class Standby(Verbs):
+    """Forwards each call to the replica that `leader` returns. `local` returns our own verbs once we lead."""
 
     def __init__(
         self,
@@ -71,8 +49,8 @@ class Standby(Leaderless):
         self._leader = leader
 
     async def filter(self, pod: PodRef, nodes: Collection[str]) -> FilterResult:
-        """It waits a little for a leader, since an error would put the pod in the scheduler's back-off."""
-        deadline = time.monotonic() + _PATIENCE * self.is_ours(pod)
+        """Waits a little for a leader, since an error would put the pod in kube-scheduler's back-off queue."""
+        deadline = time.monotonic() + _WAIT_FOR_LEADER * self.is_ours(pod)
         while True:
             if local := self._local():
                 return await local.filter(pod, nodes)
@@ -104,7 +82,7 @@ class Standby(Leaderless):
                 f"http://{leader.address}{PEER_PREFIX}/{verb}",
                 data=msgspec.json.encode(args),
                 headers={"Authorization": f"Bearer {leader.token}", "Content-Type": "application/json"},
-                timeout=_HELD if verb == "bind" else _QUICK,
+                timeout=_BIND_TIMEOUT if verb == "bind" else _TIMEOUT,
                 allow_redirects=False,
                 raise_for_status=True,
             ) as response:

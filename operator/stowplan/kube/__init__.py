@@ -1,1 +1,1 @@
-"""All I/O with servers: the API client, watches, kopf, credentials, the Lease and Prometheus."""
+"""All I/O with servers: the API client, informers, kopf, credentials, the Lease and Prometheus."""

@@ -69,12 +69,6 @@ _event = msgspec.json.Decoder(Event).decode
 _page = msgspec.json.Decoder(_Page).decode
 
 
-def decoded(kind: Kind, item: msgspec.Raw) -> Json:
-    """The whole object, with its kind, which the items of a list do not state."""
-    found: Json = msgspec.json.decode(item)
-    return found | {"apiVersion": kind.api_version, "kind": kind.name}
-
-
 class ApiError(Exception):
     """An error from the API server. With status NO_REPLY no answer came, and the request may have taken effect."""
 
@@ -146,9 +140,11 @@ class Api:
         return await self._request("DELETE", path, None, {"preconditions": {"uid": uid}} if uid else {})
 
     async def pages(self, kind: Kind) -> AsyncGenerator[tuple[list[Json], str], None]:
+        """As `raw_pages`, but decoded. Each object is given its kind, which the items of a list do not state."""
+        head = {"apiVersion": kind.api_version, "kind": kind.name}
         async with aclosing(self.raw_pages(kind)) as pages:
             async for items, version in pages:
-                yield [decoded(kind, item) for item in items], version
+                yield [msgspec.json.decode(item) | head for item in items], version
 
     async def raw_pages(self, kind: Kind) -> AsyncGenerator[tuple[list[msgspec.Raw], str], None]:
         """One consistent list: each page's objects, still as JSON, with the resource version to watch from."""

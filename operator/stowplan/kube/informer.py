@@ -105,7 +105,8 @@ class RawInformer(Informer):
         while True:
             started = time.monotonic()
             try:
-                await self._follow(self._resume_from or await self._list())
+                self._resume_from = self._resume_from or await self._list()
+                await self._follow(self._resume_from)
             except ApiError as error:
                 self.current = False
                 if self._optional and error.status == HTTPStatus.NOT_FOUND:
@@ -142,7 +143,6 @@ class RawInformer(Informer):
                     seen.add(name)
                     self._apply(name, own_version, item)
         self._finish_list(seen)
-        self._resume_from = version
         return version
 
     async def _follow(self, version: str) -> None:

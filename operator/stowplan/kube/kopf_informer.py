@@ -79,7 +79,7 @@ class KopfInformer(Informer):
         if self._in_list is not None:
             self._in_list.add(name)
         else:
-            self._position = int(version)
-            if self._position < int(self._versions.get(name, 0)):  # `sync` has already read a later version.
+            self._position = max(self._position, int(version))
+            if int(version) < int(self._versions.get(name, 0)):  # `sync` has already read a later version.
                 return
         self._apply(name, version, event.object, deleted=event.type == "DELETED")

@@ -1,4 +1,4 @@
-"""Reads a running cluster once. It only lists, and never writes."""
+"""The kinds that placement depends on, and a one-off read of them from a running cluster."""
 
 import asyncio
 from contextlib import aclosing
@@ -11,7 +11,7 @@ from stowplan.model.parse import parse_object
 from stowplan.model.snapshot import Snapshot
 from stowplan_optimizer.errors import InputError
 
-# Without budgets no move is known to be safe. A pod whose claim cannot be read simply stays.
+# Without disruption budgets no move is known to be safe. A pod whose volume claim cannot be read simply stays.
 _REQUIRED = (NODES, PODS, Kind("policy/v1", "PodDisruptionBudget", "poddisruptionbudgets"))
 _OPTIONAL = (
     Kind("v1", "PersistentVolume", "persistentvolumes"),
@@ -36,7 +36,7 @@ KINDS = _REQUIRED + _OPTIONAL
 
 
 def read_cluster(kubeconfig: str | Path | None = None, context: str | None = None) -> Snapshot:
-    """A kind that the cluster does not serve is skipped, and so, with a note, is an optional one we may not list."""
+    """Skips kinds that the cluster does not serve. An optional kind that RBAC forbids is skipped with a note."""
     credentials = load_credentials(kubeconfig, context)
     snapshot = asyncio.run(_read(credentials))
     if not snapshot.nodes:
@@ -49,7 +49,10 @@ async def _read(credentials: Credentials) -> Snapshot:
     async with Api(credentials) as api:
         for kind in KINDS:
             try:
-                await _add_all(api, kind, snapshot)
+                async with aclosing(api.raw_pages(kind)) as pages:
+                    async for items, _ in pages:
+                        for record in filter(None, (parse_object(each, kind.name, kind.api_version) for each in items)):
+                            snapshot.add(record)
             except ApiError as error:
                 if error.status == HTTPStatus.FORBIDDEN and kind in _OPTIONAL:
                     forbidden.append(kind.plural)
@@ -58,10 +61,3 @@ async def _read(credentials: Credentials) -> Snapshot:
     if forbidden:
         snapshot.notes.append(f"Not allowed to list {', '.join(dict.fromkeys(forbidden))}; planned without them.")
     return snapshot
-
-
-async def _add_all(api: Api, kind: Kind, snapshot: Snapshot) -> None:
-    async with aclosing(api.raw_pages(kind)) as pages:
-        async for items, _ in pages:
-            for record in filter(None, (parse_object(item, kind.name, kind.api_version) for item in items)):
-                snapshot.add(record)

@@ -1,4 +1,4 @@
-"""Long loops on the event loop, which must not keep the extender waiting."""
+"""Iterators that yield to the event loop, so that a long loop does not keep the extender waiting."""
 
 import asyncio
 import time
@@ -21,5 +21,5 @@ async def in_slices(items: Iterable[_Item], *, rest: float = 0) -> AsyncIterator
 
 
 def at_leisure(items: Iterable[_Item]) -> AsyncIterator[_Item]:
-    """For work that may take longer. A request takes several turns of the loop, and all of them fit in one rest."""
+    """For work that is not urgent. It pauses long enough for a whole HTTP request to be served in between."""
     return in_slices(items, rest=_REST)

@@ -1,1 +1,1 @@
-"""The running operator: watches, the Lease, the loops and the servers."""
+"""The running operator: its informers, leader sessions, scheduling loop and HTTP servers."""

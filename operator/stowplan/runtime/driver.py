@@ -1,15 +1,14 @@
-"""Drives the cycle for arrivals on the event loop, in slices, with its solves in a process of their own."""
+"""The scheduling loop: runs a scheduling cycle whenever pods wait and something has changed."""
 
 import asyncio
 import contextlib
 import time
 
-from stowplan.actuator.solver_process import SolverProcess, SolverProcessError
+from stowplan.actuator.solver_process import SolverProcessError
 from stowplan.kube.client import ApiError
 from stowplan.kube.slices import SLICE
 from stowplan.model.objects import Pod
-from stowplan.runtime.informers import Informers
-from stowplan.runtime.metrics import Metrics
+from stowplan.runtime.replica import Replica
 from stowplan.scheduling import Arrivals, Solve
 from stowplan_optimizer.solution import Solution
 
@@ -18,22 +17,10 @@ _OVERRUN = 5.0
 
 
 class Driver:
-    """`solver_wanted_until` is the time up to which it waits for a solver that is still starting."""
+    """Runs each cycle on the event loop, yielding often to the extender, and sends its solves to a child process."""
 
-    def __init__(
-        self,
-        arrivals: Arrivals,
-        solver: SolverProcess,
-        metrics: Metrics,
-        *,
-        solver_wanted_until: float,
-        informers: Informers,
-    ) -> None:
-        self._arrivals = arrivals
-        self._solver = solver
-        self._metrics = metrics
-        self._solver_wanted_until = solver_wanted_until
-        self._informers = informers
+    def __init__(self, arrivals: Arrivals, replica: Replica) -> None:
+        self._arrivals, self._replica = arrivals, replica
         self._woken = asyncio.Event()
         self._running: asyncio.Event | None = None
         self._next = asyncio.Event()
@@ -60,7 +47,7 @@ class Driver:
                 self._arrivals.tick()
             self._woken.clear()
             self._arrivals.cache.settle_daemons()
-            if self._arrivals.due and self._informers.is_current():
+            if self._arrivals.due and self._replica.informers.is_current():
                 await self._cycle()
             else:
                 with contextlib.suppress(TimeoutError):
@@ -71,7 +58,7 @@ class Driver:
         started = resumed = time.monotonic()
         self._running, self._next = self._next, asyncio.Event()
         try:
-            steps, answer = self._arrivals.cycle(postponed=await self._unconfirmed()), None
+            steps, answer = self._arrivals.cycle(postponed=await self._sync_services()), None
             while True:
                 request, answer = steps.send(answer), None
                 if request is not None:
@@ -82,24 +69,25 @@ class Driver:
                     continue
                 self.moved_at = resumed = time.monotonic()
         except StopIteration:
-            self._metrics.cycle_time.observe(time.monotonic() - started)
+            self._replica.metrics.cycle_time.observe(time.monotonic() - started)
         except ApiError:
             await asyncio.sleep(_TICK)
         finally:
             self._running.set()
             self._running = None
-        if not self._arrivals.due:  # This cycle has also seen what came while it asked about the services.
+        if not self._arrivals.due:  # This cycle has also seen what came while it synced the services.
             self._next.set()
             self._next = asyncio.Event()
         await asyncio.sleep(0)
 
-    async def _unconfirmed(self) -> set[str]:
-        """Make sure that the pods which seem to be in no service are, and return the sets of any that came meanwhile.
+    async def _sync_services(self) -> set[str]:
+        """Syncs the ElasticServices where lone pods wait. Returns the keys of lone pods that came meanwhile.
 
-        Watches do not keep step. A pod seen before its older service would be bound alone, against the service's rules.
+        Watches of different kinds are not ordered, so a pod can show up before its older ElasticService. It would then
+        be bound alone, against the service's rules. The returned pods are left for the next cycle.
         """
         checked = self._lone_pods()
-        await self._informers.services.sync({pod.namespace for pod in checked.values()})
+        await self._replica.informers.services.sync({pod.namespace for pod in checked.values()})
         return {key for key, pod in self._lone_pods().items() if key not in checked or checked[key].uid != pod.uid}
 
     def _lone_pods(self) -> dict[str, Pod]:
@@ -108,14 +96,15 @@ class Driver:
         return {key: pod for key, pod in found if pod and not cache.catalog.service(cache.catalog.key_of(pod))}
 
     async def _solve(self, request: Solve) -> Solution | None:
-        """Without an answer, the pods are fitted one by one."""
+        """None if the solver is not ready or fails. The cycle then places the pods one by one."""
+        solver = self._replica.solver
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(self._solver_wanted_until - time.monotonic()):
-                await self._solver.warm.wait()
-        if not self._solver.warm.is_set():
+            async with asyncio.timeout(self._replica.solver_wanted_until - time.monotonic()):
+                await solver.warm.wait()
+        if not solver.warm.is_set():
             return None
         try:
-            with self._metrics.solve_time.labels("arrivals").time():
-                return await self._solver.call(Solve.run, request, timeout=2 * request.time_limit + _OVERRUN)
+            with self._replica.metrics.solve_time.labels("arrivals").time():
+                return await solver.call(Solve.run, request, timeout=2 * request.time_limit + _OVERRUN)
         except SolverProcessError:
             return None

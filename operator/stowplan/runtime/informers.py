@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 
 import msgspec
 
-from stowplan.kube.client import PLANS, PODS, POLICIES, SERVICES, Api, ApiError, Kind, decoded
+from stowplan.kube.client import PLANS, PODS, POLICIES, SERVICES, Api, ApiError, Kind
 from stowplan.kube.credentials import Credentials
 from stowplan.kube.informer import Handler, Informer, ObjectName, RawInformer
 from stowplan.kube.kopf_informer import KopfInformer
@@ -31,7 +31,7 @@ def _read(kind: Kind, item: msgspec.Raw, earlier: Record | None) -> Record | Non
         return parse_object(item, kind.name, kind.api_version)
     except InputError as error:
         log.warning("Cannot read an object", extra={"error": str(error)})
-        return placeholder_for_unreadable(kind, decoded(kind, item), earlier)
+        return placeholder_for_unreadable(kind, msgspec.json.decode(item), earlier)
 
 
 class Informers:

@@ -1,4 +1,4 @@
-"""One term as leader: all that decides and writes. When the term ends, so does every promise made in it."""
+"""Everything that decides and writes, for as long as this replica holds the Lease."""
 
 import asyncio
 import logging
@@ -25,10 +25,12 @@ from stowplan.scheduling import Arrivals, AssumedPod, GangBinding
 log = logging.getLogger(__name__)
 
 _QUIET = 0.2
-_LONGEST_FAREWELL = 3.0
+_FINISH_BINDINGS_WITHIN = 3.0
 
 
 class LeaderSession:
+    """Wires up scheduling, binding, status and migration. When it ends, its assumed pods and reservations go."""
+
     def __init__(self, replica: Replica) -> None:
         self._replica = replica
         api, cache, settings = replica.api, replica.cache, replica.settings
@@ -40,13 +42,7 @@ class LeaderSession:
         self.arrivals = Arrivals(
             cache, time.monotonic, on_admitted=self._admitted, on_verdict=self._verdict_changed, claim=self._claim
         )
-        self.driver = Driver(
-            self.arrivals,
-            replica.solver,
-            replica.metrics,
-            solver_wanted_until=replica.solver_wanted_until,
-            informers=replica.informers,
-        )
+        self.driver = Driver(self.arrivals, replica)
         self._events = Events(api, settings.scheduler_name, busy=lambda: time.monotonic() - self._bound_at < _QUIET)
         self._reports = Reports(api, self.arrivals, self._events)
         self._learner = Learner(api, cache, settings.prometheus)
@@ -79,9 +75,8 @@ class LeaderSession:
                 self.parts.recover()
                 await self._migrator.recover()
                 self.serving = True
-                for part in (self.driver, self._binding, self._events, self._reports, self._migrator):
+                for part in (self.driver, self._binding, self._events, self._reports, self._migrator, self._learner):
                     self._tasks.create_task(part.run())
-                self._tasks.create_task(self._learner.run())
                 self._tasks.create_task(self._sweep_parts())
                 await self._keep_house()
         finally:
@@ -91,9 +86,9 @@ class LeaderSession:
             self._cache.forget_assumed_pods()
 
     async def finish_bindings(self) -> None:
-        """Start no more, and let those under way end, so that a handover leaves no set in part."""
+        """Starts no more bindings and waits for those under way, so that a handover leaves no gang partly bound."""
         self.serving, self._binder.closed = False, True
-        deadline = time.monotonic() + _LONGEST_FAREWELL
+        deadline = time.monotonic() + _FINISH_BINDINGS_WITHIN
         while self._binder.in_flight and time.monotonic() < deadline:
             await asyncio.sleep(0.02)
 
@@ -129,7 +124,7 @@ class LeaderSession:
         self.driver.wake()
 
     def _note_bound(self, pod: Pod) -> None:
-        """Counted when the watch shows it, and so once, however many requests it took."""
+        """A binding is counted when the informer shows it, and so only once however many requests it took."""
         if pod.node_name and (since := self._replica.informers.first_seen.get(pod.key)) is not None:
             self._replica.metrics.time_to_bind.observe(time.monotonic() - since)
 
@@ -150,7 +145,7 @@ class LeaderSession:
 
     def _verdict_changed(self, pod_key: str) -> None:
         self._reports.pod_changed(pod_key)
-        self._requeuer.verdict_changed(pod_key)
+        self._requeuer.reason_changed(pod_key)
 
     def _bound(self, assumed: AssumedPod) -> None:
         pod, self._bound_at = assumed.pod, time.monotonic()

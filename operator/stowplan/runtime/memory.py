@@ -1,4 +1,4 @@
-"""Keeps the operator's memory in step with the cluster, however long it runs."""
+"""Periodic garbage collection, so that memory depends on the cluster's size and not on the operator's age."""
 
 import asyncio
 import ctypes
@@ -9,7 +9,7 @@ _COLLECT_EVERY = 60.0
 
 
 async def collect_garbage(listed: Callable[[], Awaitable[object]]) -> None:
-    """Broken connections and ended terms leave cycles, which Python by itself would let pile up for hours."""
+    """Broken connections and ended leader sessions leave reference cycles, which Python would keep for hours."""
     await listed()
     gc.freeze()  # The collector need not walk the whole cluster again and again.
     # glibc keeps the free pages between those in use until it is asked for them. Other C libraries lack the call.

@@ -1,8 +1,9 @@
 """The operator's metrics. No label holds the name of an object, so the number of series is fixed."""
 
+from functools import partial
+
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
 
-from stowplan.extender.server import VERBS
 from stowplan.kube.client import NO_REPLY
 
 _QUICK = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
@@ -15,23 +16,25 @@ class Metrics:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
-        self.leader = self._gauge("leader", "1 while this replica is the leader.")
-        self.pending_pods = self._gauge("pending_pods", "Pods that wait for Stowplan to bind them.")
-        self.pending_sets = self._gauge("pending_sets", "Sets with a waiting pod. A pod in no set is a set of one.")
-        self.partial_sets = self._gauge("partial_sets", "Sets whose binding broke off halfway.")
-        self.nodes_in_use = self._gauge("nodes_in_use", "Nodes that hold any pod but DaemonSet and mirror pods.")
-        self.node_cost = self._gauge("nodes_in_use_hourly_cost", "What the nodes in use cost an hour.")
-        self.watch_age = self._gauge("watch_age_seconds", "Time since a watch last heard from the server.", "resource")
-        self._objective = self._gauge("plan_objective", "The hourly cost that the last full optimisation reached.")
-        self._bound = self._gauge("plan_bound", "The hourly cost below which it proved that no plan can go.")
-        self._gap = self._gauge("plan_gap_ratio", "The distance between the two, as a share of the objective.")
-        self.time_to_bind = self._histogram("time_to_bind_seconds", "From first seeing a pod to its binding.", _SLOW)
-        self.solve_time = self._histogram("solve_duration_seconds", "Time of the optimizer's runs.", _SLOW, "cycle")
-        self.cycle_time = self._histogram("cycle_duration_seconds", "Time to decide on a batch of arrivals.", _QUICK)
-        self._extender = self._histogram("extender_request_duration_seconds", "Time to answer.", _QUICK, "verb")
-        self.solve_failures = self._counter("solve_failures", "Runs of the optimizer that crashed or overran.", "cycle")
-        self._api_errors = self._counter("api_errors", "Requests to the API server that failed.", "method", "code")
-        self._by_verb = {verb: self._extender.labels(verb) for verb in VERBS}
+        gauge = partial(Gauge, namespace="stowplan", registry=self.registry)
+        counter = partial(Counter, namespace="stowplan", registry=self.registry)
+        timer = partial(Histogram, namespace="stowplan", registry=self.registry, buckets=_QUICK)
+        self.leader = gauge("leader", "1 while this replica is the leader.")
+        self.pending_pods = gauge("pending_pods", "Pods that wait for Stowplan to bind them.")
+        self.pending_sets = gauge("pending_sets", "Sets with a waiting pod. A pod in no set is a set of one.")
+        self.partial_sets = gauge("partial_sets", "Sets whose binding broke off halfway.")
+        self.nodes_in_use = gauge("nodes_in_use", "Nodes that hold any pod but DaemonSet and mirror pods.")
+        self.node_cost = gauge("nodes_in_use_hourly_cost", "What the nodes in use cost an hour.")
+        self.watch_age = gauge("watch_age_seconds", "Time since a watch last heard from the server.", ["resource"])
+        self._objective = gauge("plan_objective", "The hourly cost that the last full optimisation reached.")
+        self._bound = gauge("plan_bound", "The hourly cost below which it proved that no plan can go.")
+        self._gap = gauge("plan_gap_ratio", "The distance between the two, as a share of the objective.")
+        self.time_to_bind = timer("time_to_bind_seconds", "From first seeing a pod to its binding.", buckets=_SLOW)
+        self.solve_time = timer("solve_duration_seconds", "Time of the optimizer's runs.", ["cycle"], buckets=_SLOW)
+        self.cycle_time = timer("cycle_duration_seconds", "Time to decide on a batch of arrivals.")
+        self.extender_time = timer("extender_request_duration_seconds", "Time to answer.", ["verb"])
+        self.solve_failures = counter("solve_failures", "Runs of the optimizer that crashed or overran.", ["cycle"])
+        self._api_errors = counter("api_errors", "Requests to the API server that failed.", ["method", "code"])
         for cycle in ("arrivals", "full"):
             self.solve_time.labels(cycle)
             self.solve_failures.labels(cycle)
@@ -44,18 +47,6 @@ class Metrics:
         self._gap.set(max(0.0, cost - bound) / cost if cost else 0.0)
         self.solve_time.labels("full").observe(seconds)
 
-    def record_request(self, verb: str, seconds: float) -> None:
-        self._by_verb[verb].observe(seconds)
-
     def record_api_error(self, method: str, status: int) -> None:
         code = "none" if status == NO_REPLY else str(status) if status in _NAMED_CODES else f"{status // 100}xx"
         self._api_errors.labels(method, code).inc()
-
-    def _gauge(self, name: str, text: str, *labels: str) -> Gauge:
-        return Gauge(name, text, labels, namespace="stowplan", registry=self.registry)
-
-    def _counter(self, name: str, text: str, *labels: str) -> Counter:
-        return Counter(name, text, labels, namespace="stowplan", registry=self.registry)
-
-    def _histogram(self, name: str, text: str, buckets: tuple[float, ...], *labels: str) -> Histogram:
-        return Histogram(name, text, labels, namespace="stowplan", registry=self.registry, buckets=buckets)

@@ -1,4 +1,4 @@
-"""The operator's life: it follows the cluster from the start, and leads for as long as it holds the Lease."""
+"""The operator's main loop: it runs the informers from the start, and leads while it holds the Lease."""
 
 import asyncio
 import contextlib
@@ -8,25 +8,20 @@ import time
 
 import aiohttp
 
-from stowplan.actuator.solver_process import SolverProcess
 from stowplan.extender.protocol import Verbs
-from stowplan.extender.standby import Leaderless, Standby
+from stowplan.extender.standby import Standby
 from stowplan.kube.client import Api, FencedError
 from stowplan.kube.credentials import Credentials
 from stowplan.kube.lease import Lease
 from stowplan.runtime import servers
-from stowplan.runtime.informers import Informers
 from stowplan.runtime.leader_session import LeaderSession
 from stowplan.runtime.memory import collect_garbage
 from stowplan.runtime.metrics import Metrics
 from stowplan.runtime.replica import Replica
 from stowplan.runtime.settings import RunSettings
-from stowplan.scheduling import SchedulerCache
-from stowplan.scheduling.optimise import warm_up
 
 log = logging.getLogger(__name__)
 
-_SOLVER_START = 20.0
 _CYCLE_STUCK_AFTER = 60.0
 
 
@@ -43,24 +38,15 @@ async def operate(settings: RunSettings, credentials: Credentials) -> None:
             duration=settings.lease_seconds,
         )
         api = await stack.enter_async_context(Api(credentials, may_write=lease.held, on_error=metrics.record_api_error))
-        cache = SchedulerCache(scheduler_name=settings.scheduler_name, scheduler_checks=settings.binding == "extender")
-        replica = Replica(
-            settings=settings,
-            api=api,
-            cache=cache,
-            informers=Informers(api, credentials, cache),
-            metrics=metrics,
-            solver=SolverProcess(warm_up, on_failure=metrics.solve_failures.labels("arrivals").inc),
-            background=SolverProcess(warm_up, background=True, on_failure=metrics.solve_failures.labels("full").inc),
-            solver_wanted_until=time.monotonic() + _SOLVER_START,
-        )
         peers = await stack.enter_async_context(aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0)))
-        process = Process(replica, lease, peers)
+        process = Process(Replica(settings, api, credentials, metrics), lease, peers)
         await stack.enter_async_context(servers.serving(process, settings, metrics, lease.own.token))
         await process.run()
 
 
 class Process:
+    """Starts and ends leader sessions, picks the verbs that answer the extender, and answers the health probes."""
+
     def __init__(self, replica: Replica, lease: Lease, peers: aiohttp.ClientSession) -> None:
         self._replica = replica
         self._lease = lease
@@ -68,7 +54,6 @@ class Process:
         self._stopping = asyncio.Event()
         self._was_ready = self._led_from_the_start = False
         name = replica.settings.scheduler_name
-        self._leaderless = Leaderless(name)
         self._standby = Standby(name, peers, local=self._own_verbs, leader=lambda: lease.other)
 
     async def run(self) -> None:
@@ -94,12 +79,12 @@ class Process:
         log.info("Stopped")
 
     def verbs(self) -> Verbs:
-        """For the scheduler beside us."""
+        """For calls from the kube-scheduler in our own pod."""
         return self._own_verbs() or self._standby
 
     def peer_verbs(self) -> Verbs:
-        """For other replicas, whose calls are never passed on again."""
-        return self._own_verbs() or self._leaderless
+        """For calls that a standby forwards. They are never forwarded again."""
+        return self._own_verbs() or Verbs(self._replica.settings.scheduler_name)
 
     def why_unready(self) -> str | None:
         replica = self._replica
@@ -130,8 +115,8 @@ class Process:
         metrics.partial_sets.set(len(session.parts) if session else 0)
         metrics.nodes_in_use.set(in_use)
         metrics.node_cost.set(cost)
-        for watch in sorted(self._replica.informers.all, key=lambda watch: -watch.heard_at):
-            metrics.watch_age.labels(watch.kind.plural).set(time.monotonic() - watch.heard_at)
+        for informer in sorted(self._replica.informers.all, key=lambda each: -each.heard_at):
+            metrics.watch_age.labels(informer.kind.plural).set(time.monotonic() - informer.heard_at)
 
     def _own_verbs(self) -> Verbs | None:
         return self._session.verbs if self._session and self._session.serving and self._lease.held() else None
@@ -145,19 +130,18 @@ class Process:
         await self._replica.informers.listed()
         while True:
             await self._lease.won.wait()
-            session = asyncio.create_task(self._serve_session())
-            lost = asyncio.create_task(self._lease.lost())
+            tasks = [asyncio.create_task(each) for each in (self._serve_session(), self._lease.lost())]
             try:
-                await asyncio.wait([session, lost], return_when=asyncio.FIRST_COMPLETED)
+                await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             finally:
                 self._lease.stand_down()
-                for task in (session, lost):
+                for task in tasks:
                     task.cancel()
-                await asyncio.wait([session, lost])
+                await asyncio.wait(tasks)
             log.warning("No longer leading")
 
     async def _serve_session(self) -> None:
-        """A fault ends the term and not the process: the next term starts afresh from what the watches show."""
+        """An error ends the session and not the process. The next session starts afresh from the informers."""
         try:
             # Lists that began after the Lease was won already show all that a former leader did.
             if not self._led_from_the_start:
@@ -168,6 +152,6 @@ class Process:
         except* FencedError:
             pass
         except* Exception as errors:
-            log.error("The term ended with a fault", exc_info=errors)
+            log.error("The leader session ended with an error", exc_info=errors)
         finally:
             self._session, self._led_from_the_start = None, False

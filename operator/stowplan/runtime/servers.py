@@ -1,35 +1,25 @@
-"""The two listeners: the extender for the scheduler beside us, and metrics, health and peers' calls for the rest."""
+"""The two HTTP servers: one for kube-scheduler's calls, and one for metrics, probes and other replicas' calls."""
 
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 from aiohttp import web
 from prometheus_client.exposition import choose_encoder
 
 from stowplan.extender import server
-from stowplan.extender.protocol import Verbs
 from stowplan.extender.standby import PEER_PREFIX
 from stowplan.runtime.metrics import Metrics
 from stowplan.runtime.settings import Address, RunSettings
 from stowplan_optimizer.errors import InputError
 
-
-class Served(Protocol):
-    def verbs(self) -> Verbs: ...
-
-    def peer_verbs(self) -> Verbs: ...
-
-    def why_unready(self) -> str | None: ...
-
-    def why_unhealthy(self) -> str | None: ...
-
-    def refresh_metrics(self) -> None: ...
+if TYPE_CHECKING:
+    from stowplan.runtime.process import Process
 
 
 @contextlib.asynccontextmanager
-async def serving(process: Served, settings: RunSettings, metrics: Metrics, token: str) -> AsyncIterator[None]:
+async def serving(process: "Process", settings: RunSettings, metrics: Metrics, token: str) -> AsyncIterator[None]:
     async def scrape(request: web.Request) -> web.Response:
         process.refresh_metrics()
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
@@ -43,8 +33,8 @@ async def serving(process: Served, settings: RunSettings, metrics: Metrics, toke
     ]
     async with contextlib.AsyncExitStack() as stack:
         if settings.binding == "extender":
-            public += server.routes(process.peer_verbs, lambda *_: None, prefix=PEER_PREFIX, token=token)
-            extender = server.routes(process.verbs, metrics.record_request)
+            public += server.routes(process.peer_verbs, prefix=PEER_PREFIX, token=token)
+            extender = server.routes(process.verbs, durations=metrics.extender_time)
             await stack.enter_async_context(_listening(settings.extender_address, extender))
         await stack.enter_async_context(_listening(settings.metrics_address, public))
         yield
@@ -62,7 +52,7 @@ def _probe(why_not: Callable[[], str | None]) -> Callable[[web.Request], Awaitab
 async def _listening(address: Address, routes: list[web.RouteDef]) -> AsyncIterator[None]:
     application = web.Application()
     application.add_routes(routes)
-    # Cancelling a handler whose caller has gone is how the barrier learns that the scheduler has let go of a pod.
+    # A handler is cancelled when its caller hangs up. That tells the barrier that kube-scheduler gave up on a pod.
     runner = web.AppRunner(
         application, access_log=None, handler_cancellation=True, shutdown_timeout=0.5, auto_decompress=False
     )

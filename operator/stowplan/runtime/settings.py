@@ -1,4 +1,4 @@
-"""What `stowplan run` is told."""
+"""The flags of `stowplan run`."""
 
 from concurrent.futures import Executor
 from dataclasses import dataclass

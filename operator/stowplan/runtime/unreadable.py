@@ -1,4 +1,4 @@
-"""What to make of an object that the API server holds and we cannot read. It must never look like free room."""
+"""Placeholders for objects that we cannot parse, so that the capacity they use never looks free."""
 
 import contextlib
 
