@@ -101,18 +101,27 @@ def test_a_cordoned_node_opens_for_another_schedulers_pod(cluster, stowplan):
     assert (end_of(cluster)["phase"], removals(cluster)) == ("Stale", ["eviction"])
 
 
-def test_a_pod_that_its_budget_protects_stays_and_other_branches_go_on(cluster, stowplan):
+def test_a_pod_that_its_budget_comes_to_protect_stays_and_other_branches_go_on(cluster, stowplan):
+    first = deployment("first", 1, strategy=RECREATE, annotations={STOP_DELAY: HELD})
     guarded, free = deployment("guarded", 1, strategy=RECREATE), deployment("free", 1, strategy=RECREATE)
-    arrange(cluster, [node("n1"), node("n2"), node("n3")], (guarded, ["n1"]), (free, ["n2"]))
-    plan = emptying(cluster, "n1", "n3")
-    plan["spec"]["steps"] += emptying(cluster, "n2", "n3")["spec"]["steps"]
+    arrange(cluster, [node("n1"), node("n2"), node("n3")], (first, ["n2"]), (free, ["n2"]), (guarded, ["n1"]))
+    plan = emptying(cluster, "n2", "n3")
+    plan["spec"]["steps"] += emptying(cluster, "n1", "n3")["spec"]["steps"]
+    cluster.create(policy(migration={"maxParallel": 1}))
+    eventually(lambda: cluster.get("PlacementPolicy", "default").get("status"))
+    cluster.create(plan)
+    eventually(lambda: stages(cluster) == ["Starting"])
     cluster.create(budget("guarded", minAvailable=1))
     eventually(lambda: cluster.get("PodDisruptionBudget", "guarded")["status"].get("observedGeneration"))
-    cluster.create(plan)
+    lift_delays(cluster)
     status = end_of(cluster)
-    assert (status["phase"], status["done"], removals(cluster)) == ("Failed", "2-3", ["eviction"])
+    assert (status["phase"], status["done"], removals(cluster)) == ("Failed", "0-2", ["eviction"] * 2)
     assert "allows no disruption" in status["message"]
     assert (cordoned(cluster), tainted(cluster)) == (set(), {"n2"})
+
+    cluster.create(emptying(cluster, "n1", "n3", name="again"))
+    status = end_of(cluster, "again")
+    assert (status["phase"], "allows no disruption" in status["message"]) == ("Stale", True)
 
 
 def test_a_replacement_that_never_becomes_ready_leaves_the_old_pod_in_its_deployment(cluster, stowplan):

@@ -7,6 +7,7 @@ from stowplan.groups import Catalog
 from stowplan.groups.definitions import Definition
 from stowplan.groups.status import status_patch
 from stowplan.model.parse import parse_object
+from stowplan.state.cluster_state import ClusterState
 from stowplan_optimizer.errors import InputError
 from tests.builders import flatten, node, pod, resource, selector, snapshot, workload
 
@@ -128,9 +129,9 @@ def test_stand_ins_bear_the_names_of_the_pods_to_come():
 
 def test_a_surge_pod_may_fall_back_on_the_domain_of_an_outgoing_pod():
     items = [service(antiCollocation={}), workload("web", 2), revision(1, 0, 2), revision(2, 1), node("n0"), node("n1")]
-    found, nodes = formed(*items), snapshot(*items).nodes
-    assert found.crowding(nodes) == {"n0": 1, "n1": 1}
-    assert found.crowding(nodes, count_outgoing=False) == {}
+    (surge,), state = formed(*items).extras, ClusterState(snapshot(*items, node("n2")))
+    assert [state.why_not(surge, name) for name in state.nodes] == [None] * 3
+    assert [state.is_last_resort(surge, name) for name in state.nodes] == [True, True, False]
 
 
 def test_a_pod_that_a_move_has_detached_keeps_its_domain_to_itself():
@@ -138,7 +139,7 @@ def test_a_pod_that_a_move_has_detached_keeps_its_domain_to_itself():
     items = [service(antiCollocation={}), workload("web", 1), revision(1, 1), detached, node("n0")]
     found = formed(*items)
     assert len(found.extras) == 1
-    assert found.crowding(snapshot(*items).nodes, count_outgoing=False) == {"n0": 1}
+    assert ClusterState(snapshot(*items)).why_not(found.extras[0], "n0").rule == "anti-collocation"
 
 
 def test_live_pods_wait_until_their_workload_has_been_seen():

@@ -2,16 +2,17 @@ import random
 
 import pytest
 
-from stowplan.api.plan import Failure, MigrationPlanStatus, StepSpec
+from stowplan.api.plan import Failure, MigrationPlanStatus
 from stowplan.migration.progress import PlanProgress
+from stowplan.plan.step import Bind, Evict, Move, Release, nodes_of
 
 
 def move(pod, source, to):
-    return StepSpec(action="move", pod=f"shop/{pod}", source=source, to=to)
+    return Move(f"shop/{pod}", source, to)
 
 
 def release(node):
-    return StepSpec(action="release", node=node)
+    return Release(node)
 
 
 def progress_of(*steps, **status):
@@ -45,8 +46,8 @@ def test_a_failure_stops_its_own_branch_only():
 
 
 def test_no_more_victims_are_evicted_once_a_set_cannot_be_placed_in_full():
-    victims = [StepSpec(action="evict", pod=f"shop/{node}", source=node) for node in ("n1", "n2")]
-    progress = progress_of(*victims, StepSpec(action="bind", pod="shop/big", to="n2"))
+    victims = [Evict(f"shop/{node}", node) for node in ("n1", "n2")]
+    progress = progress_of(*victims, Bind("shop/big", "n2"))
     progress.fail(Failure(step=0, pod="shop/n1", message="refused"))
     assert progress.remaining() == []
 
@@ -74,8 +75,8 @@ def test_any_order_that_it_allows_keeps_every_node_within_capacity(seed):
             progress.finish(index)
         else:
             under_way.add(index)
-            held.append(steps[index].to)
-            assert held.count(steps[index].to) <= capacity
+            held.append(steps[index].target)
+            assert held.count(steps[index].target) <= capacity
     assert sorted(held) == sorted(where.values())
 
 
@@ -87,16 +88,17 @@ def test_what_it_keeps_by_node_is_what_the_remaining_steps_say(seed):
         steps.insert(rng.randrange(len(steps) + 1), release(node))
     progress = progress_of(*steps)
     while left := progress.remaining():
-        releases = [(index, step.node) for index, step in left if step.node]
-        due = [(at, node) for at, node in releases if all(node not in (s.source, s.to) for i, s in left if i < at)]
-        emptied = {steps[index].node for index in progress.done} - {None}
-        cordons = ({node for _, node in releases} | emptied) - {step.to for _, step in left}
+        releases = [(index, step.node) for index, step in left if isinstance(step, Release)]
+        moves = [(index, step) for index, step in left if isinstance(step, Move)]
+        due = [(at, node) for at, node in releases if all(node not in nodes_of(s) for i, s in moves if i < at)]
+        emptied = {steps[index].node for index in progress.done if isinstance(steps[index], Release)}
+        cordons = ({node for _, node in releases} | emptied) - {step.target for _, step in moves}
         successor = progress_of(*steps, done=progress.done_as_text(), failures=progress.failures)
         assert sorted(progress.due_releases()) == due
         assert (progress.emptied(), progress.nodes_to_cordon()) == (emptied, cordons)
         assert (successor.done, successor.emptied()) == (progress.done, emptied)
         before, (index, step) = list(left), rng.choice(left)
-        if step.pod and rng.random() < 0.05:
+        if isinstance(step, Move) and rng.random() < 0.05:
             progress.fail(Failure(step=index, pod=step.pod, message="refused"))
         else:
             progress.finish(index)

@@ -1,8 +1,9 @@
-import orjson
+import msgspec
 import pytest
 
 from stowplan.api import MigrationPlan
 from stowplan.migration import proposals
+from stowplan.plan.step import Move
 from stowplan.planning import effort
 from tests.builders import PREFERRED, node, pdb, pod, resource, selector, snapshot, workload
 from tests.planning.replay import replay
@@ -75,7 +76,7 @@ def test_a_plan_too_large_to_store_is_cut_after_a_release_and_states_its_own_sav
     monkeypatch.setattr(proposals, "MOST_BYTES", 1000)
     found = proposal(scattered(40))
     released = sum(step.action == "release" for step in found.steps)
-    assert len(orjson.dumps([step.to_json() for step in found.steps])) <= 1000
+    assert len(msgspec.json.encode([step.to_json() for step in found.steps])) <= 1000
     assert (found.steps[-1].action, found.cost.saving, found.cost.lower_bound) == ("release", released, 10)
     assert 0 < released < 30
 
@@ -93,7 +94,7 @@ def found_with_room_for(monkeypatch, most_bytes, *items):
 def test_moves_that_no_plan_could_hold_are_counted_but_not_put_in_order(monkeypatch):
     plan, written = found_with_room_for(monkeypatch, 500, scattered(80), policy(migration={"margin": 50}))
     assert (plan.outlook.cost, plan.outlook.moves, plan.lower_bound) == (20, 60, 20)
-    assert sum(step["action"] == "move" for step in written["spec"]["steps"]) < plan.count("move") < 20
+    assert sum(step["action"] == "move" for step in written["spec"]["steps"]) < plan.count(Move) < 20
     assert plan.kept == {}
     replay(snapshot(scattered(80)), plan.to_dict())
 
@@ -102,12 +103,12 @@ def test_the_first_drains_are_those_that_pay_best(monkeypatch):
     nodes = [node(f"n{i}", price=1 if i < 20 else 2 if i < 60 else 3) for i in range(80)]
     plan, _ = found_with_room_for(monkeypatch, 500, nodes, [pod(f"p{i}", f"n{i}", **OURS) for i in range(80)])
     assert plan.outlook.cost == 20
-    assert plan.cost_before - plan.cost_after == 3 * plan.count("move") > 0
+    assert plan.cost_before - plan.cost_after == 3 * plan.count(Move) > 0
 
 
 def test_a_layout_that_needs_other_nodes_is_worked_out_whole(monkeypatch):
     plan, written = found_with_room_for(monkeypatch, 500, scattered(30), node("large", cpu=30, price=0.5))
-    assert (plan.sequel, plan.cost_after, plan.count("move")) == (None, 0.5, 30)
+    assert (plan.sequel, plan.cost_after, plan.count(Move)) == (None, 0.5, 30)
     assert written
 
 
@@ -117,7 +118,7 @@ def test_no_preference_draws_a_pod_to_a_node_that_a_later_plan_empties(monkeypat
     pods = [pod(f"p{i}", f"n{i}", affinity={"nodeAffinity": {PREFERRED: [term]}}, **OURS) for i in range(80)]
     plan, _ = found_with_room_for(monkeypatch, 500, nodes, pods)
     assert plan.sequel
-    assert {step.target for step in plan.steps if step.target} <= {f"n{i}" for i in range(20)}
+    assert {step.target for step in plan.steps if isinstance(step, Move)} <= {f"n{i}" for i in range(20)}
 
 
 def test_of_two_replicas_only_the_one_that_ends_soon_stays():
@@ -126,7 +127,7 @@ def test_of_two_replicas_only_the_one_that_ends_soon_stays():
         each["status"]["startTime"] = start
     cluster = snapshot([node("n0", price=2), node("n1", price=3), node("n2", price=1)], pods)
     plan = proposals.find(cluster, proposals.SearchRequest("stowplan", 5400, iterations=30)).plan
-    assert [step.pod for step in plan.steps if step.pod] == ["default/web-0"]
+    assert [step.pod for step in plan.steps if isinstance(step, Move)] == ["default/web-0"]
 
 
 @pytest.mark.parametrize(("cores", "threads"), [(1, 1), (2, 1), (4, 3), (64, 4)])

@@ -9,6 +9,7 @@ from stowplan.api import API_VERSION, MigrationPlan
 from stowplan.api.plan import MoveRecord
 from stowplan.migration.progress import PlanProgress
 from stowplan.migration.store import Store
+from stowplan.plan.step import read_steps
 
 
 class RunningPlan:
@@ -20,8 +21,8 @@ class RunningPlan:
         steps = [{"action": "move", "pod": f"shop/p{i}", "from": "a", "to": "b"} for i in range(length)]
         head = {"apiVersion": API_VERSION, "kind": "MigrationPlan", "metadata": {"name": "savings", "uid": "u"}}
         self.plan = MigrationPlan.parse(head | {"spec": {"steps": steps}}, stored=True)
-        self.progress = PlanProgress(self.plan.spec.steps, self.plan.status)
-        self.moves, self.written, self._store = [], [], Store(self, lambda _: self)
+        self.progress = PlanProgress(read_steps(steps), self.plan.status)
+        self.actions, self.written, self._store = [], [], Store(self, lambda _: self)
         self.start(0)
         self.save(now=0)
 
@@ -30,10 +31,12 @@ class RunningPlan:
 
     def start(self, step):
         record = MoveRecord(step=step, pod=f"shop/p{step}", uid=f"u{step}", started="2026-01-01T00:00:00Z")
-        self.moves.append(SimpleNamespace(record=record, saved=False))
+        self.actions.append(SimpleNamespace(record=record, saved=False))
 
     def see_replacement(self):
-        self.moves[0].record = self.moves[0].record.model_copy(update={"stage": "Starting", "replacement": "shop/new"})
+        self.actions[0].record = self.actions[0].record.model_copy(
+            update={"stage": "Starting", "replacement": "shop/new"}
+        )
 
     def save(self, now, recent_moves=()):
         """Returns the stages that the API server then holds."""
@@ -54,7 +57,7 @@ def test_a_new_move_is_written_before_it_counts_as_saved():
     plan.see_replacement()
     plan.start(1)
     assert plan.save(now=0.05) == ["Starting", "Reserved"]
-    assert plan.moves[1].saved
+    assert plan.actions[1].saved
 
 
 def test_a_finished_step_is_written_at_once():

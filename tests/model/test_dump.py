@@ -12,6 +12,7 @@ import yaml
 from stowplan.model.dump import read_dump
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.movability import Movability
+from stowplan.state.reasons import Reasons
 from stowplan_optimizer.errors import InputError
 from tests import builders as b
 from tests.state import random_clusters
@@ -170,7 +171,7 @@ def result_or_refusal(read, data):
     except InputError as error:
         return "\n" not in str(error) and "refused"
     for pod in list(state.pods.values()):
-        assert state.explain(pod)
+        assert Reasons(state).summary(pod)
         assert all(map(str, Movability(state, 0).pins(pod)))
         assert state.eligible_nodes(pod) <= state.nodes.keys()
     return "read"

@@ -38,7 +38,7 @@ def test_a_minimum_set_starts_with_the_extras_that_fit_apart():
     found = planned([node(f"n{i}") for i in range(3)], web, [pod(f"web-{i}", app="web") for i in range(5)])
     assert sorted(bound(found).values()) == ["n0", "n1", "n2"]
     assert set(found["unplaced"].values()) == {
-        "ElasticService default/web allows 1 of its pods for each node (3 nodes)"
+        "anti-collocation in ElasticService default/web allows 1 of its pods for each node (3 nodes)"
     }
 
 

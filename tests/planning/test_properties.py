@@ -6,6 +6,7 @@ from collections import Counter
 import pytest
 
 from stowplan.groups import Catalog
+from stowplan.plan.step import Move
 from stowplan.planning import effort
 from stowplan.planning.cycle import plan
 from stowplan.planning.settings import PlanSettings
@@ -49,10 +50,21 @@ def skews(cluster):
     state, found = ClusterState(cluster), Counter()
     for pod in cluster.pods.values():
         for spread in pod.constraints.spread if pod.node_name else ():
-            counts = state.spread_counts(pod, spread)
+            counts = Counter(dict.fromkeys(state.node_index.domains(spread.scope, spread.term.topology_key), 0))
+            seen = (
+                each
+                for each in state.pods_matching(spread.term)
+                if each.node_name in state.node_index.passing(spread.scope)
+            )
+            counts.update(cluster.nodes[each.node_name].labels[spread.term.topology_key] for each in seen)
             here = counts.get(cluster.nodes[pod.node_name].labels.get(spread.term.topology_key), 0)
             found[spread] = max(found[spread], spread.max_skew, here - min(counts.values(), default=0))
     return found
+
+
+def crowding(pod_group, cluster):
+    key = pod_group.anti_collocation.topology_key
+    return Counter(cluster.nodes[pod.node_name].labels.get(key) for pod in pod_group.bound)
 
 
 def check_plan(seed, **sizes):
@@ -66,7 +78,7 @@ def check_plan(seed, **sizes):
     for pod_group in Catalog.of(cluster).groups():
         assert len({after.pods[pod.key].node_name is None for pod in pod_group.required}) <= 1
         if rule := pod_group.anti_collocation:
-            was, now = pod_group.crowding(cluster.nodes), Catalog.of(after).get(pod_group.key).crowding(after.nodes)
+            was, now = crowding(pod_group, cluster), crowding(Catalog.of(after).get(pod_group.key), after)
             assert all(count <= max(was[domain], rule.max_per_domain) for domain, count in now.items())
     if not steps(found, "evict"):
         assert plan_of(after, move_cost=move_cost, iterations=5)[0]["steps"] == []
@@ -86,7 +98,7 @@ def test_the_first_part_of_a_layout_pays_and_harms_nothing_by_itself():
         after = replay(cluster, found.to_dict())
         if found.sequel:
             parts += 1
-            assert found.cost_after + found.count("move") * found.move_cost < found.cost_before, seed
+            assert found.cost_after + found.count(Move) * found.move_cost < found.cost_before, seed
             assert found.lower_bound <= found.sequel.cost + 1e-9, seed
             assert stranded(after) <= stranded(cluster), seed
             assert all(skew <= skews(cluster)[spread] for spread, skew in skews(after).items()), seed

@@ -3,7 +3,7 @@
 import pytest
 
 from stowplan.planning.effort import Effort
-from stowplan.planning.reasons import Reasons
+from stowplan.planning.reasons import PlanReasons
 from stowplan.planning.trial import TrialState
 from tests.builders import node, pod
 from tests.planning.replay import planned, steps
@@ -19,7 +19,7 @@ def tried(monkeypatch):
         return fitting(trial, pod, *arguments, **options)
 
     monkeypatch.setattr(Effort, "for_search", lambda _: 0.0)
-    monkeypatch.setattr(Reasons, "kept", lambda *_, **__: {})  # It tries pods too.
+    monkeypatch.setattr(PlanReasons, "kept", lambda *_, **__: {})  # It tries pods too.
     monkeypatch.setattr(TrialState, "fitting", noting)
     return names
 

@@ -4,6 +4,7 @@ import pytest
 
 from stowplan.planning.context import PlanningContext
 from stowplan.planning.settings import PlanSettings
+from stowplan.translation import Task
 from stowplan_optimizer import Solution
 from tests.builders import node, pod, snapshot
 from tests.planning.replay import NOW
@@ -17,7 +18,7 @@ def trial():
 
 def translated(trial, *names):
     required = [trial.state.pods[f"default/{name}"] for name in names]
-    return trial.translate(trial.task(required=required, homes=trial.homes, move_cost=1))
+    return trial.translate(Task(nodes=trial.nodes, required=required, homes=trial.homes, move_cost=1))
 
 
 def free_cores(translation):

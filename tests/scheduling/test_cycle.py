@@ -92,9 +92,9 @@ def test_another_schedulers_nominated_pod_holds_its_room():
 
 
 def test_a_claimed_pod_goes_to_the_room_that_was_kept_for_it():
-    world = World(b.node("n1"), b.node("n2"), claim=lambda pods: {"default-new": ("kept", "n2")})
+    world = World(b.node("n1"), b.node("n2"), match_reservations=lambda pods: {"default-new": ("kept", "n2")})
     world.put(b.pod("old", "n1", 4))
-    world.cache.keep("kept", world.cache.state.pods["default/old"], "n2")
+    world.cache.reserve("kept", world.cache.state.pods["default/old"], "n2")
     world.put(b.pod("rival", priority=10))
     assert world.plan() == {}
     world.put(b.pod("new", cpu=4))
@@ -189,7 +189,7 @@ def test_a_fault_in_one_set_does_not_stop_the_others():
             raise ValueError
         return {}
 
-    assert World(b.node("n1"), b.pod("odd"), b.pod("plain"), claim=claim).plan() == {"plain": "n1"}
+    assert World(b.node("n1"), b.pod("odd"), b.pod("plain"), match_reservations=claim).plan() == {"plain": "n1"}
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -211,7 +211,7 @@ def test_under_churn_no_rule_is_broken_and_nothing_is_left_over(seed):
             world.cache.revoke(world.gangs[-1])
         chance.choice([world.plan, world.bind])()
         placed = [(pod.labels["app"], node) for node in state.nodes for pod in state.pods_on(node)]
-        assert all(min(state.free(node).values()) >= 0 for node in state.nodes)
+        assert all(used <= n.allocatable[name] for k, n in state.nodes.items() for name, used in state.used(k).items())
         assert all(count == sizes[name] for name, count in Counter(name for name, _ in placed).items())
         assert all(count == 1 for (name, _), count in Counter(placed).items() if int(name[1:]) % 2)
         assert all(key in world.cache.assumed_pods or world.why(pod.name) for key, pod in world.cache.pending.items())
@@ -219,4 +219,4 @@ def test_under_churn_no_rule_is_broken_and_nothing_is_left_over(seed):
         world.delete(pod.name)
     world.plan()
     assert (world.cache.assumed_pods, world.arrivals.parked, world.arrivals.verdicts) == ({}, {}, {})
-    assert world.cache.room.in_use() == (0, 0)
+    assert world.cache.ranking.in_use() == (0, 0)

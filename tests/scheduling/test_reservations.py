@@ -4,8 +4,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from stowplan.api.plan import MoveRecord, StepSpec
-from stowplan.migration.move import Move
+from stowplan.api.plan import MoveRecord
+from stowplan.migration.actions.move import MoveAction
+from stowplan.plan.step import Move
 from tests import builders as b
 from tests.scheduling.world import World, pod_group, service
 
@@ -24,15 +25,15 @@ def moving(rule):
     """A world in which `old` has been evicted from `source`, and room is kept for its replacement."""
 
     def claim(pods):
-        return {pod.uid: move.claim(pod) for pod in pods if move.has_claimed(pod) or move.expects(pod)}
+        return {pod.uid: move.match(pod) for pod in pods if move.has_matched(pod) or move.expects(pod)}
 
     objects = service("web", 1, antiCollocation=rule), b.workload("web", kind="ReplicaSet")
-    world = World(nodes(), objects, web("old", "source", terminating=True), claim=claim)
+    world = World(nodes(), objects, web("old", "source", terminating=True), match_reservations=claim)
     cache = world.cache
-    operator = SimpleNamespace(cache=cache, state=cache.state, catalog=cache.catalog, wake=lambda: None)
-    step = StepSpec.model_validate({"action": "move", "pod": "default/old", "from": "source", "to": "target"})
+    operator = SimpleNamespace(cache=cache, state=cache.state, catalog=cache.catalog, requeue=lambda pod: None)
+    step = Move("default/old", "source", "target")
     record = MoveRecord(step=0, pod=step.pod, uid="default-old", owner="ReplicaSet/web", started="2026-01-01T00:00:00Z")
-    move = Move(operator, "plan", step, record)
+    move = MoveAction(operator, step, record, SimpleNamespace(plan_name="plan"))
     move.resume()
     return world
 

@@ -1,8 +1,9 @@
 import pytest
 
 from stowplan.model.parse import parse_node
+from stowplan.model.quantity import parse_duration
 from stowplan.state.cluster_state import ClusterState
-from stowplan.state.movability import SAFE_TO_EVICT, Movability, parse_duration, why_keep
+from stowplan.state.movability import SAFE_TO_EVICT, Movability, why_keep
 from tests import builders as b
 
 ALLOWED = {SAFE_TO_EVICT: "true"}

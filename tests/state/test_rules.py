@@ -3,7 +3,10 @@
 import pytest
 
 from stowplan.model.parse import parse_pod
+from stowplan.rules.pod_anti_affinity import PodAntiAffinityRule
+from stowplan.scheduling.backoff import why_not_directly
 from stowplan.state.cluster_state import ClusterState
+from stowplan.state.reasons import Reasons
 from tests import builders as b
 
 ZONED = [b.node("a1", zone="a"), b.node("a2", zone="a"), b.node("b1", zone="b"), b.node("bare")]
@@ -71,7 +74,7 @@ def test_anti_affinity_holds_in_both_directions_and_within_its_namespaces():
 def test_barred_domains_come_from_both_directions():
     state = ClusterState(b.snapshot(ZONED, WEB_ON_A1, b.pod("old", "b1", affinity=b.away_from("db", b.ZONE))))
     pod = parse_pod(b.pod("p", app="db", affinity=b.away_from("web", b.ZONE)))
-    assert state.barred_domains(pod) == {(b.ZONE, "a"), (b.ZONE, "b")}
+    assert state.rule(PodAntiAffinityRule).barred_domains(pod) == {(b.ZONE, "a"), (b.ZONE, "b")}
 
 
 def test_a_namespace_with_unknown_labels_is_assumed_to_be_in_the_way():
@@ -92,8 +95,8 @@ def test_spread_counts_a_cordoned_zone_but_no_terminating_pod():
 def test_spread_shows_its_eligible_domains_with_their_counts():
     state = ClusterState(b.snapshot(ZONED, WEB_ON_A1, b.node("c1", zone="c")))
     pod = parse_pod(b.pod("p", affinity=b.on_nodes(b.ZONE, "NotIn", "c"), topologySpreadConstraints=[b.spread("web")]))
-    assert state.spread_counts(pod, pod.constraints.spread[0]) == {"a": 1, "b": 0}
-    assert state.spread_nodes(pod.constraints.spread[0]) == {"a1", "a2", "b1"}
+    assert state.node_index.domains(pod.constraints.spread[0].scope, b.ZONE) == {"a", "b"}
+    assert state.node_index.passing(pod.constraints.spread[0].scope) == {"a1", "a2", "b1"}
 
 
 def test_an_old_zone_label_on_a_volume_meets_the_new_one_on_nodes():
@@ -141,13 +144,13 @@ def test_one_free_volume_serves_one_claim():
 def test_what_we_do_not_model_is_left_to_the_scheduler_or_refused(spec):
     assert open_nodes(b.pod("p", **spec), b.node("n")) == ""
     assert open_nodes(b.pod("p", **spec), b.node("n"), scheduler_checks=True) == "n"
-    assert ClusterState(scheduler_checks=True).why_not_directly(parse_pod(b.pod("p", **spec))).rule == "unmodelled"
+    assert why_not_directly(ClusterState(scheduler_checks=True), parse_pod(b.pod("p", **spec))).rule == "unmodelled"
 
 
 def test_only_the_scheduler_binds_a_pod_with_an_unbound_claim():
     state = ClusterState(b.snapshot(b.pvc("new", storageClassName="s"), b.pvc("old", "v")))
-    assert state.why_not_directly(parse_pod(b.pod("p", claims=["old"]))) is None
-    assert state.why_not_directly(parse_pod(b.pod("p", claims=["old", "new"]))).subject == "default/new"
+    assert why_not_directly(state, parse_pod(b.pod("p", claims=["old"]))) is None
+    assert why_not_directly(state, parse_pod(b.pod("p", claims=["old", "new"]))).subject == "default/new"
 
 
 @pytest.mark.parametrize(
@@ -161,7 +164,7 @@ def test_only_the_scheduler_binds_a_pod_with_an_unbound_claim():
 )
 def test_a_refusal_is_explained_in_one_line(pod, words):
     state = ClusterState(b.snapshot(b.node("n1"), b.node("n2"), b.node("n3", taints=[b.taint("gpu")])))
-    assert state.explain(parse_pod(pod)) == words
+    assert Reasons(state).summary(parse_pod(pod)) == words
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import pickle
 import random
 from collections import Counter
 
+from stowplan.model.node_index import first_refusal
 from stowplan.model.parse import parse_object, parse_pod
 from stowplan.state.cluster_state import ClusterState
 from tests import builders as b
@@ -60,7 +61,7 @@ def test_every_answer_agrees_with_the_plain_rules_after_any_changes():
                     assert broken or node in state.eligible_nodes(pod)
                     deciding[next(iter(broken), "none")] += len(broken) <= 1
                 assert state.eligible_nodes(pod) == {
-                    k for k, n in state.nodes.items() if not state.reach(pod).refusal(n)
+                    k for k, n in state.nodes.items() if not first_refusal(state.reach(pod), n)
                 }
             for _ in range(3):
                 change_something(rng, state, objects)
@@ -72,7 +73,7 @@ def test_a_placed_pod_is_judged_as_if_it_had_left_and_then_stays_where_it_was():
     state = ClusterState(b.snapshot(b.node("n1"), b.pod("a", "n1", 4, app="a", affinity=b.away_from("a"))))
     pod = state.pods["default/a"]
     assert state.why_not(pod, "n1") is None
-    assert (state.node_of(pod), state.free("n1")["cpu"], state.used("n1")["pods"]) == ("n1", 0, 1)
+    assert (state.node_of(pod), state.used("n1")) == ("n1", {"cpu": 4000, "pods": 1})
 
 
 def test_pods_that_come_before_their_node_hold_its_room_and_its_zone():

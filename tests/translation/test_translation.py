@@ -4,7 +4,7 @@ import pytest
 
 from stowplan.groups import Catalog
 from stowplan.state.cluster_state import ClusterState
-from stowplan.translation import arrivals_task, translate
+from stowplan.translation.task import arrivals_task
 from stowplan_optimizer import InvalidSolutionError, Solution
 from stowplan_optimizer.checker import evaluate
 from tests.builders import HOSTNAME, ZONE, away_from, near, node, pod, snapshot, spread
@@ -16,7 +16,7 @@ def arrivals(objects, candidates):
     cluster = snapshot(objects)
     state, catalog = ClusterState(cluster), Catalog.of(cluster)
     groups = [catalog.get(catalog.key_of(each)) for each in cluster.pods.values() if each.pending]
-    return state, translate(state, arrivals_task(state, catalog, groups, candidates))
+    return state, state.translate(arrivals_task(state.nodes, catalog, groups, candidates))
 
 
 def accepted_nodes(translation):

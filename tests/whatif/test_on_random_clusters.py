@@ -7,6 +7,7 @@ import time
 import pytest
 
 from stowplan.model.frozen import share
+from stowplan.plan.step import Release
 from stowplan.planning.context import PlanningContext
 from stowplan.planning.cycle import plan
 from stowplan.planning.settings import PlanSettings
@@ -37,7 +38,7 @@ def test_every_step_is_valid_and_check_agrees(seed):
     found = plan(scenario.snapshot, PlanSettings(iterations=100), now=0, clock=time.monotonic)
     assert checking.check(checking.parse_plan(found.to_dict()), scenario, 0).problems == []
     pods = {f"{space(each)}/{name(each)}": each for each in objects if each["kind"] == "Pod"}
-    for step in (step for step in found.steps if step.pod):
+    for step in (step for step in found.steps if not isinstance(step, Release)):
         pod = pods[step.pod]
         assert pod["spec"].pop("nodeName", None) == step.source
         assert not PlainRules(objects).broken(pod, step.target)

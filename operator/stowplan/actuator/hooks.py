@@ -1,9 +1,8 @@
 """The seam between the running operator and what moves running pods."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Protocol
 
 from prometheus_client import CollectorRegistry
 
@@ -45,28 +44,11 @@ class Operator:
     def catalog(self) -> Catalog:
         return self.cache.catalog
 
+    def requeue(self, pod: Pod) -> None:
+        """Have the scheduling cycle look at the pod's group again."""
+        self.cache.changes.groups.add(self.catalog.key_of(pod))
+        self.wake()
+
     def unplaced(self) -> list[PodGroup]:
         """The sets that found no room, each with only the pods that could be bound if there were some."""
         return [each.pod_group for each in self.arrivals.parked.values()]
-
-
-class MigratorHooks(Protocol):
-    """One is made for each term, once the lists are complete."""
-
-    async def recover(self) -> None:
-        """Restore kept room. No arrival is placed before this returns."""
-
-    async def run(self) -> None:
-        """Runs until the term ends, when it is cancelled."""
-
-    def claim(self, waiting: Sequence[Pod]) -> Mapping[str, tuple[str, str]]:
-        """Which of these pods go to kept room: by UID, the key under which it was kept, and the node.
-
-        With no node, the pod waits until its set is next marked as changed.
-        """
-
-    def on_changed(self, group_keys: Collection[str]) -> None:
-        """A watch has shown a change in these sets."""
-
-    def on_pod_changed(self, key: str) -> None:
-        """A watch has shown this pod changed or gone. None may be missed from the moment that this was made."""

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 
 from stowplan.actuator.events import Events
 from stowplan.groups import PodGroup
+from stowplan.groups.pod_group import lone_pod
 from stowplan.kube.client import PODS, Api, ApiError, Json
 from stowplan.model.objects import Pod
 from stowplan.scheduling import GangBinding, SchedulerCache
@@ -71,7 +72,7 @@ class PartialGangs:
         """Find the attempts that a former leader left: they lack a pod, and one that they may have meant waits."""
         catalog = self._cache.catalog
         for key in set(map(catalog.key_of, self._cache.pending.values())):
-            pod_group = PodGroup(key) if key.startswith("Pod/") else catalog.get(key)
+            pod_group = PodGroup(key) if lone_pod(key) else catalog.get(key)
             oldest = min((pod.created or 0 for pod in pod_group.required), default=math.inf)
             for mark, count in Counter(pod.annotations.get(MARK, "") for pod in pod_group.bound).items():
                 size, _, newest = mark.partition("/")[2].partition("/")

@@ -10,9 +10,10 @@ from stowplan.groups import definitions, forming, sla, tiers
 from stowplan.groups.definitions import Definition
 from stowplan.groups.members import GroupMembers
 from stowplan.groups.membership import Membership
-from stowplan.groups.pod_group import Hold, PodGroup
+from stowplan.groups.pod_group import GroupKey, Hold, PodGroup, lone_key
 from stowplan.model.objects import Pod, Record, Resource, Workload
 from stowplan.model.replicas import replicas
+from stowplan.model.selectors import Selector
 from stowplan.model.snapshot import Snapshot
 from stowplan_optimizer.errors import InputError
 
@@ -35,7 +36,7 @@ class Catalog:
         """What is wrong with each invalid resource, by `Kind/namespace/name`."""
         self.plans: dict[str, Resource] = {}
         """The MigrationPlans, unread, so that finding them does not mean passing over every service."""
-        self._live = scheduler_name is not None
+        self.scheduler_name, self._live = scheduler_name, scheduler_name is not None
         self._definitions: dict[str, Definition] = {}
         self._membership = Membership()
         self._members = GroupMembers(self._membership, scheduler_name=scheduler_name)
@@ -75,10 +76,30 @@ class Catalog:
         self.plans.pop(key, None)
         return self._set_policy(PlacementPolicySpec()) if key == _POLICY_KEY else self._define(key, None)
 
-    def key_of(self, pod: Pod) -> str:
-        """The key of the set that such a pod belongs to."""
-        selecting = self._membership.groups_of(pod.key) or self._membership.groups_selecting(pod)
-        return selecting[0] if selecting else f"Pod/{pod.key}"
+    def key_of(self, pod: Pod) -> GroupKey:
+        """The key of the group that such a pod belongs to."""
+        known = self._membership.groups_of(pod.key)
+        return known[0] if known else self.key_by_labels(pod)
+
+    def key_by_labels(self, pod: Pod) -> GroupKey:
+        """The same for this very version of the pod, which may not be the one that was last `put`."""
+        return next(iter(self._membership.groups_selecting(pod)), None) or lone_key(pod)
+
+    def is_ours(self, pod: Pod) -> bool:
+        return self._members.is_ours(pod)
+
+    def group_of(self, pod: Pod) -> PodGroup:
+        return self.get(self.key_of(pod))
+
+    def service_of(self, pod: Pod) -> ElasticService | None:
+        return self.service(self.key_of(pod)) if self.has_services else None
+
+    @property
+    def has_services(self) -> bool:
+        return bool(self._membership.services)
+
+    def selectors(self, key: GroupKey) -> list[Selector]:
+        return [part.selector for part in self._definitions[key].parts]
 
     def get(self, key: str, view: Callable[[Pod], Pod] = _as_seen) -> PodGroup:
         """The set as it stands. `view` can show a pod with the node that is promised to it."""
@@ -126,7 +147,7 @@ class Catalog:
         holds_room = bool(pod.node_name) and not pod.finished
         runs = holds_room and not pod.terminating
         return PodGroup(
-            f"Pod/{pod.key}",
+            lone_key(pod),
             required=(pod,) if pod.pending and not pod.gates and self._members.is_ours(pod) else (),
             bound=(pod,) if runs else (),
             terminating=(pod,) if holds_room and not runs else (),
@@ -143,14 +164,13 @@ class Catalog:
         return replace(
             found,
             anti_collocation=service.spec.anti_collocation,
-            movable=service.spec.migration == "Allowed",
             price=price,
             penalty=share * price * sum(tiers.size(self.policy, pod) for pod in pods),
         )
 
     def _with_own_set(self, member: Pod | Workload, keys: set[str]) -> set[str]:
         if isinstance(member, Pod):
-            return keys | {f"Pod/{member.key}"}
+            return keys | {lone_key(member)}
         # A selector may use labels that pods have and their template lacks, and such pods wait to see their owner.
         return keys | self._members.groups_awaiting(member)
 

@@ -49,7 +49,7 @@ class WorkloadDemand:
         model = self.waiting[0] if self.superseded and self.waiting else workload.template
         for _, name in zip(range(self.asked - len(taken)), names, strict=False):
             key = f"{workload.namespace}/{name}"
-            yield replace(model, key=key, name=name, uid=f"future:{key}", claims=())
+            yield replace(model, key=key, name=name, uid=key, claims=(), placeholder=True)
 
 
 def of_workload(workload: Workload, pods: Sequence[Pod], older: frozenset[str]) -> WorkloadDemand:

@@ -15,7 +15,7 @@ _K = TypeVar("_K", bound=Hashable)
 
 class Membership:
     def __init__(self) -> None:
-        self._services: dict[str, Definition] = {}
+        self.services: dict[str, Definition] = {}
         # Services by a label that a component requires, or by None if it requires no single one.
         self._by_label: dict[tuple[str, _Label], dict[str, None]] = defaultdict(dict)
         self._in_namespace: dict[str, dict[str, Member]] = defaultdict(dict)
@@ -86,10 +86,10 @@ class Membership:
 
     def groups_selecting(self, pod: Pod) -> tuple[str, ...]:
         """The services that select such a pod, oldest first; or else its pod group."""
-        if self._services:
+        if self.services:
             labels: list[_Label] = [None, *pod.labels.items()]
             candidates = {key for label in labels for key in self._by_label.get((pod.namespace, label), ())}
-            if selecting := [key for key in candidates if self._services[key].part_of(pod)]:
+            if selecting := [key for key in candidates if self.services[key].part_of(pod)]:
                 return tuple(sorted(selecting, key=self._seniority))
         group = pod_group_key(pod)
         return (group,) if group else ()
@@ -97,12 +97,12 @@ class Membership:
     def define(self, key: str, definition: Definition | None) -> list[Member]:
         """Add, change or remove a service. Returns the members that must be `put` again."""
         namespace = key.split("/")[1]
-        old = self._services.pop(key, None)
+        old = self.services.pop(key, None)
         for label in _labels(old):
             _discard(self._by_label, (namespace, label), key)
         if definition is None:
             return self.selected_by(key)
-        self._services[key] = definition
+        self.services[key] = definition
         for label in _labels(definition):
             self._by_label[namespace, label][key] = None
         if old and old.parts == definition.parts:
@@ -122,7 +122,7 @@ class Membership:
         return (members[key] for key in indexes[name].at(value))
 
     def _seniority(self, key: str) -> tuple[str, str]:
-        service = self._services[key].service
+        service = self.services[key].service
         return str(service and service.metadata.creation_timestamp), key
 
 

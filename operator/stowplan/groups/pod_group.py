@@ -1,12 +1,24 @@
 """A set as placement sees it: which of its pods run, which must be bound together, and which have to wait."""
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from stowplan.api import AntiCollocation
 from stowplan.model.constraints import HOSTNAME
 from stowplan.model.objects import Node, Pod
+
+GroupKey = str
+"""`Kind/namespace/name`, where the kind is ElasticService, PodGroup or, for a pod in no group, Pod."""
+
+
+def lone_key(pod: Pod) -> GroupKey:
+    return f"Pod/{pod.key}"
+
+
+def lone_pod(key: GroupKey) -> str | None:
+    """The pod's key, if this is the group of one that a pod in no other group forms."""
+    return key.removeprefix("Pod/") if key.startswith("Pod/") else None
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,11 +32,11 @@ class Hold:
     message: str
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class PodGroup:
-    """The key is `Kind/namespace/name`, where the kind is ElasticService, PodGroup or, for a set of one, Pod."""
+    """The pods of one gang, sorted by what the scheduler may do with each. A pod in no gang is a group of one."""
 
-    key: str
+    key: GroupKey
     required: tuple[Pod, ...] = ()
     """Waiting pods that are bound together or not at all."""
     future: tuple[Pod, ...] = ()
@@ -47,7 +59,6 @@ class PodGroup:
     available: bool = False
     """Whether every pod that the set needs is Ready, allowing for a rolling update."""
     anti_collocation: AntiCollocation | None = None
-    movable: bool = True
     price: float = 1.0
     """Its tier's price. `Catalog.value` gives each pod's worth."""
     penalty: float = 0.0
@@ -62,17 +73,16 @@ class PodGroup:
     def started(self) -> bool:
         return bool(self.bound)
 
+    @property
+    def members(self) -> tuple[Pod, ...]:
+        """The pods that hold room, or may be given some."""
+        return self.bound + self.terminating + self.required + self.future + self.extras
+
+    @cached_property
+    def placeable(self) -> set[str]:
+        return {pod.key for pod in self.required + self.extras}
+
     def domain_of(self, node: Node) -> str | None:
         """The node's anti-collocation domain. A node without one is closed to a set with anti-collocation."""
         key = self.anti_collocation.topology_key if self.anti_collocation else HOSTNAME
         return node.name if key == HOSTNAME else node.labels.get(key)
-
-    def crowding(self, nodes: Mapping[str, Node], *, count_outgoing: bool = True) -> Counter[str | None]:
-        """How many of its pods each domain holds.
-
-        A rolling update with a pod in every domain could never begin. So an extra that fits nowhere else is tried
-        again without counting the outgoing pods.
-        """
-        ignored = set() if count_outgoing else {pod.key for pod in self.outgoing}
-        pods = (pod for pod in (*self.bound, *self.terminating) if pod.key not in ignored)
-        return Counter(self.domain_of(node) for pod in pods if (node := nodes.get(pod.node_name or "")))

@@ -1,5 +1,7 @@
 """What a node costs an hour."""
 
+from collections.abc import Iterable
+
 from stowplan.api import PlacementPolicySpec
 from stowplan.model.objects import Node
 from stowplan_optimizer.errors import InputError
@@ -8,21 +10,22 @@ PRICE_ANNOTATION = "stowplan.dev/hourly-price"
 _HIGHEST_PRICE = 1e9
 
 
-def node_price(node: Node, policy: PlacementPolicySpec, *, strict: bool = False) -> float:
-    """Its annotation, else its instance type's price, else the policy's rates for its room.
-
-    An annotation that is no price raises InputError if `strict`, and is passed over otherwise.
-    """
-    if (text := node.annotations.get(PRICE_ANNOTATION)) is not None:
-        if (price := _parse(text)) is not None:
-            return price
-        if strict:
-            field = f"metadata.annotations.{PRICE_ANNOTATION}"
-            raise InputError(f"Node {node.name}: {field}: expected a number from 0 to 1e9, not {text!r:.40}")
+def node_price(node: Node, policy: PlacementPolicySpec) -> float:
+    """Its annotation if that is a price, else its instance type's price, else the policy's rates for its room."""
+    if (text := node.annotations.get(PRICE_ANNOTATION)) is not None and (price := _parse(text)) is not None:
+        return price
     prices = policy.prices
     if node.instance_type in prices.instance_types:
         return prices.instance_types[node.instance_type]
     return min(prices.at_rates(node.allocatable), _HIGHEST_PRICE)
+
+
+def check_prices(nodes: Iterable[Node]) -> None:
+    """In a dump, an annotation that is no price is an error. The operator passes over it."""
+    for node in nodes:
+        if (text := node.annotations.get(PRICE_ANNOTATION)) is not None and _parse(text) is None:
+            field = f"metadata.annotations.{PRICE_ANNOTATION}"
+            raise InputError(f"Node {node.name}: {field}: expected a number from 0 to 1e9, not {text!r:.40}")
 
 
 def _parse(text: str) -> float | None:

@@ -8,7 +8,7 @@ from stowplan.kube.slices import at_leisure
 from stowplan.migration.writes import retried_later
 from stowplan.model.objects import Node, Pod
 from stowplan.state.cluster_state import ClusterState
-from stowplan.state.movability import Ban, Movability, why_keep
+from stowplan.state.movability import Movability, why_keep
 
 DELETION_COST = "controller.kubernetes.io/pod-deletion-cost"
 # Repeats the value that we set, which tells it from one that a user set.
@@ -25,9 +25,9 @@ def cost_on(state: ClusterState, node: Node, now: float) -> int:
     pods = [pod for pod in state.pods_on(node.name) if not pod.daemon and not pod.terminating]
     sizes = ((name, room) for name, room in node.allocatable.items() if room and name != "pods")
     load = max((sum(pod.requests.get(name, 0) for pod in pods) / room for name, room in sizes), default=0)
-    movability = Movability(state, now)
+    movability = Movability(state, now, count_budgets=False)
     others = (pod for pod in pods if not _is_replica(pod))
-    stays = why_keep(node) or any(pin.ban != Ban.BUDGET for pod in others for pin in movability.pins(pod))
+    stays = why_keep(node) or any(map(movability.why_stay, others))
     grade = _GRADES + 1 if stays else min(_GRADES, int(load * _GRADES))
     return grade * _TIE_BREAKS + zlib.crc32(node.name.encode()) % _TIE_BREAKS
 

@@ -4,11 +4,14 @@ import time
 
 from stowplan.actuator.hooks import Operator
 from stowplan.api import MigrationPlan
+from stowplan.migration.actions.release import is_empty
 from stowplan.migration.execution import Execution
 from stowplan.migration.nodes import Marks, NodeMarks
 from stowplan.migration.shortlist import Shortlist
 from stowplan.migration.store import Store
 from stowplan.model.objects import Node, Pod
+from stowplan.rules.resources import ResourcesRule
+from stowplan.state.cluster_state import ClusterState
 
 _LOOK_FOR_WAITING_PODS_EVERY = 2.0
 
@@ -45,14 +48,12 @@ class NodeKeeper:
         emptied = {name: uid for name, uid in emptied.items() if uid in plans or uid in self._store.ended}
         wanted = {
             name: Marks(
-                holder.name if holder and name in cordons else None, emptied.get(name) if self._is_empty(name) else None
+                holder.name if holder and name in cordons else None,
+                emptied.get(name) if is_empty(self._operator.state, name) else None,
             )
             for name in (cordons | emptied.keys()) & self._operator.state.nodes.keys()
         }
         return await self._marks.apply({name: marks for name, marks in wanted.items() if marks != Marks()})
-
-    def _is_empty(self, name: str) -> bool:
-        return all(pod.daemon or pod.terminating for pod in self._operator.state.pods_on(name))
 
     def _yield_to_waiting_pods(self, execution: Execution) -> None:
         """End the plan if a pod, of any scheduler, has come to wait and a cordoned node might take it."""
@@ -66,7 +67,7 @@ class NodeKeeper:
         self._looked_at, self._waiting = now, set(stuck)
         nodes = [state.nodes[name] for name in execution.progress.nodes_to_cordon() if name in state.nodes]
         for pod in {stuck[uid].constraints: stuck[uid] for uid in lasting if not state.node_of(stuck[uid])}.values():
-            if node := next((node for node in nodes if _might_take(node, state.free(node.name), pod)), None):
+            if node := next((node for node in nodes if _might_take(state, node, pod)), None):
                 execution.stale = execution.stale or f"the pod {pod.key} needs {node.name}"
                 return
 
@@ -75,6 +76,6 @@ def _lacks_room(pod: Pod) -> bool:
     return pod.pending and pod.scheduled is not None and pod.scheduled.reason == "Unschedulable"
 
 
-def _might_take(node: Node, free: dict[str, int], pod: Pod) -> bool:
-    fits = all(amount <= free.get(name, 0) for name, amount in pod.requests.items())
-    return fits and pod.constraints.nodes.selects(node.name, node.labels)
+def _might_take(state: ClusterState, node: Node, pod: Pod) -> bool:
+    has_room = state.rule(ResourcesRule).filter(pod, node) is None
+    return has_room and pod.constraints.nodes.selects(node.name, node.labels)

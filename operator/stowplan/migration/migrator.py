@@ -1,7 +1,7 @@
 """Migration's part in the leader: it searches for plans, takes their steps, and tidies up after them.
 
-Everything runs on the operator's event loop. `claim` is called between the awaits of a round, never during one of its
-synchronous stretches, so room passes from a move to a replacement with no gap.
+Everything runs on the operator's event loop. `match_reservations` is called only between the awaits of a round, so a
+reservation passes from a move to its replacement with no gap.
 """
 
 import asyncio
@@ -25,6 +25,7 @@ from stowplan.migration.shortlist import Shortlist
 from stowplan.migration.store import Store
 from stowplan.migration.writes import retried_later
 from stowplan.model.objects import Pod
+from stowplan.scheduling import Reservation
 
 log = logging.getLogger(__name__)
 
@@ -65,10 +66,10 @@ class Migrator:
         finally:
             self._operator.registry.unregister(self._metrics)
 
-    def claim(self, waiting: Sequence[Pod]) -> dict[str, tuple[str, str]]:
-        """By UID, the key and the node of the room kept for each of these pods. With no node, it must wait for it."""
-        executions = [each for each in self._store.open.values() if each.moves or each.at_work]
-        return {pod.uid: claim for each in executions for pod in waiting if (claim := each.claim(pod))}
+    def match_reservations(self, waiting: Sequence[Pod]) -> dict[str, Reservation]:
+        """The reservations, by UID, that plans hold for any of these pods."""
+        executions = [each for each in self._store.open.values() if each.actions or each.at_work]
+        return {pod.uid: found for each in executions for pod in waiting if (found := each.match(pod))}
 
     def on_changed(self, keys: Collection[str]) -> None:
         self._availability.note(keys)
@@ -84,7 +85,7 @@ class Migrator:
             return _IDLE_ROUND
         store.follow(each.raw for each in self._operator.catalog.plans.values())
         executions = sorted(store.open.values(), key=_seniority)
-        turn = next((each for each in executions if each.moves or not (each.ended or each.why_paused())), None)
+        turn = next((each for each in executions if each.actions or not (each.ended or each.why_paused())), None)
         for execution in executions:
             if not execution.ended:
                 await execution.advance(has_turn=execution is turn)
@@ -97,7 +98,7 @@ class Migrator:
                 now = time.time()
                 await store.save(execution, self._move_log.recent(now), now)
         self._report(executions)
-        return _BUSY_ROUND if any(each.moves or each.at_work for each in executions) else _IDLE_ROUND
+        return _BUSY_ROUND if any(each.actions or each.at_work for each in executions) else _IDLE_ROUND
 
     def _approves_itself(self, execution: Execution) -> bool:
         automatic = self._operator.catalog.policy.migration.mode == "Automatic"
@@ -105,7 +106,7 @@ class Migrator:
         return automatic and ours and execution.phase == "Proposed" and not execution.approved
 
     def _report(self, executions: list[Execution]) -> None:
-        self._metrics.under_way.set(sum(len(each.moves) for each in executions))
+        self._metrics.under_way.set(sum(len(each.actions) for each in executions))
         savings = (each.plan.spec.cost.saving for each in executions if each.phase == "Proposed")
         self._metrics.on_offer.set(max(savings, default=0))
 
@@ -114,9 +115,9 @@ class Migrator:
         state, now = self._operator.state, time.time()
         self._keeper.survey()
         for key in [pod.key for pod in self._detached.pods()]:
-            moving = {move.record.uid for each in self._store.open.values() for move in each.moves}
+            moving = {move.record.uid for each in self._store.open.values() for move in each.actions}
             pod = self._detached.get(key)
-            if pod and pod.resource_version and not (pod.terminating or pod.uid in moving):
+            if pod and not (pod.placeholder or pod.terminating or pod.uid in moving):
                 with retried_later("return of a pod to its ReplicaSet"):
                     await surge.reattach(self._operator.api, state.objects, pod, pod.annotations[DETACHED_FROM])
 
@@ -147,7 +148,13 @@ class Migrator:
 def _seniority(execution: Execution) -> tuple[bool, bool, bool, str, str]:
     """Moves under way are finished first. Then pods that wait for room come before savings."""
     created = str(execution.plan.metadata.creation_timestamp)
-    return not execution.moves, not execution.progress.makes_room, execution.phase != "Running", created, execution.name
+    return (
+        not execution.actions,
+        not execution.progress.makes_room,
+        execution.phase != "Running",
+        created,
+        execution.name,
+    )
 
 
 async def _repeat(job: Callable[[], Awaitable[float]]) -> None:

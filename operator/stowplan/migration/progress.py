@@ -5,32 +5,48 @@ from collections.abc import Iterator, Sequence, Set
 from itertools import groupby
 from operator import itemgetter
 
-from stowplan.api.plan import Failure, MigrationPlanStatus, StepSpec
+from msgspec.structs import replace
+
+from stowplan.api.plan import Failure, MigrationPlanStatus
 from stowplan.model.indexes import Buckets
+from stowplan.plan.step import Bind, PodStep, Release, Step
 
 
 class PlanProgress:
     """It is asked many times a second, so it keeps the remaining steps by node, in their order."""
 
-    def __init__(self, steps: Sequence[StepSpec], status: MigrationPlanStatus) -> None:
+    def __init__(self, steps: Sequence[Step], status: MigrationPlanStatus) -> None:
         self.steps = steps
         self.done = {index for index in _expand(status.done) if index < len(steps)}
         self.failures = [failure for failure in status.failures if failure.step < len(steps)]
         self.renamed = dict(status.renamed)
-        self.released = frozenset(step.node for step in steps if step.node)
-        self.makes_room = any(step.action == "bind" for step in steps)
-        self._emptied = {node for index in self.done if (node := steps[index].node)}
+        self.released = frozenset(step.node for step in steps if isinstance(step, Release))
+        self.makes_room = any(isinstance(step, Bind) for step in steps)
+        self._emptied = {step.node for index in self.done if isinstance(step := steps[index], Release)}
         self._done_as_text: str | None = None
-        self._remaining: list[tuple[int, StepSpec]] = []
+        self._remaining: list[tuple[int, Step]] = []
         self._find_remaining()
 
-    def remaining(self) -> Sequence[tuple[int, StepSpec]]:
+    def remaining(self) -> Sequence[tuple[int, Step]]:
         """The steps that are under way or still to come. Later progress leaves the sequence as it is."""
         return self._remaining
 
-    def pod_key(self, step: StepSpec) -> str:
+    def is_remaining(self, index: int) -> bool:
+        return index not in self.done and index not in self._given_up
+
+    def pod_key(self, step: PodStep) -> str:
         """What the step's pod is called now."""
-        return self.renamed.get(step.pod or "", step.pod or "")
+        return self.renamed.get(step.pod, step.pod)
+
+    def current(self, index: int) -> Step:
+        """The step, with its pod's present name."""
+        return step if isinstance(step := self.steps[index], Release) else replace(step, pod=self.pod_key(step))
+
+    def served_by(self, index: int) -> list[int]:
+        """A step, and those for whose sake it is taken: the release of its node, and the binds."""
+        step, binds = self.steps[index], self._remaining if self.makes_room else ()
+        releases = () if isinstance(step, Release) else self._releases.at(step.source or "")
+        return [index, *releases, *(position for position, each in binds if isinstance(each, Bind))]
 
     def finish(self, index: int, replacement: str | None = None) -> None:
         self.done.add(index)
@@ -40,18 +56,20 @@ class PlanProgress:
             self._remaining = self._remaining[:at] + self._remaining[at + 1 :]
         for by_node, node in self._places_of(step):
             by_node.discard(node, index)
-        if step.node:
+        if isinstance(step, Release):
             self._emptied.add(step.node)
-        pod = step.pod or ""
-        self.renamed.pop(pod, None)
-        if replacement and any(later.pod == pod for later in self.steps[index + 1 :]):
-            self.renamed[pod] = replacement
+            return
+        self.renamed.pop(step.pod, None)
+        if replacement and any(
+            not isinstance(each, Release) and each.pod == step.pod for each in self.steps[index + 1 :]
+        ):
+            self.renamed[step.pod] = replacement
 
     def fail(self, failure: Failure) -> None:
         self.failures.append(failure)
         self._find_remaining()
 
-    def independent(self) -> Iterator[tuple[int, StepSpec, bool]]:
+    def independent(self) -> Iterator[tuple[int, PodStep, bool]]:
         """Each remaining step but releases, and whether the room and the pod that it needs depend on no earlier one.
 
         Once all that leaves a node beforehand has left, the node only fills up, so arrivals may come in any order.
@@ -59,9 +77,9 @@ class PlanProgress:
         sources: set[str | None] = set()
         pods: set[str | None] = set()
         for index, step in self.remaining():
-            if step.action == "release":
+            if isinstance(step, Release):
                 continue
-            yield index, step, step.pod not in pods and (step.to is None or step.to not in sources)
+            yield index, step, step.pod not in pods and (step.target is None or step.target not in sources)
             sources.add(step.source)
             pods.add(step.pod)
 
@@ -73,9 +91,6 @@ class PlanProgress:
             for index in indexes
             if all(next(iter(by_node.at(node)), index) >= index for by_node in (self._leaving, self._arriving))
         ]
-
-    def pods_leaving(self, node: str) -> set[str]:
-        return {self.pod_key(self.steps[index]) for index in self._leaving.at(node)}
 
     def nodes_to_cordon(self) -> set[str]:
         """The nodes that will be released, or have been, and that no step still needs."""
@@ -90,8 +105,8 @@ class PlanProgress:
         return self._done_as_text
 
     def _find_remaining(self) -> None:
-        over = self.done | self._branches_of_failures()
-        self._remaining = [(index, step) for index, step in enumerate(self.steps) if index not in over]
+        self._given_up = self._branches_of_failures()
+        self._remaining = [(index, step) for index, step in enumerate(self.steps) if self.is_remaining(index)]
         self._leaving: Buckets[str, int] = Buckets()
         self._arriving: Buckets[str, int] = Buckets()
         self._releases: Buckets[str, int] = Buckets()
@@ -99,8 +114,10 @@ class PlanProgress:
             for by_node, node in self._places_of(step):
                 by_node.add(node, index)
 
-    def _places_of(self, step: StepSpec) -> list[tuple[Buckets[str, int], str]]:
-        places = (self._leaving, step.source), (self._arriving, step.to), (self._releases, step.node)
+    def _places_of(self, step: Step) -> list[tuple[Buckets[str, int], str]]:
+        if isinstance(step, Release):
+            return [(self._releases, step.node)]
+        places = (self._leaving, step.source), (self._arriving, step.target)
         return [(by_node, node) for by_node, node in places if node]
 
     def _branches_of_failures(self) -> set[int]:
@@ -111,15 +128,20 @@ class PlanProgress:
         size = 0
         while size < len(given_up):
             size = len(given_up)
-            staying = {self.steps[index].source for index in given_up} & self.released
+            staying = self.released & {
+                step.source for index in given_up if not isinstance(step := self.steps[index], Release)
+            }
             still_full: set[str | None] = set()
             unmoved: set[str | None] = set()
             for index, step in enumerate(self.steps):
-                doomed = (step.node or step.source) in staying or step.to in still_full or step.pod in unmoved
-                if index not in self.done and (doomed or index in given_up):
+                if index in self.done:
+                    continue
+                if isinstance(step, Release):
+                    given_up |= {index} if step.node in staying else set()
+                elif index in given_up or step.source in staying or step.target in still_full or step.pod in unmoved:
                     given_up.add(index)
                     still_full |= {step.source} - {None}
-                    unmoved |= {step.pod} - {None}
+                    unmoved.add(step.pod)
         return given_up
 
 

@@ -7,22 +7,24 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import orjson
+import msgspec
 
 from stowplan.api import API_VERSION, PlacementPolicySpec
 from stowplan.groups import Catalog
 from stowplan.groups.forecast.lifetimes import Lifetimes
 from stowplan.groups.prices import node_price
-from stowplan.migration import eligibility, shipping
+from stowplan.migration import shipping, workloads
 from stowplan.model.objects import Pod
 from stowplan.model.replicas import replicas
 from stowplan.model.snapshot import Snapshot
-from stowplan.plan.plan import Plan, Step
+from stowplan.plan.plan import Plan
+from stowplan.plan.replay import Replay
+from stowplan.plan.step import Bind, Evict, Move, Release, Step, nodes_of
+from stowplan.plan.validate import validate
 from stowplan.planning import cycle
 from stowplan.planning.settings import PlanSettings
-from stowplan.state import budgets
 from stowplan.state.cluster_state import ClusterState
-from stowplan.state.movability import SAFE_TO_EVICT
+from stowplan.state.movability import SAFE_TO_EVICT, Movability
 from stowplan_optimizer import jit
 from stowplan_optimizer.solver import default_threads
 
@@ -56,17 +58,16 @@ def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
     catalog = Catalog.of(snapshot, scheduler_name=request.scheduler_name)
     policy = catalog.policy
     runs = list(replicas(snapshot.pods.values()))
-    pinned = set(_pinned(snapshot, runs, request))
+    pinned = set(_pinned(runs, request))
     if not (request.waiting and policy.preemption == "Allowed"):  # These may be victims, but are not to be moved.
         pinned.update(_unsettled(snapshot, runs), _harmed_by_a_move(snapshot, runs, catalog, request.now))
-    for key in _budgets_that_surge_spares(snapshot, catalog) if not request.waiting else ():
-        del snapshot.budgets[key]
     for pod in _left_waiting(snapshot, request):
         snapshot.remove(pod)
         catalog.remove(pod)
     settings = PlanSettings(
         scheduler_name=request.scheduler_name,
         pinned=pinned,
+        start_first=not request.waiting,
         iterations=request.iterations,
         # With every core busy, the extender's answer can wait a whole tick of the kernel, whatever our priority.
         threads=None if request.iterations else default_threads(spare_cores=1),
@@ -76,7 +77,7 @@ def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
         enough_moves=_most_moves(snapshot),
     )
     plan = cycle.plan(snapshot, settings, now=request.now, clock=jit.clock, catalog=catalog)
-    steps = _for_room(plan, request.waiting) if request.waiting else _for_savings(plan, snapshot, policy)
+    steps = _for_room(plan, request.waiting) if request.waiting else _for_savings(plan, snapshot, catalog, request.now)
     return Finding(plan, _resource(plan, steps, snapshot, policy) if steps else None)
 
 
@@ -89,7 +90,7 @@ def find_in_shipped(shipment: shipping.Shipment, request: SearchRequest) -> Find
 
 
 def _owner(pod: Pod) -> str:
-    return f"{pod.namespace}/{eligibility.owner_name(pod)}"
+    return f"{pod.namespace}/{workloads.owner_name(pod)}"
 
 
 def _left_waiting(snapshot: Snapshot, request: SearchRequest) -> list[Pod]:
@@ -98,22 +99,21 @@ def _left_waiting(snapshot: Snapshot, request: SearchRequest) -> list[Pod]:
     return [pod for pod in waiting if pod.key not in request.waiting or _owner(pod) in request.backed_off]
 
 
-def _pinned(snapshot: Snapshot, runs: list[list[Pod]], request: SearchRequest) -> Iterator[str]:
+def _pinned(runs: list[list[Pod]], request: SearchRequest) -> Iterator[str]:
     for pods in runs:
-        foreign = eligibility.why_not_ours(snapshot, pods[0], request.scheduler_name)
-        all_stay = foreign or _owner(pods[0]) in request.backed_off
-        yield from (pod.key for pod in pods if all_stay or not pod.node_name)
+        backed_off = _owner(pods[0]) in request.backed_off
+        yield from (pod.key for pod in pods if backed_off or not pod.node_name)
 
 
 def _unsettled(snapshot: Snapshot, runs: list[list[Pod]]) -> Iterator[str]:
     by_workload: dict[str, list[list[Pod]]] = defaultdict(list)
     for pods in runs:
-        by_workload[eligibility.workload_id(snapshot, pods[0])].append(pods)
+        by_workload[workloads.workload_id(snapshot, pods[0])].append(pods)
     for own in by_workload.values():
         # One pod speaks for each run of replicas: one without a node, if there is any.
         telling = [next((pod for pod in pods if not pod.node_name), pods[0]) for pods in own]
         starting = any(pod.phase == "Pending" and not pod.terminating for pod in telling)
-        if starting or not eligibility.is_settled(telling):
+        if starting or not workloads.is_settled(telling):
             yield from (pod.key for pods in own for pod in pods)
 
 
@@ -128,59 +128,52 @@ def _harmed_by_a_move(snapshot: Snapshot, runs: list[list[Pod]], catalog: Catalo
     yield from (pod.key for each in catalog.at_risk() for pod in each.bound)
 
 
-def _budgets_that_surge_spares(snapshot: Snapshot, catalog: Catalog) -> list[str]:
-    """Those that are met, and cover only pods whose replacements would start first."""
-    if not snapshot.budgets:
-        return []
-    state, policy = ClusterState(snapshot), catalog.policy.migration
-
-    def surges(pod: Pod) -> bool:
-        single = (workload := snapshot.workload_of(pod)) and workload.replicas == 1 and len(state.budgets_of(pod)) == 1
-        return bool(single) and eligibility.can_surge(snapshot, pod, catalog.get(catalog.key_of(pod)), policy)
-
-    return [
-        key
-        for key, budget in snapshot.budgets.items()
-        if (allowed := budgets.allowance(state, budget)).disruptions == 0
-        and allowed.healthy >= allowed.desired
-        and all(pod.finished or surges(pod) for pod in state.pods_selected(budget.namespace, budget.selector))
-    ]
-
-
 def _for_room(plan: Plan, waiting: frozenset[str]) -> list[Step]:
-    """The bindings come last, so that each set's pods are bound together. Such a plan cannot be cut short."""
-    clearing = [step for step in plan.steps if step.action in ("move", "evict")]
-    binds = [step for step in plan.steps if step.action == "bind" and step.pod in waiting]
-    return clearing + binds if clearing and binds and _size(clearing + binds) <= MOST_BYTES else []
+    """The binds come last, so that each gang's pods are bound together. Such a plan cannot be cut short."""
+    clearing = [step for step in plan.steps if isinstance(step, Move | Evict)]
+    binds = [step for step in plan.steps if isinstance(step, Bind) and step.pod in waiting]
+    return [*clearing, *binds] if clearing and binds and _size([*clearing, *binds]) <= MOST_BYTES else []
 
 
-def _for_savings(plan: Plan, snapshot: Snapshot, policy: PlacementPolicySpec) -> list[Step]:
+def _for_savings(plan: Plan, snapshot: Snapshot, catalog: Catalog, now: float) -> list[Step]:
     """All the steps or, if they are too many, the start that gains most. The next plan goes on from there."""
-    steps = [step for step in plan.steps if step.action != "bind"]
+    steps, policy = [step for step in plan.steps if not isinstance(step, Bind)], catalog.policy
     gain = plan.cost_before - plan.outlook.cost - plan.outlook.moves * plan.move_cost
     if policy.migration.mode == "Disabled" or gain <= plan.cost_before * policy.migration.margin / 100 + 1e-9:
         return []
-    best, best_gain, size, moves = 0, 0.0, 0, 0
+    ends, best_gain, size, moves = [0], 0.0, 0, 0
     for count, (step, saving) in enumerate(zip(steps, _savings(steps, snapshot, policy), strict=True), 1):
-        size, moves = size + _size([step]), moves + (step.action == "move")
+        size, moves = size + _size([step]), moves + isinstance(step, Move)
         if size > MOST_BYTES:
-            return steps[:best]
-        if step.action == "release" and saving - moves * plan.move_cost > best_gain:
-            best, best_gain = count, saving - moves * plan.move_cost
-    return steps
+            return _longest_valid([steps[:end] for end in reversed(ends)], snapshot, catalog, now)
+        if isinstance(step, Release) and saving - moves * plan.move_cost > best_gain:
+            ends, best_gain = [*ends, count], saving - moves * plan.move_cost
+    return list(steps)
+
+
+def _longest_valid(starts: Sequence[Sequence[Step]], snapshot: Snapshot, catalog: Catalog, now: float) -> list[Step]:
+    """Cutting a plan short may part a pod from one that a later step would have brought to it."""
+    if not any(pod.constraints.affinity or pod.constraints.spread for pod in snapshot.pods.values()):
+        return list(starts[0])
+    state = ClusterState(snapshot, catalog)
+    for steps in starts:
+        with Replay(state, Movability(state, now, start_first=True)) as replay:
+            if not validate(replay, steps):
+                return list(steps)
+    return []
 
 
 def _savings(steps: Sequence[Step], snapshot: Snapshot, policy: PlacementPolicySpec) -> Iterator[float]:
     """The hourly saving after each step."""
-    touched = {node for step in steps for node in (step.source, step.target) if node}
+    touched = {node for step in steps for node in nodes_of(step)}
     there = (pod for pod in snapshot.pods.values() if pod.node_name in touched)
     pods = Counter(pod.node_name for pod in there if not (pod.daemon or pod.finished or pod.terminating))
     saving = 0.0
     for step in steps:
-        if step.pod and step.source:
+        if isinstance(step, Move | Evict):
             pods[step.source] -= 1
             saving += 0 if pods[step.source] else node_price(snapshot.nodes[step.source], policy)
-        if step.target:
+        if isinstance(step, Move | Bind):
             saving -= 0 if pods[step.target] else node_price(snapshot.nodes[step.target], policy)
             pods[step.target] += 1
         yield saving
@@ -189,20 +182,20 @@ def _savings(steps: Sequence[Step], snapshot: Snapshot, policy: PlacementPolicyS
 def _most_moves(snapshot: Snapshot) -> int:
     """No plan can hold more, whatever its pods are called."""
     shortest = min(snapshot.nodes, key=len, default="")
-    return MOST_BYTES // (_size([Step("move", "", shortest, shortest)]) - 1) + 1
+    return MOST_BYTES // (_size([Move("", shortest, shortest)]) - 1) + 1
 
 
 def _size(steps: Sequence[Step]) -> int:
-    return len(orjson.dumps([step.to_dict() for step in steps]))
+    return len(msgspec.json.encode(steps))
 
 
 def _resource(plan: Plan, steps: list[Step], snapshot: Snapshot, policy: PlacementPolicySpec) -> dict[str, Any]:
-    purpose = "room" if steps[-1].action == "bind" else "savings"
+    purpose = "room" if isinstance(steps[-1], Bind) else "savings"
     *_, saving = _savings(steps, snapshot, policy)
     after = plan.cost_after if len(steps) == len(plan.steps) else plan.cost_before - saving
     cost = {"before": plan.cost_before, "after": after, "lowerBound": min(after, plan.lower_bound)}
     # Evictions are in a plan only if the policy allows them.
-    approved = policy.migration.mode == "Automatic" or not any(step.action == "move" for step in steps)
+    approved = policy.migration.mode == "Automatic" or not any(isinstance(step, Move) for step in steps)
     return {
         "apiVersion": API_VERSION,
         "kind": "MigrationPlan",

@@ -44,7 +44,7 @@ class Search:
             return _ROUND
         interval, plans = seconds(policy.migration.interval), self._store.open.values()
         waiting = self._waiting(now) if policy.migration.mode != "Disabled" or policy.preemption == "Allowed" else None
-        if waiting and now >= self._room_at and not any(each.at_work or each.moves for each in plans):
+        if waiting and now >= self._room_at and not any(each.at_work or each.actions for each in plans):
             await self._look(waiting)
             self._room_pause = min(interval, 2 * self._room_pause)
             self._room_at = time.time() + self._room_pause
@@ -81,7 +81,7 @@ class Search:
         return frozenset() if waiting <= self._provided_for() else waiting
 
     def _provided_for(self) -> set[str]:
-        return {pod for each in self._store.open.values() for pod in each.room.targets}
+        return {pod for each in self._store.open.values() for pod in each.binds.targets}
 
     async def _look(self, waiting: frozenset[str]) -> None:
         operator, now = self._operator, time.time()
@@ -104,7 +104,7 @@ class Search:
             return
         steps, cost = resource["spec"]["steps"], Cost.model_validate(resource["spec"]["cost"])
         if self._makes_more_room(steps) if waiting else self._saves_more(cost):
-            rivals = [each for each in self._on_offer() if bool(each.room.targets) == bool(waiting)]
+            rivals = [each for each in self._on_offer() if bool(each.binds.targets) == bool(waiting)]
             await self._store.create(resource)
             log.info("A plan is proposed", extra={"steps": len(steps)})
             for each in rivals:
@@ -133,6 +133,6 @@ class Search:
 
     def _saves_more(self, cost: Cost) -> bool:
         margin = (cost.before or 0) * self._operator.catalog.policy.migration.margin / 100
-        if any(each.approved or each.phase == "Running" or each.room.targets for each in self._store.open.values()):
+        if any(each.approved or each.phase == "Running" or each.binds.targets for each in self._store.open.values()):
             return False
         return all(cost.saving > each.plan.spec.cost.saving + margin for each in self._on_offer())

@@ -3,72 +3,72 @@
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
-from stowplan.api.plan import StepSpec
-from stowplan.migration import eligibility
-from stowplan.migration.checks import Checks
-from stowplan.migration.move import Move
+from stowplan.migration.actions.bind import PlanReservations
+from stowplan.migration.actions.evict import EvictAction
 from stowplan.migration.progress import PlanProgress
+from stowplan.migration.workloads import is_settled, live_pod, siblings, workload_id
 from stowplan.model.objects import Pod
-from stowplan.state import budgets
+from stowplan.plan.step import Bind, Evict, Move
+from stowplan.state.cluster_state import ClusterState
+from stowplan.state.movability import Movability
+from stowplan.state.surge import can_surge
 
 # Bounds the work of a round, however long the plan.
 _LOOK_AHEAD = 100
 
 
 @dataclass(frozen=True, slots=True)
-class Readiness:
-    """The step may start unless there is an obstacle. `pod` is None if it has gone, and the step is moot."""
-
-    index: int
-    pod: Pod | None
-    surge: bool = False
-    obstacle: str | None = None
-    slow: bool = False
-    """Whether the obstacle is one that passes by itself, but may take minutes."""
+class Obstacle:
+    text: str
+    slow: bool = False  # it passes by itself, but may take minutes
 
 
-def verdicts(checks: Checks, progress: PlanProgress, moves: Collection[Move]) -> Iterator[Readiness]:
-    """On the moves and evictions that wait for no other step. `moves` may grow between two verdicts."""
-    earlier = [move.model for move in moves if move.model]
-    for index, step, independent in progress.independent():
-        if step.source is None or any(move.record.step == index for move in moves):
-            continue
-        pod = checks.live(progress.pod_key(step))
-        if independent and not (pod and any(checks.are_entangled(pod, other) for other in earlier)):
-            yield _verdict(checks, index, step, pod, moves) if pod else Readiness(index, None)
-        earlier += [pod] if pod else []
-        if len(earlier) > _LOOK_AHEAD + len(moves):
-            return
+class Starter:
+    """Good for one round. `actions` are the steps under way, and may grow meanwhile."""
 
+    def __init__(
+        self, state: ClusterState, actions: Collection[EvictAction], binds: PlanReservations, now: float
+    ) -> None:
+        self._state, self._actions, self._binds, self._movability = state, actions, binds, Movability(state, now)
 
-def _verdict(checks: Checks, index: int, step: StepSpec, pod: Pod, moves: Collection[Move]) -> Readiness:
-    if step.to is None:
-        return Readiness(index, pod, obstacle=_spent_budget(checks, pod, moves))
-    objects = checks.state.objects
-    own = eligibility.workload_id(objects, pod)
-    alongside = [move for move in moves if move.model and eligibility.workload_id(objects, move.model) == own]
-    # Without a budget to say how many may be down, one at a time. Two on one target could not be told apart.
-    if alongside and (not checks.state.budgets_of(pod) or any(move.step.to == step.to for move in alongside)):
-        return Readiness(index, pod, obstacle="another pod of its workload is moving")
-    surge = eligibility.can_surge(objects, pod, checks.group_of(pod), checks.catalog.policy.migration)
-    if not surge and (obstacle := _spent_budget(checks, pod, moves)):
-        return Readiness(index, pod, obstacle=obstacle)
-    if not eligibility.is_settled(checks.siblings(pod)):
-        return Readiness(index, pod, obstacle="its workload is being updated, or has pods that wait")
-    with checks.state.without(*checks.bystanders):
-        reason = checks.why_no_room(pod, step.to)
-    if reason is None:
-        return Readiness(index, pod, surge)
-    slow = any(other.terminating for other in checks.state.pods_on(step.to))
-    return Readiness(index, pod, obstacle=f"{step.to} cannot take it: {reason}", slow=slow)
+    def due(self, progress: PlanProgress) -> Iterator[tuple[int, Move | Evict, Pod | None]]:
+        """The moves and evictions that wait for no other step, each with its pod unless that has gone."""
+        state, looked_at = self._state, 0
+        earlier = {tie for action in self._actions if action.model for tie in state.ties(action.model)}
+        for index, step, independent in progress.independent():
+            if isinstance(step, Bind) or any(action.record.step == index for action in self._actions):
+                continue
+            pod = live_pod(state, progress.pod_key(step))
+            ties = state.ties(pod) if pod else []
+            if independent and earlier.isdisjoint(ties):
+                yield index, step, pod
+            earlier.update(ties)
+            if (looked_at := looked_at + 1) > _LOOK_AHEAD:
+                return
 
+    def obstacle(self, step: Move | Evict, pod: Pod) -> Obstacle | None:
+        if isinstance(step, Evict):
+            return self._spent_budget(pod)
+        state, own = self._state, workload_id(self._state.objects, pod)
+        alongside = [
+            each.step for each in self._actions if each.model and workload_id(state.objects, each.model) == own
+        ]
+        # Without a budget to say how many may be down, one at a time. Two on one target could not be told apart.
+        if alongside and (not state.budgets_of(pod) or any(each.target == step.target for each in alongside)):
+            return Obstacle("another pod of its workload is moving")
+        if not can_surge(state, pod) and (spent := self._spent_budget(pod)):
+            return spent
+        if not is_settled(siblings(state, pod)):
+            return Obstacle("its workload is being updated, or has pods that wait")
+        with state.without(*self._binds.placeholders):
+            refusal = state.why_not(pod, step.target)
+        slow = any(other.terminating for other in state.pods_on(step.target))
+        return Obstacle(f"{step.target} cannot take it: {refusal.text}", slow) if refusal else None
 
-def _spent_budget(checks: Checks, pod: Pod, moves: Collection[Move]) -> str | None:
-    for budget in checks.state.budgets_of(pod):
-        allowed = checks.movability.allowance(budget)
-        assumed = sum(
-            1 for move in moves if move.model and not move.begun and budget in checks.state.budgets_of(move.model)
-        )
-        if allowed.disruptions <= assumed and budgets.spends_budget(pod, budget, allowed):
-            return f"the PodDisruptionBudget {budget.key} allows no disruption"
-    return None
+    def _spent_budget(self, pod: Pod) -> Obstacle | None:
+        if (budget := self._movability.budget_spent_by(pod)) is None:
+            return None
+        about_to_go = (each.model for each in self._actions if each.model and not each.begun)
+        if self._movability.disruptions_left(budget) > sum(budget in self._state.budgets_of(p) for p in about_to_go):
+            return None
+        return Obstacle(f"the PodDisruptionBudget {budget.key} allows no disruption")

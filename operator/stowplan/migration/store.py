@@ -77,7 +77,7 @@ class Store:
                 execution.deleted = True
                 return
             self._saved[uid] = status, now
-        for move in execution.moves:
+        for move in execution.actions:
             move.saved = move.saved or not execution.deleted
         if execution.ended:
             del self.open[uid]
@@ -147,7 +147,7 @@ def _status(execution: Execution, recent_moves: dict[str, int], now: float) -> M
         nodes_freed=len(progress.released),
         progress=f"{len(progress.done)}/{len(progress.steps)}",
         done=progress.done_as_text(),
-        moves=[move.record for move in execution.moves],
+        moves=[move.record for move in execution.actions],
         failures=list(progress.failures),
         renamed=dict(progress.renamed),
         recent_moves=recent_moves,

@@ -7,9 +7,9 @@ raising `replicas`, this does not fight an HPA or a GitOps tool, and needs no ri
 from stowplan.actuator.partial_gangs import evict
 from stowplan.api.plan import DETACHED_FROM
 from stowplan.kube.client import PODS, Api, Json
-from stowplan.migration.eligibility import TEMPLATE_HASH
 from stowplan.model.objects import Pod, workload_key
 from stowplan.model.snapshot import Snapshot
+from stowplan.state.surge import TEMPLATE_HASH
 
 
 def is_detached(pod: Pod) -> bool:

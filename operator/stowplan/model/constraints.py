@@ -6,7 +6,12 @@ from stowplan.model.frozen import EMPTY, Resources, Value
 from stowplan.model.selectors import NodeFilter, NodeTerm, Selector
 
 HOSTNAME = "kubernetes.io/hostname"
+ZONE = "topology.kubernetes.io/zone"
 ANY_NODE = NodeFilter()
+
+
+def domain_word(key: str) -> str:
+    return {HOSTNAME: "node", ZONE: "zone"}.get(key, key)
 
 
 class PodTerm(Value, frozen=True):
@@ -19,6 +24,11 @@ class PodTerm(Value, frozen=True):
     topology_key: str
     namespaces: frozenset[str]
     namespace_selector: Selector | None = None
+
+    @property
+    def scope(self) -> frozenset[str] | None:
+        """The namespaces that it can match, or None if that depends on their labels."""
+        return self.namespaces if self.namespace_selector is None else None
 
 
 class SpreadScope(Value, frozen=True):

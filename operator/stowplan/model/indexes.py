@@ -3,11 +3,12 @@
 They use dicts as sets, which keep their order and so make every answer repeatable.
 """
 
-from collections.abc import Collection, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
 from typing import Generic, TypeVar
 
+from stowplan.model.constraints import PodTerm
 from stowplan.model.frozen import Labels
-from stowplan.model.objects import Pod
+from stowplan.model.objects import Pod, Record
 from stowplan.model.selectors import Selector
 
 K = TypeVar("K", bound=Hashable)
@@ -92,6 +93,31 @@ class SelectorIndex(Generic[T]):
         if not self._items:
             return []
         return [item for place in _places(pod.namespace, pod.labels) for item in self._items.get(place, ())]
+
+
+class Holders(Generic[T]):
+    """The pods that have each constraint, and the constraints whose term may select a pod."""
+
+    def __init__(self, term_of: Callable[[T], PodTerm]) -> None:
+        self._term_of = term_of
+        self._pods: Buckets[T, str] = Buckets()
+        self._selectors: SelectorIndex[T] = SelectorIndex()
+        self.candidates = self._selectors.candidates
+
+    def update(self, old: Record | None, new: Record | None, constraints: Callable[[Pod], Iterable[T]]) -> None:
+        if isinstance(old, Pod):
+            for each in constraints(old):
+                self._pods.discard(each, old.key)
+                if each not in self._pods:
+                    self._selectors.discard(each)
+        if isinstance(new, Pod):
+            for each in constraints(new):
+                if each not in self._pods:
+                    self._selectors.add(each, self._term_of(each).selector, self._term_of(each).scope)
+                self._pods.add(each, new.key)
+
+    def running(self, constraint: T, pods: Mapping[str, Pod]) -> list[Pod]:
+        return [pod for key in self._pods.at(constraint) if not ((pod := pods[key]).finished or pod.terminating)]
 
 
 class PodIndex:

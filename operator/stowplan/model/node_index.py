@@ -1,4 +1,4 @@
-"""The rules that depend on a node alone, and the sets of nodes that pass them."""
+"""Nodes by label, and the sets of nodes that pass the rules which depend on a node alone."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
@@ -8,40 +8,32 @@ from stowplan.model.constraints import SpreadScope
 from stowplan.model.frozen import Value
 from stowplan.model.indexes import Buckets
 from stowplan.model.objects import Node
-from stowplan.model.refusals import Cause, Refusal
-from stowplan.model.selectors import NodeFilter, NodeSelector, Selector, Taint
+from stowplan.model.refusals import Refusal
+from stowplan.model.selectors import NodeSelector, Selector
 
-_CORDON = Taint("node.kubernetes.io/unschedulable")
 _MOST_CACHED = 1024
 
 
-class Reach(Value, frozen=True):
-    """All that narrows a pod's choice of nodes, whatever else runs there."""
-
-    nodes: NodeFilter
-    operating_system: str = ""
-    volumes: tuple[NodeSelector, ...] = ()
+class NodeTest(Value, frozen=True):
+    """What one rule asks of a node, whatever runs there."""
 
     def refusal(self, node: Node) -> Refusal | None:
-        wanted = self.nodes
-        if not node.ready or node.deleted is not None:
-            return Refusal(Cause.NOT_READY, "the node is being deleted" if node.ready else "the node is not ready")
-        if node.cordoned and not wanted.tolerates(_CORDON):
-            return Refusal(Cause.CORDONED, "the node is cordoned")
-        if not wanted.selector.matches(node.labels):
-            return Refusal(Cause.NODE_SELECTOR, f"the node does not match the node selector {wanted.selector}")
-        if wanted.affinity is not None and not wanted.affinity.matches(node.key, node.labels):
-            return Refusal(Cause.NODE_AFFINITY, f"the node does not match the node affinity {wanted.affinity}")
-        if node.taints and (taint := wanted.barring(node.taints)):
-            # An autoscaler's taint holds a time as its value, which would make the words differ from node to node.
-            return Refusal(Cause.TAINT, f"the taint {taint.key} is not tolerated", str(taint))
-        if (system := self.operating_system) and node.labels.get("kubernetes.io/os", system) != system:
-            return Refusal(Cause.NODE_SELECTOR, f"the node does not run {system}")
-        for selector in self.volumes:
-            if not selector.matches(node.key, node.labels):
-                where = f"is only for nodes with {selector.terms[0]}" if len(selector.terms) == 1 else "is out of reach"
-                return Refusal(Cause.VOLUME_REACH, f"a volume {where}")
-        return None
+        raise NotImplementedError
+
+    def selectors(self) -> tuple[NodeSelector, ...]:
+        """Selectors that every node which passes must match."""
+        return ()
+
+
+Reach = tuple[NodeTest, ...]
+"""All the tests of one pod. Pods with equal reach may use the same nodes."""
+
+
+def first_refusal(reach: Reach, node: Node, waived: Collection[Refusal] = ()) -> Refusal | None:
+    for test in reach:
+        if (refusal := test.refusal(node)) and refusal not in waived:
+            return refusal
+    return None
 
 
 def in_scope(scope: SpreadScope, node: Node) -> bool:
@@ -51,11 +43,11 @@ def in_scope(scope: SpreadScope, node: Node) -> bool:
 
 
 def _passes(test: Reach | SpreadScope, node: Node) -> bool:
-    return test.refusal(node) is None if isinstance(test, Reach) else in_scope(test, node)
+    return in_scope(test, node) if isinstance(test, SpreadScope) else first_refusal(test, node) is None
 
 
 def alike(old: Node, new: Node) -> bool:
-    """Whether these rules cannot tell two versions of a node apart, as after a heartbeat."""
+    """Whether such rules cannot tell two versions of a node apart, as after a heartbeat."""
     same_marks = (old.labels, old.taints, old.cordoned) == (new.labels, new.taints, new.cordoned)
     return same_marks and (old.ready, old.deleted) == (new.ready, new.deleted)
 
@@ -123,9 +115,8 @@ class NodeIndex:
 
     def _candidates(self, test: Reach | SpreadScope) -> Collection[str]:
         """A few nodes that include all that pass, so that a pod tied to one node costs one test."""
-        selectors = [test.nodes.affinity, *(test.volumes if isinstance(test, Reach) else ())]
-        options = [self._with_labels(test.nodes.selector), *(self._matching(each) for each in selectors if each)]
-        return min(options, key=len)
+        groups = [test.nodes.as_selectors()] if isinstance(test, SpreadScope) else [each.selectors() for each in test]
+        return min((self._matching(each) for group in groups for each in group), key=len, default=self.nodes)
 
     def _matching(self, selector: NodeSelector) -> Collection[str]:
         found: list[str] = []

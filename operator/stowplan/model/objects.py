@@ -12,6 +12,7 @@ from stowplan.model.constraints import PodConstraints
 from stowplan.model.frozen import EMPTY, FrozenMap, Labels, Resources, Value
 from stowplan.model.selectors import NodeSelector, Selector, Taint
 
+HOURS = 24
 DRAINING_TAINTS = frozenset(
     {
         "ToBeDeletedByClusterAutoscaler",
@@ -99,6 +100,7 @@ class Pod(Record, frozen=True):
     phase: str = "Pending"
     ready: bool = False
     mirror: bool = False
+    placeholder: bool = False  # it holds room for a pod that does not exist yet
     priority: int = 0
     priority_class: str = ""
     preemption_policy: str = "PreemptLowerPriority"

@@ -1,20 +1,16 @@
-"""Which pod is on which node, and which pods a term is about. The rules read this; only ClusterState changes it."""
+"""Which pod is on which node, and which pods an affinity term selects."""
 
-from collections.abc import Iterator
+from collections.abc import Collection
 
 from stowplan.model.constraints import PodTerm
-from stowplan.model.frozen import Labels
-from stowplan.model.indexes import Group, PodIndex
+from stowplan.model.frozen import EMPTY
+from stowplan.model.indexes import PodIndex, bump
 from stowplan.model.node_index import NodeIndex
 from stowplan.model.objects import Pod
+from stowplan.model.selectors import Selector
 from stowplan.model.snapshot import Snapshot
 
 _NAME_LABEL = "kubernetes.io/metadata.name"
-
-
-def scope_of(term: PodTerm) -> frozenset[str] | None:
-    """The namespaces that a term can match, or None if that depends on their labels."""
-    return term.namespaces if term.namespace_selector is None else None
 
 
 def needs_namespace_labels(term: PodTerm) -> bool:
@@ -23,18 +19,65 @@ def needs_namespace_labels(term: PodTerm) -> bool:
 
 
 class PlacementIndex:
+    """The cluster's objects, and where its pods are. The rules read it, and only ClusterState changes it."""
+
     def __init__(self) -> None:
         self.node_index = NodeIndex()
         self.pod_index = PodIndex()
-        self.objects = Snapshot(nodes=self.node_index.nodes)
-        self.node_of: dict[str, str] = {}
-        self.pods_on: dict[str, dict[str, Pod]] = {}
+        self.nodes = self.node_index.nodes
+        self.objects = Snapshot(nodes=self.nodes)
+        self.pods = self.objects.pods
+        self._node_of: dict[str, str] = {}
+        self._pods_on: dict[str, dict[str, Pod]] = {}
+        self._used: dict[str, dict[str, int]] = {}
+        self._daemons: dict[str, int] = {}
 
-    def matches(self, term: PodTerm, namespace: str, labels: Labels, if_unknown: bool) -> bool:
-        return term.selector.matches(labels) and self.covers(term, namespace, if_unknown)
+    def node_of(self, pod: Pod) -> str | None:
+        return self._node_of.get(pod.key)
 
-    def covers(self, term: PodTerm, namespace: str, if_unknown: bool) -> bool:
-        """`if_unknown` answers for a namespace whose labels the term asks about, and which we were not given."""
+    def places(self) -> dict[str, str]:
+        """A new dict, by pod key, of the node of each pod that is on a known one."""
+        places = self._node_of.copy()
+        for node in self._pods_on.keys() - self.nodes.keys():
+            for key in self._pods_on[node]:
+                del places[key]
+        return places
+
+    def pods_on(self, node: str) -> Collection[Pod]:
+        """A live view: copy it before you move these pods."""
+        return self._pods_on.get(node, EMPTY).values()
+
+    def workload_pods_on(self, node: str) -> list[Pod]:
+        """The pods that keep a node in use: all but DaemonSet and mirror pods."""
+        return [pod for pod in self.pods_on(node) if not pod.daemon]
+
+    def pod_count(self, node: str) -> int:
+        """The number of `workload_pods_on` the node."""
+        return len(self._pods_on.get(node, EMPTY)) - self._daemons.get(node, 0)
+
+    def used(self, node: str) -> dict[str, int]:
+        """The summed requests on a node, `pods` among them."""
+        return self._used.get(node, EMPTY)
+
+    def domain(self, node: str | None, key: str) -> str | None:
+        """The node's value of a topology label."""
+        found = self.nodes.get(node or "")
+        return found.labels.get(key) if found else None
+
+    def matches(self, term: PodTerm, pod: Pod, if_unknown: bool = True) -> bool:
+        """`if_unknown` answers for a namespace with unknown labels: True is safe for anti-affinity, else False is."""
+        return term.selector.matches(pod.labels) and self._covers(term, pod.namespace, if_unknown)
+
+    def pods_matching(self, term: PodTerm, if_unknown: bool = True) -> list[Pod]:
+        """Every pod that the term selects, on a node or not."""
+        groups = self.pod_index.groups(term.selector, term.scope)
+        selected = (group for group in groups if self._covers(term, group[0], if_unknown))
+        return [self.pods[key] for group in selected for key in self.pod_index.members(group)]
+
+    def pods_selected(self, namespace: str, selector: Selector) -> list[Pod]:
+        return self.pods_matching(PodTerm(selector, "", frozenset([namespace])))
+
+    def _covers(self, term: PodTerm, namespace: str, if_unknown: bool) -> bool:
         if namespace in term.namespaces:
             return True
         if term.namespace_selector is None:
@@ -43,11 +86,20 @@ class PlacementIndex:
             return term.namespace_selector.matches(known.labels)
         return if_unknown if needs_namespace_labels(term) else term.namespace_selector.matches({_NAME_LABEL: namespace})
 
-    def groups(self, term: PodTerm, if_unknown: bool) -> list[Group]:
-        groups = self.pod_index.groups(term.selector, scope_of(term))
-        return [group for group in groups if self.covers(term, group[0], if_unknown)]
+    def _enter(self, pod: Pod, node: str) -> None:
+        if node not in self._pods_on:
+            self._pods_on[node], self._used[node] = {}, {}
+        self._node_of[pod.key], self._pods_on[node][pod.key], used = node, pod, self._used[node]
+        for name, amount in pod.constraints.requests.items():
+            used[name] = used.get(name, 0) + amount
+        if pod.daemon:
+            bump(self._daemons, node, 1)
 
-    def pods(self, term: PodTerm, if_unknown: bool) -> Iterator[Pod]:
-        for group in self.groups(term, if_unknown):
-            for key in self.pod_index.members(group):
-                yield self.objects.pods[key]
+    def _leave(self, pod: Pod, node: str) -> None:
+        del self._node_of[pod.key], self._pods_on[node][pod.key]
+        for name, amount in pod.constraints.requests.items():
+            bump(self._used[node], name, -amount)
+        if pod.daemon:
+            bump(self._daemons, node, -1)
+        if not self._pods_on[node]:
+            del self._pods_on[node], self._used[node]

@@ -1,4 +1,4 @@
-"""Kubernetes quantities, read exactly: `100m`, `1.5Gi`, `1e3`."""
+"""Kubernetes quantities and durations, read exactly: `100m`, `1.5Gi`, `1e3`, `1h30m`."""
 
 import re
 from collections.abc import Mapping
@@ -14,6 +14,18 @@ _LONGEST = 64
 _SYNTAX = re.compile(r"([+-]?)([0-9]*)(?:\.([0-9]*))?(?:[eE]([+-]?[0-9]{1,4})|([KMGTPE]i)|([numkMGTPE]?))")
 _DECIMAL = {"n": -9, "u": -6, "m": -3, "": 0, "k": 3, "M": 6, "G": 9, "T": 12, "P": 15, "E": 18}
 _BINARY = {"Ki": 10, "Mi": 20, "Gi": 30, "Ti": 40, "Pi": 50, "Ei": 60}
+
+
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0, "m": 60.0, "h": 3600.0}
+_DURATION_PART = re.compile(r"([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(ns|us|µs|μs|ms|s|m|h)")
+
+
+def parse_duration(text: str) -> float | None:
+    """A Go duration such as `1h30m`, in seconds; None if it is not one."""
+    parts = _DURATION_PART.findall(text) if len(text) <= 64 else []
+    if not parts or "".join(number + unit for number, unit in parts) != text.removeprefix("+"):
+        return 0.0 if text == "0" else None
+    return sum(float(number) * _SECONDS[unit] for number, unit in parts)
 
 
 @lru_cache(maxsize=8192, typed=True)

@@ -125,6 +125,9 @@ class NodeFilter(Value, frozen=True):
     def selects(self, name: str, labels: Mapping[str, str]) -> bool:
         return self.selector.matches(labels) and (self.affinity is None or self.affinity.matches(name, labels))
 
+    def as_selectors(self) -> tuple[NodeSelector, ...]:
+        return NodeSelector((NodeTerm(self.selector),)), *([self.affinity] if self.affinity else [])
+
     def tolerates(self, taint: Taint) -> bool:
         return any(toleration.tolerates(taint) for toleration in self.tolerations)
 

@@ -3,12 +3,12 @@
 from collections import deque
 from dataclasses import dataclass, field
 
-from stowplan.model.constraints import PodConstraints, PodTerm, SpreadScope
+from stowplan.model.constraints import PodConstraints, PodTerm, Spread, SpreadScope
 from stowplan.model.frozen import Value
 from stowplan.model.indexes import SelectorIndex, bump
 from stowplan.model.node_index import in_scope
-from stowplan.model.objects import Node, Pod
-from stowplan.model.placement_index import PlacementIndex, scope_of
+from stowplan.model.objects import Pod
+from stowplan.model.placement_index import PlacementIndex
 
 _MOST_VISITORS = 256
 
@@ -55,13 +55,16 @@ class TopologyCounts:
             self._remember(question, asker)
             found = self._counts[question] = DomainCounts()
             first, index = question.terms[0], self._index
-            self._selectors.add(question, first.selector, scope_of(first))
-            for pod in index.pods(first, question.if_unknown):
-                if node := index.objects.nodes.get(index.node_of.get(pod.key, "")):
+            self._selectors.add(question, first.selector, first.scope)
+            for pod in index.pods_matching(first, question.if_unknown):
+                if node := index.node_of(pod):
                     self._tally(question, pod, node, 1)
         return found
 
-    def record(self, pod: Pod, node: Node, change: int) -> None:
+    def of_spread(self, spread: Spread, asker: PodConstraints) -> DomainCounts:
+        return self.count(CountQuery((spread.term,), spread.term.topology_key, spread.scope), asker)
+
+    def record(self, pod: Pod, node: str, change: int) -> None:
         """Note that a pod came to a node (1) or left it (-1)."""
         for question in self._selectors.candidates(pod):
             self._tally(question, pod, node, change)
@@ -90,9 +93,9 @@ class TopologyCounts:
         self._counts.pop(question, None)
         self._selectors.discard(question)
 
-    def _tally(self, question: CountQuery, pod: Pod, node: Node, change: int) -> None:
-        domain = node.labels.get(question.key)
-        if domain is None or (question.scope is not None and (pod.terminating or not in_scope(question.scope, node))):
+    def _tally(self, question: CountQuery, pod: Pod, node: str, change: int) -> None:
+        domain, scope = self._index.domain(node, question.key), question.scope
+        if domain is None or (scope is not None and (pod.terminating or not in_scope(scope, self._index.nodes[node]))):
             return
-        if all(self._index.matches(term, pod.namespace, pod.labels, question.if_unknown) for term in question.terms):
+        if all(self._index.matches(term, pod, question.if_unknown) for term in question.terms):
             self._counts[question].change(domain, change)

@@ -1,22 +1,9 @@
 """A plan: the steps, what they save, and why the rest stays as it is."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
-
-@dataclass(frozen=True, slots=True)
-class Step:
-    """A `release` has no pod; its `source` is the node to give back."""
-
-    action: Literal["move", "bind", "evict", "release"]
-    pod: str | None = None
-    source: str | None = None
-    target: str | None = None
-
-    def to_dict(self) -> dict[str, str]:
-        source = "node" if self.action == "release" else "from"
-        fields = {"action": self.action, "pod": self.pod, source: self.source, "to": self.target}
-        return {name: value for name, value in fields.items() if value is not None}
+from stowplan.plan.step import Move, Step
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,10 +34,10 @@ class Plan:
 
     @property
     def outlook(self) -> Outlook:
-        return self.sequel or Outlook(self.cost_after, self.count("move"))
+        return self.sequel or Outlook(self.cost_after, self.count(Move))
 
-    def count(self, action: str) -> int:
-        return sum(step.action == action for step in self.steps)
+    def count(self, kind: type[Step]) -> int:
+        return sum(isinstance(step, kind) for step in self.steps)
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `stowplan plan -o json` prints."""

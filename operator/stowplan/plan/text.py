@@ -4,7 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 from stowplan.model.words import counted
-from stowplan.plan.plan import Plan, Step
+from stowplan.plan.plan import Plan
+from stowplan.plan.step import Bind, Evict, Move, Release, Step
 
 _HOURS_A_MONTH = 730
 _MOST_STEPS, _MOST_REASONS, _MOST_NOTES = 8, 4, 3
@@ -51,18 +52,13 @@ def _summary(plan: Plan) -> Iterator[str]:
 
 
 def _tally(plan: Plan) -> str:
-    words = {"evict": "eviction", "bind": "bind", "move": "move", "release": "release"}
-    counts = [counted(count, word) for action, word in words.items() if (count := plan.count(action))]
+    words: dict[type[Step], str] = {Evict: "eviction", Bind: "bind", Move: "move", Release: "release"}
+    counts = [counted(count, word) for kind, word in words.items() if (count := plan.count(kind))]
     return f"Steps: {', '.join(counts)}" if counts else "No step is worth taking."
 
 
 def _step(step: Step) -> str:
-    parts = (
-        step.pod,
-        step.source and (f"from {step.source}" if step.pod else step.source),
-        step.target and f"to {step.target}",
-    )
-    return f"{step.action:<8}{' '.join(filter(None, parts))}"
+    return "{:<8}{}".format(*str(step).split(" ", 1))
 
 
 def _reasons(title: str, reasons: Mapping[str, str], everything: bool) -> Iterator[str]:

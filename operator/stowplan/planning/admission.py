@@ -14,13 +14,13 @@ _MOST_ATTEMPTS = 4
 
 
 def levels(pass_: PlanningPass) -> Iterator[list[OptionalGroup]]:
-    return (list(level) for _, level in groupby(pass_.optional_groups, key=lambda group: group.priority))
+    return (list(level) for _, level in groupby(pass_.waiting, key=lambda group: group.priority))
 
 
 def admit(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGroup]) -> Candidate:
     """Extend the board's route with the offers of one priority."""
     trial = pass_.trial
-    candidate = pass_.candidate(candidate.hops + bind_groups(trial, level))
+    candidate = pass_.candidate(candidate.steps + bind_groups(trial, level))
     level = [group for group in level if pass_.is_placed(group) or _could_fit(pass_, group)]
     held: set[str] = set()
     max_moves = pass_.max_moves
@@ -31,14 +31,14 @@ def admit(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGro
         offered = {pod.key for group in choice for pod in group.pods}
         required = pass_.running + [pod for pod in pass_.bound_pods() if pod.key not in offered]
         scaled, move_cost = by_worth(choice, len(pass_.running))
-        translation = pass_.translate(required, held, optional_groups=scaled, move_cost=move_cost, max_moves=max_moves)
+        translation = pass_.translate(required, held, optional=scaled, move_cost=move_cost, max_moves=max_moves)
         solution = pass_.effort.solve(translation, "making room", share=_SHARE_OF_TIME, gap=0.0, priced=False)
         trial.show(pass_.layout_of(translation, solution))
         if pass_.candidate([]).placed <= candidate.placed:
             break
         tidying.send_home(pass_)
         attempt = find_candidate(pass_, dict(trial.away))
-        found = pass_.candidate(attempt.candidate.hops + bind_groups(trial, level))
+        found = pass_.candidate(attempt.candidate.steps + bind_groups(trial, level))
         candidate = found if found.placed > candidate.placed else candidate
         trial.show(candidate.layout)
         if not attempt.fell_short:
@@ -48,10 +48,10 @@ def admit(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGro
     return candidate
 
 
-def by_worth(optional_groups: Sequence[OptionalGroup], movable: int) -> tuple[list[OptionalGroup], float]:
+def by_worth(groups: Sequence[OptionalGroup], movable: int) -> tuple[list[OptionalGroup], float]:
     """The offers with the least pod worth 1, and a move cost at which all moves together are worth far less."""
-    least = min((group.values[pod.key] for group in optional_groups for pod in group.pods), default=1.0)
-    return [group.scaled(1 / least) for group in optional_groups], 0.01 / (movable + 1)
+    least = min((group.values[pod.key] for group in groups for pod in group.pods), default=1.0)
+    return [group.scaled(1 / least) for group in groups], 0.01 / (movable + 1)
 
 
 def _could_fit(pass_: PlanningPass, group: OptionalGroup) -> bool:

@@ -3,22 +3,24 @@
 from collections.abc import Hashable, Iterable, Sequence
 
 from stowplan.model.objects import Pod
-from stowplan.planning.trial import Hop, TrialState
+from stowplan.plan.step import PodStep
+from stowplan.planning.trial import TrialState
+from stowplan.state.placer import place_in_turn
 from stowplan.translation import OptionalGroup
 
 
-def bind_groups(trial: TrialState, optional_groups: Sequence[OptionalGroup]) -> list[Hop]:
+def bind_groups(trial: TrialState, groups: Sequence[OptionalGroup]) -> list[PodStep]:
     """Bind what fits, in this order. One bind may allow another, as with affinity, so try again while that helps."""
-    hops: list[Hop] = []
-    while found := _bind_once(trial, optional_groups):
-        hops += found
-    return hops
+    steps: list[PodStep] = []
+    while found := _bind_once(trial, groups):
+        steps += found
+    return steps
 
 
-def _bind_once(trial: TrialState, optional_groups: Sequence[OptionalGroup]) -> list[Hop]:
-    hops: list[Hop] = []
+def _bind_once(trial: TrialState, groups: Sequence[OptionalGroup]) -> list[PodStep]:
+    steps: list[PodStep] = []
     refused: set[Hashable] = set()
-    for group in optional_groups:
+    for group in groups:
         if not trial.where(group.core[0]):
             if (alike := likeness(trial, group.core)) in refused:
                 continue
@@ -27,9 +29,9 @@ def _bind_once(trial: TrialState, optional_groups: Sequence[OptionalGroup]) -> l
                 trial.undo(bound)
                 refused.add(alike)
                 continue
-            hops += bound
-        hops += bind_pods(trial, [pod for pod in group.extras if not trial.where(pod)])[0]
-    return hops
+            steps += bound
+        steps += bind_pods(trial, [pod for pod in group.extras if not trial.where(pod)])[0]
+    return steps
 
 
 def likeness(trial: TrialState, pods: Iterable[Pod]) -> Hashable:
@@ -37,27 +39,15 @@ def likeness(trial: TrialState, pods: Iterable[Pod]) -> Hashable:
     return tuple((pod.shape, pod.gates, (pod_group := trial.group_of.get(pod.key)) and pod_group.key) for pod in pods)
 
 
-def bind_pods(trial: TrialState, pods: Sequence[Pod]) -> tuple[list[Hop], list[Pod]]:
-    """Bind as many as fit, the largest first. Returns the hops and the pods left over."""
-    hops: list[Hop] = []
-    waiting = sorted(pods, key=trial.bulk, reverse=True)
-    while True:
-        left = []
-        for pod in waiting:
-            if node := _best_node(trial, pod):
-                hops.append(trial.put(pod, node))
-            else:
-                left.append(pod)
-        if len(left) in (0, len(waiting)):
-            return hops, left
-        waiting = left
+def bind_pods(trial: TrialState, pods: Sequence[Pod]) -> tuple[list[PodStep], list[Pod]]:
+    """Bind as many as fit, the largest first. Returns the steps and the pods left over."""
+    steps: list[PodStep] = []
 
+    def bind(pod: Pod) -> str | None:
+        """To the fullest node in use, else the cheapest empty one, else one that is going away."""
+        tiers = (trial.open & trial.paid, None), (trial.open & ~trial.paid, trial.price), (~trial.open, None)
+        if node := trial.best(pod, (node for among, rank in tiers for node in trial.fitting(pod, among, rank))):
+            steps.append(trial.put(pod, node))
+        return node
 
-def _best_node(trial: TrialState, pod: Pod) -> str | None:
-    """The fullest node in use, else the cheapest empty one, else one that is going away."""
-    pod_group, paid = trial.group_of.get(pod.key), trial.paid
-    for surge in (False, True) if pod_group and pod_group.outgoing else (False,):
-        for among, rank in ((trial.open & paid, None), (trial.open & ~paid, trial.price), (~trial.open, None)):
-            if node := next(trial.fitting(pod, among, rank, surge=surge), None):
-                return node
-    return None
+    return steps, place_in_turn(sorted(pods, key=trial.bulk, reverse=True), bind)

@@ -3,9 +3,10 @@
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
+from stowplan.plan.step import Move, PodStep
 from stowplan.planning.ordering import order
 from stowplan.planning.planning_pass import Candidate, PlanningPass
-from stowplan.planning.trial import Hop, Layout, TrialState
+from stowplan.planning.trial import Layout, TrialState
 
 
 class Attempt(NamedTuple):
@@ -26,7 +27,7 @@ class Attempt(NamedTuple):
 def find_candidate(pass_: PlanningPass, layout: Layout) -> Attempt:
     """The board is left at the route's end."""
     attempt = _reach(pass_, layout)
-    if idle := _unpaid(pass_, attempt.candidate.hops):
+    if idle := _unpaid(pass_, attempt.candidate.steps):
         # A move may serve a rule that spans nodes, so that another part of the plan falls with it.
         shorter = _reach(pass_, _without(attempt.candidate.layout, idle))
         if shorter.candidate.score >= attempt.candidate.score:
@@ -52,39 +53,39 @@ def _reach(pass_: PlanningPass, layout: Layout) -> Attempt:
     troublemakers: set[str] = set()
     excess_moves = 0
     while True:
-        hops, stuck = order(pass_.trial, layout)
-        if dropped := stuck or pass_.stranding.culprits(layout):
+        steps, stuck = order(pass_.trial, layout, pass_.kept_nodes)
+        if dropped := stuck or pass_.trial.stranded(layout):
             troublemakers = troublemakers or dropped
         dropped = dropped or _parts_of_groups(pass_)
         if not dropped:
-            candidate = pass_.candidate(hops)
+            candidate = pass_.candidate(steps)
             if candidate.moves <= pass_.move_limit:
                 return Attempt(candidate, troublemakers, excess_moves)
             excess = candidate.moves - int(pass_.move_limit)
-            excess_moves, dropped = excess_moves or excess, _least_paying(pass_, hops, excess)
+            excess_moves, dropped = excess_moves or excess, _least_paying(pass_, steps, excess)
         layout = _without(layout, dropped)
 
 
 def _parts_of_groups(pass_: PlanningPass) -> set[str]:
-    incomplete = (group for group in pass_.optional_groups if len(group.pods) > 1 and not pass_.is_placed(group))
+    incomplete = (group for group in pass_.waiting if len(group.pods) > 1 and not pass_.is_placed(group))
     return {pod.key for group in incomplete for pod in group.pods if pass_.trial.where(pod)}
 
 
-def _least_paying(pass_: PlanningPass, hops: list[Hop], excess: int) -> set[str]:
+def _least_paying(pass_: PlanningPass, steps: list[PodStep], excess: int) -> set[str]:
     """Moves to give up: those that empty the nodes which save least for each move, or else the last ones."""
     trial = pass_.trial
     emptied: dict[str, list[str]] = defaultdict(list)
-    for hop in hops:
-        if hop.is_move and not trial.tenants[trial.position[home := trial.homes[hop.pod.key]]]:
-            emptied[home].append(hop.pod.key)
+    for step in steps:
+        if isinstance(step, Move) and not trial.state.pod_count(home := trial.homes[step.pod]):
+            emptied[home].append(step.pod)
     dropped: list[str] = []
     for node in sorted(emptied, key=lambda node: trial.prices[node] / len(emptied[node])):
         if len(dropped) < excess:
             dropped += emptied[node]
-    return set(dropped or [hop.pod.key for hop in hops if hop.is_move][-excess:])
+    return set(dropped or [step.pod for step in steps if isinstance(step, Move)][-excess:])
 
 
-def _unpaid(pass_: PlanningPass, hops: list[Hop]) -> set[str]:
+def _unpaid(pass_: PlanningPass, steps: list[PodStep]) -> set[str]:
     """The pods of each group of linked moves that makes room for no waiting pod, and saves no more than it costs."""
     trial = pass_.trial
     groups = _Groups()
@@ -96,14 +97,14 @@ def _unpaid(pass_: PlanningPass, hops: list[Hop]) -> set[str]:
             change.update({node: 1, home: -1})
     gain: dict[str, float] = defaultdict(float)
     for node, arrived in change.items():
-        tenants = int(trial.tenants[trial.position[node]])
+        tenants = trial.state.pod_count(node)
         gain[groups.root(node)] += trial.prices[node] * ((tenants > arrived) - (tenants > 0))
-    for hop in hops:
-        if hop.is_move:
-            gain[groups.root(trial.homes[hop.pod.key])] -= pass_.move_cost
+    for step in steps:
+        if isinstance(step, Move):
+            gain[groups.root(trial.homes[step.pod])] -= pass_.move_cost
         else:
-            gain[groups.root(hop.source or hop.target or "")] = float("inf")
-    return {hop.pod.key for hop in hops if hop.is_move and gain[groups.root(trial.homes[hop.pod.key])] <= 1e-9}
+            gain[groups.root(step.source or step.target or "")] = float("inf")
+    return {step.pod for step in steps if isinstance(step, Move) and gain[groups.root(trial.homes[step.pod])] <= 1e-9}
 
 
 class _Groups:

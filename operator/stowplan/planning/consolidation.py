@@ -32,7 +32,7 @@ def consolidate(pass_: PlanningPass, candidate: Candidate) -> Candidate:
         solution = pass_.effort.solve(translation, "saving", share=share, gap=gap, priced=True)
         # Rearranging for less than this would make planning the result again yield more steps, and so on for ever.
         least = gap if solution.gap <= gap + _TIE_BREAK else max(gap, LEAST_UNPROVED_SAVING)
-        wanted_cost = candidate.cost - (0 if candidate.hops else least * (candidate.cost - translation.fixed_cost))
+        wanted_cost = candidate.cost - (0 if candidate.steps else least * (candidate.cost - translation.fixed_cost))
         layout = pass_.layout_of(translation, solution)
         if best is candidate and (first_part := _first_part(pass_, layout, wanted_cost)):
             return first_part
@@ -54,7 +54,7 @@ def consolidate(pass_: PlanningPass, candidate: Candidate) -> Candidate:
 def _first_part(pass_: PlanningPass, layout: Layout, wanted_cost: float) -> Candidate | None:
     """The route of an instalment, if one will do. Otherwise the board is left as it was."""
     trial, enough = pass_.trial, pass_.enough_moves
-    if enough is None or len(layout) <= enough or pass_.optional_groups or trial.away:
+    if enough is None or len(layout) <= enough or pass_.waiting or trial.away:
         return None
     partial_plan = first_partial_plan(trial, layout, enough)
     if partial_plan is None or partial_plan.outlook.cost + len(layout) * pass_.move_cost > wanted_cost + 1e-9:
@@ -84,10 +84,10 @@ def finish(pass_: PlanningPass, layout: Layout, *, drain: bool = True) -> Attemp
     trial = pass_.trial
     trial.show(layout)
     tidying.send_home(pass_)
-    bind_groups(trial, pass_.optional_groups)
+    bind_groups(trial, pass_.waiting)
     if drain:
         tidying.drain(pass_, trial.moves())
-    changed = by_lifetimes(trial, pass_.stranding, pass_.lifetimes, pass_.now) | prefer(pass_)
+    changed = by_lifetimes(trial, pass_.lifetimes, pass_.now) | prefer(pass_)
     wanted = dict(trial.away)
     attempt = find_candidate(pass_, wanted)
     if drain and (changed or attempt.candidate.layout != wanted):
@@ -96,6 +96,6 @@ def finish(pass_: PlanningPass, layout: Layout, *, drain: bool = True) -> Attemp
 
 
 def _complete(pass_: PlanningPass, candidate: Candidate) -> Candidate:
-    hops = candidate.hops + bind_groups(pass_.trial, pass_.optional_groups)
-    hops += tidying.drain(pass_, candidate.moves)
-    return straighten(pass_, pass_.candidate(hops)) if len(hops) > len(candidate.hops) else candidate
+    steps = candidate.steps + bind_groups(pass_.trial, pass_.waiting)
+    steps += tidying.drain(pass_, candidate.moves)
+    return straighten(pass_, pass_.candidate(steps)) if len(steps) > len(candidate.steps) else candidate

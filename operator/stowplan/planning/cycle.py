@@ -7,21 +7,24 @@ from stowplan.groups import Catalog
 from stowplan.model.objects import Pod
 from stowplan.model.snapshot import Snapshot
 from stowplan.plan.plan import Plan
+from stowplan.plan.replay import Replay
+from stowplan.plan.step import Evict, Move, PodStep
+from stowplan.plan.validate import validate
 from stowplan.planning import admission, consolidation, preemption, reasons
 from stowplan.planning.candidates import find_candidate, straighten
 from stowplan.planning.context import PlanningContext
 from stowplan.planning.effort import Effort, PlanningProgress
-from stowplan.planning.pacing import pace
+from stowplan.planning.pacing import pace, with_releases
 from stowplan.planning.planning_pass import Candidate, PlanningPass
 from stowplan.planning.settings import PlanSettings
-from stowplan.planning.steps import steps_of
-from stowplan.planning.trial import Hop
+from stowplan.translation import Task
 from stowplan_optimizer import bounds
 
 _BOUND_SHARE, _BOUND_SECONDS_A_POD, _LEAST_BOUND_SECONDS = 0.03, 0.0005, 0.2
-_MOST_ROUNDS = 8  # not counting those that end in preemption
+_MOST_PASSES = 8  # not counting those that end in preemption
 _FAR_FROM_THE_BOUND = 0.05
 _DIGITS = 9
+CUT_SHORT = "Some steps were left out, since together with the others they would break a rule."
 
 
 def plan(
@@ -50,19 +53,20 @@ class _Cycle:
     def __init__(self, context: PlanningContext, settings: PlanSettings, effort: Effort) -> None:
         self._context, self._trial, self._settings, self._effort = context, context.trial, settings, effort
         self._origin = self._trial.homes
-        self._hops: list[Hop] = []
-        self._busy_rounds, self._fixed_cost = 0, 0.0
-        self._first = self._new_round()
+        self._steps: list[PodStep] = []
+        self._pass_ends: list[int] = []  # the number of steps after each pass that took any
+        self._fixed_cost = 0.0
+        self._first = self._new_pass()
         self._bounds: dict[frozenset[str], float] = {}
 
     def run(self) -> Plan:
         trial = self._trial
         cost_before, nodes_before = trial.cost(), int(trial.paid.sum())
-        self._take_rounds()
-        self._hops = self._joined()
-        hops = [hop for hop in self._hops if hop.pod.key not in self._context.placeholders]
+        self._take_passes()
+        self._steps = self._finish()
+        steps = [step for step in self._steps if step.pod not in self._context.placeholders]
         self._effort.report("explaining")
-        explainer = reasons.Reasons(trial)
+        explainer = reasons.PlanReasons(trial)
         unplaced = self._context.held | dict(explainer.unplaced(self._context.waiting_groups()))
         unplaced = {key: why for key, why in sorted(unplaced.items()) if key not in self._context.placeholders}
         for pod in self._context.placeholders.values():
@@ -82,7 +86,7 @@ class _Cycle:
             move_cost=self._context.move_cost,
             nodes_before=nodes_before,
             nodes_after=int(trial.paid.sum()),
-            steps=steps_of(hops, {node for node, paid in zip(trial.nodes, trial.paid.tolist(), strict=True) if paid}),
+            steps=with_releases(steps, trial),
             unplaced=unplaced,
             kept=explainer.kept(context.why_stay, context.move_cost, self._moves_left(), far=far, but=undecided),
             notes=notes,
@@ -91,53 +95,55 @@ class _Cycle:
 
     def _moves_left(self) -> int | None:
         limit = self._settings.max_moves
-        return None if limit is None else limit - sum(hop.is_move for hop in self._hops)
+        return None if limit is None else limit - sum(isinstance(step, Move) for step in self._steps)
 
-    def _new_round(self) -> PlanningPass:
+    def _new_pass(self) -> PlanningPass:
         context = self._context
         return PlanningPass(
             trial=self._trial,
             effort=self._effort,
             movable=context.movable() if self._moves_left() != 0 else {},
-            optional_groups=context.waiting_groups(),
+            waiting=context.waiting_groups(),
+            kept_nodes=context.kept_nodes,
             lifetimes=context.lifetimes,
             now=context.now,
             move_cost=context.move_cost,
             max_moves=self._moves_left(),
-            enough_moves=None if self._hops else self._settings.enough_moves,
+            enough_moves=None if self._steps else self._settings.enough_moves,
         )
 
-    def _take_rounds(self) -> None:
+    def _take_passes(self) -> None:
         pass_, rounds = self._first, 0
         while True:
             candidate = self._candidate(pass_)
-            self._hops += candidate.hops
-            self._busy_rounds += bool(candidate.hops)
+            self._steps += candidate.steps
+            self._pass_ends += [len(self._steps)] if candidate.steps else []
             self._trial.settle()
-            victims = [hop.pod for hop in candidate.hops if hop.target is None]
+            victims = [self._trial.state.pods[step.pod] for step in candidate.steps if isinstance(step, Evict)]
             self._context.note_evictions(victims)
             if pass_.partial_plan:
                 return
             rounds += not victims
-            at_rest = not candidate.hops or not (self._context.waiting_groups() or self._could_save())
-            if not victims and (at_rest or rounds >= _MOST_ROUNDS or self._effort.for_search() <= self._effort.reserve):
+            at_rest = not candidate.steps or not (self._context.waiting_groups() or self._could_save())
+            if not victims and (at_rest or rounds >= _MOST_PASSES or self._effort.for_search() <= self._effort.reserve):
                 return
-            pass_ = self._new_round()
+            pass_ = self._new_pass()
 
     def _candidate(self, pass_: PlanningPass) -> Candidate:
         candidate = self._head_start(pass_) if self._settings.start and pass_ is self._first else pass_.start
+        may_preempt = self._context.catalog.policy.preemption == "Allowed"
         for level in admission.levels(pass_):
             self._effort.report("placing the waiting pods")
             candidate = admission.admit(pass_, candidate, level)
             # Lower pods must not take the room first, so the round ends with the evictions.
-            if self._context.may_preempt and (found := preemption.preempt(pass_, candidate, level, self._context)):
+            if may_preempt and (found := preemption.preempt(pass_, candidate, level, self._context)):
                 return found
         if self._could_save() or (self._settings.consolidate and candidate.moves):
             return consolidation.consolidate(pass_, candidate)
         return consolidation.without_search(pass_, candidate, drain=self._settings.consolidate)
 
     def _head_start(self, pass_: PlanningPass) -> Candidate:
-        homes, waiting = self._trial.homes, {pod.key for group in pass_.optional_groups for pod in group.pods}
+        homes, waiting = self._trial.homes, {pod.key for group in pass_.waiting for pod in group.pods}
         wanted = ((key, node) for key, node in self._settings.start.items() if key in pass_.movable or key in waiting)
         found = find_candidate(pass_, {key: node for key, node in wanted if node != homes.get(key)}).candidate
         candidate = max(pass_.start, found, key=lambda each: each.score)
@@ -153,7 +159,7 @@ class _Cycle:
     def _lower_bound(self) -> float:
         """The bound for the pods that the board has placed."""
         trial, context = self._trial, self._context
-        touched = {hop.pod.key for hop in self._hops} | trial.away.keys()
+        touched = {step.pod for step in self._steps} | trial.away.keys()
         placed = {key for key in touched if trial.where(trial.state.pods[key])}
         changed = frozenset(key for key in touched if (key in placed) != (key in self._origin))
         changed = changed.difference(context.placeholders)
@@ -169,7 +175,7 @@ class _Cycle:
 
     def _prove(self, pods: list[Pod], cost: float) -> float:
         trial, effort = self._trial, self._effort
-        task = trial.task(prices=trial.prices, required=pods, homes=self._origin, relaxed=True)
+        task = Task(nodes=trial.nodes, prices=trial.prices, required=pods, homes=self._origin, relaxed=True)
         translation = trial.translate(task)
         self._fixed_cost = fixed = translation.fixed_cost
         if not pods or cost <= fixed:
@@ -178,15 +184,23 @@ class _Cycle:
         best = bounds.bound(translation.problem, time_limit=seconds, reached=fixed - cost)
         return fixed + max(0.0, -best)
 
-    def _joined(self) -> list[Hop]:
-        """The rounds' hops as one route from the start: a later round may move a pod that could go straight."""
-        trial, hops = self._trial, self._hops
-        if not any(hop.is_move for hop in hops) or any(hop.target is None for hop in hops):
-            return hops
-        ends = {hop.pod.key: hop.target for hop in hops}
-        trial.unsettle(self._origin, ends)
-        if self._busy_rounds > 1:
-            hops = straighten(self._first, self._first.candidate(hops)).hops
-        hops = pace(self._first, hops)
+    def _finish(self) -> list[PodStep]:
+        """The passes' steps as one valid sequence. The trial is left at its end, and settled."""
+        trial, steps = self._trial, self._steps
+        trial.unsettle(self._origin, steps)
+        orders = [steps]
+        if any(isinstance(step, Move) for step in steps) and not any(isinstance(step, Evict) for step in steps):
+            if len(self._pass_ends) > 1:  # A later pass may move a pod that could go straight to its end.
+                orders.insert(0, straighten(self._first, self._first.candidate(steps)).steps)
+            orders.insert(0, pace(trial, orders[0]))
+        trial.show({})
+        # Passes that are each valid may together widen a spread. Then the last of them are left out.
+        for order in (*orders, *(steps[:end] for end in reversed(self._pass_ends[:-1])), []):
+            if not validate(replay := Replay(trial.state, self._context.new_movability()), order):
+                break
+            replay.undo()
+        if all(order is not each for each in orders):
+            self._context.notes.append(CUT_SHORT)
+        trial.unsettle(self._origin, order)
         trial.settle()
-        return hops
+        return order

@@ -5,30 +5,32 @@ that make room for others, where a cycle is broken by parking a pod on a spare n
 """
 
 from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
 
 import numpy as np
 
 from stowplan.model.objects import Pod
-from stowplan.planning.trial import Hop, Layout, TrialState
+from stowplan.plan.step import PodStep
+from stowplan.planning.trial import Layout, TrialState
+from stowplan.state.placer import place_in_turn
 
 # Bounds on the search for a pod whose parking lifts a rule that spans nodes.
 _MOST_TRIED_PODS, _MOST_TRIED_SPARES = 40, 8
 
 
-def order(trial: TrialState, layout: Layout) -> tuple[list[Hop], set[str]]:
-    """The hops, starting with every pod at home, and the pods that no order brings to their place."""
+def order(trial: TrialState, layout: Layout, no_parking: Collection[str]) -> tuple[list[PodStep], set[str]]:
+    """The steps, starting with every pod at home, and the pods that no order brings to their place."""
     trial.show({})
-    sequence = _Sequence(trial, layout)
+    sequence = _Sequence(trial, layout, no_parking)
     sequence.run()
-    return sequence.hops, set(sequence.goals)
+    return sequence.steps, set(sequence.goals)
 
 
 class _Sequence:
-    def __init__(self, trial: TrialState, layout: Layout) -> None:
-        self._trial = trial
-        self.hops = [trial.put(trial.state.pods[key], None) for key, node in sorted(layout.items()) if node is None]
+    def __init__(self, trial: TrialState, layout: Layout, no_parking: Collection[str]) -> None:
+        self._trial, self._parking = trial, trial.open & ~trial.state.table.mask(no_parking)
+        self.steps = [trial.put(trial.state.pods[key], None) for key, node in sorted(layout.items()) if node is None]
         self.goals = {key: node for key, node in sorted(layout.items()) if node is not None}
         self._leaving: dict[str | None, dict[str, Pod]] = defaultdict(dict)
         self._arriving: dict[str | None, dict[str, Pod]] = defaultdict(dict)
@@ -40,14 +42,14 @@ class _Sequence:
 
     def run(self) -> None:
         groups = self._by_source()
-        self._sweep(pod for pod in groups.pop(None, ()) if self._is_clear(pod))
+        place_in_turn((pod for pod in groups.pop(None, ()) if self._is_clear(pod)), self._take)
         for source, pods in groups.items():
             if not self._arriving[source] and all(map(self._is_clear, pods)):
-                self._sweep(pods)
+                place_in_turn(pods, self._take)
         while self.goals:
             left = len(self.goals)
             self._untangle()
-            self._sweep(pod for pods in self._by_source().values() for pod in pods)
+            place_in_turn((pod for pods in self._by_source().values() for pod in pods), self._take)
             if len(self.goals) == left and not self._park_for_a_rule():
                 return
 
@@ -59,7 +61,7 @@ class _Sequence:
             if source is None:
                 return np.inf
             leaving = len(self._leaving[source])
-            return trial.prices[source] / leaving if trial.tenants[trial.position[source]] == leaving else 0.0
+            return trial.prices[source] / leaving if trial.state.pod_count(source) == leaving else 0.0
 
         sources = sorted((source for source, pods in self._leaving.items() if pods), key=saving, reverse=True)
         return {source: sorted(self._leaving[source].values(), key=lambda pod: -pod.priority) for source in sources}
@@ -72,26 +74,16 @@ class _Sequence:
 
     def _take(self, pod: Pod) -> bool:
         trial, node = self._trial, self.goals.get(pod.key)
-        if node is None or not self._has_room(pod, node) or trial.why_not(pod, node):
+        if node is None or trial.state.why_not(pod, node):
             return False
-        self.hops.append(hop := trial.put(pod, node))
-        del self.goals[pod.key], self._leaving[hop.source][pod.key], self._arriving[node][pod.key]
+        self.steps.append(step := trial.put(pod, node))
+        del self.goals[pod.key], self._leaving[step.source][pod.key], self._arriving[node][pod.key]
         self._awaited[trial.position[node]] -= 1
         return True
 
-    def _has_room(self, pod: Pod, node: str, freed: Pod | None = None) -> bool:
-        state = self._trial.state
-        room, used = state.nodes[node].allocatable, state.used(node)
-        gain = freed.requests if freed else {}
-        return all(
-            amount <= room.get(name, 0) - used.get(name, 0) + gain.get(name, 0) for name, amount in pod.requests.items()
-        )
-
-    def _sweep(self, pods: Iterable[Pod]) -> None:
-        """Take what can be taken. One pod's step may open another's, as with spread, so try again while that helps."""
-        waiting = list(pods)
-        while len(refused := [pod for pod in waiting if not self._take(pod)]) < len(waiting):
-            waiting = refused
+    def _has_room(self, pod: Pod, node: str, freed: Pod) -> bool:
+        trial, size = self._trial, self._trial.size(pod)
+        return bool(((size <= trial.free[:, trial.position[node]] + trial.size(freed)) | (size == 0)).all())
 
     def _advance(self, pods: Iterable[Pod]) -> None:
         """Take the steps that make room, and those that each makes room for."""
@@ -99,7 +91,7 @@ class _Sequence:
         while queue:
             pod = queue.popleft()
             if self._is_in_the_way(pod) and self._take(pod):
-                queue.extend(self._arriving[self.hops[-1].source].values())
+                queue.extend(self._arriving[self.steps[-1].source].values())
 
     def _untangle(self) -> None:
         pods = [self._trial.state.pods[key] for key in self.goals]
@@ -138,15 +130,15 @@ class _Sequence:
             return
         idle = self._awaited == 0
         for among, rank in ((idle & trial.paid, None), (idle & ~trial.paid, trial.price), (~idle, None)):
-            yield from (node for node in trial.fitting(pod, among & trial.open, rank) if node != self.goals[pod.key])
+            yield from (node for node in trial.fitting(pod, among & self._parking, rank) if node != self.goals[pod.key])
 
     def _park(self, pod: Pod, spare: str | None = None) -> bool:
         if (spare := spare or next(self._spares(pod), None)) is None:
             return False
-        self.hops.append(hop := self._trial.put(pod, spare))
+        self.steps.append(step := self._trial.put(pod, spare))
         self._parked.add(pod.key)
-        self._leaving[spare][pod.key] = self._leaving[hop.source].pop(pod.key)
-        self._advance(self._arriving[hop.source].values())
+        self._leaving[spare][pod.key] = self._leaving[step.source].pop(pod.key)
+        self._advance(self._arriving[step.source].values())
         return True
 
     def _park_for_a_rule(self) -> bool:
@@ -155,9 +147,9 @@ class _Sequence:
         pods = [trial.state.pods[key] for key in islice(self.goals, _MOST_TRIED_PODS)]
         for pod in pods:
             for spare in list(islice(self._spares(pod), _MOST_TRIED_SPARES)):
-                hop = trial.put(pod, spare)
-                helps = any(not trial.why_not(other, self.goals[other.key]) for other in pods if other is not pod)
-                trial.undo([hop])
+                step = trial.put(pod, spare)
+                helps = any(not trial.state.why_not(other, self.goals[other.key]) for other in pods if other is not pod)
+                trial.undo([step])
                 if helps:
                     return self._park(pod, spare)
         return False

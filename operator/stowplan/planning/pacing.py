@@ -1,57 +1,57 @@
-"""Reorders valid hops so that a plan pays as it goes, and can be cut short after any release."""
+"""Reorders valid steps so that a plan pays as it goes, and can be cut short after any release."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from stowplan.planning.planning_pass import PlanningPass
-from stowplan.planning.trial import Hop
+from stowplan.plan.step import Bind, PodStep, Release, Step, nodes_of
+from stowplan.planning.trial import TrialState
 
 
-def pace(pass_: PlanningPass, hops: list[Hop]) -> list[Hop]:
-    """The binds, then the nodes that save most for each move, each with only the hops that it waits for.
+def pace(trial: TrialState, steps: list[PodStep]) -> list[PodStep]:
+    """The binds, then the nodes that save most for each move, each with only the steps that it waits for.
 
-    The board is at the end of the hops, and is left there. Where a rule refuses the new order, the old one stays.
+    The trial is at the end of the steps. The new order is nearly always valid, but has to be checked.
     """
-    trial, end = pass_.trial, dict(pass_.trial.away)
-    waits_for = _prerequisites(pass_, hops)
-    taken: dict[int, Hop] = {}
-    for goal in _goals(pass_, hops):
+    waits_for = _prerequisites(trial, steps)
+    taken: dict[int, PodStep] = {}
+    for goal in _goals(trial, steps):
         needed, stack = set(), list(goal)
         while stack:
             if (number := stack.pop()) not in taken and number not in needed:
                 needed.add(number)
                 stack += waits_for[number]
-        taken |= {number: hops[number] for number in sorted(needed)}
-    paced = list(taken.values())
-    alike = next((number for number, hop in enumerate(hops) if hop is not paced[number]), len(hops))
-    trial.undo(hops[alike:])
-    for pod, _, target in paced[alike:]:
-        if target is not None and trial.why_not(pod, target):
-            trial.show(end)
-            return hops
-        trial.put(pod, target)
-    return paced
+        taken |= {number: steps[number] for number in sorted(needed)}
+    return list(taken.values())
 
 
-def _prerequisites(pass_: PlanningPass, hops: list[Hop]) -> list[list[int]]:
-    """For each hop, the earlier ones that left its target, moved its pod, or may share a spread or affinity with it."""
-    left: dict[str | None, list[int]] = defaultdict(list)
-    latest: dict[object, int] = {}
-    found = []
-    for number, (pod, source, target) in enumerate(hops):
-        threads = [pod.key, *pass_.stranding.bonds_of(pod)]
-        found.append(left[target] + [latest[thread] for thread in threads if thread in latest])
-        latest |= dict.fromkeys(threads, number)
-        left[source].append(number)
+def with_releases(steps: Sequence[PodStep], trial: TrialState) -> list[Step]:
+    """A node that has held pods and ends with none is released after the last step that touches it."""
+    last = {node: number for number, step in enumerate(steps) for node in nodes_of(step)}
+    emptied = {step.source for step in steps if step.source and not trial.state.pod_count(step.source)}
+    found: list[Step] = []
+    for number, step in enumerate(steps):
+        found += [step, *(Release(node) for node in nodes_of(step) if node in emptied and last[node] == number)]
     return found
 
 
-def _goals(pass_: PlanningPass, hops: list[Hop]) -> Iterator[list[int]]:
-    trial = pass_.trial
+def _prerequisites(trial: TrialState, steps: list[PodStep]) -> list[list[int]]:
+    """For each step, the earlier ones that left its target, moved its pod, or are tied to it by a rule."""
+    left: dict[str | None, list[int]] = defaultdict(list)
+    latest: dict[object, int] = {}
+    found = []
+    for number, step in enumerate(steps):
+        threads = [step.pod, *trial.state.ties(trial.state.pods[step.pod])]
+        found.append(left[step.target] + [latest[thread] for thread in threads if thread in latest])
+        latest |= dict.fromkeys(threads, number)
+        left[step.source].append(number)
+    return found
+
+
+def _goals(trial: TrialState, steps: list[PodStep]) -> Iterator[list[int]]:
     emptying: dict[str, list[int]] = defaultdict(list)
-    for number, hop in enumerate(hops):
-        if hop.source is not None and not trial.tenants[trial.position[hop.source]]:
-            emptying[hop.source].append(number)
-    yield [number for number, hop in enumerate(hops) if hop.source is None]
+    for number, step in enumerate(steps):
+        if step.source is not None and not trial.state.pod_count(step.source):
+            emptying[step.source].append(number)
+    yield [number for number, step in enumerate(steps) if isinstance(step, Bind)]
     yield from (emptying[node] for node in sorted(emptying, key=lambda node: -trial.prices[node] / len(emptying[node])))
-    yield list(range(len(hops)))
+    yield list(range(len(steps)))

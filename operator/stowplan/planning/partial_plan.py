@@ -8,14 +8,14 @@ import numpy as np
 
 from stowplan.plan.plan import Outlook
 from stowplan.planning.trial import Layout, TrialState
-from stowplan_optimizer.instance import Bools
+from stowplan.state.node_table import Mask
 
 
 class PartialPlan(NamedTuple):
     layout: Layout
     outlook: Outlook
-    emptied: Bools  # the nodes that the whole layout empties
-    touched: Bools  # and those that any of its pods leaves or comes to
+    emptied: Mask  # the nodes that the whole layout empties
+    touched: Mask  # and those that any of its pods leaves or comes to
 
 
 def first_partial_plan(trial: TrialState, layout: Layout, enough: int) -> PartialPlan | None:
@@ -27,7 +27,9 @@ def first_partial_plan(trial: TrialState, layout: Layout, enough: int) -> Partia
     for key, node in layout.items():
         leaving[trial.homes[key]][key] = node
     arriving = Counter(layout.values())
-    tenants = trial.tenants + np.array([arriving[node] - len(leaving.get(node, ())) for node in trial.nodes], np.int64)
+    tenants = trial.pod_counts() + np.array(
+        [arriving[node] - len(leaving.get(node, ())) for node in trial.nodes], np.int64
+    )
     emptied = trial.paid & (tenants == 0)
     clear = {node for node, paid in zip(trial.nodes, trial.paid.tolist(), strict=True) if paid and node not in leaving}
     drains = [node for node, pods in leaving.items() if emptied[trial.position[node]] and clear >= set(pods.values())]

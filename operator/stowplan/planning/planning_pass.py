@@ -9,13 +9,13 @@ from typing import Any
 
 from stowplan.groups.forecast.lifetimes import Lifetimes
 from stowplan.model.objects import Pod
+from stowplan.plan.step import Move, PodStep
 from stowplan.planning.effort import Effort
 from stowplan.planning.partial_plan import PartialPlan
-from stowplan.planning.stranding import Stranding
-from stowplan.planning.trial import Hop, Layout, TrialState
-from stowplan.translation import OptionalGroup, Translation
+from stowplan.planning.trial import Layout, TrialState
+from stowplan.state.node_table import Floats
+from stowplan.translation import OptionalGroup, Task, Translation
 from stowplan_optimizer import Solution
-from stowplan_optimizer.instance import Floats
 
 # Turning an answer into a plan takes about this many times as long as stating the problem did.
 _RESERVE_FACTOR = 3.5
@@ -23,9 +23,9 @@ _RESERVE_FACTOR = 3.5
 
 @dataclass(frozen=True)
 class Candidate:
-    """Valid hops from the pods' homes, and where they lead."""
+    """Valid steps from the pods' homes, and where they lead."""
 
-    hops: list[Hop]
+    steps: list[PodStep]
     layout: Layout
     placed: tuple[float, ...]  # the worth of the waiting pods placed, for each priority from the highest
     cost: float  # of the nodes and the moves
@@ -41,7 +41,8 @@ class PlanningPass:
     trial: TrialState
     effort: Effort
     movable: dict[str, Pod]  # running pods, and waiting ones that could move once they run
-    optional_groups: list[OptionalGroup]  # the waiting pods, in the order in which they get to choose
+    waiting: list[OptionalGroup]  # the waiting pods, in the order in which they get to choose
+    kept_nodes: Collection[str]  # a pod that comes to one of these may not leave again
     move_cost: float
     max_moves: int | None
     enough_moves: int | None
@@ -49,7 +50,6 @@ class PlanningPass:
     now: float
 
     def __post_init__(self) -> None:
-        self.stranding = Stranding(self.trial)
         self.start = self.candidate([])
         self.partial_plan: PartialPlan | None = None
         """Set if the round ends with only the first part of its layout."""
@@ -72,24 +72,24 @@ class PlanningPass:
     def move_limit(self) -> float:
         return math.inf if self.max_moves is None else self.max_moves
 
-    def candidate(self, hops: list[Hop]) -> Candidate:
-        """The route of these hops, which have been taken."""
+    def candidate(self, steps: list[PodStep]) -> Candidate:
+        """The route of these steps, which have been taken."""
         trial = self.trial
         worth: dict[int, list[float]] = defaultdict(list)
-        for group in self.optional_groups:
+        for group in self.waiting:
             values = worth[group.priority]
             if self.is_placed(group):
                 values += [group.worth, *(group.values[pod.key] for pod in group.extras if trial.where(pod))]
         placed = tuple(round(math.fsum(worth[priority]), 9) for priority in sorted(worth, reverse=True))
-        moves = sum(hop.is_move for hop in hops)
-        return Candidate(hops, dict(trial.away), placed, round(trial.cost() + moves * self.move_cost, 9), moves)
+        moves = sum(isinstance(step, Move) for step in steps)
+        return Candidate(steps, dict(trial.away), placed, round(trial.cost() + moves * self.move_cost, 9), moves)
 
     def is_placed(self, group: OptionalGroup) -> bool:
         return all(self.trial.where(pod) for pod in group.core)
 
     def bound_pods(self) -> Iterator[Pod]:
         """The waiting pods that the board has placed."""
-        return (pod for group in self.optional_groups for pod in group.pods if self.trial.where(pod))
+        return (pod for group in self.waiting for pod in group.pods if self.trial.where(pod))
 
     def translate(self, required: Sequence[Pod], held: Collection[str], **choices: Any) -> Translation:
         """The task of placing these pods, those that are `held` left where the board has them."""
@@ -98,7 +98,7 @@ class PlanningPass:
             spent = sum(key in trial.homes and bool(trial.away.get(key)) for key in held)
             choices["max_moves"] = max(choices.get("max_moves", self.max_moves), trial.moves()) - spent
         free = [pod for pod in required if pod.key not in held]
-        translation = trial.translate(trial.task(required=free, homes=trial.homes, **choices))
+        translation = trial.translate(Task(nodes=trial.nodes, required=free, homes=trial.homes, **choices))
         self.effort.reserve = max(self.effort.reserve, _RESERVE_FACTOR * (self.effort.clock() - began))
         return translation
 

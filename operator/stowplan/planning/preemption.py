@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from stowplan.model.objects import Pod
+from stowplan.model.objects import DisruptionBudget, Pod
 from stowplan.planning import tidying
 from stowplan.planning.admission import by_worth
 from stowplan.planning.candidates import find_candidate
@@ -32,10 +32,10 @@ def preempt(
         if not (victims and pass_.effort.for_search()):
             break
         choice = wanting + placed
-        optional_groups, move_cost = by_worth([*choice, *_weighed(victims, choice)], len(pass_.running))
-        at_risk = {pod.key for group in optional_groups for pod in group.pods}
+        groups, move_cost = by_worth([*choice, *_weighed(victims, choice)], len(pass_.running))
+        at_risk = {pod.key for group in groups for pod in group.pods}
         required = [pod for pod in (*pass_.running, *pass_.bound_pods()) if pod.key not in at_risk]
-        translation = pass_.translate(required, held, optional_groups=optional_groups, move_cost=move_cost)
+        translation = pass_.translate(required, held, optional=groups, move_cost=move_cost)
         solution = pass_.effort.solve(translation, "choosing victims", share=_SHARE_OF_TIME, gap=0.0, priced=False)
         trial.show(pass_.layout_of(translation, solution))
         _reprieve(pass_, victims)
@@ -116,8 +116,10 @@ def _reprieve(pass_: PlanningPass, victims: Sequence[OptionalGroup]) -> None:
         for pods in (group.core, *((pod,) for pod in group.extras)):
             gone = [pod for pod in pods if not trial.where(pod)]
             if gone and (pods is group.core or pass_.is_placed(group)):
-                hops = [trial.put(pod, home) for pod in gone if not trial.why_not(pod, home := trial.homes[pod.key])]
-                trial.undo(hops if len(hops) < len(gone) else [])
+                steps = [
+                    trial.put(pod, home) for pod in gone if not trial.state.why_not(pod, home := trial.homes[pod.key])
+                ]
+                trial.undo(steps if len(steps) < len(gone) else [])
 
 
 def _of_torn_groups(pass_: PlanningPass) -> set[str]:
@@ -132,15 +134,15 @@ def _of_torn_groups(pass_: PlanningPass) -> set[str]:
 def _over_budget(pass_: PlanningPass, context: PlanningContext) -> tuple[set[str], set[str]]:
     """The victims beyond what their budgets allow, and the pods whose moves those budgets then refuse."""
     trial = pass_.trial
-    evicted: dict[str, list[Pod]] = defaultdict(list)
-    moved: dict[str, list[str]] = defaultdict(list)
+    evicted: dict[DisruptionBudget, list[Pod]] = defaultdict(list)
+    moved: dict[DisruptionBudget, list[str]] = defaultdict(list)
     for key, node in sorted(trial.away.items()):
-        if key in trial.homes and (budget := context.budget_spent_by(pod := trial.state.pods[key])):
+        if key in trial.homes and (budget := context.movability.budget_spent_by(pod := trial.state.pods[key])):
             moved[budget].append(key) if node else evicted[budget].append(pod)
     overdrawn: set[str] = set()
     blocked: set[str] = set()
     for budget, pods in evicted.items():
-        left = context.disruptions_left(budget)
+        left = context.movability.disruptions_left(budget)
         overdrawn.update(pod.key for pod in sorted(pods, key=context.catalog.value)[left:])
         blocked.update(moved[budget] if len(pods) == left else ())
     return overdrawn, blocked

@@ -9,7 +9,7 @@ import numpy as np
 from stowplan.model.objects import Pod
 from stowplan.planning.planning_pass import PlanningPass
 from stowplan.rules.preferences import node_score
-from stowplan_optimizer.instance import Bools, Floats
+from stowplan.state.node_table import Floats, Mask
 
 _MOST_TRIED = 24  # nodes for each pod, the best by their own labels and taints first
 
@@ -26,7 +26,7 @@ def prefer(pass_: PlanningPass) -> bool:
 
 class _Chooser:
     def __init__(self, pass_: PlanningPass) -> None:
-        self._round, self._trial = pass_, pass_.trial
+        self._pass, self._trial = pass_, pass_.trial
         nodes = self._trial.state.nodes.values()
         self._tainted = any(taint.effect == "PreferNoSchedule" for node in nodes for taint in node.taints)
         self._scores: dict[Hashable, Floats] = {}
@@ -54,16 +54,16 @@ class _Chooser:
             self._scores[alike] = np.array([node_score(pod, nodes[name]) for name in self._trial.nodes], np.float64)
         return self._scores[alike]
 
-    def _best(self, scores: Floats, among: Bools) -> list[str]:
+    def _best(self, scores: Floats, among: Mask) -> list[str]:
         found = np.flatnonzero(among)
         return [self._trial.nodes[each] for each in found[np.argsort(-scores[found], kind="stable")[:_MOST_TRIED]]]
 
     def _other_nodes(self, node: str) -> Iterator[Change]:
         """All of a node's pods could go to an unused node that is no dearer, if no more of them move for that."""
         trial = self._trial
-        pods = trial.tenants_of(node)
+        pods = trial.state.workload_pods_on(node)
         homes = Counter(trial.homes.get(pod.key) for pod in pods)
-        if not pods or any(pod.key not in trial.away and pod.key not in self._round.movable for pod in pods):
+        if not pods or any(pod.key not in trial.away and pod.key not in self._pass.movable for pod in pods):
             return
         among = trial.open & ~trial.paid & (trial.price <= trial.prices[node])
         if homes[node]:
@@ -86,12 +86,16 @@ class _Chooser:
         for node in self._best(liking, roomy & (among if soft and (soft.pods or soft.spread) else better)):
             yield [(pod, node)]
         for node in self._best(liking, better & ~roomy):
-            others = (each for each in trial.tenants_of(node) if each.key in trial.away and self._is_free(each.key))
+            others = (
+                each
+                for each in trial.state.workload_pods_on(node)
+                if each.key in trial.away and self._is_free(each.key)
+            )
             for other in islice((each for each in others if each.requests == pod.requests), 2):
                 yield [(pod, node), (other, here)]
 
     def _take_best(self, changes: Iterator[Change]) -> None:
-        if self._round.effort.is_overdue():
+        if self._pass.effort.is_overdue():
             return
         gains = [(self._gain(change), change) for change in list(changes)]
         gain, change = max(gains, key=lambda pair: pair[0], default=(0.0, ()))
@@ -104,8 +108,8 @@ class _Chooser:
         if len(change) == 1 and gain + state.preference(*change[0]) <= 0:
             return 0.0
         lifted = [trial.put(pod, None) for pod, _ in change]
-        placed = [trial.put(pod, node) for pod, node in change if not trial.why_not(pod, node)]
-        valid = len(placed) == len(change) and not self._round.stranding.culprits(pod.key for pod, _ in change)
+        placed = [trial.put(pod, node) for pod, node in change if not trial.state.why_not(pod, node)]
+        valid = len(placed) == len(change) and not self._pass.trial.stranded(pod.key for pod, _ in change)
         gain = gain + sum(state.preference(pod, node) for pod, node in change) if valid else 0.0
         trial.undo(lifted + placed)
         return gain

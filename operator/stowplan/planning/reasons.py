@@ -1,34 +1,34 @@
 """Why a pod still waits, and what keeps a nearly empty node."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from stowplan.model.node_index import Reach
 from stowplan.model.objects import Pod
-from stowplan.model.refusals import Cause, Refusal, summarise
 from stowplan.model.words import counted, first_of
+from stowplan.plan.step import PodStep
 from stowplan.planning.binding import bind_pods, likeness
-from stowplan.planning.trial import Hop, TrialState
+from stowplan.planning.trial import TrialState
 from stowplan.state.movability import Ban, Pin
+from stowplan.state.node_table import Mask
+from stowplan.state.reasons import Reasons
 from stowplan.translation import OptionalGroup
-from stowplan_optimizer.instance import Bools, Ints
 
 NEARLY_EMPTY = 0.5  # of every resource
 
 
-class Reasons:
+class PlanReasons:
     """Explains the board as it stands."""
 
     def __init__(self, trial: TrialState) -> None:
         self._trial = trial
-        self._barred: dict[Reach, tuple[list[Refusal | None], Ints]] = {}
+        self.why_refused = Reasons(trial.state).summary
 
-    def unplaced(self, optional_groups: Sequence[OptionalGroup]) -> Iterator[tuple[str, str]]:
+    def unplaced(self, groups: Sequence[OptionalGroup]) -> Iterator[tuple[str, str]]:
         trial = self._trial
         known: dict[Hashable, str] = {}
-        for group in optional_groups:
+        for group in groups:
             started = trial.where(group.core[0]) is not None
             for pods in [(pod,) for pod in group.extras if not trial.where(pod)] if started else [group.core]:
                 if (alike := likeness(trial, pods)) not in known:
@@ -37,38 +37,13 @@ class Reasons:
 
     def _why_left_out(self, pods: Sequence[Pod]) -> str:
         trial = self._trial
-        hops, left = bind_pods(trial, pods)
-        why = self.why_refused(left[0], np.ones(len(trial.nodes), np.bool_)) if left else "planning was cut short"
-        trial.undo(hops)
+        steps, left = bind_pods(trial, pods)
+        why = self.why_refused(left[0]) if left else "planning was cut short"
+        trial.undo(steps)
         if len(pods) == 1 or not left:
             return why
         title = trial.group_of[pods[0].key].title
-        return f"{title} starts whole, and only {len(hops)} of the {len(pods)} pods that it needs fit; the next: {why}"
-
-    def why_refused(self, pod: Pod, among: Bools) -> str:
-        trial = self._trial
-        if nowhere := trial.state.why_nowhere(pod):
-            return nowhere.text
-        causes, cause_of = self._causes(pod)
-        found = Counter(dict(zip(causes, np.bincount(cause_of[among], minlength=len(causes)).tolist(), strict=True)))
-        left = among & trial.eligible(pod)
-        for resource, free, amount in zip(trial.resources, trial.free, trial.size(pod).tolist(), strict=True):
-            if amount:
-                text = "no pod slot is free" if resource == "pods" else f"not enough {resource}"
-                found[Refusal(Cause.RESOURCES, text)] = int(np.count_nonzero(left & (free < amount)))
-                left &= free >= amount
-        found.update(trial.why_not(pod, trial.nodes[position]) for position in np.flatnonzero(left))
-        return summarise(refusal for refusal in found.elements() if refusal)
-
-    def _causes(self, pod: Pod) -> tuple[list[Refusal | None], Ints]:
-        """The different ways in which nodes bar the pod whatever runs on them, and the number of each node's."""
-        state = self._trial.state
-        if (reach := state.reach(pod)) not in self._barred:
-            numbers: dict[Refusal | None, int] = {}
-            refusals = (reach.refusal(state.nodes[name]) for name in self._trial.nodes)
-            cause_of = np.array([numbers.setdefault(refusal, len(numbers)) for refusal in refusals], np.int32)
-            self._barred[reach] = list(numbers), cause_of
-        return self._barred[reach]
+        return f"{title} starts whole, and only {len(steps)} of the {len(pods)} pods that it needs fit; the next: {why}"
 
     def kept(
         self,
@@ -77,14 +52,14 @@ class Reasons:
         moves_left: int | None,
         *,
         far: bool = False,
-        but: Bools | None = None,
+        but: Mask | None = None,
     ) -> dict[str, str]:
         """The nearly empty nodes that are still paid for, the dearest first, and none of those in `but`.
 
         A plan that is `far` from its bound needs a reason even if there is none, so it names the emptiest node.
         """
         trial = self._trial
-        sparse = trial.paid & (trial.free >= (1 - NEARLY_EMPTY) * trial.room).all(axis=0)
+        sparse = trial.paid & (trial.free >= (1 - NEARLY_EMPTY) * trial.room)[trial.room.any(axis=1)].all(axis=0)
         if far and not sparse.any():
             fill = (1 - trial.free / trial.room.clip(1)).max(axis=0, where=trial.room > 0, initial=0)
             sparse[np.where(trial.paid, fill, np.inf).argmin()] = True
@@ -113,17 +88,17 @@ class Reasons:
             return "the limit on moves leaves too few to empty it"
         return self._why_not_drained(pods, in_use)
 
-    def _why_not_drained(self, pods: list[Pod], in_use: Bools) -> str:
+    def _why_not_drained(self, pods: list[Pod], in_use: Mask) -> str:
         trial = self._trial
-        hops: list[Hop] = []
+        steps: list[PodStep] = []
         why = "moving its pods would strand another pod's affinity or widen a spread, or planning was cut short"
         for pod in pods:
             if (target := next(trial.fitting(pod, in_use), None)) is None:
-                beside = " beside its neighbours" if hops else ""
+                beside = " beside its neighbours" if steps else ""
                 why = f"{pod.key} fits{beside} on no other node in use: {self.why_refused(pod, in_use)}"
                 break
-            hops.append(trial.put(pod, target))
-        trial.undo(hops)
+            steps.append(trial.put(pod, target))
+        trial.undo(steps)
         return why
 
 

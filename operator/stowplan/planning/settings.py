@@ -24,6 +24,8 @@ class PlanSettings:
     """The most moves that the caller can use. Where the search finds more, the rest need not be put in order."""
     consolidate: bool = True
     """Without it, pods move only to make room for waiting ones."""
+    start_first: bool = False
+    """Whether single replicas may move although their budget is spent, since their replacements will start first."""
     scheduler_name: str | None = None
     """Only this scheduler's pods are placed, moved or evicted. By default every pod is."""
     pinned: Collection[str] = frozenset()

@@ -4,9 +4,10 @@ from collections import defaultdict
 
 from stowplan.model.constraints import HOSTNAME
 from stowplan.model.objects import Pod
+from stowplan.plan.step import PodStep
 from stowplan.planning.planning_pass import PlanningPass
-from stowplan.planning.trial import Hop, TrialState
-from stowplan_optimizer.instance import Floats
+from stowplan.planning.trial import TrialState
+from stowplan.state.node_table import Floats
 
 
 def send_home(pass_: PlanningPass) -> None:
@@ -19,7 +20,7 @@ def send_home(pass_: PlanningPass) -> None:
                 left[trial.homes[key]].append(trial.state.pods[key])
         visited, before = set(trial.away.values()), len(trial.away)
         for home, pods in left.items():
-            if trial.tenants[trial.position[home]]:
+            if trial.state.pod_count(home):
                 for pod in pods:
                     _return(pass_, [pod], home, untouched=home not in visited)
             elif trial.prices[home] <= pass_.move_cost * len(pods):
@@ -30,30 +31,30 @@ def send_home(pass_: PlanningPass) -> None:
 
 def _return(pass_: PlanningPass, pods: list[Pod], home: str, *, untouched: bool) -> None:
     """A pod may stay on a node that would not take it anew, unless other pods have come near it."""
-    trial, hops = pass_.trial, []
+    trial, steps = pass_.trial, []
     for pod in pods:
         local = untouched and all(term.topology_key == HOSTNAME for term in pod.constraints.anti_affinity)
-        if (local and pod.key not in trial.group_of) or not trial.why_not(pod, home):
-            hops.append(trial.put(pod, home))
-    if len(hops) < len(pods) or pass_.stranding.culprits(pod.key for pod in pods):
-        trial.undo(hops)
+        if (local and pod.key not in trial.group_of) or not trial.state.why_not(pod, home):
+            steps.append(trial.put(pod, home))
+    if len(steps) < len(pods) or pass_.trial.stranded(pod.key for pod in pods):
+        trial.undo(steps)
 
 
-def drain(pass_: PlanningPass, moves_made: int) -> list[Hop]:
-    """Empty each node whose pods simply fit on the others in use, until there is none. The hops are valid as taken."""
+def drain(pass_: PlanningPass, moves_made: int) -> list[PodStep]:
+    """Empty each node whose pods simply fit on the others in use, until there is none. The steps are valid as taken."""
     trial = pass_.trial
-    hops: list[Hop] = []
+    steps: list[PodStep] = []
     drained = True
     while drained:
         drained = False
-        worth, spare = trial.price / trial.tenants.clip(1), _spare_room(trial)
+        worth, spare = trial.price / trial.pod_counts().clip(1), _spare_room(trial)
         for position in sorted((trial.paid & (worth > pass_.move_cost)).nonzero()[0], key=lambda each: -worth[each]):
             if pass_.effort.is_overdue():
-                return hops
-            if found := _drain_node(pass_, trial.nodes[position], spare, pass_.move_limit - moves_made - len(hops)):
-                hops += found
+                return steps
+            if found := _drain_node(pass_, trial.nodes[position], spare, pass_.move_limit - moves_made - len(steps)):
+                steps += found
                 drained, spare = True, _spare_room(trial)
-    return hops
+    return steps
 
 
 def _spare_room(trial: TrialState) -> Floats:
@@ -62,9 +63,9 @@ def _spare_room(trial: TrialState) -> Floats:
     return spare
 
 
-def _drain_node(pass_: PlanningPass, node: str, spare: Floats, moves_left: float) -> list[Hop]:
-    trial, hops = pass_.trial, []
-    pods = trial.tenants_of(node)
+def _drain_node(pass_: PlanningPass, node: str, spare: Floats, moves_left: float) -> list[PodStep]:
+    trial, steps = pass_.trial, []
+    pods = trial.state.workload_pods_on(node)
     pays = trial.prices[node] > pass_.move_cost * len(pods) + 1e-9
     if not pays or len(pods) > moves_left or any(pod.key not in pass_.movable for pod in pods):
         return []
@@ -75,8 +76,8 @@ def _drain_node(pass_: PlanningPass, node: str, spare: Floats, moves_left: float
     for pod in trial.largest_first(node):
         if (target := next(trial.fitting(pod, others), None)) is None:
             break
-        hops.append(trial.put(pod, target))
-    if len(hops) == len(pods) and not pass_.stranding.culprits(pod.key for pod in pods):
-        return hops
-    trial.undo(hops)
+        steps.append(trial.put(pod, target))
+    if len(steps) == len(pods) and not pass_.trial.stranded(pod.key for pod in pods):
+        return steps
+    trial.undo(steps)
     return []

@@ -7,7 +7,6 @@ import numpy as np
 
 from stowplan.groups.forecast.lifetimes import Lifetimes
 from stowplan.groups.forecast.node_time import added_hours
-from stowplan.planning.stranding import Stranding
 from stowplan.planning.trial import TrialState
 
 _MOST_TRIED = 8
@@ -15,7 +14,7 @@ _MOST_TRIED = 8
 _OVERDUE_WEIGHT = 1e-9
 
 
-def by_lifetimes(trial: TrialState, stranding: Stranding, lifetimes: Lifetimes, now: float) -> bool:
+def by_lifetimes(trial: TrialState, lifetimes: Lifetimes, now: float) -> bool:
     """Returns whether anything changed."""
     starting = [trial.state.pods[key] for key, node in sorted(trial.away.items()) if node and key not in trial.homes]
     if not starting:
@@ -37,7 +36,7 @@ def by_lifetimes(trial: TrialState, stranding: Stranding, lifetimes: Lifetimes, 
         better = trial.open & trial.paid & (cost < cost[trial.position[here]])
         for node in (*islice(trial.fitting(pod, better, cost), _MOST_TRIED), here):
             trial.put(pod, node)
-            if not stranding.culprits([key]):
+            if not trial.stranded([key]):
                 break
         until[trial.position[node]] = max(until[trial.position[node]], ends[key])
     return trial.away != before

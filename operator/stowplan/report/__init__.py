@@ -5,7 +5,7 @@ import hashlib
 from importlib.resources import files
 from string import Template
 
-import orjson
+import msgspec
 
 from stowplan.model.snapshot import Snapshot
 from stowplan.plan.plan import Plan
@@ -19,7 +19,7 @@ def render(snapshot: Snapshot, plan: Plan, settings: PlanSettings, now: float) -
     """The page. What came from the cluster is in it only as JSON, which the script shows as text."""
     script, style = "".join(map(_asset, _SCRIPTS)), _asset("page.css")
     # With no "<", nothing in the data can end its element.
-    facts = orjson.dumps(gather(snapshot, plan, settings, now)).decode().replace("<", "\\u003c")
+    facts = msgspec.json.encode(gather(snapshot, plan, settings, now)).decode().replace("<", "\\u003c")
     policy = f"default-src 'none'; script-src {_fingerprint(script)}; style-src {_fingerprint(style)}"
     return Template(_asset("page.html")).substitute(policy=policy, style=style, facts=facts, script=script)
 

@@ -7,23 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from stowplan.model.objects import Pod
-from stowplan.model.refusals import Cause, Refusal
+from stowplan.model.refusals import Refusal
+from stowplan.plan.step import PodStep
 from stowplan.planning.context import PlanningContext
-from stowplan.planning.trial import Hop, TrialState
-from stowplan_optimizer.instance import Bools
-
-# The rules that an owner can lift. A lack of room is none of them.
-_REMEDIES = {
-    Cause.TAINT: "remove the taint, or let more pods tolerate it",
-    Cause.NODE_SELECTOR: "widen its nodeSelector, or give other nodes that label",
-    Cause.NODE_AFFINITY: "widen its required node affinity, or make it a preference",
-    Cause.VOLUME_REACH: "use a volume that more nodes can reach",
-    Cause.HOST_PORT: "use a Service instead of the host port",
-    Cause.ATTACH_LIMIT: "use fewer volumes, or nodes that can attach more",
-    Cause.POD_AFFINITY: "make its pod affinity a preference",
-    Cause.ANTI_AFFINITY: "make the anti-affinity a preference, or allow more pods for each node",
-    Cause.SPREAD: "raise maxSkew, or use ScheduleAnyway",
-}
+from stowplan.planning.trial import TrialState
+from stowplan.rules.taints import TAINT
+from stowplan.state.node_table import Mask
 
 
 class _Cause(NamedTuple):
@@ -49,18 +38,18 @@ def blockers(context: PlanningContext, moves_left: int | None) -> list[Blocker]:
     """
     trial = context.trial
     held: dict[_Cause, list[tuple[str, float, int]]] = defaultdict(list)
-    taken: list[Hop] = []
+    taken: list[PodStep] = []
     grown: set[str | None] = set()
-    emptiness = (trial.free / np.maximum(trial.room, 1)).min(axis=0, initial=1)
+    emptiness = (trial.free / np.maximum(trial.room, 1)).min(axis=0, initial=1, where=trial.room > 0)
     for position in np.argsort(-emptiness * trial.price, kind="stable").tolist():
         node = trial.nodes[position]
-        if not trial.tenants[position] or not trial.prices[node] or node in grown:
+        if not trial.state.pod_count(node) or not trial.prices[node] or node in grown:
             continue
-        hops, causes, saving = _drain(context, node)
-        taken += hops
-        grown.update(hop.target for hop in hops)
-        if hops and not causes:
-            causes = [_price_of_moving(saving, len(hops), context.move_cost, moves_left)]
+        steps, causes, saving = _drain(context, node)
+        taken += steps
+        grown.update(step.target for step in steps)
+        if steps and not causes:
+            causes = [_price_of_moving(saving, len(steps), context.move_cost, moves_left)]
         for cause in causes:
             held[cause].append((node, saving, len(causes)))
     trial.undo(taken)
@@ -76,43 +65,42 @@ def blockers(context: PlanningContext, moves_left: int | None) -> list[Blocker]:
     return sorted(found, key=lambda blocker: -blocker.price)
 
 
-def _drain(context: PlanningContext, node: str) -> tuple[list[Hop], list[_Cause], float]:
+def _drain(context: PlanningContext, node: str) -> tuple[list[PodStep], list[_Cause], float]:
     """Empty a node into those in use, or into cheaper ones, and say what that saves. Without room, nothing changes."""
     trial = context.trial
     others = trial.open.copy()
     others[trial.position[node]] = False
     saving = trial.prices[node]
-    hops: list[Hop] = []
+    steps: list[PodStep] = []
     causes: dict[_Cause, None] = {}
     for pod in trial.largest_first(node):
         target, refusal = _least_refusing(trial, pod, others & trial.paid)
         if target is None:
             target, refusal = _least_refusing(trial, pod, others & ~trial.paid & (trial.price < saving))
             if target is None:
-                trial.undo(hops)
+                trial.undo(steps)
                 return [], [], 0
             saving -= trial.prices[target]
         if pin := context.why_stay(pod):
             causes[_Cause(_owner(trial, pod), pin.text, pin.remedy)] = None
         if refusal:
-            who = "Nodes with room" if refusal.rule is Cause.TAINT else _owner(trial, pod)
-            causes[_Cause(who, refusal.text, _REMEDIES[refusal.rule])] = None
-        hops.append(trial.put(pod, target))
-    return hops, list(causes), saving
+            who = "Nodes with room" if refusal.rule == TAINT else _owner(trial, pod)
+            causes[_Cause(who, refusal.text, refusal.advice)] = None
+        steps.append(trial.put(pod, target))
+    return steps, list(causes), saving
 
 
-def _least_refusing(trial: TrialState, pod: Pod, among: Bools) -> tuple[str | None, Refusal | None]:
+def _least_refusing(trial: TrialState, pod: Pod, among: Mask) -> tuple[str | None, Refusal | None]:
     """A node that takes the pod; or else one with room for it, and the rule that bars it there."""
     if node := next(trial.fitting(pod, among), None):
         return node, None
     roomy = among & (trial.free >= trial.size(pod)[:, None]).all(axis=0)
     eligible = trial.eligible(pod)
     for position in (*np.flatnonzero(roomy & eligible), *np.flatnonzero(roomy & ~eligible)):
-        refusal = trial.why_not(pod, trial.nodes[position])
-        if refusal and refusal.rule in _REMEDIES:
-            return trial.nodes[position], refusal
-        if refusal and refusal.rule in (Cause.CLAIM, Cause.UNMODELLED):  # its pin says what to do
+        if trial.state.why_nowhere(pod):  # its pin says what to do
             return trial.nodes[position], None
+        if (refusal := trial.state.why_not(pod, trial.nodes[position])) and refusal.advice:
+            return trial.nodes[position], refusal
     return None, None
 
 

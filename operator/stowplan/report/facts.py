@@ -4,11 +4,13 @@ from dataclasses import asdict
 from typing import Any
 
 from stowplan.model.snapshot import Snapshot
-from stowplan.plan.plan import Plan, Step
+from stowplan.plan.plan import Plan
+from stowplan.plan.step import Move, Release, Step
 from stowplan.planning.context import PlanningContext
 from stowplan.planning.settings import PlanSettings
 from stowplan.planning.trial import TrialState
 from stowplan.report.blockers import blockers
+from stowplan.rules.day_curves import DayCurvesRule
 
 
 def gather(snapshot: Snapshot, plan: Plan, settings: PlanSettings, now: float) -> dict[str, Any]:
@@ -17,7 +19,7 @@ def gather(snapshot: Snapshot, plan: Plan, settings: PlanSettings, now: float) -
     before = _loads(trial)
     costs = _take(trial, plan.steps)
     after = _loads(trial)
-    moves_left = None if settings.max_moves is None else settings.max_moves - plan.count("move")
+    moves_left = None if settings.max_moves is None else settings.max_moves - plan.count(Move)
     return plan.to_dict() | {
         "made": now,
         "sections": plan.sections,
@@ -39,8 +41,8 @@ def _loads(trial: TrialState) -> list[dict[str, int]]:
         return round(100 * trial.state.used(node).get(resource, 0) / room) if room else 0
 
     return [
-        {"pods": pods, "cpu": percent(node, "cpu"), "memory": percent(node, "memory")}
-        for node, pods in zip(trial.nodes, trial.tenants.tolist(), strict=True)
+        {"pods": trial.state.pod_count(node), "cpu": percent(node, "cpu"), "memory": percent(node, "memory")}
+        for node in trial.nodes
     ]
 
 
@@ -48,12 +50,12 @@ def _take(trial: TrialState, steps: list[Step]) -> list[tuple[int, float]]:
     """Take the steps, and return the cost at each number of moves at which it changes."""
     moves, costs = 0, {0: trial.cost()}
     for step in steps:
-        if step.pod is None:
+        if isinstance(step, Release):
             continue
         trial.put(trial.state.pods[step.pod], step.target)
-        moves += step.action == "move"
-        tenants = [trial.tenants[trial.position[node]] if node else None for node in (step.source, step.target)]
-        if tenants[0] == 0 or tenants[1] == 1:
+        moves += isinstance(step, Move)
+        counts = [trial.state.pod_count(node) if node else None for node in (step.source, step.target)]
+        if counts[0] == 0 or counts[1] == 1:
             costs[moves] = trial.cost()
     costs[moves] = trial.cost()
     return list(costs.items())
@@ -65,7 +67,7 @@ def _day_curves(context: PlanningContext) -> list[dict[str, Any]]:
     for curves in state.objects.day_curves.values():
         selected = (pod for selector, _ in curves.parts for pod in state.pods_selected(curves.namespace, selector))
         if pods := {pod.key: pod for pod in selected if state.node_of(pod)}.values():
-            hours = [sum(hour) / 1000 for hour in zip(*map(state.curves.demand, pods), strict=True)]
+            hours = [sum(hour) / 1000 for hour in zip(*map(state.rule(DayCurvesRule).hourly, pods), strict=True)]
             requested = sum(pod.requests.get("cpu", 0) for pod in pods) / 1000
             found.append({"service": curves.key, "pods": len(pods), "hours": hours, "requested": requested})
     return sorted(found, key=lambda each: -each["requested"])

@@ -1,1 +1,30 @@
-"""The placement rules, one in each file."""
+"""The placement rules, one in each file. A pod is told the refusal of the first rule in this list that has one."""
+
+from stowplan.rules.anti_collocation import AntiCollocationRule
+from stowplan.rules.base import PlacementRule
+from stowplan.rules.day_curves import DayCurvesRule
+from stowplan.rules.host_ports import HostPortsRule
+from stowplan.rules.node_affinity import NodeAffinityRule
+from stowplan.rules.node_status import NodeStatusRule
+from stowplan.rules.pod_affinity import PodAffinityRule
+from stowplan.rules.pod_anti_affinity import PodAntiAffinityRule
+from stowplan.rules.resources import ResourcesRule
+from stowplan.rules.schedulable import SchedulableRule
+from stowplan.rules.taints import TaintsRule
+from stowplan.rules.topology_spread import TopologySpreadRule
+from stowplan.rules.volumes import VolumesRule
+
+RULES: tuple[type[PlacementRule], ...] = (
+    SchedulableRule,
+    NodeStatusRule,
+    NodeAffinityRule,
+    TaintsRule,
+    ResourcesRule,
+    DayCurvesRule,
+    HostPortsRule,
+    VolumesRule,
+    PodAffinityRule,
+    PodAntiAffinityRule,
+    TopologySpreadRule,
+    AntiCollocationRule,
+)

@@ -1,129 +1,138 @@
-"""The rules between pods: affinity, anti-affinity in both directions, and spread."""
+"""Required pod affinity. Kubernetes checks it only for the pod that arrives; a plan also keeps it for those that stay.
 
-from stowplan.model.constraints import HOSTNAME, PodConstraints, PodTerm, Spread
-from stowplan.model.frozen import EMPTY
-from stowplan.model.indexes import SelectorIndex, bump
-from stowplan.model.objects import Node, Pod
-from stowplan.model.placement_index import PlacementIndex, scope_of
-from stowplan.model.refusals import Cause, Refusal
-from stowplan.model.topology_counts import CountQuery, DomainCounts, TopologyCounts
+A pod's partners are the pods that match all of its terms.
+"""
 
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator
 
-def _domain_word(key: str) -> str:
-    return {HOSTNAME: "node", "topology.kubernetes.io/zone": "zone"}.get(key, key)
+from msgspec.structs import replace
 
+from stowplan.model.constraints import PodTerm, domain_word
+from stowplan.model.indexes import Holders
+from stowplan.model.objects import Node, Pod, Record
+from stowplan.model.refusals import Refusal
+from stowplan.model.topology_counts import CountQuery
+from stowplan.rules.base import Locate, PlacementRule, Remedy
+from stowplan.translation import PodClass, ProblemBuilder
 
-def _avoids(term: PodTerm, other: str = "") -> Refusal:
-    text = f"anti-affinity keeps it out of a {_domain_word(term.topology_key)} that has pods with {term.selector}"
-    return Refusal(Cause.ANTI_AFFINITY, text, other)
-
-
-def _is_avoided(key: str, other: str = "") -> Refusal:
-    return Refusal(Cause.ANTI_AFFINITY, f"another pod's anti-affinity keeps it out of the {_domain_word(key)}", other)
+Terms = tuple[PodTerm, ...]
+_NAME, _ADVICE = "pod-affinity", "make its pod affinity a preference"
 
 
-class Neighbours:
-    """Anti-affinity by host name, by far the commonest rule, reads the node's few pods, if any of them has the rule.
+def _own(pod: Pod) -> list[Terms]:
+    return [pod.constraints.affinity] if pod.constraints.affinity else []
 
-    Wider domains are counted.
-    """
 
-    def __init__(self, index: PlacementIndex) -> None:
-        self._index = index
-        self.counts = TopologyCounts(index)
-        self._guards_on: dict[str, int] = {}  # how many terms by host name each node's pods have
-        self._guarded: dict[PodTerm, dict[str, int]] = {}
-        self._guards: SelectorIndex[PodTerm] = SelectorIndex()
+class PodAffinityRule(PlacementRule):
+    def start(self) -> None:
+        self._holders: Holders[Terms] = Holders(lambda terms: terms[0])
 
-    def record(self, pod: Pod, node: Node, change: int) -> None:
-        """Note that a pod came to a node (1) or left it (-1)."""
-        self.counts.record(pod, node, change)
-        for term in pod.constraints.anti_affinity:
-            if term.topology_key == HOSTNAME:
-                bump(self._guards_on, node.key, change)
-            if term.topology_key == HOSTNAME or term.topology_key not in node.labels:
-                continue
-            if term not in self._guarded:
-                self._guarded[term] = {}
-                self._guards.add(term, term.selector, scope_of(term))
-            bump(self._guarded[term], node.labels[term.topology_key], change)
-            if not self._guarded[term]:
-                del self._guarded[term]
-                self._guards.discard(term)
+    def tracks(self, pod: Pod) -> bool:
+        return bool(pod.constraints.affinity)
 
-    def refusal(self, pod: Pod, node: Node) -> Refusal | None:
-        return (
-            (self._affinity(pod, node) if pod.constraints.affinity else None)
-            or self._on_host(pod, node)
-            or self._in_wider_domains(pod, node)
-            or (self._spread(pod, node) if pod.constraints.spread else None)
-        )
+    def observe(self, old: Record | None, new: Record | None) -> None:
+        self._holders.update(old, new, _own)
 
-    def spread_count(self, spread: Spread, asker: PodConstraints) -> DomainCounts:
-        return self.counts.count(CountQuery((spread.term,), spread.term.topology_key, spread.scope), asker)
+    def is_partner(self, terms: Terms, pod: Pod, if_unknown: bool = False) -> bool:
+        return all(self.index.matches(term, pod, if_unknown) for term in terms)
 
-    def barred_domains(self, pod: Pod) -> set[tuple[str, str]]:
-        own = [term for term in pod.constraints.anti_affinity if term.topology_key != HOSTNAME]
-        guards = self._guards.candidates(pod)
-        found = [(term, self._avoided(term, pod)) for term in own]
-        found += [
-            (term, self._guarded[term]) for term in guards if self._index.matches(term, pod.namespace, pod.labels, True)
-        ]
-        return {(term.topology_key, domain) for term, domains in found for domain in domains}
-
-    def _avoided(self, term: PodTerm, pod: Pod) -> dict[str, int]:
-        return self.counts.count(CountQuery((term,), term.topology_key, if_unknown=True), pod.constraints).in_domain
-
-    def _affinity(self, pod: Pod, node: Node) -> Refusal | None:
-        """A neighbour counts only if it matches all of the terms. The first pod of a group may start anywhere."""
-        terms = pod.constraints.affinity
-        counts = [self.counts.count(CountQuery(terms, term.topology_key), pod.constraints).in_domain for term in terms]
-        first = not any(counts) and all(self._index.matches(term, pod.namespace, pod.labels, False) for term in terms)
-        for term, count in zip(terms, counts, strict=True):
-            domain = node.labels.get(term.topology_key)
-            if domain is None:
-                return Refusal(Cause.NODE_AFFINITY, f"the node lacks the label {term.topology_key}, for pod affinity")
-            if domain not in count and not first:
-                text = f"affinity asks for a {_domain_word(term.topology_key)} that has pods with {term.selector}"
-                return Refusal(Cause.POD_AFFINITY, text)
-        return None
-
-    def _on_host(self, pod: Pod, node: Node) -> Refusal | None:
-        host = node.labels.get(HOSTNAME)
-        if host is None:
+    def filter(self, pod: Pod, node: Node) -> Refusal | None:
+        """The first pod of a group whose members are each other's partners may start anywhere."""
+        if not (terms := pod.constraints.affinity):
             return None
-        index, labels = self._index, pod.labels
-        own = [term for term in pod.constraints.anti_affinity if term.topology_key == HOSTNAME]
-        for name in index.node_index.labelled[HOSTNAME, host]:
-            for other in index.pods_on.get(name, EMPTY).values() if own or name in self._guards_on else ():
-                for term in own:
-                    if term.selector.matches(other.labels) and index.covers(term, other.namespace, True):
-                        return _avoids(term, other.key)
-                for term in other.constraints.anti_affinity:
-                    selected = term.topology_key == HOSTNAME and term.selector.matches(labels)
-                    if selected and index.covers(term, pod.namespace, True):
-                        return _is_avoided(HOSTNAME, other.key)
-        return None
-
-    def _in_wider_domains(self, pod: Pod, node: Node) -> Refusal | None:
-        for term in pod.constraints.anti_affinity:
-            if term.topology_key != HOSTNAME and node.labels.get(term.topology_key) in self._avoided(term, pod):
-                return _avoids(term)
-        for term in self._guards.candidates(pod):
-            guarded = node.labels.get(term.topology_key) in self._guarded[term]
-            if guarded and self._index.matches(term, pod.namespace, pod.labels, True):
-                return _is_avoided(term.topology_key)
-        return None
-
-    def _spread(self, pod: Pod, node: Node) -> Refusal | None:
-        for spread in pod.constraints.spread:
-            key = spread.term.topology_key
+        counts = [self.counts.count(CountQuery(terms, term.topology_key), pod.constraints).in_domain for term in terms]
+        first = not any(counts) and self.is_partner(terms, pod)
+        for term, count in zip(terms, counts, strict=True):
+            key = term.topology_key
             if key not in node.labels:
-                return Refusal(Cause.NODE_AFFINITY, f"the node lacks the label {key}, for topology spread")
-            count = self.spread_count(spread, pod.constraints)
-            domains = len(self._index.node_index.domains(spread.scope, key))
-            fewest = min(count.domains_with) if len(count.in_domain) >= max(domains, spread.min_domains) else 0
-            here = count.in_domain.get(node.labels[key], 0) + spread.term.selector.matches(pod.labels)
-            if here - fewest > spread.max_skew:
-                return Refusal(Cause.SPREAD, f"spread by {_domain_word(key)} would exceed maxSkew {spread.max_skew}")
+                return Refusal(_NAME, f"the node lacks the label {key}, for pod affinity", advice=_ADVICE)
+            if node.labels[key] not in count and not first:
+                text = f"affinity asks for a {domain_word(key)} that has pods with {term.selector}"
+                return Refusal(_NAME, text, advice=_ADVICE)
         return None
+
+    def ties(self, pod: Pod) -> Iterable[Hashable]:
+        return _own(pod) + [terms for terms in self._holders.candidates(pod) if self.is_partner(terms, pod)]
+
+    def stranded(self, tie: Terms, before: Locate) -> Iterator[str]:
+        index, now = self.index, self.index.node_of
+        partners = [pod for pod in index.pods_matching(tie[0], False) if self.is_partner(tie, pod)]
+        holders = self._holders.running(tie, index.pods)
+        for key in dict.fromkeys(term.topology_key for term in tie):
+            alone = self._without_partner(holders, partners, key, now)
+            tolerated = self._without_partner(holders, partners, key, before) if alone else {}
+            for name, pod in alone.items():
+                moved, domain = before(pod) != now(pod), index.domain(now(pod), key)
+                if moved or name not in tolerated:
+                    gone = (other for other in partners if before(other) != now(other) and other.key != name)
+                    left = [other.key for other in gone if index.domain(before(other), key) == domain]
+                    yield from left or ([name] if moved and before(pod) else [])
+
+    def _without_partner(self, holders: list[Pod], partners: list[Pod], key: str, where: Locate) -> dict[str, Pod]:
+        counts = Counter(self.index.domain(where(pod), key) for pod in partners)
+        del counts[None]
+        keys = {pod.key for pod in partners}
+        placed = ((pod, pod.key in keys, counts[self.index.domain(where(pod), key)]) for pod in holders if where(pod))
+        total = counts.total()
+        return {pod.key: pod for pod, itself, near in placed if near <= itself and not (itself and total == 1)}
+
+    def constrain(self, builder: ProblemBuilder) -> None:
+        holders, staying = builder.classes_by(_own), builder.staying_by(_own)
+        for terms in dict.fromkeys([*holders, *staying]):
+            _Statement(self, builder, terms, staying[terms]).add(holders[terms])
+
+    def remedy(self, pod: Pod, node: Node, refusal: Refusal) -> Remedy | None:
+        return Remedy(_ADVICE, replace(pod.constraints, affinity=())) if refusal.rule == _NAME else None
+
+
+class _Statement:
+    """States one set of terms to the optimizer. `staying` are the pods that have those terms and cannot move."""
+
+    def __init__(self, rule: PodAffinityRule, builder: ProblemBuilder, terms: Terms, staying: list[Pod]) -> None:
+        self._builder, self._terms, self._staying, relaxed = builder, terms, staying, builder.task.relaxed
+        classes, pods = builder.matching(terms[0], relaxed), rule.index.pods_matching(terms[0], relaxed)
+        self._partners = [each for each in classes if rule.is_partner(terms, each.sample, relaxed)]
+        self._anchors = [pod for pod in builder.staying(pods) if rule.is_partner(terms, pod, relaxed)]
+        self._own_partners = [pod for pod in staying if rule.is_partner(terms, pod, relaxed)]
+
+    def add(self, subjects: list[PodClass]) -> None:
+        builder, partners = self._builder, set(self._partners)
+        for key in dict.fromkeys(term.topology_key for term in self._terms):
+            anchored = builder.count(self._anchors, key)
+            for each in subjects:
+                each.only.add((key, None if partners else frozenset(anchored)))
+            # Kubernetes checks affinity only on arrival, so a bound cannot count on it once partners may move.
+            if partners and not builder.task.relaxed:
+                self._follow([each for each in subjects if each not in partners], key, anchored)
+                self._keep_together([each for each in subjects if each in partners], key, anchored)
+                self._stay_with_staying(key, anchored)
+
+    def _follow(self, subjects: list[PodClass], key: str, anchored: Counter[str]) -> None:
+        if subjects:
+            builder = self._builder
+            served = anchored + builder.count_classes(self._partners, key)
+            broken = builder.count_classes(subjects, key).keys() - served.keys()
+            builder.close(subjects, key, broken)
+            builder.add_rule("affinities", key, {"of": subjects, "beside": self._partners}, {*anchored, *broken})
+
+    def _keep_together(self, subjects: list[PodClass], key: str, anchored: Counter[str]) -> None:
+        """For pods that are each other's partners. Once one runs, no other can be the first in a new domain."""
+        if not subjects:
+            return
+        builder, exempt = self._builder, set(anchored)
+        occupied = anchored + builder.count_classes(self._partners, key)
+        if anchored or len(occupied) > 1 or any(each.homes for each in self._partners):
+            for each in subjects:
+                each.only.add((key, frozenset(occupied)))
+            exempt |= occupied.keys() - builder.count_classes(set(self._partners) - set(subjects), key).keys()
+        builder.add_rule("affinities", key, {"of": subjects, "beside": self._partners}, exempt)
+
+    def _stay_with_staying(self, key: str, anchored: Counter[str]) -> None:
+        builder = self._builder
+        own, present = builder.count(self._own_partners, key), builder.count_classes(self._partners, key)
+        # A staying pod that matches its own terms is no partner to itself.
+        domains = builder.count(self._staying, key)
+        if dependent := [each for each in domains if each in present and anchored[each] <= min(own[each], 1)]:
+            placeholder = builder.placeholder(key, dict.fromkeys(dependent, 1))
+            builder.add_rule("affinities", key, {"of": placeholder, "beside": self._partners})

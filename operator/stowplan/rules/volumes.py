@@ -2,13 +2,17 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from itertools import product
 
 from stowplan.model.indexes import Buckets
-from stowplan.model.objects import Claim, Node, Pod, Volume
-from stowplan.model.placement_index import PlacementIndex
-from stowplan.model.refusals import Cause, Refusal
+from stowplan.model.node_index import NodeTest
+from stowplan.model.objects import Claim, Node, Pod, Record, Volume
+from stowplan.model.refusals import Refusal
 from stowplan.model.selectors import NodeSelector, NodeTerm, Selector, selector_of
+from stowplan.rules.base import PlacementRule
+from stowplan.translation import ProblemBuilder
 
+_ATTACHED = "attached to "  # with a driver's name, the resource that stands for its attach limit
 _NO_PROVISIONER = ("", "kubernetes.io/no-provisioner")
 # Before CSINodes, a node stated its attach limits among its allocatable resources.
 _OLD_LIMITS = {
@@ -43,34 +47,61 @@ def _terms(selectors: Iterable[NodeSelector]) -> list[NodeTerm]:
     return terms
 
 
-class Volumes:
-    def __init__(self, index: PlacementIndex) -> None:
-        self._index = index
-        self._objects = index.objects
+class _InReach(NodeTest, frozen=True):
+    volumes: tuple[NodeSelector, ...]
+
+    def selectors(self) -> tuple[NodeSelector, ...]:
+        return self.volumes
+
+    def refusal(self, node: Node) -> Refusal | None:
+        for selector in self.volumes:
+            if not selector.matches(node.key, node.labels):
+                where = f"is only for nodes with {selector.terms[0]}" if len(selector.terms) == 1 else "is out of reach"
+                return _out_of_reach(f"a volume {where}")
+        return None
+
+
+def _out_of_reach(text: str) -> Refusal:
+    return Refusal("volume-reach", text, advice="use a volume that more nodes can reach")
+
+
+class VolumesRule(PlacementRule):
+    """Follows kube-scheduler's VolumeBinding, VolumeZone, VolumeRestrictions and NodeVolumeLimits plugins."""
+
+    def start(self) -> None:
+        self._objects = self.index.objects
         self.users: Buckets[str, str] = Buckets()  # the placed pods of each claim
         self._free: Buckets[str, str] = Buckets()  # the available volumes of each class
         self._unbound: Buckets[str, str] = Buckets()  # the unbound claims of each class
 
-    def record(self, pod: Pod, change: int) -> None:
+    def tracks(self, pod: Pod) -> bool:
+        return bool(pod.claims)
+
+    def observe(self, old: Record | None, new: Record | None) -> None:
+        for record, change in ((old, Buckets.discard), (new, Buckets.add)):
+            if isinstance(record, Volume) and record.available:
+                change(self._free, record.storage_class, record.key)
+            elif isinstance(record, Claim) and not record.volume:
+                change(self._unbound, record.storage_class, record.key)
+
+    def record(self, pod: Pod, node: str, change: int) -> None:
         for claim in pod.claims:
             (self.users.add if change > 0 else self.users.discard)(claim, pod.key)
-
-    def index(self, record: Volume | Claim, change: int) -> None:
-        index, wanted = (
-            (self._free, record.available) if isinstance(record, Volume) else (self._unbound, not record.volume)
-        )
-        if wanted:
-            (index.add if change > 0 else index.discard)(record.storage_class, record.key)
 
     def claims(self, pod: Pod) -> list[Claim]:
         return [self._objects.claims[key] for key in pod.claims if key in self._objects.claims]
 
-    def unusable(self, pod: Pod) -> Refusal | None:
-        """Why one of the pod's claims rules out every node."""
+    def prefilter(self, pod: Pod) -> Refusal | None:
         for key in pod.claims:
             if problem := self._problem(self._objects.claims.get(key)):
-                return Refusal(Cause.CLAIM, f"its claim {key} {problem}", key)
+                advice = f"bind the claim {key}, or add pvc, pv and storageclasses to the dump"
+                return Refusal("claim", f"its claim {key} {problem}", key, advice=advice)
         return None
+
+    def needs_scheduler(self, pod: Pod) -> Refusal | None:
+        """Only kube-scheduler can bind a claim that waits for its first pod."""
+        key = next((claim.key for claim in self.claims(pod) if not claim.bound), None)
+        return Refusal("claim", f"only kube-scheduler can bind its claim {key}", key) if key else None
 
     def _problem(self, claim: Claim | None) -> str | None:
         if claim is None:
@@ -86,9 +117,10 @@ class Volumes:
             return f"is not bound, and its storage class {claim.storage_class} is not known"
         return None if kind and kind.waits_for_consumer and not claim.volume else "is not bound yet"
 
-    def reach(self, pod: Pod) -> tuple[NodeSelector, ...]:
-        """Selectors that a node must all match to serve the pod's claims."""
-        return tuple(dict.fromkeys(selector for claim in self.claims(pod) for selector in self._reach(claim)))
+    def node_test(self, pod: Pod) -> NodeTest | None:
+        if not pod.claims:
+            return None
+        return _InReach(tuple(dict.fromkeys(selector for claim in self.claims(pod) for selector in self._reach(claim))))
 
     def _reach(self, claim: Claim) -> Iterator[NodeSelector]:
         if claim.volume:
@@ -114,14 +146,16 @@ class Volumes:
         offers = reserved or [volume for volume in free if volume.claim is None and _suits(volume, claim)]
         return sorted(offers, key=lambda volume: (volume.size, volume.key))
 
-    def refusal(self, pod: Pod, node: Node) -> Refusal | None:
+    def filter(self, pod: Pod, node: Node) -> Refusal | None:
+        if not pod.claims:
+            return None
         claims = self.claims(pod)
         for claim in claims:
             users = self.users.at(claim.key)
             if users and "ReadWriteOncePod" in claim.access_modes:
-                return Refusal(Cause.VOLUME_IN_USE, f"another pod uses its claim {claim.key}", next(iter(users)))
-            if not claim.volume and any(self._index.node_of[user] != node.key for user in users):
-                return Refusal(Cause.VOLUME_REACH, f"its claim {claim.key} is being bound on another node", claim.key)
+                return Refusal("volume-in-use", f"another pod uses its claim {claim.key}", blocker=next(iter(users)))
+            if not claim.volume and any(self._node_of(user) != node.key for user in users):
+                return _out_of_reach(f"its claim {claim.key} is being bound on another node")
         return self._no_free_volume(claims, node) or self._over_limit(pod, node)
 
     def _no_free_volume(self, claims: list[Claim], node: Node) -> Refusal | None:
@@ -131,13 +165,16 @@ class Volumes:
         for kind in {claim.storage_class for claim in waiting if claim.storage_class in self._free}:
             for key in self._unbound.at(kind):
                 user = next(iter(self.users.at(key)), None)
-                if user and (there := self._objects.nodes.get(self._index.node_of[user])):
+                if user and (there := self._objects.nodes.get(self._node_of(user))):
                     self._take(self._objects.claims[key], there, taken)
         for claim in sorted(waiting, key=lambda claim: claim.size):
             provisioned = all(each.matches(node.key, node.labels) for each in self._provisioned_on(claim))
             if not self._take(claim, node, taken) and not provisioned:
-                return Refusal(Cause.VOLUME_REACH, f"no free volume suits its claim {claim.key}", claim.key)
+                return _out_of_reach(f"no free volume suits its claim {claim.key}")
         return None
+
+    def _node_of(self, key: str) -> str:
+        return self.index.node_of(self.index.pods[key]) or ""
 
     def _take(self, claim: Claim, node: Node, taken: set[str]) -> bool:
         for volume in self._offers(claim):
@@ -167,10 +204,28 @@ class Volumes:
         limits = {driver: limit for driver, _ in wanted if (limit := self.attach_limit(node, driver)) is not None}
         if not limits:
             return None
-        others = self._index.pods_on.get(node.key, {}).values()
+        others = self.index.pods_on(node.key)
         attached = {each for other in others if other.claims for each in self.attachments(other)}
         counts = Counter(driver for driver, _ in attached | wanted)
         for driver in sorted({driver for driver, _ in wanted - attached} & limits.keys()):
             if counts[driver] > limits[driver]:
-                return Refusal(Cause.ATTACH_LIMIT, f"the node can attach no more {driver} volumes", driver)
+                advice = "use fewer volumes, or nodes that can attach more"
+                return Refusal("attach-limit", f"the node can attach no more {driver} volumes", driver, advice=advice)
         return None
+
+    def constrain(self, builder: ProblemBuilder) -> None:
+        """Each driver's attach limit is a resource. The other rules between pods are left to the exact filter."""
+        classes = [each for each in builder.classes if each.sample.claims]
+        fixed = [(node, self.attachments(pod)) for pod, node in builder.fixed if pod.claims] if classes else []
+        uses = Counter(volume for _, volumes in fixed for volume in volumes)
+        uses.update(volume for each in classes for volume in self.attachments(each.sample) for _ in each.pods)
+        totals: Counter[str] = Counter()
+        for each in classes:
+            # A volume is attached once for all its pods on a node. A plan may count it for each pod; a bound may not.
+            own = [volume for volume in self.attachments(each.sample) if uses[volume] == 1 or not builder.task.relaxed]
+            each.size |= Counter(_ATTACHED + driver for driver, _ in sorted(own))
+            totals.update(driver for driver, _ in own for _ in each.pods)
+        taken = Counter((node, driver) for node, (driver, _) in {(node, v) for node, own in fixed for v in own})
+        for (name, node), (driver, total) in product(builder.nodes.items(), totals.items()):
+            limit = self.attach_limit(node, driver)
+            builder.room[name][_ATTACHED + driver] = total if limit is None else limit - taken[name, driver]

@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping, Sequence
 from stowplan.actuator.binder import Binder
 from stowplan.actuator.direct import DirectBinding
 from stowplan.actuator.events import Events
-from stowplan.actuator.hooks import MigratorHooks, Operator
+from stowplan.actuator.hooks import Operator
 from stowplan.actuator.learner import Learner
 from stowplan.actuator.partial_gangs import PartialGangs
 from stowplan.actuator.reports import Reports
@@ -20,7 +20,7 @@ from stowplan.migration import migrator
 from stowplan.model.objects import Pod, Record, Resource
 from stowplan.runtime.driver import Driver
 from stowplan.runtime.replica import Replica
-from stowplan.scheduling import Arrivals, AssumedPod, GangBinding
+from stowplan.scheduling import Arrivals, AssumedPod, GangBinding, Reservation
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +40,11 @@ class LeaderSession:
         self._bound_at = 0.0
         self.serving = False
         self.arrivals = Arrivals(
-            cache, time.monotonic, on_admitted=self._admitted, on_verdict=self._verdict_changed, claim=self._claim
+            cache,
+            time.monotonic,
+            on_admitted=self._admitted,
+            on_verdict=self._verdict_changed,
+            match_reservations=self._match,
         )
         self.driver = Driver(self.arrivals, replica)
         self._events = Events(api, settings.scheduler_name, busy=lambda: time.monotonic() - self._bound_at < _QUIET)
@@ -66,7 +70,7 @@ class LeaderSession:
             executor=settings.executor,
             record_plan=replica.metrics.record_plan,
         )
-        self._migrator: MigratorHooks = migrator.Migrator(self._operator)
+        self._migrator = migrator.Migrator(self._operator)
 
     async def run(self) -> None:
         self._replica.informers.listener, self._cache.on_revoked = self._observe, self._revoked
@@ -132,8 +136,8 @@ class LeaderSession:
         self._pod_seen.clear()
         await self._pod_seen.wait()
 
-    def _claim(self, pods: Sequence[Pod]) -> Mapping[str, tuple[str, str]]:
-        return self._migrator.claim(pods)
+    def _match(self, pods: Sequence[Pod]) -> Mapping[str, Reservation]:
+        return self._migrator.match_reservations(pods)
 
     def _admitted(self, gang: GangBinding) -> None:
         self._binding.admitted(gang)

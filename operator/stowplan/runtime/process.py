@@ -108,7 +108,7 @@ class Process:
         """Only the leader reports on the cluster, so that a sum over replicas counts everything once."""
         metrics, cache, session = self._replica.metrics, self._replica.cache, self._session
         pending = cache.pending.values() if session else ()
-        in_use, cost = cache.room.in_use() if session else (0, 0.0)
+        in_use, cost = cache.ranking.in_use() if session else (0, 0.0)
         metrics.leader.set(session is not None and self._lease.held())
         metrics.pending_pods.set(len(pending))
         metrics.pending_sets.set(len(set(map(cache.catalog.key_of, pending))))

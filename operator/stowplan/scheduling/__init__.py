@@ -1,9 +1,9 @@
 """Places pods as they arrive, against the running state. It does no I/O, and is told the time."""
 
-from stowplan.scheduling.assumed import AssumedPod, GangBinding
+from stowplan.scheduling.assumed import AssumedPod, GangBinding, Reservation
 from stowplan.scheduling.cache import SchedulerCache
 from stowplan.scheduling.cycle import Arrivals
 from stowplan.scheduling.optimise import Solve
 from stowplan.scheduling.waiting import WaitReason
 
-__all__ = ["Arrivals", "AssumedPod", "GangBinding", "SchedulerCache", "Solve", "WaitReason"]
+__all__ = ["Arrivals", "AssumedPod", "GangBinding", "Reservation", "SchedulerCache", "Solve", "WaitReason"]

@@ -1,8 +1,16 @@
 """What has been decided, and is not yet shown by the watch."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from stowplan.model.objects import Pod
+
+
+class Reservation(NamedTuple):
+    """Room that the cache holds under `key`, for a pod that has now come. Without a `node`, that pod must wait."""
+
+    key: str
+    node: str | None
 
 
 @dataclass(eq=False, slots=True)

@@ -5,12 +5,21 @@ from dataclasses import dataclass
 
 from stowplan.groups import PodGroup
 from stowplan.model.objects import Pod
+from stowplan.model.refusals import Refusal
+from stowplan.rules.schedulable import unmodelled
+from stowplan.rules.volumes import VolumesRule
 from stowplan.scheduling.cache import SchedulerCache
 from stowplan.scheduling.waiting import UNSCHEDULABLE, WaitReason
+from stowplan.state.cluster_state import ClusterState
 
 _FIRST_PAUSE = 0.25
 _LONGEST_PAUSE = 30.0
 _OFFER_LIFE = 10.0
+
+
+def why_not_directly(state: ClusterState, pod: Pod) -> Refusal | None:
+    """Why only kube-scheduler can bind this pod: it has volumes or devices to set up first."""
+    return unmodelled(pod) or (state.rule(VolumesRule).needs_scheduler(pod) if pod.claims else None)
 
 
 @dataclass(slots=True)
@@ -56,7 +65,7 @@ class Backoff:
             return pause.verdict
         if self._refused.get(pod.key) == pod.uid:
             return WaitReason(UNSCHEDULABLE, f"kube-scheduler finds no node for pod {pod.name}")
-        if not self._cache.scheduler_checks and (refusal := self._cache.state.why_not_directly(pod)):
+        if not self._cache.scheduler_checks and (refusal := why_not_directly(self._cache.state, pod)):
             return WaitReason("NeedsScheduler", f"pod {pod.name} cannot be bound directly: {refusal.text}")
         return None
 

@@ -14,12 +14,12 @@ from stowplan.groups import Catalog, PodGroup
 from stowplan.groups.catalog import affects_placement, key_of_resource
 from stowplan.groups.definitions import pod_group_key
 from stowplan.groups.forecast.curves import day_curves
-from stowplan.model.indexes import Buckets
+from stowplan.groups.pod_group import GroupKey, lone_key
 from stowplan.model.objects import DisruptionBudget, Node, Pod, Record, Resource, Workload
 from stowplan.model.snapshot import Snapshot
-from stowplan.scheduling.assumed import AssumedPod, GangBinding
+from stowplan.scheduling.assumed import AssumedPod, GangBinding, Reservation
 from stowplan.scheduling.daemons import Daemons, debt_key
-from stowplan.scheduling.node_table import NodeTable, lasts
+from stowplan.scheduling.ranking import NodeRanking, lasts
 from stowplan.state.cluster_state import ClusterState
 
 
@@ -46,18 +46,17 @@ class SchedulerCache:
     ) -> None:
         self.scheduler_name = scheduler_name
         self.scheduler_checks = scheduler_checks
-        self.state = ClusterState(scheduler_checks=scheduler_checks)
         self.catalog = Catalog(scheduler_name=scheduler_name)
-        self.room = NodeTable(self.state, self.catalog, wall_clock)
+        self.state = ClusterState(None, self.catalog, scheduler_checks=scheduler_checks)
+        self.ranking = NodeRanking(self.state, wall_clock)
         self.changes = Changes()
         self.pending: dict[str, Pod] = {}
         """Our pods that the watch shows with no node and no gate, promised or not."""
         self.assumed_pods: dict[str, AssumedPod] = {}
-        self.kept: dict[str, Pod] = {}
+        self.reserved: dict[str, Pod] = {}
         """The stand-ins that hold room, by the key under which it was kept."""
         self.on_revoked: Callable[[GangBinding], None] = lambda gang: None
-        self._kept_for: Buckets[str, str] = Buckets()
-        self._group_of_kept: dict[str, str] = {}
+        self._reserved_for: dict[str, str] = {}
         self._daemons = Daemons(self.state)
 
     # What the watches show
@@ -68,19 +67,19 @@ class SchedulerCache:
         if isinstance(record, Pod) and old is not None and old.uid != record.uid:
             return self.remove(old) | self.put(record)
         policy, keys = self.catalog.policy, self.catalog.put(record)
-        self.room.end_times.put(record, old)
+        self.ranking.end_times.put(record, old)
         if isinstance(record, Pod):
             self._put_pod(record, old, keys)
         else:
             self.state.add(record)
             self._follow_curves(record)
             if old is None or _essence(old) != _essence(record):
-                self._note(record, keys, repriced=affects_placement(policy, self.catalog.policy), gone=False)
+                self._note(record, keys, new_policy=affects_placement(policy, self.catalog.policy), gone=False)
         return keys
 
     def remove(self, record: Record) -> set[str]:
         policy, keys = self.catalog.policy, self.catalog.remove(record)
-        self.room.end_times.remove(record)
+        self.ranking.end_times.remove(record)
         if isinstance(record, Pod):
             self._break_assumed(record.key)
             self._leave(record, ended=True)
@@ -90,12 +89,12 @@ class SchedulerCache:
         else:
             self.state.remove(record)
             self._follow_curves(record)
-            self._note(record, keys, repriced=affects_placement(policy, self.catalog.policy), gone=True)
+            self._note(record, keys, new_policy=affects_placement(policy, self.catalog.policy), gone=True)
         return keys
 
     def take_changes(self) -> Changes:
         self.settle_daemons()
-        self.room.end_times.tick()
+        self.ranking.end_times.tick()
         changes, self.changes = self.changes, Changes()
         return changes
 
@@ -103,12 +102,12 @@ class SchedulerCache:
         """Keep room for the DaemonSet pods that nodes are owed."""
         for key, due, node in self._daemons.settle():
             if due is None:
-                self.drop(key)
-            elif key not in self.kept or self.kept[key].constraints != due.constraints:
-                self.keep(key, due, node)
+                self.unreserve(key)
+            elif key not in self.reserved or self.reserved[key].constraints != due.constraints:
+                self.reserve(key, due, node)
 
-    def daemon_claims(self, pods: Collection[Pod]) -> dict[str, tuple[str, str]]:
-        """For DaemonSet pods that are ours to place: by UID, the key and the node of the room kept for them."""
+    def match_daemons(self, pods: Collection[Pod]) -> dict[str, Reservation]:
+        """The reservations, by UID, of the DaemonSet pods among these."""
         owners = ((pod, self.state.objects.owner_of(pod)) for pod in pods if pod.daemon)
         debts = (
             (pod.uid, debt_key(owner.key, node), node)
@@ -116,13 +115,11 @@ class SchedulerCache:
             if owner
             for node in self.state.eligible_nodes(pod)
         )
-        return {uid: (key, node) for uid, key, node in debts if key in self.kept}
+        return {uid: Reservation(key, node) for uid, key, node in debts if key in self.reserved}
 
-    def pod_group(self, key: str, *, ignoring: Collection[str] = ()) -> PodGroup:
-        """The set, with its promised pods as bound. Room kept for it crowds a domain, as a terminating pod does."""
-        found = self.catalog.get(key, self._as_assumed)
-        kept = tuple(self._as_placed(self.kept[each]) for each in self._kept_for.at(key) if each not in ignoring)
-        return dataclasses.replace(found, terminating=found.terminating + kept) if kept else found
+    def pod_group(self, key: GroupKey) -> PodGroup:
+        """The group, with its assumed pods as bound."""
+        return self.catalog.get(key, self._as_assumed)
 
     def snapshot(self) -> Snapshot:
         return self.state.snapshot(self.overlay())
@@ -130,26 +127,27 @@ class SchedulerCache:
     def overlay(self) -> dict[str, Pod]:
         """What a planner must see differently: promised pods are bound, and stand-ins are pods that cannot be moved."""
         pods = {key: self._as_assumed(assumed.pod) for key, assumed in self.assumed_pods.items()}
-        for pod in self.kept.values():
+        for pod in self.reserved.values():
             pods[pod.key] = replace(self._as_placed(pod), owner=pod.owner if pod.daemon else None)
         return pods
 
     def undo_trials(self) -> None:
         for pod in list(self.state.pods.values()):
-            rightly_placed = pod.node_name or pod.key in self.assumed_pods or pod.key in self.kept or self._nominee(pod)
-            if not rightly_placed and (node := self.state.unplace(pod)):
-                self.room.touch(node)
+            rightly_placed = (
+                pod.node_name or pod.key in self.assumed_pods or pod.key in self.reserved or self._nominee(pod)
+            )
+            if not rightly_placed:
+                self.state.unplace(pod)
 
     # Promises
 
-    def assumed(self, gang: GangBinding, pod: Pod, node: str, *, follows: bool = False) -> None:
+    def assume(self, gang: GangBinding, pod: Pod, node: str, *, follows: bool = False) -> None:
         assumed = self.assumed_pods[pod.key] = AssumedPod(self.pending[pod.key], node, gang, follows)
         gang.assumed_pods.append(assumed)
         gang.unbound += 1
         self.redirect(assumed, node)
 
     def redirect(self, assumed: AssumedPod, node: str) -> None:
-        self.room.touch(assumed.node)
         assumed.node = node
         self._stand(assumed.pod, node)
 
@@ -167,7 +165,6 @@ class SchedulerCache:
             if not assumed.sent and self.assumed_pods.get(assumed.pod.key) is assumed:
                 del self.assumed_pods[assumed.pod.key]
                 self.state.unplace(assumed.pod)
-                self.room.touch(assumed.node)
                 self.changes.room = True
                 self.changes.groups |= {gang.group_key, self.catalog.key_of(assumed.pod)}
         if not gang.revoked:
@@ -184,24 +181,21 @@ class SchedulerCache:
 
     # Room for pods that do not exist yet
 
-    def keep(self, key: str, pod: Pod, node: str) -> None:
-        """Hold room on a node for a pod like this one, until `drop`. No real pod may have `key` as its own."""
-        self.drop(key)
-        if pod.key != key or not pod.pending:
-            pod = replace(pod, key=key, uid=key, node_name=None, phase="Pending", ready=False, deleted=None)
-        self.kept[key] = pod
+    def reserve(self, key: str, pod: Pod, node: str) -> None:
+        """Hold room on a node for a pod like this one, until `unreserve`. No real pod may have `key` as its own."""
+        self.unreserve(key)
+        waiting = {"node_name": None, "phase": "Pending", "ready": False, "deleted": None}
+        pod = self.reserved[key] = replace(pod, key=key, uid=key, placeholder=True, **waiting)
         self._stand(pod, node)
         if not pod.daemon:
-            self._group_of_kept[key] = self.catalog.key_of(pod)
-            self._kept_for.add(self._group_of_kept[key], key)
-            self.changes.groups.add(self._group_of_kept[key])
+            self._reserved_for[key] = self.catalog.key_of(pod)
+            self.changes.groups.add(self._reserved_for[key])
 
-    def drop(self, key: str) -> None:
-        if placeholder := self.kept.pop(key, None):
+    def unreserve(self, key: str) -> None:
+        if placeholder := self.reserved.pop(key, None):
             self._leave(placeholder, ended=False)
             self.state.remove(placeholder)
-            if group_key := self._group_of_kept.pop(key, None):
-                self._kept_for.discard(group_key, key)
+            if group_key := self._reserved_for.pop(key, None):
                 self.changes.groups.add(group_key)
 
     def forget_assumed_pods(self) -> None:
@@ -209,8 +203,8 @@ class SchedulerCache:
         for assumed in list(self.assumed_pods.values()):
             assumed.sent = False
             self.revoke(assumed.gang)
-        for key in list(self._group_of_kept):
-            self.drop(key)
+        for key in list(self._reserved_for):
+            self.unreserve(key)
 
     def _put_pod(self, pod: Pod, old: Pod | None, keys: set[str]) -> None:
         ours = pod.scheduler_name == self.scheduler_name
@@ -231,22 +225,15 @@ class SchedulerCache:
         self._leave(pod, ended=pod.finished)
         self._stand(pod, node)
         if node and pod.node_name and self.assumed_pods:
-            self._make_way(pod, node)
-        self.changes.groups |= keys if ours else keys - {f"Pod/{pod.key}"}
+            self._make_way(pod)
+        self.changes.groups |= keys if ours else keys - {lone_key(pod)}
 
-    def _make_way(self, pod: Pod, node: str) -> None:
-        """A pod that we did not place, such as by a former leader's late binding, may fill a promised domain."""
-        key, nodes = self.catalog.key_of(pod), self.state.nodes
-        service = self.catalog.service(key)
-        if not (service and (rule := service.spec.anti_collocation) and node in nodes):
-            return
-        pod_group = self.pod_group(key, ignoring=self.kept)
-        domain = pod_group.domain_of(nodes[node])
-        if pod_group.crowding(nodes, count_outgoing=False)[domain] <= rule.max_per_domain:
-            return
-        for assumed in [self.assumed_pods[each.key] for each in pod_group.bound if each.key in self.assumed_pods]:
-            if not assumed.sent and assumed.node in nodes and pod_group.domain_of(nodes[assumed.node]) == domain:
-                self.revoke(assumed.gang)
+    def _make_way(self, pod: Pod) -> None:
+        """A sibling that we did not place, such as by a former leader's late binding, may fill a planned domain."""
+        if (service := self.catalog.service_of(pod)) and service.spec.anti_collocation:
+            for each in self.catalog.group_of(pod).members:
+                if (assumed := self.assumed_pods.get(each.key)) and not assumed.sent and not self.holds(assumed):
+                    self.revoke(assumed.gang)
 
     def _nominee(self, pod: Pod) -> str | None:
         """The node on which another scheduler has made room for the pod."""
@@ -267,14 +254,12 @@ class SchedulerCache:
     def _stand(self, pod: Pod, node: str | None) -> None:
         self._store(pod, node)
         if node:
-            self.room.touch(node)
             self.changes.neighbours = True
             if pod.daemon and pod.node_name:
                 self._daemons.touch(node)
 
     def _leave(self, pod: Pod, *, ended: bool) -> None:
         if node := self.state.node_of(pod):
-            self.room.touch(node)
             self.changes.room = True
             self.changes.freed.add(node)
             if ended and pod.node_name and not lasts(replace(pod, deleted=None)):
@@ -301,18 +286,15 @@ class SchedulerCache:
                 if new:
                     self.state.add(new)
 
-    def _note(self, record: Record, keys: set[str], *, repriced: bool, gone: bool) -> None:
+    def _note(self, record: Record, keys: set[str], *, new_policy: bool, gone: bool) -> None:
         self.changes.groups |= keys
-        if not isinstance(record, Workload | Resource | DisruptionBudget):
+        if new_policy or not isinstance(record, Workload | Resource | DisruptionBudget):
             self.changes.room = self.changes.objects = True
         if isinstance(record, Node):
             self.changes.freed.add(record.key)
-            self.room.touch_node(record.key)
             self._daemons.touch(record.key)
         elif isinstance(record, Workload) and record.kind == "DaemonSet":
             self._daemons.follow(record, gone=gone)
-        for node in self.state.nodes if repriced else ():
-            self.room.touch_node(node)
 
 
 def _alike(old: Pod, new: Pod) -> bool:

@@ -12,8 +12,8 @@ from msgspec.structs import replace
 
 from stowplan.groups import PodGroup
 from stowplan.model.objects import Pod
-from stowplan.scheduling.admitting import FUTURE, Admitter
-from stowplan.scheduling.assumed import AssumedPod, GangBinding
+from stowplan.scheduling.admitting import Admitter, future_key
+from stowplan.scheduling.assumed import AssumedPod, GangBinding, Reservation
 from stowplan.scheduling.backoff import Backoff
 from stowplan.scheduling.cache import Changes, SchedulerCache
 from stowplan.scheduling.fitting import Fitter, NodeLimits
@@ -24,11 +24,11 @@ from stowplan.scheduling.reasons import WaitReasons
 from stowplan.scheduling.redirecting import redirect
 from stowplan.scheduling.starvation import StarvationGuard
 from stowplan.scheduling.waiting import UNSCHEDULABLE, Waiting, WaitReason
-from stowplan.translation import optional_groups_of
+from stowplan.translation.task import optional_groups_of
 from stowplan_optimizer.solution import Solution
 
 Steps = Generator[Solve | None, Solution | None, None]
-Claim = Callable[[Sequence[Pod]], Mapping[str, tuple[str, str]]]
+MatchReservations = Callable[[Sequence[Pod]], Mapping[str, Reservation]]
 
 _MOVING = WaitReason("Moving", "it waits for a pod that is in its way to end")
 
@@ -43,7 +43,7 @@ class Arrivals:
         *,
         on_admitted: Callable[[GangBinding], None],
         on_verdict: Callable[[str], None] = lambda pod_key: None,
-        claim: Claim = lambda pods: {},
+        match_reservations: MatchReservations = lambda pods: {},
     ) -> None:
         self.cache = cache
         self.backoff = Backoff(cache)
@@ -53,7 +53,7 @@ class Arrivals:
         """By set, then by pod."""
         self._clock = clock
         self._on_verdict = on_verdict
-        self._claim = claim
+        self._match_reservations = match_reservations
         self._admitter = Admitter(cache, on_admitted)
         self._starvation = StarvationGuard(cache)
         self._blocked: set[str] = set()  # Sets that a claim, which may yet be bound, keeps from being planned.
@@ -120,7 +120,7 @@ class Arrivals:
 
     def _triage(self, key: str, now: float) -> Waiting | None:
         """Read the set afresh. Returns it if it has pods to place."""
-        pod_group, moving = self._honour_claims(self._read(key), now)
+        pod_group, moving = self._take_reservations(self._read(key), now)
         others = {
             pod: WaitReason(UNSCHEDULABLE if hold.reason == "SetIncomplete" else hold.reason, hold.message)
             for pod, hold in pod_group.held.items()
@@ -143,34 +143,31 @@ class Arrivals:
 
     def _read(self, key: str) -> PodGroup:
         kept = self._admitter.futures.get(key, set())
-        pod_group = self.cache.pod_group(key, ignoring=kept)
+        pod_group = self.cache.pod_group(key)
         if not (pod_group.future or kept):
             return pod_group
-        future = tuple(replace(pod, key=FUTURE + pod.key) for pod in pod_group.future)
+        future = tuple(replace(pod, key=future_key(pod)) for pod in pod_group.future)
         if not pod_group.required and not (future and pod_group.started):
             self._admitter.drop_futures(key)
             future = ()
         settled = not pod_group.required and kept == {pod.key for pod in future}
         return dataclasses.replace(pod_group, future=() if settled else future)
 
-    def _honour_claims(self, pod_group: PodGroup, now: float) -> tuple[PodGroup, dict[str, WaitReason]]:
-        """Promise kept room to the pods it was kept for. Returns the set then, and the pods that must wait for it."""
+    def _take_reservations(self, pod_group: PodGroup, now: float) -> tuple[PodGroup, dict[str, WaitReason]]:
+        """Assume pods on their reserved nodes. Returns the group then, and the pods that must wait for theirs."""
         cache, pending = self.cache, self.cache.pending
         pods = [*pod_group.required, *pod_group.extras, *(pending[key] for key in pod_group.held if key in pending)]
-        claims = {**self._claim(pods), **cache.daemon_claims(pods)} if pods else {}
-        if not claims:
+        found = {**self._match_reservations(pods), **cache.match_daemons(pods)} if pods else {}
+        if not found:
             return pod_group, {}
-        claimed = [(pod, *claims[pod.uid]) for pod in pods if pod.uid in claims]
-        going = [(pod, key, node) for pod, key, node in claimed if node and not self.backoff.against(pod, pod_group)]
+        matched = [(pod, *found[pod.uid]) for pod in pods if pod.uid in found]
+        going = [(pod, key, node) for pod, key, node in matched if node and not self.backoff.against(pod, pod_group)]
         for _, key, _ in going:
-            cache.drop(key)
-        fitter = Fitter(cache, NodeLimits())
-        targets = {pod.key: node for pod, _, node in going}
-        # Only real pods crowd these out. Whoever claims the set's other room is checked in its turn.
-        real = cache.pod_group(pod_group.key, ignoring=cache.kept)
-        if placed := fitter.place_exactly([pod for pod, _, _ in going], real, targets):
-            self._admitter.assumed(pod_group.key, placed, now)
-        return self._read(pod_group.key), {pod.key: _MOVING for pod, _, node in claimed if not node}
+            cache.unreserve(key)
+        fitter = Fitter(cache, NodeLimits(offered={pod.key: [node] for pod, _, node in going}))
+        if placed := fitter.place_all([pod for pod, _, _ in going], {pod.key: node for pod, _, node in going}):
+            self._admitter.assume(pod_group.key, placed, now)
+        return self._read(pod_group.key), {pod.key: _MOVING for pod, _, node in matched if not node}
 
     def _without_backoff(
         self, pod_group: PodGroup, moving: dict[str, WaitReason], others: dict[str, WaitReason]
@@ -212,7 +209,7 @@ class Arrivals:
     def _conclude(self, waiting: Waiting, reasons: WaitReasons) -> None:
         """Park what is left of the set, and tell its pods why."""
         key, cache = waiting.key, self.cache
-        real = [pod for pod in waiting.pods if not pod.key.startswith(FUTURE)]
+        real = [pod for pod in waiting.pods if not pod.placeholder]
         left = [pod for pod in real if pod.key in cache.pending and pod.key not in cache.assumed_pods]
         if not left:
             self.parked.pop(key, None)

@@ -10,50 +10,61 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from stowplan.groups import Catalog, PodGroup
+from stowplan.groups import PodGroup
 from stowplan.groups.forecast import node_time
 from stowplan.groups.forecast.lifetimes import Lifetimes, Run
 from stowplan.groups.prices import node_price
 from stowplan.model.objects import Node, Pod, Record, Resource, Workload
 from stowplan.scheduling.reboots import Reboots
 from stowplan.state.cluster_state import ClusterState
-
-Floats = NDArray[np.float64]
+from stowplan.state.node_table import Floats
 
 # No estimate is finer than this, so nearer ends count as equal, and the tighter fit decides.
 _SLACK = 300.0
 _LOOK_AHEAD = 86_400.0
 
 
-class NodeEndTimes:
-    """`rows` are the rows of Room's arrays. `clock` gives seconds since the epoch, and is read at each `tick`."""
+class NodeColumns:
+    """Further rows for the NodeTable, which are worked out for a node only when needed after it has changed."""
 
-    def __init__(
-        self, state: ClusterState, catalog: Catalog, rows: Mapping[str, int], clock: Callable[[], float]
-    ) -> None:
-        self._state, self._catalog, self._rows, self._clock = state, catalog, rows, clock
+    def __init__(self, state: ClusterState, value_of: Callable[[str], Floats | float], blank: float = 0.0) -> None:
+        self._state, self._value_of, self._blank = state, value_of, blank
+        self._values: Floats = np.zeros((0, 0))
+        self.stale: set[str] = set()
+        state.table.watchers.append(self.stale)
+
+    def read(self, rows: int) -> Floats:
+        table = self._state.table
+        if self._values.shape != (rows, len(table.names)):
+            self._values = np.full((rows, len(table.names)), self._blank)
+            self.stale.update(table.position)
+        for name in self.stale & table.position.keys():
+            self._values[:, table.position[name]] = self._value_of(name)
+        self.stale.clear()
+        return self._values
+
+
+class NodeEndTimes:
+    """Prices a placement by how much longer it keeps a node in use. `clock` is the wall clock, read at each `tick`."""
+
+    def __init__(self, state: ClusterState, clock: Callable[[], float]) -> None:
+        self._state, self._catalog, self._clock = state, state.catalog, clock
         self._lifetimes = Lifetimes()
         self._reboots = Reboots()
         self._now = clock()
         self._runs: list[Run] | None = None
-        self._busy_until: Floats = np.zeros(0)
-        self.stale: set[str] = set()
-        """The nodes to read again."""
+        self._busy_until = NodeColumns(state, self._empty_at, blank=-np.inf)
 
     def tick(self) -> None:
         self._now, self._runs = self._clock(), None
 
     def put(self, record: Record, old: Record | None) -> None:
-        if isinstance(record, Pod):
-            if record.node_name and record.node_name in self._rows:
-                self.stale.add(record.node_name)
-            return
         if isinstance(record, Node) and old is None:
             self._reboots.node_added(node_price(record, self._catalog.policy), self._clock())
         self._lifetimes.put(record)
         if isinstance(record, Workload) and record.kind == "Job" and _timing(record) != _timing(old):
             pods = self._state.pods_selected(record.namespace, record.selector)
-            self.stale.update(node for pod in pods if (node := self._state.node_of(pod) or "") in self._rows)
+            self._busy_until.stale.update(filter(None, map(self._state.node_of, pods)))
 
     def remove(self, record: Record) -> None:
         if isinstance(record, Node) and all(pod.daemon for pod in self._state.pods_on(record.key)):
@@ -64,14 +75,12 @@ class NodeEndTimes:
     def end_of(self, pod: Pod) -> float:
         return self._lifetimes.end_of(pod, self._now)
 
-    def added_cost(
-        self, pod: Pod, rows: NDArray[np.intp], prices: Floats, could_hold: Callable[[Pod], NDArray[np.bool_]]
-    ) -> Floats:
-        """What the pod adds to the bill on the nodes in `rows`. `prices` and `could_hold` cover every row."""
-        busy_until, end = self._read(len(prices)), self.end_of(pod)
+    def added_cost(self, pod: Pod, columns: NDArray[np.intp], could_hold: Callable[[Pod], NDArray[np.bool_]]) -> Floats:
+        """What the pod adds to the bill on the nodes in `columns`. `could_hold` covers every node."""
+        busy_until, end, prices = self._busy_until.read(1)[0], self.end_of(pod), self._state.table.price
         if self._runs is None:
             self._runs = self._lifetimes.next_runs(self._now, self._now + _LOOK_AHEAD)
-        seen = slice(None) if self._runs else rows  # Whether a run needs a boot depends on the other nodes too.
+        seen = slice(None) if self._runs else columns  # Whether a run needs a boot depends on the other nodes too.
         cost = node_time.added_cost(
             end,
             busy_until[seen] + _SLACK,
@@ -81,9 +90,9 @@ class NodeEndTimes:
             runs=self._runs,
             could_hold=could_hold,
         )
-        cost = cost[rows] if self._runs else cost
+        cost = cost[columns] if self._runs else cost
         if self._reboots:
-            idle, prices = np.isneginf(busy_until[rows]), prices[rows]
+            idle, prices = np.isneginf(busy_until[columns]), prices[columns]
             for price in set(prices[idle].tolist()):
                 if gain := self._gain_of_keeping(price, end):
                     cost[idle & (prices == price)] = -gain
@@ -96,7 +105,7 @@ class NodeEndTimes:
             ends[node] = max(ends[node], self.end_of(pod))
         policy, total = self._catalog.policy, 0.0
         for node, end in ends.items():
-            busy_until = self._drained_at(node)
+            busy_until = self._empty_at(node)
             if end > busy_until:
                 price, idle = node_price(self._state.nodes[node], policy), busy_until == -math.inf
                 hours = float(node_time.added_hours(end, busy_until + _SLACK, self._now))
@@ -104,9 +113,11 @@ class NodeEndTimes:
                 total += -gain if gain else hours * price + policy.boot_cost * idle
         return total
 
-    def matters_to(self, pods: Iterable[Pod], size: int) -> bool:
-        """Whether any of the pods, or any node in use, is expected to end. `size` is that of Room's arrays."""
-        return any(self.end_of(pod) < math.inf for pod in pods) or bool(np.isfinite(self._read(size)).any())
+    def matters_to(self, pods: Iterable[Pod]) -> bool:
+        """Whether any of the pods, or any node in use, is expected to end."""
+        return any(self.end_of(pod) < math.inf for pod in pods) or bool(
+            np.isfinite(self._busy_until.read(1)[0][self._state.table.paid]).any()
+        )
 
     def aligned(self, pods: Sequence[tuple[Pod, PodGroup]], targets: Mapping[str, str]) -> dict[str, str]:
         """The same packing, in which pods that are alike have swapped places so that each node's end together."""
@@ -115,7 +126,7 @@ class NodeEndTimes:
             if pod.key in targets:
                 kinds[self._kind(pod, pod_group)].append(pod)
         ends = {pod.key: self.end_of(pod) for alike in kinds.values() for pod in alike}
-        busy_until = {node: self._drained_at(node) for node in set(targets.values())}
+        busy_until = {node: self._empty_at(node) for node in set(targets.values())}
         aligned = dict(targets)
         for alike in sorted(kinds.values(), key=len):  # Rare kinds have little choice, so they set the pace.
             nodes = sorted((targets[pod.key] for pod in alike), key=lambda node: (-busy_until[node], node))
@@ -131,24 +142,10 @@ class NodeEndTimes:
         constraints = pod.constraints
         if pod_group.anti_collocation or constraints.affinity or constraints.anti_affinity or constraints.spread:
             return pod.shape, pod_group.key if pod_group.anti_collocation else None
-        return constraints, pod.claims, self._state.curves.of(pod)
+        return constraints, pod.claims, self._state.demand(pod)
 
-    def _drained_at(self, node: str) -> float:
+    def _empty_at(self, node: str) -> float:
         return self._lifetimes.busy_until(self._state.pods_on(node), self._now)
-
-    def _read(self, size: int) -> Floats:
-        if size > len(self._busy_until):
-            self._busy_until = np.pad(self._busy_until, (0, size - len(self._busy_until)), constant_values=-np.inf)
-        for node in self.stale:
-            self._busy_until[self._rows[node]] = self._drained_at(node)
-        self.stale.clear()
-        return self._busy_until
-
-    def forget(self, node: str) -> None:
-        """The node is about to lose its row."""
-        self.stale.discard(node)
-        if (row := self._rows[node]) < len(self._busy_until):
-            self._busy_until[row] = -np.inf
 
 
 def _timing(job: Record | None) -> object:

@@ -15,7 +15,7 @@ from stowplan.model.objects import Pod
 from stowplan.scheduling.cache import SchedulerCache
 from stowplan.scheduling.fitting import Fitter, NodeLimits, Placement
 from stowplan.scheduling.waiting import Waiting
-from stowplan.translation import arrivals_task, translate
+from stowplan.translation.task import arrivals_task
 from stowplan_optimizer.problem import Problem
 from stowplan_optimizer.solution import Solution
 
@@ -84,20 +84,21 @@ def propose(
     if count < 2:
         return {}
     pods = [(pod, each.pod_group) for each in batch for pod in each.pods]
-    by_ends = cache.room.ends_matter_to(pod for pod, _ in pods)  # The optimizer is not told of them.
+    by_ends = cache.ranking.end_times.matters_to(pod for pod, _ in pods)  # The optimizer is not told of them.
     quick = _try(cache, batch, limits, {}) if count <= (_MOST_FITTED_BY_ENDS if by_ends else SMALL_BATCH) else None
     if quick and not quick.lost and quick.opened <= (0 if by_ends else _least_opening(cache, batch) + 1e-9):
         return quick.targets
     nodes = _short_list(cache, batch, limits, count) | {*(quick.targets.values() if quick else ())}
-    task = arrivals_task(cache.state, cache.catalog, [each.pod_group for each in batch], sorted(nodes))
-    translation = translate(cache.state, task)
+    translation = cache.state.translate(
+        arrivals_task(cache.state.nodes, cache.catalog, [each.pod_group for each in batch], sorted(nodes))
+    )
     seconds = min(_LEAST_SECONDS + count * _SECONDS_PER_POD, _MOST_SECONDS)
     iterations = (
         None if quick is None or count > SMALL_BATCH else _ITERATIONS_TO_CHOOSE if quick.lost else 1 + count // 2
     )
     solution = yield Solve(translation.problem, seconds if iterations is None else _COUNTED_SECONDS, iterations)
     targets = translation.targets(solution) if solution else {}
-    targets = cache.room.end_times.aligned(pods, targets) if by_ends else targets
+    targets = cache.ranking.end_times.aligned(pods, targets) if by_ends else targets
     if quick is None:
         return targets
     batch = [each for each in batch if each.key not in cache.changes.groups]
@@ -112,20 +113,19 @@ def in_order(batch: Sequence[Waiting], targets: Mapping[str, str]) -> list[Waiti
 
 def _try(cache: SchedulerCache, batch: Sequence[Waiting], limits: NodeLimits, targets: Mapping[str, str]) -> _Trial:
     fitter = Fitter(cache, limits, demand=size_of(cache, batch))
-    crowds = {each.key: each.pod_group.crowding(cache.state.nodes) for each in batch}
     placed: Placement = []
     lost, going = 0.0, []
     for each in in_order(batch, targets):
-        found = fitter.place_all(each.core, each.pod_group, crowds[each.key], targets)
+        found = fitter.place_all(each.core, targets)
         placed += found or []
         lost += each.worth if found is None else 0.0
         going += [(each, pod, found is not None or each.pod_group.started) for pod in each.pod_group.extras]
     for each, pod, allowed in sorted(going, key=lambda entry: entry[1].key not in targets):
-        found = fitter.place_all([pod], each.pod_group, crowds[each.key], targets) if allowed else None
+        found = fitter.place_all([pod], targets) if allowed else None
         placed += found or []
         lost += 0.0 if found else cache.catalog.value(pod, each.pod_group)
     fitter.lift(placed)
-    return _Trial(lost, cache.room.end_times.bill(placed), fitter.opened, {pod.key: node for pod, node in placed})
+    return _Trial(lost, cache.ranking.end_times.bill(placed), fitter.opened, {pod.key: node for pod, node in placed})
 
 
 def _least_opening(cache: SchedulerCache, batch: Sequence[Waiting]) -> float:
@@ -138,25 +138,25 @@ def _least_opening(cache: SchedulerCache, batch: Sequence[Waiting]) -> float:
         for kind, count in Counter((pod.constraints, pod.claims) for pod in each.pods).items():
             counts[kind] += count
             most_per_node[kind] += min(count, rule.max_per_domain) if rule else count
-    return max(cache.room.least_opening(pod, counts[kind], most_per_node[kind]) for kind, pod in samples.items())
+    return max(cache.ranking.least_opening(pod, counts[kind], most_per_node[kind]) for kind, pod in samples.items())
 
 
 def _short_list(cache: SchedulerCache, batch: Sequence[Waiting], limits: NodeLimits, count: int) -> set[str]:
     """For each kind of pod: the tightest and the roomiest nodes in use, and the cheapest and best-priced others."""
-    fitter, room = Fitter(cache, limits), cache.room
+    fitter, ranking = Fitter(cache, limits), cache.ranking
     pods: dict[object, Pod] = {(pod.constraints, pod.claims): pod for each in batch for pod in each.pods}
     copies = Counter[object]((pod.constraints, pod.claims) for each in batch for pod in each.pods)
-    chosen = room.mask(())
+    chosen = cache.state.table.mask(())
     for kind, pod in pods.items():
         rows = np.flatnonzero(fitter.open_to(pod))
         most = count if count > SMALL_BATCH else copies[kind] + 3
         if len(rows) <= 4 * most:
             chosen[rows] = True
             continue
-        (alone, fit), (shared, _) = room.costs(pod, rows), room.costs(pod, rows, count)
+        (alone, fit), (shared, _) = ranking.costs(pod, rows), ranking.costs(pod, rows, count)
         for keys in ((fit, alone), (-fit, alone), (fit, alone, alone == 0), (fit, shared, alone == 0)):
             chosen[rows[np.lexsort(keys)[:most]]] = True
-    return {room.names[row] for row in np.flatnonzero(chosen)} | _one_per_domain(fitter, cache, batch)
+    return {cache.state.table.names[row] for row in np.flatnonzero(chosen)} | _one_per_domain(fitter, cache, batch)
 
 
 def _one_per_domain(fitter: Fitter, cache: SchedulerCache, batch: Sequence[Waiting]) -> set[str]:

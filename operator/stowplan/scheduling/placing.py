@@ -84,4 +84,4 @@ class Placing:
                 extras = [pod for pod in each.pod_group.extras if (pod.key in targets) == proposed]
                 if extras and (each.key in admitted or each.pod_group.started or not each.core):
                     with FaultBarrier(cache, each.key):
-                        yield from admitter.admit_extras(each.pod_group, extras, self._fitter, targets, self._clock())
+                        yield from admitter.admit_extras(each.key, extras, self._fitter, targets, self._clock())

@@ -1,8 +1,6 @@
 """Says why a set's pods found no node. The words hold no counts, and so seldom change."""
 
-from stowplan.groups import PodGroup
 from stowplan.model.objects import Pod
-from stowplan.scheduling.admitting import FUTURE
 from stowplan.scheduling.fitting import Fitter
 from stowplan.scheduling.waiting import UNSCHEDULABLE, Waiting, WaitReason
 
@@ -16,7 +14,7 @@ class WaitReasons:
 
     def of(self, waiting: Waiting) -> dict[str, WaitReason]:
         pod_group = waiting.pod_group
-        causes = {pod.key: self._cause(pod, pod_group) for pod in waiting.pods}
+        causes = {pod.key: self._cause(pod) for pod in waiting.pods}
         texts = {key: f"no node can take it: {cause or 'other pods come first'}" for key, cause in causes.items()}
         if len(waiting.core) > 1:
             why = "there is no room for them all" + (" while it keeps them apart" if pod_group.anti_collocation else "")
@@ -24,14 +22,10 @@ class WaitReasons:
                 why = f"no node can take {stuck.name}: {causes[stuck.key]}"
             together = f"{pod_group.title} needs its pods together, and {why}"
             texts |= dict.fromkeys((pod.key for pod in waiting.core), together)
-        return {key: WaitReason(UNSCHEDULABLE, text) for key, text in texts.items() if not key.startswith(FUTURE)}
+        return {pod.key: WaitReason(UNSCHEDULABLE, texts[pod.key]) for pod in waiting.pods if not pod.placeholder}
 
-    def _cause(self, pod: Pod, pod_group: PodGroup) -> str:
-        kind = (
-            pod.shape,
-            pod_group.anti_collocation and pod_group.key,
-            pod.key in self._fitter.limits.offered and pod.key,
-        )
+    def _cause(self, pod: Pod) -> str:
+        kind = (pod.shape, pod.key in self._fitter.limits.offered and pod.key)
         if kind not in self._causes:
-            self._causes[kind] = self._fitter.explain(pod, pod_group)
+            self._causes[kind] = self._fitter.explain(pod)
         return self._causes[kind]

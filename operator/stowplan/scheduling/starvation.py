@@ -78,18 +78,19 @@ class StarvationGuard:
 
     def _nodes_for(self, waiting: Waiting) -> frozenset[str]:
         """The nodes nearest to holding the set; none if it may fit already, or would not fit even in the end."""
-        state, room, pod_group = self._cache.state, self._cache.room, waiting.pod_group
+        state, room, pod_group = self._cache.state, self._cache.ranking, waiting.pod_group
         most = pod_group.anti_collocation.max_per_domain if pod_group.anti_collocation else inf
-        if any(pod.key in self._cache.kept for pod in waiting.core) or self._fits_now(waiting):
+        if any(pod.key in self._cache.reserved for pod in waiting.core) or self._fits_now(waiting):
             return frozenset()
-        crowd = pod_group.crowding(state.nodes)
+        places = [state.node_of(pod) or "" for pod in pod_group.members]
+        crowd = Counter(pod_group.domain_of(node) for node in filter(None, map(state.nodes.get, places)))
         taken: Counter[int] = Counter()  # The share of each node's room, in millionths.
         alike = Counter(pod.constraints for pod in waiting.core)
         for pod in sorted({pod.constraints: pod for pod in waiting.core}.values(), key=self._cache.catalog.value)[::-1]:
             copies, lacking = room.copies(pod, in_the_end=True), alike[pod.constraints]
             rows = np.flatnonzero(copies)
             for row in rows[np.lexsort((-copies[rows], room.shortfall(pod)[rows]))].tolist():
-                domain = pod_group.domain_of(state.nodes[room.names[row]])
+                domain = pod_group.domain_of(state.nodes[state.table.names[row]])
                 count = int(min(lacking, copies[row] * (1 - taken[row] / 1e6) + 1e-6, most - crowd[domain]))
                 if count > 0 and domain is not None:
                     taken[row] += int(1e6 * count / copies[row])
@@ -99,13 +100,13 @@ class StarvationGuard:
                     break
             else:
                 return frozenset()
-        return frozenset(room.names[row] for row in taken)
+        return frozenset(state.table.names[row] for row in taken)
 
     def _fits_now(self, waiting: Waiting) -> bool:
-        fitter, pod_group = Fitter(self._cache, NodeLimits()), waiting.pod_group
+        fitter = Fitter(self._cache, NodeLimits())
         if not fitter.room_for(waiting.core):
             return False
-        placed = fitter.place_all(waiting.core, pod_group, pod_group.crowding(self._cache.state.nodes), {})
+        placed = fitter.place_all(waiting.core, {})
         fitter.lift(placed or [])
         return placed is not None
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from stowplan.api.service import SlaRecord
 from stowplan.groups import sla
-from stowplan.model.objects import Node
-from stowplan.rules.day_curves import HOURS
+from stowplan.model.objects import HOURS, Node
 from stowplan.simulation.script import App, Script, SimulatedGroup
 
 _HOUR = 3600

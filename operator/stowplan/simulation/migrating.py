@@ -2,13 +2,15 @@
 
 from collections import deque
 from collections.abc import Callable
+from typing import assert_never
 
 from msgspec.structs import replace
 
 from stowplan.api import seconds
-from stowplan.api.plan import StepSpec
 from stowplan.migration import limits, proposals
-from stowplan.migration.checks import Checks
+from stowplan.plan.replay import Replay
+from stowplan.plan.step import Bind, Evict, Move, PodStep, Release, Step, read_steps
+from stowplan.plan.validate import validate
 from stowplan.scheduling import SchedulerCache
 from stowplan.simulation.script import SCHEDULER
 from stowplan.simulation.world import World
@@ -29,7 +31,8 @@ class Migrations:
         self._world, self._cache, self._iterations, self._lacking_room = world, cache, iterations, lacking_room
         self._policy = world.script.policy.migration
         self._log = limits.MoveLog()
-        self._steps: deque[StepSpec] = deque()
+        self._steps: deque[Step] = deque()
+        self._released: list[str] = []
         self._cordoned: list[str] = []
         self._searched = -1
         self.due_at = world.now + seconds(self._policy.interval)
@@ -42,8 +45,8 @@ class Migrations:
         if not self._steps and world.changes != self._searched and not world.is_booting():
             self._search()
         self._go_on()
-        if not self._steps:
-            self._cordon([])
+        targets = {step.target for step in self._steps if not isinstance(step, Release)}
+        self._cordon([name for name in self._released if self._steps and name not in targets])
         moving = max(_SHORTEST_MOVE, world.script.pace.pod_start_time)
         self.due_at = world.now + (moving if self._steps else seconds(self._policy.interval))
         world.at(self.due_at)
@@ -56,44 +59,43 @@ class Migrations:
         request = proposals.SearchRequest(SCHEDULER, self._world.now, waiting, iterations=self._iterations)
         resource = proposals.find(self._cache.snapshot(), request).resource
         if resource and resource["spec"]["approved"]:
-            self._steps = deque(map(StepSpec.model_validate, resource["spec"]["steps"]))
-            self._cordon([step.node for step in self._steps if step.node])
+            self._steps = deque(read_steps(resource["spec"]["steps"]))
+            self._released = [step.node for step in self._steps if isinstance(step, Release)]
 
     def _go_on(self) -> None:
-        """A plan that makes room is taken in one go, which stands for the operator's keeping that room meanwhile."""
-        world, steps = self._world, self._steps
-        at_once = bool(steps) and steps[-1].action == "bind"
-        moves = 0
-        while steps and (at_once or moves < self._policy.max_parallel or steps[0].action == "release"):
-            if steps[0].action == "move" and limits.why_no_move(self._policy, self._log, world.now):
+        """A plan that makes room is taken in one go, which stands for the operator's reservations meanwhile."""
+        world, steps, moves = self._world, self._steps, 0
+        at_once = bool(steps) and isinstance(steps[-1], Bind)
+        if steps and not self._is_valid():
+            steps.clear()
+        while steps and (at_once or moves < self._policy.max_parallel or isinstance(steps[0], Release)):
+            if isinstance(steps[0], Move) and limits.why_no_move(self._policy, self._log, world.now):
                 if at_once:
                     steps.clear()
                 return
-            step = steps.popleft()
-            moves += step.action == "move"
-            if step.pod in world.by_pod and not self._take(step):
-                steps.clear()
+            moves += isinstance(step := steps.popleft(), Move)
+            if not isinstance(step, Release) and step.pod in world.by_pod:
+                self._take(step)
 
-    def _take(self, step: StepSpec) -> bool:
-        """False if the step is no longer valid, which makes the plan stale."""
-        world, state = self._world, self._cache.state
-        replica = world.by_pod[step.pod or ""]
-        checks = Checks(state, self._cache.catalog, SCHEDULER, Movability(state, world.now))
-        if replica.pod.node_name != step.source or (step.source and checks.why_stay(replica.pod, step)):
-            return False
-        if step.to is None:
-            world.evict(replica)
-            return True
-        if step.to in self._cordoned:  # The plan breaks a cycle through it.
-            self._cordon([name for name in self._cordoned if name != step.to])
-        if checks.why_no_room(replica.pod, step.to):
-            return False
-        if step.source:
-            self._log.note(world.now)
-            world.move(replica, world.rows[step.to])
-        else:
-            world.bind(replica, world.rows[step.to])
-        return True
+    def _is_valid(self) -> bool:
+        """As in the operator, a pod or an emptied node that has gone merely saves the plan a step."""
+        state = self._cache.state
+        steps = [s for s in self._steps if (s.node in state.nodes if isinstance(s, Release) else s.pod in state.pods)]
+        with Replay(state, Movability(state, self._world.now, start_first=True)) as replay:
+            return not validate(replay, steps)
+
+    def _take(self, step: PodStep) -> None:
+        world, pod = self._world, self._world.by_pod[step.pod]
+        match step:
+            case Bind():
+                world.bind(pod, world.rows[step.target])
+            case Move():
+                self._log.note(world.now)
+                world.move(pod, world.rows[step.target])
+            case Evict():
+                world.evict(pod)
+            case _:
+                assert_never(step)
 
     def _cordon(self, names: list[str]) -> None:
         for name in sorted({*names} ^ {*self._cordoned}):

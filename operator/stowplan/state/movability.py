@@ -1,24 +1,28 @@
 """Whether a pod may be moved and a node given back; if not, why, and what would lift that."""
 
-import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from enum import StrEnum
+
+from msgspec.structs import replace
 
 from stowplan.model.frozen import Value
 from stowplan.model.objects import DisruptionBudget, Node, Pod
 from stowplan.model.placement_index import needs_namespace_labels
+from stowplan.model.quantity import parse_duration
 from stowplan.model.replicas import replicas
+from stowplan.rules.volumes import VolumesRule
 from stowplan.state import budgets
 from stowplan.state.cluster_state import ClusterState
+from stowplan.state.surge import can_surge
 
 SAFE_TO_EVICT = "cluster-autoscaler.kubernetes.io/safe-to-evict"
 _LOSABLE_VOLUMES = "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes"
 _KARPENTER_MARKS = ("karpenter.sh/do-not-disrupt", "karpenter.sh/do-not-evict")
 _DESCHEDULER_MARK = "descheduler.alpha.kubernetes.io/prefer-no-eviction"
 _NODE_MARKS = ("cluster-autoscaler.kubernetes.io/scale-down-disabled", "karpenter.sh/do-not-disrupt")
+_SHARED_MODES = {"ReadWriteMany", "ReadOnlyMany"}
 _ALLOW = f'annotate it {SAFE_TO_EVICT}: "true"'
-_SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0, "m": 60.0, "h": 3600.0}
-_DURATION_PART = re.compile(r"([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(ns|us|µs|μs|ms|s|m|h)")
 
 
 class Ban(StrEnum):
@@ -49,14 +53,6 @@ class Pin(Value, frozen=True):
         return f"{self.text}; {self.remedy}" if self.remedy else self.text
 
 
-def parse_duration(text: str) -> float | None:
-    """A Go duration such as `1h30m`, in seconds; None if it is not one."""
-    parts = _DURATION_PART.findall(text) if len(text) <= 64 else []
-    if not parts or "".join(number + unit for number, unit in parts) != text.removeprefix("+"):
-        return 0.0 if text == "0" else None
-    return sum(float(number) * _SECONDS[unit] for number, unit in parts)
-
-
 def why_keep(node: Node) -> Pin | None:
     """The mark that forbids emptying this node or giving it back."""
     for mark in _NODE_MARKS:
@@ -66,16 +62,22 @@ def why_keep(node: Node) -> Pin | None:
 
 
 class Movability:
-    """Judges pods at the time `now`. It remembers what each budget allows, so make a new one when pods change."""
+    """Judges pods at the time `now`. It remembers what each budget allows, so make a new one when pods change.
 
-    def __init__(self, state: ClusterState, now: float) -> None:
-        self._state = state
-        self._now = now
+    With `start_first`, a spent budget does not hold a pod whose replacement can start before it is evicted. Without
+    `count_budgets` it holds none: while a plan runs, its own moves spend budgets for a moment.
+    """
+
+    def __init__(
+        self, state: ClusterState, now: float, *, start_first: bool = False, count_budgets: bool = True
+    ) -> None:
+        self._state, self._now, self._start_first, self._count_budgets = state, now, start_first, count_budgets
         self._allowances: dict[str, budgets.Allowance] = {}
+        self._evicted: Counter[str] = Counter()  # by budget
 
-    def why_stay(self, pod: Pod) -> Pin | None:
-        """Why the pod may not be evicted, or None. Whether another node would take it is ClusterState's question."""
-        return next(self.pins(pod), None)
+    def why_stay(self, pod: Pod, *, evicting: bool = False) -> Pin | None:
+        """Why the pod may not leave its node, or None. Whether another would take it is ClusterState's question."""
+        return next(self.pins(pod, evicting=evicting), None)
 
     def why_each_stays(self, pods: Iterable[Pod]) -> Iterator[tuple[Pod, Pin | None]]:
         """`why_stay` for many pods, which the state has on their own nodes."""
@@ -87,11 +89,18 @@ class Movability:
             for pod in alike:
                 yield pod, usual if sample and pod.node_name in unmarked else self.why_stay(pod)
 
-    def pins(self, pod: Pod) -> Iterator[Pin]:
-        """Every reason. Budgets come last, since starting the replacement first gets round a spent one."""
+    def pins(self, pod: Pod, *, evicting: bool = False) -> Iterator[Pin]:
+        """Every reason. A waiting pod is judged as it will be once it runs."""
         if pod.daemon:
             yield Pin(Ban.DAEMON, "it is a mirror pod" if pod.mirror else "it belongs to a DaemonSet")
             return
+        if pod.node_name is None:
+            pod = replace(pod, phase="Running", ready=True)
+        if self._state.catalog.scheduler_name:
+            yield from self._beyond_the_operator(pod)
+        if (service := self._state.catalog.service_of(pod)) and service.spec.migration == "Never":
+            text = f"ElasticService {service.key} has migration: Never"
+            yield Pin(Ban.MARKED, text, "allow migration", service.key)
         if pod.terminating:
             yield Pin(Ban.TERMINATING, "it is terminating", "wait until it is gone")
         if pod.annotations:
@@ -104,12 +113,37 @@ class Movability:
         if pod.claims:
             yield from self._of_claims(pod)
         if covering and pod.phase != "Pending":
-            yield from self._of_budgets(pod, covering)
+            yield from self._of_budgets(pod, covering, evicting)
 
     def allowance(self, budget: DisruptionBudget) -> budgets.Allowance:
         if budget.key not in self._allowances:
             self._allowances[budget.key] = budgets.allowance(self._state, budget)
         return self._allowances[budget.key]
+
+    def budget_spent_by(self, pod: Pod) -> DisruptionBudget | None:
+        covering = self._state.budgets_of(pod)
+        return next((each for each in covering if budgets.spends_budget(pod, each, self.allowance(each))), None)
+
+    def disruptions_left(self, budget: DisruptionBudget) -> int:
+        return self.allowance(budget).disruptions - self._evicted[budget.key]
+
+    def note_eviction(self, pod: Pod) -> None:
+        """A move gives its disruption back when the replacement is Ready. An eviction does not."""
+        if budget := self.budget_spent_by(pod):
+            self._evicted[budget.key] += 1
+
+    def _beyond_the_operator(self, pod: Pod) -> Iterator[Pin]:
+        """The operator moves only pods whose replacements it will place."""
+        workload = self._state.objects.workload_of(pod)
+        for each in (pod, workload.template) if workload else (pod,):
+            if not self._state.catalog.is_ours(each):
+                yield Pin(
+                    Ban.MARKED, f"another scheduler, {each.scheduler_name}, places it", subject=each.scheduler_name
+                )
+        if pod.owner is None:
+            yield Pin(Ban.NO_CONTROLLER, "no controller would replace it")
+        if workload and workload.template.gates:
+            yield Pin(Ban.MARKED, "its replacement would wait for a scheduling gate")
 
     def _marks(self, pod: Pod) -> Iterator[Pin]:
         marks = [mark for mark in _KARPENTER_MARKS if self._protects(pod.annotations.get(mark), pod)]
@@ -174,20 +208,25 @@ class Movability:
             elif volume.local and not volume.reach:
                 text = f"its volume {volume.key} is a folder of whichever node it runs on"
                 yield Pin(Ban.LOCAL_STORAGE, text, "move the data to a network volume", key)
-            elif len(self._state.volumes.users.at(key)) > 1 and not claim.access_modes & {
-                "ReadWriteMany",
-                "ReadOnlyMany",
-            }:
+            elif self._is_shared(key) and not claim.access_modes & _SHARED_MODES:
                 text = f"it shares the claim {key}, which only one node can mount"
                 yield Pin(Ban.SHARED_VOLUME, text, "give each pod its own claim, or use ReadWriteMany", key)
 
-    def _of_budgets(self, pod: Pod, covering: list[DisruptionBudget]) -> Iterator[Pin]:
+    def _is_shared(self, claim: str) -> bool:
+        """A reservation for the pod's own replacement is no second user."""
+        return sum(not self._state.pods[key].placeholder for key in self._state.rule(VolumesRule).users.at(claim)) > 1
+
+    def _of_budgets(self, pod: Pod, covering: list[DisruptionBudget], evicting: bool) -> Iterator[Pin]:
         if len(covering) > 1:
             keys = ", ".join(budget.key for budget in covering)
             text = f"several PodDisruptionBudgets cover it ({keys}), so Kubernetes refuses to evict it"
             yield Pin(Ban.SEVERAL_BUDGETS, text, "leave it under one budget", keys)
             return
         budget, allowed = covering[0], self.allowance(covering[0])
-        if allowed.disruptions <= 0 and budgets.spends_budget(pod, budget, allowed):
+        if not self._count_budgets or self.disruptions_left(budget) > 0 or not self.budget_spent_by(pod):
+            return
+        if self._evicted[budget.key]:
+            yield Pin(Ban.BUDGET, f"this plan's evictions use up the PodDisruptionBudget {budget.key}", "", budget.key)
+        elif evicting or not (self._start_first and allowed.healthy >= allowed.desired and can_surge(self._state, pod)):
             text = f"the PodDisruptionBudget {budget.key} allows no disruption"
             yield Pin(Ban.BUDGET, text, "add a ready replica, or loosen the budget", budget.key)

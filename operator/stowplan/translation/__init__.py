@@ -1,20 +1,13 @@
 """States a question about a cluster as the optimizer's Problem, and reads its answer back as nodes for pods.
 
-The work grows with the pods to place and the nodes offered, not with the rest of the cluster. The Problem keeps all
-but a few rules of volumes, and knows nothing of the order of steps, so an answer must still be tried on the state.
+It names no rule: each rule states itself to a ProblemBuilder. The work grows with the pods to place and the nodes
+offered, not with the rest of the cluster. The Problem knows nothing of the order of steps, so an answer must still be
+tried on the ClusterState.
 """
 
-from stowplan.translation.pod_classes import PodClasses
-from stowplan.translation.task import OptionalGroup, Task, arrivals_task, by_member, optional_groups_of
-from stowplan.translation.translator import Translation, translate
+from stowplan.translation.builder import NODE, ProblemBuilder
+from stowplan.translation.pod_classes import PodClass, PodClasses
+from stowplan.translation.task import OptionalGroup, Task
+from stowplan.translation.translator import Translation
 
-__all__ = [
-    "OptionalGroup",
-    "PodClasses",
-    "Task",
-    "Translation",
-    "arrivals_task",
-    "by_member",
-    "optional_groups_of",
-    "translate",
-]
+__all__ = ["NODE", "OptionalGroup", "PodClass", "PodClasses", "ProblemBuilder", "Task", "Translation"]

@@ -1,10 +1,7 @@
-"""Which hosts each kind of pod may come to, written briefly."""
+"""Writes sets of nodes briefly, as the Problem's pools of hosts."""
 
 from collections import defaultdict
-from collections.abc import Collection, Hashable
-from itertools import zip_longest
-
-from stowplan.translation.builder import PodClass, ProblemBuilder
+from collections.abc import Collection, Mapping
 
 _BLOCK = 64
 
@@ -12,12 +9,10 @@ _BLOCK = 64
 class HostPools:
     """Names sets of nodes. All the nodes but a few take few names, since each full block of nodes has one."""
 
-    def __init__(self, builder: ProblemBuilder) -> None:
-        self._builder = builder
-        self._position = {name: number for number, name in enumerate(builder.nodes)}
-        self._open = frozenset(name for name, node in builder.nodes.items() if node.open)
+    def __init__(self, host_of: Mapping[str, str]) -> None:
+        self._host_of = host_of
+        self._position = {name: number for number, name in enumerate(host_of)}
         self._names: dict[frozenset[str], list[str]] = {}
-        self._allowed: dict[Hashable, frozenset[str]] = {}
         self._blocks: dict[frozenset[str], dict[int, list[str]]] = {}
         self._pool_names: dict[tuple[str, ...], str] = {}
 
@@ -27,7 +22,7 @@ class HostPools:
 
     def names(self, nodes: frozenset[str], *, but: Collection[str] = ()) -> list[str]:
         """Names of hosts and pools that together stand for these nodes."""
-        host_of = self._builder.host_of
+        host_of = self._host_of
         if not but:
             if nodes not in self._names:
                 hosts = [host_of[node] for node in sorted(nodes, key=self._position.__getitem__)]
@@ -39,38 +34,11 @@ class HostPools:
             names += [host for host in hosts if host not in left_out] if number in torn else [self._pool(hosts)]
         return names
 
-    def for_pod_class(self, pod_class: PodClass) -> tuple[str, ...] | None:
-        """The hosts that its pods may come to, or None for all."""
-        builder = self._builder
-        allowed = self._reachable(pod_class)
-        closed = {node for key, domain in pod_class.closed for node in builder.domains(key).get(domain, ())} & allowed
-        if pod_class.placed and (closed or len(allowed) < len(builder.nodes)):
-            # The start must stay valid, and may have put a pod where the Problem itself would not.
-            reached = {node for node, home in zip_longest(pod_class.places, pod_class.homes) if node != home}
-            closed -= reached
-            allowed = allowed if reached <= allowed else allowed | reached
-        return tuple(self.names(allowed, but=closed)) if closed or len(allowed) < len(builder.nodes) else None
-
-    def _reachable(self, pod_class: PodClass) -> frozenset[str]:
-        builder = self._builder
-        eligible = builder.state.eligible_nodes(pod_class.sample)
-        only_open = pod_class.placed and not builder.task.relaxed
-        question = (eligible, only_open, frozenset(pod_class.only))
-        if question not in self._allowed:
-            nodes = set(self._open if only_open else builder.nodes) & eligible
-            for key, values in pod_class.only:
-                domains = builder.domains(key)
-                nodes &= {
-                    node for domain in (domains if values is None else values) for node in domains.get(domain, ())
-                }
-            self._allowed[question] = frozenset(nodes)
-        return self._allowed[question]
-
     def _blocks_of(self, nodes: frozenset[str]) -> dict[int, list[str]]:
         if nodes not in self._blocks:
             blocks = self._blocks[nodes] = defaultdict(list)
             for node in sorted(nodes, key=self._position.__getitem__):
-                blocks[self._position[node] // _BLOCK].append(self._builder.host_of[node])
+                blocks[self._position[node] // _BLOCK].append(self._host_of[node])
         return self._blocks[nodes]
 
     def _pool(self, hosts: list[str]) -> str:

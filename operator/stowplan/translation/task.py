@@ -1,12 +1,11 @@
 """The question that is translated: which pods may go to which nodes, and what counts."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from stowplan.groups import Catalog, PodGroup
 from stowplan.groups.prices import node_price
-from stowplan.model.objects import Pod
-from stowplan.state.cluster_state import ClusterState
+from stowplan.model.objects import Node, Pod
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,23 +46,12 @@ class Task:
     nodes: Sequence[str]
     prices: Mapping[str, float] = field(default_factory=dict)  # a node that is not listed is free
     required: Sequence[Pod] = ()
-    optional_groups: Sequence[OptionalGroup] = ()
+    optional: Sequence[OptionalGroup] = ()
     homes: Mapping[str, str] = field(default_factory=dict)  # where each running pod can be without a move
-    groups: Sequence[PodGroup] = ()  # for their anti-collocation
-    group_of: Mapping[str, PodGroup] | None = None  # `by_member(sets)`, from a caller that has it already
     move_cost: float = 0.0
     max_moves: int | None = None
     relaxed: bool = False
     """Keep only what holds after any valid steps, so that the Problem's bound holds for every plan."""
-
-
-def members_of(pod_group: PodGroup) -> tuple[Pod, ...]:
-    """The pods that count towards its anti-collocation once they are on a node."""
-    return pod_group.bound + pod_group.terminating + pod_group.required + pod_group.future + pod_group.extras
-
-
-def by_member(groups: Iterable[PodGroup]) -> dict[str, PodGroup]:
-    return {pod.key: each for each in groups for pod in members_of(each)}
 
 
 def optional_groups_of(pod_group: PodGroup, catalog: Catalog) -> list[OptionalGroup]:
@@ -76,15 +64,10 @@ def optional_groups_of(pod_group: PodGroup, catalog: Catalog) -> list[OptionalGr
     return [OptionalGroup(core, (), values, pod_group.penalty), *alone] if core else alone
 
 
-def arrivals_task(state: ClusterState, catalog: Catalog, groups: Sequence[PodGroup], nodes: Iterable[str]) -> Task:
-    """Place waiting sets of one priority on these nodes, moving nothing: the most value, then the least cost."""
-    prices = {name: node_price(state.nodes[name], catalog.policy) for name in nodes}
-    optional_groups = [group for pod_group in groups for group in optional_groups_of(pod_group, catalog)]
-    least = min((group.values[pod.key] for group in optional_groups for pod in group.pods), default=1.0)
+def arrivals_task(known: Mapping[str, Node], catalog: Catalog, groups: Sequence[PodGroup], nodes: list[str]) -> Task:
+    """Place waiting groups of one priority on these nodes, moving nothing: the most value, then the least cost."""
+    prices = {name: node_price(known[name], catalog.policy) for name in nodes}
+    optional = [each for group in groups for each in optional_groups_of(group, catalog)]
+    least = min((each.values[pod.key] for each in optional for pod in each.pods), default=1.0)
     factor = 2 * (max(prices.values(), default=0.0) or 1.0) / least
-    return Task(
-        nodes=list(prices),
-        prices=prices,
-        optional_groups=[group.scaled(factor) for group in optional_groups],
-        groups=groups,
-    )
+    return Task(nodes=nodes, prices=prices, optional=[each.scaled(factor) for each in optional])

@@ -8,20 +8,19 @@ from itertools import zip_longest
 from typing import Any
 
 from stowplan.model.objects import Pod
-from stowplan.state.cluster_state import ClusterState
-from stowplan.translation import affinities, limits, spreads
-from stowplan.translation.builder import NODE, PodClass, ProblemBuilder
+from stowplan.translation.builder import NODE, ProblemBuilder
 from stowplan.translation.capacities import Capacities
-from stowplan.translation.pod_classes import PodClasses, Role
-from stowplan.translation.pools import HostPools
-from stowplan.translation.task import Task
+from stowplan.translation.pod_classes import PodClass, Role
 from stowplan_optimizer.problem import Problem
 from stowplan_optimizer.solution import Assignment, Solution
 
 
 @dataclass(frozen=True)
 class Translation:
-    """It holds nothing of the state. With every offer placed, the objective is minus the cost of hosts and moves."""
+    """A Problem, and the way back from its hosts and items to nodes and pods. It holds nothing of the state.
+
+    With every optional pod placed, the objective is minus the cost of hosts and moves.
+    """
 
     problem: Problem
     start: Assignment  # where the state had the pods
@@ -75,41 +74,34 @@ class _Item:
     size: Mapping[str, int]
     hosts: tuple[str, ...] | None
     role: Role
-    pod_classes: list[PodClass] = field(default_factory=list)
+    classes: list[PodClass] = field(default_factory=list)
 
 
-def translate(state: ClusterState, task: Task, classes: PodClasses | None = None) -> Translation:
-    builder = ProblemBuilder(state, task, classes or PodClasses(state, task))
-    pools, room = HostPools(builder), Capacities(builder)
-    limits.add_anti_affinity(builder)
-    limits.add_host_ports(builder)
-    limits.add_anti_collocation(builder)
-    affinities.add_affinity(builder)
-    spreads.add_spreads(builder, pools)
-    writer = _Writer(builder)
-    writer.add_items(_merge(builder, room, pools))
+def write_problem(builder: ProblemBuilder, room: Capacities) -> Translation:
+    task, writer = builder.task, _Writer(builder)
+    writer.add_items(_merge(builder, room))
     writer.add_placeholders()
     document = {
         "hosts": list(_hosts(builder, room)),
         "services": writer.services,
-        "pools": pools.pools,
+        "pools": builder.pools.pools,
         "maxMoves": task.max_moves,
         **_rules(builder),
     }
     keys = sorted(builder.label_keys)
     areas = {name: tuple(node.labels.get(key) for key in keys) for name, node in builder.nodes.items()}
     nodes = {host: node for node, host in builder.host_of.items()}
-    fixed_cost = math.fsum(task.prices.get(name, 0.0) for name in builder.nodes if builder.is_paid_anyway(name))
+    fixed_cost = math.fsum(task.prices.get(name, 0.0) for name in builder.nodes if name in builder.paid_anyway)
     problem = Problem.model_validate(document)
     return Translation(problem, writer.start, fixed_cost, writer.pods, nodes, writer.homes, writer.at_home, areas)
 
 
-def _merge(builder: ProblemBuilder, room: Capacities, pools: HostPools) -> list[_Item]:
+def _merge(builder: ProblemBuilder, room: Capacities) -> list[_Item]:
     items: dict[Hashable, _Item] = {}
-    for pod_class in builder.pod_classes:
-        size, hosts = room.sizes[pod_class], pools.for_pod_class(pod_class)
-        alike = (frozenset(size.items()), hosts, pod_class.role, tuple(pod_class.marks), pod_class.running)
-        items.setdefault(alike, _Item(size, hosts, pod_class.role)).pod_classes.append(pod_class)
+    for each in builder.classes:
+        size, hosts = room.sizes[each], room.hosts_for(each)
+        alike = (frozenset(size.items()), hosts, each.role, tuple(each.marks), bool(each.homes))
+        items.setdefault(alike, _Item(size, hosts, each.role)).classes.append(each)
     return list(items.values())
 
 
@@ -129,7 +121,7 @@ class _Writer:
             if role.group is None:
                 service = self._new_service(optional=role.optional)
             elif (service := of_group.get(role.group, {})) == {}:
-                penalty = self._builder.task.optional_groups[role.group].penalty
+                penalty = self._builder.task.optional[role.group].penalty
                 service = of_group[role.group] = self._new_service(optional=True, penalty=penalty)
             self._add_item(service, item)
 
@@ -141,14 +133,14 @@ class _Writer:
         builder, task, role = self._builder, self._builder.task, item.role
         name = str(len(service["items"]))
         key = f"{service['name']}/{name}"
-        pods: list[Pod] = [pod for pod_class in item.pod_classes for pod in pod_class.pods]
-        for pod_class in item.pod_classes:
-            pod_class.item = key
+        pods: list[Pod] = [pod for each in item.classes for pod in each.pods]
+        for each in item.classes:
+            each.item = key
         fields: dict[str, Any] = {"name": name, "count": len(pods), "size": item.size, "hosts": item.hosts}
         if role.optional:
             fields |= {"value": role.value, "minCount": 0 if role.extra else 1 if role.group is None else None}
-        homes = self.homes[key] = [node for pod_class in item.pod_classes for node in pod_class.homes]
-        places = [node for pod_class in item.pod_classes for node in pod_class.places]
+        homes = self.homes[key] = [node for each in item.classes for node in each.homes]
+        places = [node for each in item.classes for node in each.places]
         if homes and not (task.relaxed and item.hosts is None):
             current = [builder.host_of[node] for node in homes]
             fields |= {"current": current, "moveCost": task.move_cost, "mayStay": item.hosts is not None}
@@ -161,10 +153,10 @@ class _Writer:
 
     def add_placeholders(self) -> None:
         builder = self._builder
-        for pod_class in builder.placeholders:
-            pod_class.item = self._add_fixed(pod_class.fixed_on, 0.0)
+        for each in builder.placeholders:
+            each.item = self._add_fixed(each.fixed_on, 0.0)
         # Without this offset, a gap would be a share of the pods' worth, beside which the nodes' cost is nothing.
-        if worth := sum(group.values[pod.key] for group in builder.task.optional_groups for pod in group.pods):
+        if worth := sum(group.values[pod.key] for group in builder.task.optional for pod in group.pods):
             self._add_fixed([builder.host_in(NODE, "")], -worth)
 
     def _add_fixed(self, hosts: list[str], value: float) -> str:
@@ -179,20 +171,17 @@ def _hosts(builder: ProblemBuilder, room: Capacities) -> Iterator[dict[str, Any]
     for name, node in builder.nodes.items():
         yield {
             "name": builder.host_of[name],
-            "capacity": room.capacities[name],
-            "cost": 0 if builder.is_paid_anyway(name) else builder.task.prices.get(name, 0),
+            "capacity": room.rooms[name],
+            "cost": 0 if name in builder.paid_anyway else builder.task.prices.get(name, 0),
             "labels": {key: node.labels[key] for key in sorted(builder.label_keys) if key in node.labels},
         }
-    for (key, domain), host in builder.ghosts.items():
+    for (key, domain), host in builder.empty_hosts.items():
         yield {"name": host, "capacity": {}, "labels": {key: domain} if key in builder.label_keys else {}}
 
 
 def _rules(builder: ProblemBuilder) -> dict[str, list[dict[str, Any]]]:
     sections = defaultdict(list)
     for section, members, fields in builder.rules:
-        items = {
-            part: list(dict.fromkeys(pod_class.item for pod_class in pod_classes))
-            for part, pod_classes in members.items()
-        }
+        items = {part: list(dict.fromkeys(each.item for each in classes)) for part, classes in members.items()}
         sections[section].append(items | fields)
     return sections

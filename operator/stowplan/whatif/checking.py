@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import msgspec
+from msgspec.structs import replace
 
 from stowplan.model.parse import explain
+from stowplan.plan.step import read_steps
+from stowplan.plan.validate import Violation
 from stowplan.whatif.new_nodes import Option
-from stowplan.whatif.replay import Replay, SavedStep
-from stowplan.whatif.what_if import WhatIfCluster
+from stowplan.whatif.what_if import WhatIfCluster, replayed
 from stowplan_optimizer.errors import InputError
 
 
@@ -25,7 +27,7 @@ class _NewNode(msgspec.Struct):
 
 
 class SavedPlan(msgspec.Struct, rename="camel"):
-    steps: list[SavedStep]
+    steps: list[Any]
     cost: _Figures = msgspec.field(default_factory=_Figures)
     nodes: _Figures = msgspec.field(default_factory=_Figures)
     new_nodes: dict[str, _NewNode] = {}
@@ -39,16 +41,10 @@ def parse_plan(document: Any) -> SavedPlan:
         case {"items": [{"kind": "MigrationPlan"}, *_]}:
             raise InputError("holds several MigrationPlans; save one, by its name")
     try:
-        return msgspec.convert(document, SavedPlan)
-    except msgspec.ValidationError as error:
+        plan = msgspec.convert(document, SavedPlan)
+        return replace(plan, steps=read_steps(msgspec.convert(plan.steps, list[dict[str, Any]])))
+    except (msgspec.ValidationError, ValueError) as error:
         raise InputError(f"is not a plan: {explain(error)}") from None
-
-
-@dataclass(frozen=True)
-class Violation:
-    text: str
-    step: int | None = None
-    """Counted from 1."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +55,6 @@ class CheckResult:
 
 
 def check(plan: SavedPlan, scenario: WhatIfCluster, now: float) -> CheckResult:
-    """A step that breaks a rule is still taken if it can be, so that the later ones are judged as they were meant."""
     for name, node in plan.new_nodes.items():
         shop = scenario.shop
         if shop is None or node.type not in shop.types:
@@ -67,21 +62,18 @@ def check(plan: SavedPlan, scenario: WhatIfCluster, now: float) -> CheckResult:
                 f"the plan buys a node of type {node.type}; give the --instance-types that it was made with"
             )
         shop.add(scenario.snapshot, Option(shop.types[node.type], node.zone), name)
-    replay = Replay(scenario.snapshot, now)
-    problems = [
-        Violation(f"{step}: {text}", number) for number, step in enumerate(plan.steps, 1) for text in replay.take(step)
-    ]
-    (cost, nodes), trial = scenario.in_use_today(), replay.trial
+    state, problems = replayed(scenario.snapshot, plan.steps, now)
+    (cost, nodes), after = scenario.in_use_today(), math.fsum(state.table.price[state.table.paid].tolist())
     claims = {
         "the cost before": (plan.cost.before, cost),
-        "the cost after": (plan.cost.after, trial.cost()),
+        "the cost after": (plan.cost.after, after),
         "the number of nodes before": (plan.nodes.before, nodes),
-        "the number of nodes after": (plan.nodes.after, int(trial.paid.sum())),
+        "the number of nodes after": (plan.nodes.after, int(state.table.paid.sum())),
     }
-    texts = list(replay.at_the_end())
+    texts = []
     for what, (claimed, found) in claims.items():
         if claimed is not None and not math.isclose(claimed, found, rel_tol=1e-6, abs_tol=1e-6):
             texts.append(f"{what} is {found:.9g}, not {claimed:.9g}")
-    if not problems and (plan.cost.lower_bound or 0) > trial.cost() + 1e-6:
+    if not problems and (plan.cost.lower_bound or 0) > after + 1e-6:
         texts.append(f"the lower bound of {plan.cost.lower_bound:.9g} is above the plan's own cost")
-    return CheckResult(problems + list(map(Violation, texts)), cost, round(trial.cost(), 9))
+    return CheckResult(problems + list(map(Violation, texts)), cost, round(after, 9))

@@ -7,17 +7,15 @@ import numpy as np
 
 from stowplan.groups import PodGroup
 from stowplan.model.objects import Pod
-from stowplan.model.refusals import Cause
 from stowplan.model.words import counted
+from stowplan.plan.step import PodStep
 from stowplan.planning.binding import bind_pods
 from stowplan.planning.context import PlanningContext
-from stowplan.planning.reasons import Reasons
-from stowplan.planning.stranding import Stranding
-from stowplan.planning.trial import Hop
 from stowplan.state.movability import Pin, why_keep
+from stowplan.state.node_table import Mask
+from stowplan.state.reasons import Reasons
 from stowplan.whatif.names import find, unknown
-from stowplan.whatif.remedies import Remedies, new_node_for
-from stowplan_optimizer.instance import Bools
+from stowplan.whatif.remedies import Remedies
 
 _MOST_LISTED = 8
 _UNHOLDING = {
@@ -54,7 +52,7 @@ class Explainer:
 
     def __init__(self, context: PlanningContext) -> None:
         self._context, self._trial = context, context.trial
-        self._reasons, self._remedies = Reasons(self._trial), Remedies(context)
+        self._reasons, self._remedies = Reasons(self._trial.state), Remedies(context)
         self._everywhere = np.ones(len(self._trial.nodes), np.bool_)
 
     def pod(self, name: str, namespace: str | None) -> Explanation:
@@ -90,10 +88,10 @@ class Explainer:
             return Explanation(
                 pod_group.title, "Waiting", "is not complete", held or ["it has no pods yet"], _briefly(changes)
             )
-        hops, left = bind_pods(self._trial, pod_group.extras)
+        steps, left = bind_pods(self._trial, pod_group.extras)
         reasons = [f"{counted(len(left), 'extra pod')} would wait: {self._why(left[0])}"] if left else []
         changes = self._make_room(left[0]) if left else []
-        self._trial.undo(hops)
+        self._trial.undo(steps)
         pins, remedies = self._pins(list(pod_group.bound))
         summary = f"is whole, with {counted(len(pod_group.bound), 'pod')} on nodes"
         return Explanation(pod_group.title, "Whole", summary, held + reasons + pins, changes + remedies)
@@ -109,59 +107,54 @@ class Explainer:
         if not pods:
             return Explanation(subject, "Empty", "holds no pod that keeps it, and can be given back")
         reasons, changes = self._pins(pods)
-        stranding = Stranding(trial)
-        hops = self._drain(name, [pod for pod in pods if not self._context.why_stay(pod)], reasons, changes)
-        harmful = sorted(stranding.culprits(hop.pod.key for hop in hops))
-        trial.undo(hops)
+        steps = self._drain(name, [pod for pod in pods if not self._context.why_stay(pod)], reasons, changes)
+        harmful = sorted(trial.stranded(step.pod for step in steps))
+        trial.undo(steps)
         reasons += [f"moving {key} would strand another pod's affinity, or widen a spread" for key in harmful]
-        if not reasons and trial.prices[name] <= self._context.move_cost * len(hops):
-            reasons = [f"it costs no more than {counted(len(hops), 'move')} at {self._context.move_cost:g} each"]
-            changes = [f"set the move cost below {trial.prices[name] / len(hops):.6g}"] if trial.prices[name] else []
+        if not reasons and trial.prices[name] <= self._context.move_cost * len(steps):
+            reasons = [f"it costs no more than {counted(len(steps), 'move')} at {self._context.move_cost:g} each"]
+            changes = [f"set the move cost below {trial.prices[name] / len(steps):.6g}"] if trial.prices[name] else []
         if reasons:
             return Explanation(subject, "Stays", f"{holds}, and stays", _briefly(reasons), _briefly(changes))
-        moves = [f"move {hop.pod.key} to {hop.target}" for hop in hops]
+        moves = [f"move {step.pod} to {step.target}" for step in steps]
         return Explanation(subject, "Drainable", f"{holds}, and can be emptied onto nodes in use", [], _briefly(moves))
 
-    def _others_in_use(self, node: str) -> Bools:
+    def _others_in_use(self, node: str) -> Mask:
         trial = self._trial
-        others: Bools = trial.open & trial.paid & (np.arange(len(trial.nodes)) != trial.position[node])
+        others: Mask = trial.open & trial.paid & (np.arange(len(trial.nodes)) != trial.position[node])
         return others
 
     def _why(self, pod: Pod) -> str:
-        return self._reasons.why_refused(pod, self._everywhere)
+        return self._reasons.summary(pod)
 
     def _make_room(self, pod: Pod) -> list[str]:
         if self._trial.state.why_nowhere(pod):
             return [self._unhold(pod)]
-        return [*self._remedies.for_pod(pod, self._everywhere), new_node_for(pod)]
+        return [*self._remedies.for_pod(pod, self._everywhere), *self._remedies.new_node_for(pod)]
 
     def _unhold(self, pod: Pod) -> str:
         pod_group, refusal = self._trial.group_of.get(pod.key), self._trial.state.why_nowhere(pod)
-        if refusal and refusal.rule is Cause.GATED:
-            return f"let whatever set the gate {refusal.subject} remove it"
-        if refusal and refusal.rule is Cause.CLAIM:
-            return f"bind the claim {refusal.subject}, or add pvc, pv and storageclasses to the dump"
         if refusal:
-            return "leave it to kube-scheduler, or bind it through the extender"
+            return refusal.advice
         pod_group = pod_group or next((each for each in self._context.groups if pod.key in each.held), None)
         hold = pod_group.held.get(pod.key) if pod_group else None
         return _UNHOLDING.get(hold.reason if hold else "", "wait for its controller to remove it")
 
     def _waiting_set(self, subject: str, pod_group: PodGroup) -> Explanation:
         trial, core = self._trial, pod_group.required + pod_group.future
-        hops, left = bind_pods(trial, core)
+        steps, left = bind_pods(trial, core)
         why, changes = (self._why(left[0]), self._make_room(left[0])) if left else ("", [])
-        trial.undo(hops)
+        trial.undo(steps)
         if not left:
             return Explanation(subject, "Fits", f"can be bound now, with {counted(len(core), 'pod')}")
         reasons = [
-            f"{pod_group.title} starts whole, and only {len(hops)} of its {counted(len(core), 'waiting pod')} fit"
+            f"{pod_group.title} starts whole, and only {len(steps)} of its {counted(len(core), 'waiting pod')} fit"
         ]
         changes = [
             f"for {left[0].key}{f' (1 of {len(left)} left over)' if left[1:] else ''}: {each}" for each in changes
         ]
-        if hops:
-            size = counted(len(pod_group.bound) + len(hops), "pod")
+        if steps:
+            size = counted(len(pod_group.bound) + len(steps), "pod")
             changes.insert(0, f"let the set start with {size}: scale it down, or give it a minimum of that many")
         return Explanation(
             subject, "Waiting", "waits for room for the whole set", [*reasons, f"{left[0].key}: {why}"], changes
@@ -169,7 +162,7 @@ class Explainer:
 
     def _running(self, subject: str, pod: Pod) -> Explanation:
         node = pod.node_name or ""
-        pins = self._context.all_pins(pod)
+        pins = list(self._context.movability.pins(pod))
         if pins:
             remedies = [_remedy(pin) for pin in pins if pin.remedy]
             return Explanation(subject, "Stays", f"may not move from {node}", [pin.text for pin in pins], remedies)
@@ -180,22 +173,22 @@ class Explainer:
         why, changes = self._stuck(pod, others)
         return Explanation(subject, "Stays", f"stays on {node}, since no other node in use takes it", [why], changes)
 
-    def _stuck(self, pod: Pod, others: Bools) -> tuple[str, list[str]]:
+    def _stuck(self, pod: Pod, others: Mask) -> tuple[str, list[str]]:
         if not others.any():
             return "no other node that takes pods is in use", []
-        return self._reasons.why_refused(pod, others), list(self._remedies.for_pod(pod, others))
+        return self._reasons.summary(pod, others), list(self._remedies.for_pod(pod, others))
 
     def _pins(self, pods: list[Pod]) -> tuple[list[str], list[str]]:
-        pins = [(pod, pin) for pod in pods for pin in self._context.all_pins(pod)]
+        pins = [(pod, pin) for pod in pods for pin in self._context.movability.pins(pod)]
         reasons = [f"{pod.key} may not move: {pin.text}" for pod, pin in pins]
         return _briefly(reasons), _briefly([f"for {pod.key}: {_remedy(pin)}" for pod, pin in pins if pin.remedy])
 
-    def _drain(self, node: str, pods: list[Pod], reasons: list[str], changes: list[str]) -> list[Hop]:
+    def _drain(self, node: str, pods: list[Pod], reasons: list[str], changes: list[str]) -> list[PodStep]:
         """Move what fits, and add to the lists why the rest does not."""
-        others, hops, stuck = self._others_in_use(node), [], []
+        others, steps, stuck = self._others_in_use(node), [], []
         for pod in pods:
             if target := next(self._trial.fitting(pod, others), None):
-                hops.append(self._trial.put(pod, target))
+                steps.append(self._trial.put(pod, target))
             else:
                 stuck.append(pod)
         if stuck:
@@ -203,4 +196,4 @@ class Explainer:
             more = f" (nor for {len(stuck) - 1} more)" if stuck[1:] else ""
             reasons.append(f"no other node in use has a place for {stuck[0].key}{more}: {why}")
             changes += [f"for {stuck[0].key}: {each}" for each in remedies]
-        return hops
+        return steps

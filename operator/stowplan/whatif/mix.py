@@ -14,9 +14,10 @@ from stowplan.model.constraints import HOSTNAME
 from stowplan.model.objects import Pod
 from stowplan.model.snapshot import Snapshot
 from stowplan.plan.plan import Plan
+from stowplan.plan.step import Evict
 from stowplan.planning.context import PlanningContext
 from stowplan.planning.settings import PlanSettings
-from stowplan.translation import OptionalGroup, Task, Translation, translate
+from stowplan.translation import OptionalGroup, Task, Translation
 from stowplan.whatif.new_nodes import Option, Shop
 from stowplan_optimizer import bounds, solver
 from stowplan_optimizer.errors import NoAnswerError
@@ -67,7 +68,7 @@ class Market:
                     self._options[name] = option
         self._context = PlanningContext(sample, settings, now)
         trial = self._context.trial
-        self._task = trial.task(prices=trial.prices, homes=trial.homes)
+        self._task = Task(nodes=trial.nodes, prices=trial.prices, homes=trial.homes)
 
     def choose(self, seconds: float) -> Choice:
         context, trial = self._context, self._context.trial
@@ -77,20 +78,20 @@ class Market:
             return self._solve(replace(task, required=context.ever_movable + pods), seconds)
         except NoAnswerError:
             worth = 2 * max(trial.prices.values(), default=0) + 1
-            optional_groups = [OptionalGroup((pod,), (), {pod.key: worth}) for pod in pods]
-            choice = self._solve(replace(task, required=context.ever_movable, optional_groups=optional_groups), seconds)
+            groups = [OptionalGroup((pod,), (), {pod.key: worth}) for pod in pods]
+            choice = self._solve(replace(task, required=context.ever_movable, optional=groups), seconds)
             return Choice(choice.nodes, {})  # which pods wait is for the plan to say, by their priorities
 
     def lower_bound(self, plan: Plan, seconds: float) -> float:
         """For the pods that the plan places, on any nodes of the catalogue and not only those it was offered."""
         context, cost = self._context, plan.cost_after
-        evicted = {step.pod for step in plan.steps if step.action == "evict" and step.pod in context.trial.homes}
-        context.trial.show(dict.fromkeys(filter(None, evicted)))
+        evicted = {step.pod for step in plan.steps if isinstance(step, Evict) and step.pod in context.trial.homes}
+        context.trial.show(dict.fromkeys(evicted))
         waiting = [pod for group in context.waiting_groups() for pod in group.pods if not pod.daemon]
         left_out = evicted | plan.unplaced.keys() | context.placeholders.keys()
         pods = [pod for pod in context.ever_movable + waiting if pod.key not in left_out]
         task = replace(self._task, required=pods, relaxed=True)
-        translation = translate(context.trial.state, task)
+        translation = context.trial.state.translate(task)
         if not task.required or cost <= translation.fixed_cost:
             return cost
         # More nodes mean more domains, in which a spread may allow what it forbade.
@@ -118,9 +119,9 @@ class Market:
         return problem.model_copy(update={"hosts": hosts, "spreads": spreads, "affinities": affinities})
 
     def _solve(self, task: Task, seconds: float) -> Choice:
-        if not task.required and not task.optional_groups:
+        if not task.required and not task.optional:
             return Choice({}, {})
-        translation, settings = translate(self._context.trial.state, task), self._settings
+        translation, settings = self._context.trial.state.translate(task), self._settings
         solution = solver.solve(
             self._unlimited(translation),
             time_limit=None if settings.iterations is not None else seconds,

@@ -1,182 +1,121 @@
 """The smallest changes that would let a pod on a node. Each is tried on the rules before it is offered."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from itertools import islice
 
 import numpy as np
 from msgspec.structs import replace
 
-from stowplan.model.constraints import PodConstraints
+from stowplan.model.constraints import HOSTNAME
 from stowplan.model.frozen import share
 from stowplan.model.objects import Node, Pod
 from stowplan.model.quantity import format_amount
-from stowplan.model.refusals import Cause, Refusal
-from stowplan.model.selectors import Selector, Toleration
+from stowplan.model.refusals import Refusal
+from stowplan.model.selectors import selector_of
+from stowplan.plan.step import PodStep
 from stowplan.planning.context import PlanningContext
-from stowplan.planning.stranding import Stranding
-from stowplan.planning.trial import Hop
-from stowplan_optimizer.instance import Bools
+from stowplan.state.node_table import Mask
 
 _MOST_EDITS = 4
 _MOST_NODES_TRIED = 400
 _MOST_MOVES = 3
 _MOST_NODES_CLEARED = 40
-
-# An edit: the pod's needs after it, its words, and its size, where 1 is dropping a whole rule.
-_Edit = tuple[PodConstraints, str, float]
-
-
-@dataclass(order=True)
-class _Remedy:
-    size: float
-    node: str
-    words: list[str] = field(default_factory=list)
+_MOST_VALUES_TRIED = 12
+_NEW_NODE = "(new)"
 
 
 class Remedies:
+    """Finds three kinds of advice for a pod that nodes refuse: moving other pods, editing it, and adding a node."""
+
     def __init__(self, context: PlanningContext) -> None:
-        self._context, self._trial = context, context.trial
+        self._context, self._trial, self._state = context, context.trial, context.trial.state
 
-    def for_pod(self, pod: Pod, among: Bools) -> Iterator[str]:
+    def for_pod(self, pod: Pod, among: Mask) -> Iterator[str]:
         """First what leaves the pod as it is, then the least edit to it. None of `among` takes the pod now."""
-        if moves := self._by_moves(pod, among):
-            yield moves
-        nearest = self._nearest(pod, among)[:_MOST_NODES_TRIED]
-        with self._trial.state.without(pod):
-            best = min(filter(None, (self._by_edits(pod, node) for node in nearest)), default=None)
+        nodes = self._nearest(pod, among & self._trial.roomy(pod, self._trial.room))[:_MOST_NODES_CLEARED]
+        if cleared := [(moves, node) for node in nodes if (moves := self._clear(pod, node))]:
+            moves, node = min(cleared, key=lambda pair: len(pair[0]))
+            yield f"move {' and '.join(moves)}: then {node} takes it"
+        nodes = self._nearest(pod, among)[:_MOST_NODES_TRIED]
+        with self._state.without(pod):
+            best = min(filter(None, (self._edits(pod, node) for node in nodes)), default=None)
         if best:
-            yield f"{', and '.join(best.words)}: then {best.node} takes it"
+            yield f"{', and '.join(best[2])}: then {best[1]} takes it"
 
-    def _nearest(self, pod: Pod, among: Bools) -> list[str]:
+    def new_node_for(self, pod: Pod) -> Iterator[str]:
+        """The least that a new node must offer, if any would take the pod."""
+        state, room = self._state, dict[str, int]()
+        for rule in state.rules:
+            room |= {name: max(amount, room.get(name, 0)) for name, amount in rule.smallest_node(pod).items() if amount}
+
+        def takes(labels: Mapping[str, str]) -> bool:
+            state.add(node := Node(_NEW_NODE, share(room), share({**labels, HOSTNAME: _NEW_NODE})))
+            refusal = state.why_not(pod, _NEW_NODE)
+            state.remove(node)
+            return refusal is None
+
+        if (labels := next(filter(takes, islice(self._label_choices(pod), _MOST_NODES_TRIED)), None)) is None:
+            return
+        values = defaultdict(list)
+        for key, value in state.node_index.labelled:
+            values[key].append({key: value})
+        for key in sorted(labels):  # A label is named unless any value, or none, would do.
+            rest = {name: value for name, value in labels.items() if name != key}
+            if all(takes(rest | other) for other in [{}, *values[key][:_MOST_VALUES_TRIED]]):
+                labels = rest
+        size = ", ".join(f"{name} {format_amount(name, amount)}" for name, amount in room.items() if name != "pods")
+        yield "add a node" + f" with {size} free" * bool(size) + f" that matches {selector_of(labels)}" * bool(labels)
+
+    def _label_choices(self, pod: Pod) -> Iterator[dict[str, str]]:
+        """The labels of the present nodes, changed as far as the pod's selectors plainly ask."""
+        terms = [each.terms[0] for test in self._state.reach(pod) for each in test.selectors() if each.terms]
+        for node in (*self._state.nodes.values(), Node("")):
+            labels = {key: value for key, value in node.labels.items() if key != HOSTNAME}
+            for each in (each for term in terms for each in term.labels.requirements if not each.matches(labels)):
+                labels.pop(each.key, None)
+                if each.operator in ("In", "Exists"):
+                    labels[each.key] = min(each.values, default="true")
+            yield labels
+
+    def _nearest(self, pod: Pod, among: Mask) -> list[str]:
         """The nodes by how little keeps the pod away: their labels and taints, and the room that they lack."""
         trial, size = self._trial, self._trial.size(pod)[:, None]
         lack = (np.maximum(size - trial.free, 0) / np.maximum(size, 1)).sum(axis=0) + ~trial.eligible(pod)
         found = np.flatnonzero(among)
         return [trial.nodes[each] for each in found[np.argsort(lack[found], kind="stable")]]
 
-    def _by_moves(self, pod: Pod, among: Bools) -> str | None:
-        trial, stranding = self._trial, Stranding(self._trial)
-        nodes = self._nearest(pod, among & trial.roomy(pod, trial.room))[:_MOST_NODES_CLEARED]
-        found = [(moves, node) for node in nodes if (moves := self._clear(pod, node, stranding))]
-        if not found:
-            return None
-        moves, node = min(found, key=lambda pair: len(pair[0]))
-        return f"move {' and '.join(moves)}: then {node} takes it"
-
-    def _clear(self, pod: Pod, node: str, stranding: Stranding) -> list[str] | None:
+    def _clear(self, pod: Pod, node: str) -> list[str] | None:
         """Move a few pods off the node until it takes this one, then put them back."""
-        trial, hops = self._trial, list[Hop]()
-        elsewhere = trial.open & ~np.isin(trial.nodes, [node, trial.where(pod) or node])
-        while trial.why_not(pod, node) and len(hops) < _MOST_MOVES:
-            tenants = [each for each in trial.tenants_of(node) if not self._context.why_stay(each)]
-            ranked = sorted(tenants, key=lambda each: self._use_of_moving(each, pod, node))
-            moves = ((each, target) for each in ranked for target in trial.fitting(each, elsewhere))
-            if (move := next(moves, None)) is None:
+        trial, state, steps = self._trial, self._state, list[PodStep]()
+        elsewhere = trial.open & ~state.table.mask([node, trial.where(pod) or node])
+        while state.why_not(pod, node) and len(steps) < _MOST_MOVES:
+            movable = [each for each in state.workload_pods_on(node) if not self._context.why_stay(each)]
+            ranked = sorted(movable, key=lambda each: self._use_of_moving(each, pod, node))
+            if (move := next(((each, to) for each in ranked for to in trial.fitting(each, elsewhere)), None)) is None:
                 break
-            hops.append(trial.put(*move))
-        helps = not trial.why_not(pod, node) and not stranding.culprits(hop.pod.key for hop in hops)
-        trial.undo(hops)
-        return [f"{hop.pod.key} from {hop.source} to {hop.target}" for hop in hops] if helps else None
+            steps.append(trial.put(*move))
+        helps = not state.why_not(pod, node) and not trial.stranded(step.pod for step in steps)
+        trial.undo(steps)
+        return [f"{step.pod} from {step.source} to {step.target}" for step in steps] if helps else None
 
-    def _use_of_moving(self, tenant: Pod, pod: Pod, node: str) -> tuple[bool, bool, float]:
+    def _use_of_moving(self, other: Pod, pod: Pod, node: str) -> tuple[bool, bool, float]:
         """First the smallest pod whose leaving is enough; failing that, the largest."""
-        trial = self._trial
-        in_the_way = (refusal := trial.why_not(pod, node)) is not None and refusal.subject == tenant.key
-        hop = trial.put(tenant, None)
-        enough = not trial.why_not(pod, node)
-        trial.undo([hop])
-        return not enough, not in_the_way, trial.bulk(tenant) * (1 if enough else -1)
+        in_the_way = (refusal := self._state.why_not(pod, node)) is not None and refusal.blocker == other.key
+        with self._state.without(other):
+            enough = not self._state.why_not(pod, node)
+        return not enough, not in_the_way, self._trial.bulk(other) * (1 if enough else -1)
 
-    def _by_edits(self, pod: Pod, name: str) -> _Remedy | None:
-        remedy, node = _Remedy(0, name), self._trial.state.nodes[name]
-        for _ in range(_MOST_EDITS + 1):
-            refusal = self._trial.state.why_not(pod, name)
-            if refusal is None:
-                return None if self._trial.why_not(pod, name) or not remedy.words else remedy
-            edit = self._edit(pod.constraints, node, refusal)
-            if edit is None or edit[0] == pod.constraints:
+    def _edits(self, pod: Pod, name: str) -> tuple[float, str, list[str]] | None:
+        """Ask the rules for a remedy to each refusal in turn. Returns their size, the node, and their words."""
+        state, waived, size, words = self._state, list[Refusal](), 0.0, list[str]()
+        while refusal := state.why_not(pod, name, waived):
+            remedy = next(filter(None, (rule.remedy(pod, state.nodes[name], refusal) for rule in state.rules)), None)
+            if remedy is None or len(words) == _MOST_EDITS:
                 return None
-            pod = replace(pod, constraints=edit[0])
-            remedy.words.append(edit[1])
-            remedy.size += edit[2]
-        return None
-
-    def _edit(self, constraints: PodConstraints, node: Node, refusal: Refusal) -> _Edit | None:
-        if refusal.rule is Cause.RESOURCES:
-            return _lower_request(
-                constraints, refusal.subject, self._trial.state.free(node.name).get(refusal.subject, 0)
-            )
-        return _EDITS[refusal.rule](constraints, node) if refusal.rule in _EDITS else None
-
-
-def _lower_request(constraints: PodConstraints, resource: str, free: int) -> _Edit | None:
-    asked = constraints.requests[resource]
-    if resource in ("memory", "ephemeral-storage"):
-        free -= free % 2**20
-    if free <= 0 or resource == "pods":
-        return None
-    words = f"lower its {resource} request from {format_amount(resource, asked)} to {format_amount(resource, free)}"
-    return replace(constraints, requests=share(constraints.requests | {resource: free})), words, 2 * (1 - free / asked)
-
-
-def _tolerating(constraints: PodConstraints, key: str) -> PodConstraints:
-    return replace(
-        constraints,
-        nodes=replace(constraints.nodes, tolerations=(*constraints.nodes.tolerations, Toleration(key, "Exists"))),
-    )
-
-
-def _uncordon(constraints: PodConstraints, node: Node) -> _Edit:
-    return _tolerating(constraints, "node.kubernetes.io/unschedulable"), f"uncordon {node.name}", 0.5
-
-
-def _tolerate(constraints: PodConstraints, node: Node) -> _Edit | None:
-    taint = constraints.nodes.barring(node.taints)
-    if taint is None or node.draining or taint.key.startswith("node.kubernetes.io/"):
-        return None
-    return _tolerating(constraints, taint.key), f"let it tolerate the taint {taint}", 1
-
-
-def _loosen_selector(constraints: PodConstraints, node: Node) -> _Edit:
-    wanted = constraints.nodes.selector.requirements
-    unmet = Selector(tuple(each for each in wanted if not each.matches(node.labels)))
-    nodes = replace(constraints.nodes, selector=Selector(tuple(each for each in wanted if each.matches(node.labels))))
-    return replace(constraints, nodes=nodes), f"take {unmet} out of its node selector", len(unmet.requirements)
-
-
-def _prefer_nodes(constraints: PodConstraints, node: Node) -> _Edit:
-    words = f"make its node affinity ({constraints.nodes.affinity}) a preference"
-    return replace(constraints, nodes=replace(constraints.nodes, affinity=None)), words, 1
-
-
-_EDITS: dict[Cause, Callable[[PodConstraints, Node], _Edit | None]] = {
-    Cause.CORDONED: _uncordon,
-    Cause.TAINT: _tolerate,
-    Cause.NODE_SELECTOR: _loosen_selector,
-    Cause.NODE_AFFINITY: _prefer_nodes,
-    Cause.HOST_PORT: lambda constraints, _: (replace(constraints, ports=()), "give it another host port", 1),
-    Cause.POD_AFFINITY: lambda constraints, _: (
-        replace(constraints, affinity=()),
-        "make its pod affinity a preference",
-        1,
-    ),
-    Cause.ANTI_AFFINITY: lambda constraints, _: (
-        replace(constraints, anti_affinity=()),
-        "make its anti-affinity a preference",
-        1,
-    ),
-    Cause.SPREAD: lambda constraints, _: (replace(constraints, spread=()), "set its spread to ScheduleAnyway", 1),
-}
-
-
-def new_node_for(pod: Pod) -> str:
-    room = ", ".join(f"{name} {format_amount(name, amount)}" for name, amount in pod.requests.items() if name != "pods")
-    wanted = pod.constraints.nodes
-    labels = [
-        str(each) for each in (wanted.selector if wanted.selector.requirements else None, wanted.affinity) if each
-    ]
-    return (
-        "add a node"
-        + (f" with {room} free" if room else "")
-        + (f" that matches {' and '.join(labels)}" if labels else "")
-    )
+            if remedy.constraints:
+                pod = replace(pod, constraints=remedy.constraints)
+            else:
+                waived.append(refusal)
+            size, words = size + remedy.size, [*words, remedy.words]
+        return (size, name, words) if words else None

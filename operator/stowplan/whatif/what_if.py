@@ -13,17 +13,21 @@ from stowplan.api import ElasticService
 from stowplan.groups import Catalog
 from stowplan.groups.forecast import learning
 from stowplan.groups.forecast.curves import LowerRequest, add_day_curves, with_lower_requests
-from stowplan.groups.prices import PRICE_ANNOTATION, node_price
+from stowplan.groups.prices import PRICE_ANNOTATION, check_prices, node_price
 from stowplan.model.frozen import share
 from stowplan.model.quantity import format_amount
 from stowplan.model.snapshot import Snapshot
 from stowplan.model.words import counted
 from stowplan.plan.plan import Plan
+from stowplan.plan.replay import Replay
+from stowplan.plan.step import Release, Step, nodes_of
+from stowplan.plan.validate import Violation, validate
 from stowplan.planning.settings import PlanSettings, default_seconds
+from stowplan.state.cluster_state import ClusterState
+from stowplan.state.movability import Movability
 from stowplan.whatif import changes
 from stowplan.whatif.instance_types import InstanceType
 from stowplan.whatif.new_nodes import Option, Shop
-from stowplan.whatif.replay import holds
 from stowplan_optimizer import documents
 
 Planner = Callable[[Snapshot, PlanSettings], Plan]
@@ -40,6 +44,13 @@ class WhatIf:
     scaled: Sequence[tuple[str, int]] = ()
     namespace: str | None = None
     instance_types: Sequence[InstanceType] = ()
+
+
+def replayed(snapshot: Snapshot, steps: Sequence[Step], now: float) -> tuple[ClusterState, list[Violation]]:
+    """A saved cluster after these steps, and what they break."""
+    check_prices(snapshot.nodes.values())
+    state = ClusterState(snapshot)
+    return state, validate(Replay(state, Movability(state, now, start_first=True)), steps)
 
 
 def catalog_of(snapshot: Snapshot) -> Catalog:
@@ -126,11 +137,11 @@ class WhatIfCluster:
         offered, start = choice.nodes, choice.layout
         while True:
             found = planner(shop.stocked(snapshot, offered), replace(settings, start=start))
-            targets = {step.target for step in found.steps}
+            targets = {node for step in found.steps for node in nodes_of(step)}
             used = {name: option for name, option in offered.items() if name in targets}
             bought = shop.stocked(snapshot, used)
             # A node that was on offer counted as a domain, and its daemons as neighbours, even if it is not bought.
-            if used == offered or holds(found, bought, now):
+            if used == offered or not replayed(bought, found.steps, now)[1]:
                 break
             offered, start = used, {pod: node for pod, node in start.items() if node in bought.nodes}
         bound = market.lower_bound(found, max(0.2, _BOUND_SHARE * seconds))
@@ -153,7 +164,7 @@ def _with(plan: Plan, title: str, lines: list[str], **details: Any) -> Plan:
 
 
 def _with_new_nodes(plan: Plan, bought: dict[str, Option], shop: Shop) -> Plan:
-    released = {step.source for step in plan.steps if step.action == "release"}
+    released = {step.node for step in plan.steps if isinstance(step, Release)}
     counts = Counter(option for name, option in bought.items() if name not in released)
     lines = [
         f"{count:,} of {each.type.name}{f' in {each.zone}' if each.zone else ''}, at {each.type.price:g} an hour"

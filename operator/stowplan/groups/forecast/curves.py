@@ -11,10 +11,9 @@ from stowplan.api.demand import Demand
 from stowplan.api.service import Component
 from stowplan.groups.definitions import of_service
 from stowplan.model.frozen import share
-from stowplan.model.objects import DayCurves
+from stowplan.model.objects import HOURS, DayCurves
 from stowplan.model.quantity import parse_amount
 from stowplan.model.snapshot import Snapshot
-from stowplan.rules.day_curves import HOURS
 
 
 def declared(demand: Demand) -> tuple[int, ...] | None:

@@ -13,8 +13,8 @@ from stowplan.api.base import epoch
 from stowplan.groups.forecast import schedules
 from stowplan.model.objects import Pod, Record, Resource, Workload
 from stowplan.model.parse import parse_object
+from stowplan.model.quantity import parse_duration
 from stowplan.model.snapshot import Snapshot
-from stowplan.state.movability import parse_duration
 
 EXPECTED_END = "stowplan.dev/expected-end"
 EXPECTED_DURATION = "stowplan.dev/expected-duration"

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from cronsim import CronSim, CronSimError
 
-from stowplan.state.movability import parse_duration
+from stowplan.model.quantity import parse_duration
 
 _NAMED = {
     "@yearly": "0 0 1 1 *",

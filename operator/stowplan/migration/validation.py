@@ -1,0 +1,74 @@
+"""Validates the rest of a plan against the live cluster. It adds to `validate` only what a saved dump cannot have."""
+
+import time
+from collections.abc import Collection
+from functools import cached_property
+
+from msgspec.structs import replace
+
+from stowplan.kube.slices import at_leisure
+from stowplan.migration.actions.bind import PlanReservations
+from stowplan.migration.actions.evict import EvictAction
+from stowplan.migration.progress import PlanProgress
+from stowplan.migration.workloads import live_pod
+from stowplan.plan.replay import Replay
+from stowplan.plan.step import Bind, Release, Step, nodes_of
+from stowplan.plan.validate import StepLinks, validate
+from stowplan.state.cluster_state import ClusterState
+from stowplan.state.movability import Movability
+
+_STEPS_AT_A_TIME = 4
+
+
+class LiveValidator:
+    """Steps under way count as done, and the room reserved for the plan's own binds as free.
+
+    Once the plan is `running`, a pod that has gone merely saves it a step, terminating pods count as gone, and spent
+    budgets are waited for.
+    """
+
+    def __init__(
+        self, state: ClusterState, progress: PlanProgress, actions: Collection[EvictAction], binds: PlanReservations
+    ) -> None:
+        self._state, self._progress, self._actions, self._binds = state, progress, actions, binds
+
+    @cached_property
+    def _links(self) -> StepLinks:
+        return StepLinks(self._state, self._progress.steps)
+
+    async def why_stale(self, *, running: bool) -> str | None:
+        """The cluster may change between two slices, so each step is validated once more as it starts."""
+        positions = [index for index, _ in self._progress.remaining()]
+        size = max(1, len(positions)) if self._links.all_linked else _STEPS_AT_A_TIME
+        async for first in at_leisure(range(0, len(positions), size)):
+            if reason := self.why_invalid(positions[first : first + size], running=running):
+                return reason
+        return None
+
+    def why_invalid(self, positions: Collection[int], *, running: bool) -> str | None:
+        state, progress = self._state, self._progress
+        under_way = {action.record.step for action in self._actions}
+        successors = {action.step.pod: action.successor for action in self._actions}
+        steps: list[Step] = []
+        judged, wanted, is_made = set(), set(positions), self._binds.is_made
+        for index in self._links.around(positions):
+            if index in under_way or not progress.is_remaining(index):
+                continue
+            step = progress.steps[index]
+            if not isinstance(step, Release) and step.pod in successors:
+                steps += [replace(step, pod=pod.key)] if (pod := successors[step.pod]) else []
+            elif not (running and self._is_moot(progress.current(index), is_made)):
+                judged |= {len(steps)} if index in wanted else set()
+                steps.append(progress.current(index))
+        gone = [*self._binds.placeholders, *(pod for action in self._actions if (pod := action.original))]
+        for node in {node for step in steps for node in nodes_of(step)} if running else ():
+            gone += [pod for pod in state.pods_on(node) if pod.terminating]
+        movability = Movability(state, time.time(), start_first=True, count_budgets=not running)
+        with state.without(*gone), Replay(state, movability) as replay:
+            return next((each.text for each in validate(replay, steps, judged)), None)
+
+    def _is_moot(self, step: Step, is_made: bool) -> bool:
+        if isinstance(step, Release):
+            return step.node not in self._state.nodes
+        pod = live_pod(self._state, step.pod)
+        return bool(is_made and pod and self._state.node_of(pod)) if isinstance(step, Bind) else pod is None

@@ -1,0 +1,36 @@
+"""Which workload a pod belongs to, and whether that workload is at rest."""
+
+from collections.abc import Iterable
+
+from stowplan.model.objects import Pod
+from stowplan.model.selectors import selector_of
+from stowplan.model.snapshot import Snapshot
+from stowplan.state.cluster_state import ClusterState
+
+
+def owner_name(pod: Pod) -> str:
+    return f"{pod.owner.kind}/{pod.owner.name}" if pod.owner else ""
+
+
+def workload_id(objects: Snapshot, pod: Pod) -> str:
+    """The same for all pods of one Deployment, whatever their ReplicaSet."""
+    workload = objects.workload_of(pod)
+    return workload.key if workload else f"{pod.namespace}/{owner_name(pod) or pod.name}"
+
+
+def live_pod(state: ClusterState, key: str) -> Pod | None:
+    pod = state.pods.get(key)
+    return None if pod is None or pod.finished or pod.terminating else pod
+
+
+def siblings(state: ClusterState, pod: Pod) -> list[Pod]:
+    """The real pods of its workload, itself among them."""
+    workload, own = state.objects.workload_of(pod), workload_id(state.objects, pod)
+    selected = state.pods_selected(pod.namespace, workload.selector if workload else selector_of(pod.labels))
+    return [each for each in selected if not each.placeholder and workload_id(state.objects, each) == own]
+
+
+def is_settled(pods: Iterable[Pod]) -> bool:
+    """Whether a workload's pods all have nodes and are of one revision, so that a new one can only be a replacement."""
+    live = [pod for pod in pods if not pod.finished and not pod.terminating]
+    return all(pod.node_name for pod in live) and len({pod.owner for pod in live}) <= 1

@@ -1,0 +1,67 @@
+"""A cluster on which steps are being taken, with what they have done so far."""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import Self
+
+from stowplan.groups import PodGroup
+from stowplan.model.objects import Pod
+from stowplan.state.cluster_state import ClusterState
+from stowplan.state.movability import Movability
+
+
+class Replay:
+    """It changes the state. Use it as a context manager to have every pod put back afterwards."""
+
+    def __init__(self, state: ClusterState, movability: Movability) -> None:
+        self.state, self.movability = state, movability
+        self.origins: dict[str, str | None] = {}  # where each pod was before its first step
+        self.released: set[str] = set()
+        self.evicted: set[str] = set()
+        self._group = cache(state.catalog.get)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.undo()
+
+    def undo(self) -> None:
+        for key, node in self.origins.items():
+            self.put(key, node)
+
+    def put(self, key: str, node: str | None) -> None:
+        pod = self.state.pods[key]
+        self.origins.setdefault(key, self.state.unplace(pod))
+        if node is not None:
+            self.state.place(pod, node)
+
+    def origin(self, pod: Pod) -> str | None:
+        return self.origins[pod.key] if pod.key in self.origins else self.state.node_of(pod)
+
+    def group_of(self, pod: Pod) -> PodGroup:
+        return self._group(self.state.catalog.key_of(pod))
+
+    def why_not_there(self, key: str, node: str | None) -> str | None:
+        """Why a step cannot take the pod from this node or, without one, from the queue."""
+        if (pod := self.state.pods.get(key)) is None:
+            return "the cluster has no such pod"
+        if pod.finished or key in self.evicted:
+            return "the pod has ended"
+        found = self.state.node_of(pod)
+        return None if found == node else f"the pod is on {found or 'no node'}"
+
+    def why_not_start(self, key: str) -> Iterator[str]:
+        pod = self.state.pods[key]
+        if pod.terminating:
+            yield "it is terminating"
+        elif hold := (group := self.group_of(pod)).held.get(key):
+            yield hold.message
+        elif not (pod.placeholder or self.state.why_nowhere(pod) or key in group.placeable):
+            yield f"{group.title} does not place it"
+
+    def why_not_arrive(self, key: str, node: str) -> Iterator[str]:
+        if refusal := self.state.why_not(self.state.pods[key], node):
+            yield refusal.text
+        if node in self.released:
+            yield "the node has been released"

@@ -1,0 +1,122 @@
+"""The steps of a plan. Each kind can check itself against a Replay, and apply itself to it."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, ClassVar, get_args
+
+import msgspec
+
+from stowplan.plan.replay import Replay
+from stowplan.state.movability import why_keep
+
+
+class _Step(msgspec.Struct, frozen=True, gc=False, tag_field="action", rename={"source": "from", "target": "to"}):
+    @property
+    def action(self) -> str:
+        return str(self.__struct_config__.tag)
+
+    def to_dict(self) -> dict[str, str]:
+        """The wire form, in plan files and MigrationPlans."""
+        found: dict[str, str] = msgspec.to_builtins(self)
+        return found
+
+    def __str__(self) -> str:
+        fields = self.to_dict().items()
+        return " ".join(f"{name} {value}" if name in ("from", "to") else value for name, value in fields)
+
+
+class Bind(_Step, frozen=True, tag="bind"):
+    """Places a waiting pod."""
+
+    pod: str
+    target: str
+    source: ClassVar[None] = None
+
+    def check(self, replay: Replay) -> Iterator[str]:
+        yield from replay.why_not_start(self.pod)
+        yield from replay.why_not_arrive(self.pod, self.target)
+
+    def apply(self, replay: Replay) -> None:
+        replay.put(self.pod, self.target)
+
+
+class Move(_Step, frozen=True, tag="move"):
+    """Replaces a running pod by one on another node."""
+
+    pod: str
+    source: str
+    target: str
+
+    def check(self, replay: Replay) -> Iterator[str]:
+        if pin := replay.movability.why_stay(replay.state.pods[self.pod]):
+            yield f"it may not move: {pin.text}"
+        refusals = list(replay.why_not_arrive(self.pod, self.target))
+        yield from refusals or (
+            [] if replay.state.nodes[self.target].open else ["the node is cordoned or being drained"]
+        )
+
+    def apply(self, replay: Replay) -> None:
+        replay.put(self.pod, self.target)
+
+
+class Evict(_Step, frozen=True, tag="evict"):
+    """Removes a victim of preemption."""
+
+    pod: str
+    source: str
+    target: ClassVar[None] = None
+
+    def check(self, replay: Replay) -> Iterator[str]:
+        if pin := replay.movability.why_stay(replay.state.pods[self.pod], evicting=True):
+            yield f"it may not be evicted: {pin.text}"
+        if replay.state.catalog.policy.preemption != "Allowed":
+            yield "the PlacementPolicy does not allow preemption"
+
+    def apply(self, replay: Replay) -> None:
+        replay.movability.note_eviction(replay.state.pods[self.pod])
+        replay.evicted.add(self.pod)
+        replay.put(self.pod, None)
+
+
+class Release(_Step, frozen=True, tag="release"):
+    """Gives back an emptied node."""
+
+    node: str
+
+    def check(self, replay: Replay) -> Iterator[str]:
+        if pods := replay.state.workload_pods_on(self.node):
+            yield f"it still holds {min(pod.key for pod in pods)}"
+        if pin := why_keep(replay.state.nodes[self.node]):
+            yield pin.text
+
+    def apply(self, replay: Replay) -> None:
+        replay.released.add(self.node)
+
+
+PodStep = Bind | Move | Evict
+Step = PodStep | Release
+KINDS: dict[str, type[Step]] = {kind.__struct_config__.tag: kind for kind in get_args(Step)}
+_FIELDS = {name for kind in KINDS.values() for name in kind.__struct_encode_fields__}
+
+
+def step_between(pod: str, source: str | None, target: str | None) -> PodStep:
+    if source and target:
+        return Move(pod, source, target)
+    return Evict(pod, source) if source else Bind(pod, target or "")
+
+
+def nodes_of(step: Step) -> list[str]:
+    return [step.node] if isinstance(step, Release) else [node for node in (step.source, step.target) if node]
+
+
+def read_steps(entries: Iterable[Mapping[str, Any]]) -> list[Step]:
+    """From the wire form. Raises ValueError unless each has exactly the fields of its action."""
+    steps = []
+    for position, fields in enumerate(entries):
+        if (kind := KINDS.get(action := str(fields.get("action")))) is None:
+            raise ValueError(f"steps[{position}].action: expected one of {', '.join(KINDS)}")
+        wanted = kind.__struct_encode_fields__
+        given = {name: value for name, value in fields.items() if value and name in _FIELDS}
+        if given.keys() != set(wanted) or not all(isinstance(value, str) for value in given.values()):
+            raise ValueError(f"steps[{position}]: {action} takes {', '.join(wanted)}")
+        steps.append(kind(*(given[name] for name in wanted)))
+    return steps

@@ -1,0 +1,87 @@
+"""The one judge of a plan's steps, for the planner, `stowplan check`, the simulator and the operator."""
+
+from collections.abc import Collection, Container, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+from stowplan.model.indexes import Buckets
+from stowplan.plan.replay import Replay
+from stowplan.plan.step import Bind, Evict, Release, Step, nodes_of
+from stowplan.state.cluster_state import ClusterState
+
+
+@dataclass(frozen=True)
+class Violation:
+    text: str
+    step: int | None = None  # counted from 1; None for what is wrong only once every step is taken
+
+
+def validate(replay: Replay, steps: Sequence[Step], only: Container[int] | None = None) -> list[Violation]:
+    """Take the steps in turn, and return all that they break. Given positions, `only` those steps are judged.
+
+    A step that breaks a rule is still taken if it can be, so that the later ones are judged as they were meant.
+    """
+    found, pods = [], set()
+    for position, step in enumerate(steps):
+        impossible = _why_impossible(replay, step)
+        if only is None or position in only:
+            texts = [impossible] if impossible else step.check(replay)
+            found += [Violation(f"{step}: {text}", position + 1) for text in texts]
+            if not (impossible or isinstance(step, Release)):
+                pods.add(step.pod)
+        if not impossible:
+            step.apply(replay)
+    return found + [Violation(text) for text in (*_partial_gangs(replay, pods), *_stranded(replay, pods))]
+
+
+def _why_impossible(replay: Replay, step: Step) -> str | None:
+    if missing := [name for name in nodes_of(step) if name not in replay.state.nodes]:
+        return f"the cluster has no node {missing[0]}"
+    return None if isinstance(step, Release) else replay.why_not_there(step.pod, step.source)
+
+
+def _partial_gangs(replay: Replay, keys: set[str]) -> Iterator[str]:
+    state = replay.state
+    changed = (state.pods[key] for key in sorted(keys) if key in replay.evicted or replay.origins[key] is None)
+    for group in {(group := replay.group_of(pod)).key: group for pod in changed}.values():
+        bound = sum(state.node_of(pod) is not None for pod in group.required)
+        begun = bound or (not group.started and any(map(state.node_of, group.extras)))
+        if begun and bound < len(group.required):
+            yield f"{group.title} is left in part: {bound} of the {len(group.required)} pods that it needs are bound"
+        needed = {pod.key for pod in group.bound} - {pod.key for pod in group.spare}
+        if needed & replay.evicted and any(state.node_of(state.pods[key]) for key in needed):
+            yield f"{group.title} is left in part by evictions"
+
+
+def _stranded(replay: Replay, keys: set[str]) -> Iterator[str]:
+    culprits = replay.state.stranded((replay.state.pods[key] for key in keys), replay.origin)
+    for key in sorted(culprits & (keys - replay.evicted)):
+        yield f"moving {key} leaves another pod without its affinity, or a spread wider than it may be"
+
+
+class StepLinks:
+    """Which steps bear on which, so that a long plan can be validated a few steps at a time.
+
+    Steps are linked by their nodes, their pod, and the rules' ties. Gangs and budgets link all the steps of a plan that
+    binds or evicts.
+    """
+
+    def __init__(self, state: ClusterState, steps: Sequence[Step]) -> None:
+        self._steps = steps
+        self.all_linked = any(isinstance(step, Bind | Evict) for step in steps)
+        self._links: list[list[Hashable]] = []
+        self._positions: Buckets[Hashable, int] = Buckets()
+        for position, step in enumerate(steps):
+            links: list[Hashable] = [("node", name) for name in nodes_of(step)]
+            if not isinstance(step, Release):
+                links += [step.pod, *(state.ties(state.pods[step.pod]) if step.pod in state.pods else ())]
+            self._links.append(links)
+            for link in links:
+                self._positions.add(link, position)
+
+    def around(self, positions: Iterable[int]) -> Collection[int]:
+        """The steps to take, in order, so that `validate` judges these as it would within the whole plan."""
+        if self.all_linked:
+            return range(len(self._steps))
+        near = {other for each in positions for link in self._links[each] for other in self._positions[link]}
+        pods = {step.pod for other in near if not isinstance(step := self._steps[other], Release)}
+        return sorted(near.union(*(self._positions[pod] for pod in pods)))

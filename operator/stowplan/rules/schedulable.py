@@ -1,0 +1,21 @@
+"""No node takes a pod that has a scheduling gate, or a hard constraint that nobody checks."""
+
+from stowplan.model.objects import Pod
+from stowplan.model.refusals import Refusal
+from stowplan.rules.base import PlacementRule
+
+
+def unmodelled(pod: Pod) -> Refusal | None:
+    if not pod.constraints.unmodelled:
+        return None
+    text = f"it uses {pod.constraints.unmodelled[0]}, which only kube-scheduler can place"
+    return Refusal("unmodelled", text, advice="leave it to kube-scheduler, or bind it through the extender")
+
+
+class SchedulableRule(PlacementRule):
+    def prefilter(self, pod: Pod) -> Refusal | None:
+        if pod.gates:
+            gate = pod.gates[0]
+            advice = f"let whatever set the gate {gate} remove it"
+            return Refusal("scheduling-gate", f"it waits for the scheduling gate {gate}", gate, advice=advice)
+        return None if self.scheduler_checks else unmodelled(pod)
