@@ -153,6 +153,18 @@ spec:
                 maximum: 1000000
                 minimum: 0
                 type: number
+              headroom:
+                description: The room that is left free on the nodes.
+                properties:
+                  maxFill:
+                    default: 100
+                    description: No move or binding fills a node's CPU or memory beyond
+                      this percentage of what it has allocatable.
+                    maximum: 100
+                    minimum: 1
+                    type: number
+                type: object
+                default: {}
               demand:
                 description: How day curves are learned from Prometheus.
                 properties:

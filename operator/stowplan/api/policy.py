@@ -111,6 +111,13 @@ class MigrationPolicy(Model):
         return name
 
 
+class Headroom(Model):
+    """The room that is left free on the nodes."""
+
+    max_fill: float = Field(default=100, ge=1, le=100, strict=True)
+    """No move or binding fills a node's CPU or memory beyond this percentage of what it has allocatable."""
+
+
 class PlacementPolicySpec(Model):
     """The administrator's settings."""
 
@@ -124,6 +131,8 @@ class PlacementPolicySpec(Model):
     """The hourly saving that makes one move worth while."""
     boot_cost: Price = 0.05
     """What starting an empty node costs, in the unit of the prices."""
+    headroom: Headroom = Field(default_factory=Headroom)
+    """The room that is left free on the nodes."""
     demand: DemandPolicy = Field(default_factory=DemandPolicy)
     """How day curves are learned from Prometheus."""
     migration: MigrationPolicy = Field(default_factory=MigrationPolicy)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from stowplan.cli.parameters import PATH
+from stowplan.cli.parameters import PATH, Percent
 
 if TYPE_CHECKING:
     from stowplan.kube.prometheus import Prometheus
@@ -47,6 +47,9 @@ _CLUSTER = [
     click.option("--add", multiple=True, type=PATH, metavar="FILE", help="Suppose these manifests applied."),
     click.option("--scale", multiple=True, callback=_scalings, metavar="WORKLOAD=N", help="Suppose it had N replicas."),
     click.option("--instance-types", type=PATH, metavar="CSV", help="Nodes that could be bought, with prices."),
+    click.option(
+        "--max-fill", type=Percent(1, 100), metavar="PERCENT", help="Fill no node's CPU or memory beyond this."
+    ),
     *_PROMETHEUS,
 ]
 
@@ -80,6 +83,7 @@ class Cluster:
     add: tuple[str, ...]
     scale: list[tuple[str, int]]
     instance_types: str | None
+    max_fill: float | None
     prometheus_url: str | None
     prometheus_token_file: str | None
     prometheus_ca_file: str | None
@@ -98,6 +102,7 @@ class Cluster:
             added=[(path, read_objects([path], self.namespace)) for path in self.add],
             scaled=self.scale,
             namespace=self.namespace,
+            policy={"headroom.maxFill": self.max_fill},
             instance_types=read_instance_types(self.instance_types) if self.instance_types else (),
         )
         scenario = WhatIfCluster(self._read(), what_if)

@@ -17,3 +17,8 @@ class Amount(click.FloatRange):
         if math.isnan(amount):
             self.fail(f"{value!r} is not a number.", param, ctx)
         return amount
+
+
+class Percent(Amount):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        return super().convert(str(value).removesuffix("%"), param, ctx)

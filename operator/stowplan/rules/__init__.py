@@ -4,6 +4,7 @@ from stowplan.rules.anti_collocation import AntiCollocationRule
 from stowplan.rules.base import PlacementRule
 from stowplan.rules.day_curves import DayCurvesRule
 from stowplan.rules.host_ports import HostPortsRule
+from stowplan.rules.max_fill import MaxFillRule
 from stowplan.rules.node_affinity import NodeAffinityRule
 from stowplan.rules.node_status import NodeStatusRule
 from stowplan.rules.pod_affinity import PodAffinityRule
@@ -20,6 +21,7 @@ RULES: tuple[type[PlacementRule], ...] = (
     NodeAffinityRule,
     TaintsRule,
     ResourcesRule,
+    MaxFillRule,
     DayCurvesRule,
     HostPortsRule,
     VolumesRule,

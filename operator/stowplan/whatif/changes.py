@@ -1,13 +1,17 @@
 """A cluster as it would be without some nodes, or with a workload added or scaled. Each change edits a snapshot."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
+from functools import reduce
 from itertools import count, islice
+from typing import Any
 
 from msgspec.structs import replace
 
-from stowplan.model.objects import Claim, Node, Pod, Record, Workload
+from stowplan.api import GROUP, POLICY_NAME
+from stowplan.groups import Catalog
+from stowplan.model.objects import Claim, Node, Pod, Record, Resource, Workload
 from stowplan.model.selectors import NodeSelector, NodeTerm, selector_of
 from stowplan.model.snapshot import Snapshot
 from stowplan.model.words import counted
@@ -27,6 +31,20 @@ def waiting(pod: Pod, name: str | None = None) -> Pod:
     name = name or pod.name
     fresh = {"node_name": None, "phase": "Pending", "ready": False, "started": None, "deleted": None, "scheduled": None}
     return replace(pod, key=f"{pod.namespace}/{name}", name=name, uid="", nominated_node=None, **fresh)
+
+
+def with_policy(snapshot: Snapshot, values: Mapping[str, Any]) -> Snapshot:
+    """A copy whose PlacementPolicy has these values, which are keyed by paths such as `headroom.maxFill`."""
+    if not (values := {path: value for path, value in values.items() if value is not None}):
+        return snapshot
+    key, changed = f"{GROUP}/PlacementPolicy//{POLICY_NAME}", snapshot.copy()
+    old = snapshot.resources.get(key) or Resource(key, GROUP, "PlacementPolicy", {"metadata": {"name": POLICY_NAME}})
+    spec = Catalog.of(Snapshot.of([old])).policy.model_dump(mode="json", exclude_unset=True)
+    for path, value in values.items():
+        *parents, name = path.split(".")
+        reduce(lambda fields, parent: fields.setdefault(parent, {}), parents, spec)[name] = value
+    changed.add(replace(old, raw=old.raw | {"spec": spec}))
+    return changed
 
 
 def remove_nodes(snapshot: Snapshot, patterns: Sequence[str], zones: Sequence[str]) -> Iterator[str]:

@@ -118,4 +118,4 @@ class Remedies:
             else:
                 waived.append(refusal)
             size, words = size + remedy.size, [*words, remedy.words]
-        return (size, name, words) if words else None
+        return (size, name, list(dict.fromkeys(words))) if words else None

@@ -3,8 +3,8 @@
 import math
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import msgspec
@@ -44,6 +44,8 @@ class WhatIf:
     scaled: Sequence[tuple[str, int]] = ()
     namespace: str | None = None
     instance_types: Sequence[InstanceType] = ()
+    policy: Mapping[str, Any] = field(default_factory=dict)
+    """Values that override the PlacementPolicy's, by their paths in its spec. None leaves one as it is."""
 
 
 def replayed(snapshot: Snapshot, steps: Sequence[Step], now: float) -> tuple[ClusterState, list[Violation]]:
@@ -66,6 +68,7 @@ class WhatIfCluster:
     """`today` is the cluster as it is, and `snapshot` as it would be. `summary` says what differs."""
 
     def __init__(self, today: Snapshot, what_if: WhatIf) -> None:
+        today = changes.with_policy(today, what_if.policy)
         self.today = _priced(today, what_if.instance_types) if what_if.instance_types else today
         self.snapshot = snapshot = self.today.copy()
         self.summary: list[str] = []
