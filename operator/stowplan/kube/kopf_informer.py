@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Collection
+from contextlib import suppress
 
 from stowplan.kube.client import NO_REPLY, Api, ApiError, Event, Kind
 from stowplan.kube.informer import Handler, Informer, ObjectName, identify
@@ -10,7 +11,6 @@ from stowplan.kube.slices import in_slices
 
 _FEW_NAMESPACES = 3
 _WAIT_PER_OBJECT = 0.00004  # A quarter of what it takes to list one.
-_POLL = 0.001
 
 
 class KopfInformer(Informer):
@@ -26,6 +26,7 @@ class KopfInformer(Informer):
         """From kopf, in order: events, the query of each request that succeeded, and None for a failure."""
         self._in_list: set[ObjectName] | None = None  # Not None while kopf is listing.
         self._position = 0  # Every change up to this resource version has been handled.
+        self._advanced = asyncio.Event()
         self._synced_at: tuple[int, set[str | None]] = 0, set()
 
     async def run(self) -> None:
@@ -45,6 +46,7 @@ class KopfInformer(Informer):
                 case query if "continue" not in query:
                     self._in_list, self.current = set(), False
             self.heard_at = time.monotonic()
+            self._advanced.set()
 
     async def sync(self, namespaces: Collection[str]) -> None:
         """Returns once the objects that the API server now has in these namespaces are handled. Raises `ApiError`.
@@ -69,9 +71,11 @@ class KopfInformer(Informer):
         self._synced_at = newest, synced | scopes
 
     async def _reaches(self, version: int) -> bool:
-        deadline = time.monotonic() + _WAIT_PER_OBJECT * len(self._versions)
-        while self._position < version and time.monotonic() < deadline:
-            await asyncio.sleep(_POLL)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_WAIT_PER_OBJECT * len(self._versions)):
+                while self._position < version:
+                    self._advanced.clear()
+                    await self._advanced.wait()
         return self._position >= version
 
     def _take(self, event: Event) -> None:

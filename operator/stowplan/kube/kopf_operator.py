@@ -1,4 +1,4 @@
-"""The kopf operator: it lists and watches our custom resources, and its handlers feed their informers.
+"""The kopf operator: it lists and watches our custom resources, and its handlers update their informers.
 
 kopf only reads. Every write goes through `Api`, which refuses it unless this replica holds the Lease.
 """

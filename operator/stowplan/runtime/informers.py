@@ -35,7 +35,7 @@ def _read(kind: Kind, item: msgspec.Raw, earlier: Record | None) -> Record | Non
 
 
 class Informers:
-    """One informer for each kind. kopf feeds those of the ElasticServices and the policy, and raw watches the rest."""
+    """One informer for each kind. ElasticServices and the policy come through kopf, the rest from raw watches."""
 
     def __init__(self, api: Api, credentials: Credentials, cache: SchedulerCache) -> None:
         self._credentials, self._cache = credentials, cache
