@@ -21,7 +21,7 @@ def printable(text: str) -> str:
 
 
 def _as_kubectl_reads(args: list[str]) -> list[str]:
-    """It takes `-o=json`, of which click would make the value `=json`, and its own flags before the command too."""
+    """Accept what kubectl does and click does not: `-o=json`, and flags such as `-n` before the command."""
     words, start = [re.sub("^(-[no])=(?=.)", r"\1", word) for word in args], 0
     while start < len(words) and words[start].startswith(_KUBECTL_FLAGS):
         start += 2 if words[start] in _KUBECTL_FLAGS else 1

@@ -1,4 +1,4 @@
-"""The options that say which cluster a command is about: where to read it, and what to suppose of it."""
+"""The options that say which cluster a command is about: where to read it, and the what-ifs to apply."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from stowplan.cli.garbage import rare_collections
 from stowplan.cli.parameters import PATH, Percent
 
 if TYPE_CHECKING:
@@ -74,6 +75,8 @@ def prometheus_client(url: str | None, token_file: str | None, ca_file: str | No
 
 @dataclass(frozen=True)
 class Cluster:
+    """The values of the shared options, one field for each."""
+
     sources: tuple[str, ...]
     kubeconfig: str | None
     context: str | None
@@ -131,6 +134,7 @@ def cluster_options(command: Command) -> Command:
     """Adds the options, and hands them to the command as one `cluster`."""
 
     @functools.wraps(command)
+    @rare_collections()
     def with_cluster(**arguments: Any) -> None:
         cluster = Cluster(**{each.name: arguments.pop(each.name) for each in fields(Cluster)})
         command(cluster=cluster, **arguments)

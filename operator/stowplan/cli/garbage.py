@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def rare_collections() -> Iterator[None]:
-    """Nearly all that they make lives to the end, so looking for garbage as often as usual only takes time."""
+    """Run the garbage collector less often: nearly every object that such a command creates lives until it exits."""
     before = gc.get_threshold()
     gc.set_threshold(1_000_000, *before[1:])
     try:

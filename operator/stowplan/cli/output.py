@@ -1,6 +1,7 @@
-"""Gives an answer: as text for people, as one document for programs, or in a file."""
+"""Prints a result: as text for people, as one document for programs, or in a file."""
 
 import contextlib
+import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -18,8 +19,6 @@ output_option = click.option(
 
 def show(output: str, document: Mapping[str, Any], lines: Iterable[str]) -> None:
     if output == "json":
-        import json
-
         click.echo(json.dumps(document))
     elif output == "yaml":
         import yaml
@@ -30,7 +29,7 @@ def show(output: str, document: Mapping[str, Any], lines: Iterable[str]) -> None
 
 
 def check_writable(path: Path) -> None:
-    """Refuse before the work begins, without touching a file that is there."""
+    """Fail before any long work if the path cannot be written. An existing file is not touched."""
     with writing(path):
         if path.is_dir() or not path.parent.is_dir():
             raise InputError(f"{path}: {'it is a folder' if path.is_dir() else 'its folder does not exist'}")

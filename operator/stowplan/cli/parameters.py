@@ -1,12 +1,14 @@
 """Types of value that several commands take."""
 
+import contextlib
 import math
+from concurrent.futures import Executor
 from typing import Any
 
 import click
 
 PATH = click.Path(readable=False)
-"""It only has the shell complete file names: what opens the file says in one line what is wrong with it."""
+"""Gives shell completion of file names, and checks nothing: the code that opens the file reports any error."""
 
 
 class Amount(click.FloatRange):
@@ -22,3 +24,10 @@ class Amount(click.FloatRange):
 class Percent(Amount):
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
         return super().convert(str(value).removesuffix("%"), param, ctx)
+
+
+def dask_executor(address: str | None) -> contextlib.AbstractContextManager[Executor | None]:
+    """A connection to the Dask cluster that `--dask` names, if it names one."""
+    from stowplan_optimizer.parts import DaskExecutor
+
+    return contextlib.nullcontext() if address is None else DaskExecutor(address).connect()

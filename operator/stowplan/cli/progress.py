@@ -40,13 +40,14 @@ def status_line(text: Callable[[], str]) -> Iterator[None]:
 @contextlib.contextmanager
 def progress_line() -> Iterator[Callable[[Progress], None]]:
     """A `progress` callback for `solve` that feeds the status line."""
-    latest = Progress(0.0, -math.inf, math.inf, math.inf)
+    status = ["no answer yet"]
 
     def note(progress: Progress) -> None:
-        nonlocal latest
-        latest = progress
+        if math.isfinite(progress.objective):
+            proof = "" if math.isinf(progress.bound) else f"  bound {progress.bound:.8g}  gap {progress.gap:.2%}"
+            status[0] = f"objective {progress.objective:.8g}{proof}"
 
-    with status_line(lambda: _describe(latest)):
+    with status_line(lambda: status[0]):
         yield note
 
 
@@ -60,10 +61,3 @@ def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
     with rich.progress.Progress(console=console, transient=True, disable=not sys.stderr.isatty()) as bar:
         task = bar.add_task(title, total=1)
         yield lambda share: bar.update(task, completed=share)
-
-
-def _describe(progress: Progress) -> str:
-    if math.isinf(progress.objective):
-        return "no answer yet"
-    proof = "" if math.isinf(progress.bound) else f"  bound {progress.bound:.8g}  gap {progress.gap:.2%}"
-    return f"objective {progress.objective:.8g}{proof}"

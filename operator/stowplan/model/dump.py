@@ -1,10 +1,9 @@
 """Reads a saved cluster: files, folders and standard input, in any of the forms that kubectl writes."""
 
-import gc
 import os
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
@@ -16,6 +15,7 @@ from stowplan_optimizer import documents
 from stowplan_optimizer.errors import InputError
 
 _SAVE_COMMAND = "kubectl get nodes,pods,pdb,pv,pvc -A -o json"
+_HOW_TO_SAVE = f"save them with `{_SAVE_COMMAND}`"
 _DOCUMENT_SUFFIXES = (".json", ".yaml", ".yml", ".jsonl", ".ndjson")
 _TEXT_SUFFIXES = ("", ".txt", ".out", ".dump")
 _LOOKS_LIKE_OBJECTS = re.compile(rb'\s*(?:---\s+)?[\[{\s]*"?(?:apiVersion|kind|items)"?\s*:')
@@ -39,7 +39,7 @@ _items = msgspec.json.Decoder(list[msgspec.Raw] | None).decode
 
 
 class _ForeignError(InputError):
-    """A document is not a Kubernetes object. In a folder, that only rules out its file."""
+    """A document is not a Kubernetes object. In a folder, such a file is skipped with a note."""
 
 
 def read_dump(paths: Iterable[str | Path]) -> Snapshot:
@@ -59,31 +59,20 @@ def read_objects(paths: Iterable[str | Path], namespace: str | None = None) -> S
     Those that name no namespace go into `namespace`, as with `kubectl apply -n`.
     """
     reader = _Reader(namespace)
-    with _without_collector():
-        for path in paths:
-            if str(path) != "-" and os.path.isdir(path):  # noqa: PTH112 - Path.is_dir raises on a name that is too long
-                reader.read_folder(Path(path))
-            else:
-                with documents.naming(path):
-                    reader.read(path, documents.read_utf8(path))
+    for path in paths:
+        if str(path) != "-" and os.path.isdir(path):  # noqa: PTH112 - Path.is_dir raises on a name that is too long
+            reader.read_folder(Path(path))
+        else:
+            with documents.naming(path):
+                reader.read(path)
     snapshot = reader.snapshot
     snapshot.pods |= {key: snapshot.with_priority(pod) for key, pod in snapshot.pods.items() if pod.priority_class}
     return snapshot
 
 
-@contextmanager
-def _without_collector() -> Iterator[None]:
-    """Reading makes no cycles, and looking for them would take a third of the time."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
-
-
 class _Reader:
+    """Collects the objects of many files in one snapshot, with notes on what may be missing."""
+
     def __init__(self, namespace: str | None) -> None:
         self.snapshot = Snapshot()
         self._namespace = namespace
@@ -96,15 +85,16 @@ class _Reader:
                 continue
             with documents.naming(path):
                 try:
-                    self.read(path, documents.read_utf8(path))
+                    self.read(path)
                 except _ForeignError:
                     skipped.append(path)
         if skipped:
             others = f" and {len(skipped) - 1} more" if len(skipped) > 1 else ""
             self._note(f"Skipped {skipped[0]}{others}: not Kubernetes objects.")
 
-    def read(self, path: str | Path, data: bytes) -> None:
+    def read(self, path: str | Path) -> None:
         self._source = "standard input" if str(path) == "-" else str(path)
+        data = documents.read_utf8(path)
         if _LOGS_START in data:
             data, cut_short = _without_logs(data)
             if cut_short:
@@ -130,9 +120,7 @@ class _Reader:
                 return self._visit_list(found, place)
         except (msgspec.DecodeError, RecursionError) as error:
             if "items" not in place and b'"spec"' not in bytes(text):
-                raise _ForeignError(
-                    f"is not Kubernetes objects in JSON or YAML; save them with `{_SAVE_COMMAND}`"
-                ) from None
+                raise _ForeignError(f"is not Kubernetes objects in JSON or YAML; {_HOW_TO_SAVE}") from None
             raise InputError(f"{place}: {explain(error)}".lstrip(": ")) from None
         if kind in (None, "Status", "Table"):
             raise _not_an_object(text, kind, place)
@@ -189,12 +177,10 @@ def _version(record: objects.Record) -> int:
 
 def _not_an_object(text: msgspec.Raw, kind: str | None, place: str) -> InputError:
     if kind == "Status":
-        message = re.search(rb'"message"\s*:\s*"((?:[^"\\]|\\.){0,200})', bytes(text))
-        return InputError(
-            f"holds an error from the API server: {message[1].decode(errors='replace') if message else ''}"
-        )
+        message = re.search(r'"message"\s*:\s*"((?:[^"\\]|\\.){0,200})', bytes(text).decode())
+        return InputError(f"holds an error from the API server: {message[1] if message else ''}")
     if kind == "Table":
-        return InputError(f"holds a table, not objects; save them with `{_SAVE_COMMAND}`")
+        return InputError(f"holds a table, not objects; {_HOW_TO_SAVE}")
     # Something with a spec may be a pod, and a pod that is skipped makes its node look emptier than it is.
     error = InputError if "items" in place or re.search(rb'"spec"\s*:', bytes(text)) else _ForeignError
     return error(f"{place}.kind: is missing, so this is not a Kubernetes object".lstrip("."))
@@ -251,6 +237,7 @@ def _without_chatter(data: bytes) -> bytes:
 
 
 def _gaps(snapshot: Snapshot) -> Iterator[str]:
+    """Notes on what the dump seems to lack."""
     if not snapshot.pods:
         yield "The dump holds no pods, so every node looks empty."
     lost = [pod for pod in snapshot.pods.values() if pod.node_name not in snapshot.nodes and pod.node_name]

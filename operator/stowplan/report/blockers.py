@@ -1,8 +1,7 @@
 """What stands in the way of further savings, and the money that each such thing costs."""
 
-from collections import defaultdict
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections import Counter, defaultdict
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,23 +20,15 @@ class _Cause(NamedTuple):
     remedy: str
 
 
-@dataclass(frozen=True)
-class Blocker:
-    who: str
-    why: str
-    remedy: str
-    price: float  # an hour; a node with several blockers is shared equally between them
-    nodes: list[str]
-    alone: int  # of the nodes, how many have no other blocker
+def blockers(context: PlanningContext, moves_left: int | None) -> list[dict[str, Any]]:
+    """Empty more nodes of the planned cluster, ignoring every rule but capacity, and list the rules that this breaks.
 
-
-def blockers(context: PlanningContext, moves_left: int | None) -> list[Blocker]:
-    """Drain the planned cluster further, past every rule but room, and charge each node to the rules it broke.
-
-    The drains build on each other, so no room is counted twice. They are greedy, so a new plan may find more.
+    Each has the hourly `price` of the nodes it keeps, shared equally with their other blockers, and the number of nodes
+    that it keeps `alone`. Nodes are emptied greedily, one after another, so no free capacity is counted twice.
     """
     trial = context.trial
-    held: dict[_Cause, list[tuple[str, float, int]]] = defaultdict(list)
+    held: dict[_Cause, dict[str, float]] = defaultdict(dict)
+    alone: Counter[_Cause] = Counter()
     taken: list[PodStep] = []
     grown: set[str | None] = set()
     emptiness = (trial.free / np.maximum(trial.room, 1)).min(axis=0, initial=1, where=trial.room > 0)
@@ -45,27 +36,23 @@ def blockers(context: PlanningContext, moves_left: int | None) -> list[Blocker]:
         node = trial.nodes[position]
         if not trial.state.pod_count(node) or not trial.prices[node] or node in grown:
             continue
-        steps, causes, saving = _drain(context, node)
+        steps, causes, saving = _empty(context, node)
         taken += steps
         grown.update(step.target for step in steps)
         if steps and not causes:
             causes = [_price_of_moving(saving, len(steps), context.move_cost, moves_left)]
         for cause in causes:
-            held[cause].append((node, saving, len(causes)))
+            held[cause][node] = saving / len(causes)
+            alone[cause] += len(causes) == 1
     trial.undo(taken)
-    found = (
-        Blocker(
-            *cause,
-            price=sum(saving / sharers for _, saving, sharers in nodes),
-            nodes=[node for node, _, _ in nodes],
-            alone=sum(sharers == 1 for _, _, sharers in nodes),
-        )
-        for cause, nodes in held.items()
-    )
-    return sorted(found, key=lambda blocker: -blocker.price)
+    found = [
+        cause._asdict() | {"price": sum(shares.values()), "nodes": list(shares), "alone": alone[cause]}
+        for cause, shares in held.items()
+    ]
+    return sorted(found, key=lambda blocker: -blocker["price"])
 
 
-def _drain(context: PlanningContext, node: str) -> tuple[list[PodStep], list[_Cause], float]:
+def _empty(context: PlanningContext, node: str) -> tuple[list[PodStep], list[_Cause], float]:
     """Empty a node into those in use, or into cheaper ones, and say what that saves. Without room, nothing changes."""
     trial = context.trial
     others = trial.open.copy()

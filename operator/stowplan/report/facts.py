@@ -1,6 +1,5 @@
 """Everything that the page shows, found by taking the plan's steps on the cluster."""
 
-from dataclasses import asdict
 from typing import Any
 
 from stowplan.model.snapshot import Snapshot
@@ -28,13 +27,13 @@ def gather(snapshot: Snapshot, plan: Plan, settings: PlanSettings, now: float) -
             for name, first, last in zip(trial.nodes, before, after, strict=True)
         ],
         "costByMoves": costs,
-        "blockers": [asdict(blocker) for blocker in blockers(context, moves_left)],
+        "blockers": blockers(context, moves_left),
         "curves": _day_curves(context),
     }
 
 
 def _loads(trial: TrialState) -> list[dict[str, int]]:
-    """For each node, the pods that make it paid, and the percentages of its CPU and memory that are requested."""
+    """For each node, how many pods other than daemons it runs, and its requested CPU and memory in percent."""
 
     def percent(node: str, resource: str) -> int:
         room = trial.state.nodes[node].allocatable.get(resource, 0)

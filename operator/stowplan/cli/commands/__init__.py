@@ -1,1 +1,1 @@
-"""One module for each command. They import only click at the top, so that help is quick."""
+"""One module for each command. Heavy imports are inside the functions, so that help is quick."""

@@ -1,5 +1,8 @@
 """`stowplan check`."""
 
+import dataclasses
+import time
+
 import click
 
 from stowplan.cli import NO_ANSWER
@@ -20,9 +23,6 @@ def command(plan: str, cluster: Cluster, output: str) -> None:
     PLAN is what `stowplan plan -o json` printed, or a MigrationPlan. Give the same what-ifs that it was made with. With
     no dump, the current cluster is read. The exit status is 3 if the plan does not hold.
     """
-    import dataclasses
-    import time
-
     from stowplan.model.words import counted
     from stowplan.whatif import checking
     from stowplan_optimizer import documents
@@ -30,13 +30,12 @@ def command(plan: str, cluster: Cluster, output: str) -> None:
     document, now = documents.load_document(plan), time.time()
     with documents.naming(plan):
         saved = checking.parse_plan(document)
-    verdict = checking.check(saved, cluster.scenario(now), now)
-    problems, cost = verdict.problems, {"before": verdict.cost_before, "after": verdict.cost_after}
+    result = checking.check(saved, cluster.scenario(now), now)
+    problems, cost = result.problems, {"before": result.cost_before, "after": result.cost_after}
     if problems:
         lines = [f"The plan does not hold: {counted(len(problems), 'problem')}."]
-        lines += [
-            f"  step {each.step}, {each.text}" if each.step else f"  {each.text}" for each in problems[:_MOST_SHOWN]
-        ]
+        for each in problems[:_MOST_SHOWN]:
+            lines.append(f"  step {each.step}, {each.text}" if each.step else f"  {each.text}")
         if more := problems[_MOST_SHOWN:]:
             lines.append(f"  ... and {len(more):,} more (-o json lists them)")
     else:

@@ -1,5 +1,8 @@
 """`stowplan explain`."""
 
+import dataclasses
+import time
+
 import click
 
 from stowplan.cli.cluster_options import Cluster, cluster_options
@@ -16,9 +19,6 @@ def command(kind: str, name: str, cluster: Cluster, output: str) -> None:
 
     NAME may be NAMESPACE/NAME. With no file, the current cluster is read.
     """
-    import dataclasses
-    import time
-
     from stowplan.planning.context import PlanningContext
     from stowplan.planning.settings import PlanSettings
     from stowplan.whatif.explaining import Explainer

@@ -1,6 +1,5 @@
 """`stowplan generate`: each paper's random instances, as problem files."""
 
-from collections.abc import Callable
 from typing import Any
 
 import click
@@ -23,19 +22,15 @@ def _count(name: str, default: int | None, meaning: str, most: int = _MOST) -> c
     return _option(name, click.IntRange(1, most), default, meaning)
 
 
-def _printer(name: str) -> Callable[..., None]:
+def _add(name: str, summary: str, *options: click.Option) -> None:
     def print_problem(output: str, **arguments: Any) -> None:
         from stowplan_optimizer import formats, generators
 
         click.echo(formats.problem_text(getattr(generators, name)(**arguments), output), nl=False)
 
-    return print_problem
-
-
-def _add(name: str, summary: str, *options: click.Option) -> None:
     seed = _option("--seed", click.IntRange(0), 0, "The same seed gives the same problem.")
     output = click.Option(["-o", "--output"], type=click.Choice(["json", "yaml"]), default="json", show_default=True)
-    command.add_command(click.Command(name, callback=_printer(name), params=[*options, seed, output], help=summary))
+    command.add_command(click.Command(name, callback=print_problem, params=[*options, seed, output], help=summary))
 
 
 _add(

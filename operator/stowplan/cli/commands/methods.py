@@ -1,7 +1,6 @@
 """`stowplan methods`: what `stowplan solve --method` can run."""
 
 import textwrap
-from collections.abc import Iterator
 from itertools import groupby
 
 import click
@@ -14,29 +13,20 @@ from stowplan.cli.output import output_option, show
 def command(output: str) -> None:
     """List the methods of `stowplan solve`, with what each can solve."""
     from stowplan_optimizer.methods import METHODS
-    from stowplan_optimizer.methods.features import Feature
+    from stowplan_optimizer.methods.features import Feature, in_words
 
     listed = [
         {
-            "name": method.name,
-            "paper": method.paper,
-            "summary": method.summary,
-            "takes": [feature.value for feature in Feature if feature in method.takes],
+            "name": each.name,
+            "paper": each.paper,
+            "summary": each.summary,
+            "takes": [feature.value for feature in Feature if feature in each.takes],
         }
-        for method in METHODS.values()
+        for each in METHODS.values()
     ]
-    show(output, {"methods": listed}, _lines())
-
-
-def _lines() -> Iterator[str]:
-    from stowplan_optimizer.methods import METHODS
-    from stowplan_optimizer.methods.features import Feature, in_words
-
-    width = max(map(len, METHODS))
+    lines, width = [], max(map(len, METHODS))
     for (paper, takes), methods in groupby(METHODS.values(), lambda method: (method.paper, method.takes)):
         solves = f"bin packing, also with {in_words(takes)}" if takes else "bin packing"
         heading = f"For {'any problem' if takes == frozenset(Feature) else solves}{f' ({paper})' if paper else ''}"
-        yield from textwrap.wrap(heading, 100)
-        yield from (f"  {method.name:{width}}  {method.summary}" for method in methods)
-        yield ""
-    yield "Bin packing: one resource, equal hosts, and every service required."
+        lines += [*textwrap.wrap(heading, 100), *(f"  {each.name:{width}}  {each.summary}" for each in methods), ""]
+    show(output, {"methods": listed}, [*lines, "Bin packing: one resource, equal hosts, and every service required."])

@@ -1,28 +1,16 @@
 """`stowplan plan`: where a cluster's waiting pods go, and which nodes can be given back."""
 
-from __future__ import annotations
-
-import contextlib
 import functools
-from collections.abc import Iterator
+import threading
+import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from stowplan.cli.cluster_options import Cluster, cluster_options
-from stowplan.cli.garbage import rare_collections
 from stowplan.cli.output import check_writable, output_option, show, writing
-from stowplan.cli.parameters import PATH, Amount
-
-if TYPE_CHECKING:
-    import threading
-    from concurrent.futures import Executor
-
-    from stowplan.plan.plan import Plan
-    from stowplan.planning.settings import PlanSettings
-    from stowplan.whatif.what_if import WhatIfCluster
-
+from stowplan.cli.parameters import PATH, Amount, dask_executor
 
 _COUNT = click.IntRange(0, 2**31 - 1)
 
@@ -62,20 +50,27 @@ def command(
     Save a cluster with `kubectl get nodes,pods,pdb,pv,pvc -A -o json`, or give no file to read the current one.
     Ctrl-C ends the search and prints the best plan so far.
     """
-    import time
-
+    from stowplan.cli.progress import status_line
     from stowplan.plan import text
+    from stowplan.planning.cycle import plan
+    from stowplan.planning.effort import PlanningProgress
     from stowplan.planning.settings import PlanSettings
+    from stowplan_optimizer import interrupts, jit
 
     if report is not None:
         check_writable(Path(report))
-    with rare_collections(), _executor(dask) as executor:
-        settings = PlanSettings(
-            executor=executor, **{name: value for name, value in choices.items() if value is not None}
-        )
-        now = time.time()
+    status, stop = ["starting"], threading.Event()
+
+    def note(progress: PlanningProgress) -> None:
+        status[0] = progress.activity + ("" if progress.cost is None else f": {progress.cost:,.2f} with the moves")
+
+    with dask_executor(dask) as executor:
+        given = {name: value for name, value in choices.items() if value is not None}
+        settings, now = PlanSettings(executor=executor, **given), time.time()
         scenario = cluster.scenario(now)
-        found = _plan(scenario, settings, now)
+        with interrupts.on_first_interrupt(stop.set), status_line(lambda: status[0]):
+            planner = functools.partial(plan, now=now, clock=jit.clock, stop=stop, progress=note)
+            found = scenario.plan(planner, settings, now, stop)
     show(output, found.to_dict(), text.lines(found, everything=everything))
     if report is not None:
         from stowplan.report import render
@@ -83,38 +78,3 @@ def command(
         page = render(scenario.snapshot, found, settings, now)
         with writing(path := Path(report)):
             path.write_text(page, encoding="utf-8")
-
-
-def _executor(dask: str | None) -> contextlib.AbstractContextManager[Executor | None]:
-    if dask is None:
-        return contextlib.nullcontext()
-    from stowplan_optimizer.parts import DaskExecutor
-
-    return DaskExecutor(dask).connect()
-
-
-def _plan(scenario: WhatIfCluster, settings: PlanSettings, now: float) -> Plan:
-    from stowplan.cli.progress import status_line
-    from stowplan.planning.cycle import plan
-    from stowplan.planning.effort import PlanningProgress
-    from stowplan_optimizer import jit
-
-    latest = ["starting"]
-
-    def note(progress: PlanningProgress) -> None:
-        latest[0] = progress.activity + ("" if progress.cost is None else f": {progress.cost:,.2f} with the moves")
-
-    with _interruptible() as stop, status_line(lambda: latest[0]):
-        planner = functools.partial(plan, now=now, clock=jit.clock, stop=stop, progress=note)
-        return scenario.plan(planner, settings, now, stop)
-
-
-@contextlib.contextmanager
-def _interruptible() -> Iterator[threading.Event]:
-    import threading
-
-    from stowplan_optimizer.interrupts import on_first_interrupt
-
-    stop = threading.Event()
-    with on_first_interrupt(stop.set):
-        yield stop

@@ -1,6 +1,8 @@
 """`stowplan run`."""
 
-from concurrent.futures import Executor
+import gc
+import socket
+import sys
 from typing import Any
 
 import click
@@ -19,12 +21,6 @@ class _HostAndPort(click.ParamType):  # type: ignore[type-arg]
         return host.strip("[]") or "0.0.0.0", int(port)
 
 
-def _dask(address: str) -> Executor:
-    from stowplan_optimizer.parts import DaskExecutor
-
-    return DaskExecutor(address)
-
-
 @click.command(context_settings={"show_default": True})
 @click.option("--kubeconfig", type=PATH, metavar="FILE", help="By default kubectl's, or in a pod its service account.")
 @click.option("--context", metavar="NAME", help="The kubeconfig's context.")
@@ -40,58 +36,39 @@ def _dask(address: str) -> Executor:
 @click.option("--advertise-host", metavar="HOST", help="Where other replicas reach the metrics address.")
 @click.option("--lease-name", default="stowplan", metavar="NAME", help="The Lease that elects the leader.")
 @click.option(
-    "--lease-seconds",
-    type=click.IntRange(3, 3600),
-    default=15,
-    help="How long a standby waits for a silent leader.",
+    "--lease-seconds", type=click.IntRange(3, 3600), default=15, help="How long a standby waits for a silent leader."
 )
 @click.option(
     "--partial-set-seconds",
     type=click.IntRange(1),
     default=30,
-    help="How long the part of a set whose binding broke off may wait for the rest, before it is evicted.",
+    help="How long a partly bound gang may wait for the rest, before it is evicted.",
 )
 @prometheus_options
 @click.option("--dask", metavar="ADDRESS", help="Solve the parts of a large full optimisation on this Dask cluster.")
 @click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info")
 @click.option("--log-format", type=click.Choice(["json", "text"]), default="json")
-def command(
-    kubeconfig: str | None,
-    context: str | None,
-    extender_address: tuple[str, int],
-    metrics_address: tuple[str, int],
-    advertise_host: str | None,
-    prometheus_url: str | None,
-    prometheus_token_file: str | None,
-    prometheus_ca_file: str | None,
-    dask: str | None,
-    log_level: str,
-    log_format: str,
-    **options: Any,
-) -> None:
+def command(metrics_address: tuple[str, int], advertise_host: str | None, dask: str | None, **options: Any) -> None:
     """Place a live cluster's pods, until stopped."""
-    import gc
-    import socket
-    import sys
-
     import uvloop
 
     from stowplan.kube.credentials import load_credentials
     from stowplan.runtime import logs
     from stowplan.runtime.process import operate
     from stowplan.runtime.settings import Address, RunSettings
+    from stowplan_optimizer.parts import DaskExecutor
 
-    credentials = load_credentials(kubeconfig, context)
+    credentials = load_credentials(options.pop("kubeconfig"), options.pop("context"))
+    logs.configure(options.pop("log_level"), options.pop("log_format"))
     host, port = metrics_address
     settings = RunSettings(
-        extender_address=Address(*extender_address),
+        extender_address=Address(*options.pop("extender_address")),
         metrics_address=Address(host, port),
         peer_address=Address(advertise_host or (socket.gethostname() if host in ("0.0.0.0", "::") else host), port),
-        prometheus=prometheus_client(prometheus_url, prometheus_token_file, prometheus_ca_file),
-        executor=_dask(dask) if dask else None,
+        prometheus=prometheus_client(*(options.pop(f"prometheus_{name}") for name in ("url", "token_file", "ca_file"))),
+        executor=DaskExecutor(dask) if dask else None,
         **options,
     )
-    logs.configure(log_level, log_format)
     sys.setswitchinterval(0.0005)  # The event loop shares the interpreter with kopf's thread, and must not wait long.
     gc.set_threshold(2_000, 20, 100)  # Most objects here are replaced, and never become garbage in a cycle.
     uvloop.run(operate(settings, credentials))

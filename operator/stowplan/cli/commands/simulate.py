@@ -1,5 +1,6 @@
 """`stowplan simulate`: the operator's cycle beside models of the default scheduler, on a simulated clock."""
 
+import importlib.util
 from pathlib import Path
 
 import click
@@ -46,9 +47,7 @@ def command(
 
 
 def _check_plot(path: Path) -> None:
-    """A simulation may take minutes, so find out first."""
-    import importlib.util
-
+    """A simulation may take minutes, so fail first if the plot cannot be drawn."""
     if path.suffix.lower() not in _PICTURES:
         raise InputError(f"{path}: expected a name that ends in one of {', '.join(_PICTURES)}")
     if importlib.util.find_spec("matplotlib") is None:

@@ -1,17 +1,12 @@
 """`stowplan solve`: the optimizer on a problem file."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from stowplan.cli.garbage import rare_collections
 from stowplan.cli.output import output_option, show
-from stowplan.cli.parameters import PATH
-
-if TYPE_CHECKING:
-    from stowplan_optimizer import Problem, Solution
+from stowplan.cli.parameters import PATH, dask_executor
 
 _ITEMS_SHOWN = 20
 _HOSTS_SHOWN = 6
@@ -32,22 +27,15 @@ def command(file: str, output: str, dask: str | None, **settings: Any) -> None:
     FILE is YAML or JSON, a BPPLIB, .vbp or temporal instance, or - for standard input. Ctrl-C ends the search and
     prints the best answer so far.
     """
-    import contextlib
-
     from stowplan.cli.progress import progress_line
-    from stowplan_optimizer import formats, methods, parts
+    from stowplan_optimizer import formats, methods
     from stowplan_optimizer.solver import solve
 
     methods.find(settings["method"])  # Reading a large file takes a while, so a misspelt name is reported first.
     with rare_collections():
         problem = formats.read_problem(file)
-    cluster = contextlib.nullcontext() if dask is None else parts.DaskExecutor(dask).connect()
-    with cluster as executor, progress_line() as progress:
+    with dask_executor(dask) as executor, progress_line() as progress:
         solution = solve(problem, progress=progress, executor=executor, **settings)
-    show(output, solution.to_dict(), _summary(problem, solution))
-
-
-def _summary(problem: Problem, solution: Solution) -> list[str]:
     assignment = solution.assignment
     services = len({key.partition("/")[0] for key in assignment})
     hosts = len({host for placed in assignment.values() for host in placed})
@@ -61,4 +49,4 @@ def _summary(problem: Problem, solution: Solution) -> list[str]:
         lines.append(f"  {key}: {', '.join(placed[:_HOSTS_SHOWN])}{more}")
     if len(assignment) > _ITEMS_SHOWN:
         lines.append(f"  ... and {len(assignment) - _ITEMS_SHOWN:,} more items; -o json lists them all")
-    return lines
+    show(output, solution.to_dict(), lines)
