@@ -21,7 +21,7 @@ def script_for(trace, end_error, days, drain_below, boot_cost, seed):
     events = script.events
     if end_error is None:
         events = [dataclasses.replace(each, expected=None) for each in events]
-    pace = dataclasses.replace(script.pace, drain_below=drain_below)
+    pace = script.pace.model_copy(update={"drain_below": drain_below})
     policy = script.policy.model_copy(update={"boot_cost": boot_cost})
     return dataclasses.replace(
         script, events=events, pace=pace, policy=policy, duration=min(script.duration, days * 86_400)
@@ -80,7 +80,7 @@ def main(data, days, drain_below, boot_cost, seed, without_ends, write):
         hours, boots = (
             against(result, baselines, each) if "Stowplan" in title else "" for each in ("node_hours", "boots")
         )
-        show = {name: measure(result) for name, measure in text.MEASURES.items()}
+        show = {name: form(getattr(result, field)) for name, (field, form) in text.MEASURES.items()}
         rows.append(
             [title, show["Node hours"], hours, show["Boots"], boots, show["Moves"], show["Mean wait"], f"{seconds:.0f}"]
         )

@@ -1,4 +1,4 @@
-"""Approves a plan on a person's behalf."""
+"""`stowplan approve`: sets `spec.approved` on a MigrationPlan."""
 
 from http import HTTPStatus
 
@@ -36,7 +36,6 @@ def _choose(plans: list[MigrationPlan], name: str | None) -> MigrationPlan:
     if plan is None:
         raise InputError(f"there is no MigrationPlan {name}; {choices}")
     if plan.status.phase not in _OPEN:
-        raise InputError(
-            f"MigrationPlan {plan.key} has ended as {plan.status.phase} ({plan.status.message}); {choices}"
-        )
+        ended = f"has ended as {plan.status.phase} ({plan.status.message})"
+        raise InputError(f"MigrationPlan {plan.key} {ended}; {choices}")
     return plan

@@ -40,11 +40,9 @@ _receiver = shipping.Receiver()
 class SearchRequest:
     scheduler_name: str
     now: float
-    waiting: frozenset[str] = frozenset()
-    """The keys of the pods to make room for. With none, the search is for savings."""
+    waiting: frozenset[str] = frozenset()  # the keys of the pods to make room for; none in a search for savings
     backed_off: frozenset[str] = frozenset()
-    iterations: int | None = None
-    """Limits each search in place of the clock, so that it repeats exactly."""
+    iterations: int | None = None  # limits each search in place of the clock, so that it repeats exactly
     executor: Executor | None = None
 
 
@@ -136,7 +134,7 @@ def _for_room(plan: Plan, waiting: frozenset[str]) -> list[Step]:
 
 
 def _for_savings(plan: Plan, snapshot: Snapshot, catalog: Catalog, now: float) -> list[Step]:
-    """All the steps or, if they are too many, the start that gains most. The next plan goes on from there."""
+    """All the steps or, if they are too many, the prefix that gains most. The next plan goes on from there."""
     steps, policy = [step for step in plan.steps if not isinstance(step, Bind)], catalog.policy
     gain = plan.cost_before - plan.outlook.cost - plan.outlook.moves * plan.move_cost
     if policy.migration.mode == "Disabled" or gain <= plan.cost_before * policy.migration.margin / 100 + 1e-9:
@@ -151,12 +149,12 @@ def _for_savings(plan: Plan, snapshot: Snapshot, catalog: Catalog, now: float) -
     return list(steps)
 
 
-def _longest_valid(starts: Sequence[Sequence[Step]], snapshot: Snapshot, catalog: Catalog, now: float) -> list[Step]:
+def _longest_valid(prefixes: Sequence[Sequence[Step]], snapshot: Snapshot, catalog: Catalog, now: float) -> list[Step]:
     """Cutting a plan short may part a pod from one that a later step would have brought to it."""
     if not any(pod.constraints.affinity or pod.constraints.spread for pod in snapshot.pods.values()):
-        return list(starts[0])
+        return list(prefixes[0])
     state = ClusterState(snapshot, catalog)
-    for steps in starts:
+    for steps in prefixes:
         with Replay(state, Movability(state, now, start_first=True)) as replay:
             if not validate(replay, steps):
                 return list(steps)

@@ -1,4 +1,4 @@
-"""When to look for a plan: at the policy's interval for savings, and sooner while a set lacks room."""
+"""When to look for a plan: at the policy's interval for savings, and sooner while a gang lacks room."""
 
 import logging
 import time
@@ -16,7 +16,7 @@ from stowplan.migration.store import Store
 
 log = logging.getLogger(__name__)
 
-_ROUND = 0.25
+_POLL = 0.25
 # Lets the watches show what a plan's end changed, and lets pods that are about to end do so.
 _SETTLING = 1.0
 # Well above the planner's own time limit, and a first compilation.
@@ -27,6 +27,8 @@ _BACKLOG = 100
 
 
 class Search:
+    """Runs the planner in the solver's process when a search is due, and creates the MigrationPlans it finds."""
+
     def __init__(self, operator: Operator, store: Store, metrics: MigrationMetrics) -> None:
         self._operator, self._store, self._metrics = operator, store, metrics
         self._sender = shipping.Sender(operator.state)
@@ -41,7 +43,7 @@ class Search:
         policy, now = self._operator.catalog.policy, time.time()
         self._reschedule(policy, now)
         if not self._operator.is_current() or len(self._operator.cache.assumed_pods) > _BACKLOG:
-            return _ROUND
+            return _POLL
         interval, plans = seconds(policy.migration.interval), self._store.open.values()
         waiting = self._waiting(now) if policy.migration.mode != "Disabled" or policy.preemption == "Allowed" else None
         if waiting and now >= self._room_at and not any(each.at_work or each.actions for each in plans):
@@ -55,7 +57,7 @@ class Search:
                 self._savings_at = time.time() + interval
             else:
                 self._savings_at = now + 2 * _SETTLING
-        return _ROUND
+        return _POLL
 
     def _reschedule(self, policy: PlacementPolicySpec, now: float) -> None:
         """A new policy, or a plan that has gone stale, is worth a look before the interval is over."""
@@ -69,15 +71,13 @@ class Search:
         self._policy, self._open_plans = policy, set(self._store.open)
 
     def _waiting(self, now: float) -> frozenset[str]:
-        """The keys of the pods whose sets lack room, unless plans provide for them all."""
-        constraints = {
-            each.key: [pod.key for pod in each.required] for each in self._operator.unplaced() if each.required
-        }
-        if constraints.keys() - self._unplaced:
+        """The keys of the pods whose gangs lack room, unless plans provide for them all."""
+        gangs = {each.key: [pod.key for pod in each.required] for each in self._operator.unplaced() if each.required}
+        if gangs.keys() - self._unplaced:
             self._room_pause = _SETTLING
             self._room_at = min(self._room_at, now + _SETTLING) if self._unplaced else now + _SETTLING
-        self._unplaced = set(constraints)
-        waiting = frozenset(pod for pods in constraints.values() for pod in pods)
+        self._unplaced = set(gangs)
+        waiting = frozenset(pod for pods in gangs.values() for pod in pods)
         return frozenset() if waiting <= self._provided_for() else waiting
 
     def _provided_for(self) -> set[str]:
@@ -104,7 +104,7 @@ class Search:
             return
         steps, cost = resource["spec"]["steps"], Cost.model_validate(resource["spec"]["cost"])
         if self._makes_more_room(steps) if waiting else self._saves_more(cost):
-            rivals = [each for each in self._on_offer() if bool(each.binds.targets) == bool(waiting)]
+            rivals = [each for each in self._proposals() if bool(each.binds.targets) == bool(waiting)]
             await self._store.create(resource)
             log.info("A plan is proposed", extra={"steps": len(steps)})
             for each in rivals:
@@ -123,7 +123,7 @@ class Search:
                 subject = {"apiVersion": "v1", "kind": "Node", "name": name, "uid": node.uid}
                 self._operator.events.record(subject, "NodeKept", why)
 
-    def _on_offer(self) -> list[Execution]:
+    def _proposals(self) -> list[Execution]:
         """Our plans that have not begun. A person may be reading them, so only a clearly better one replaces them."""
         plans = self._store.open.values()
         return [each for each in plans if each.phase == "Proposed" and proposals.PURPOSE in each.plan.metadata.labels]
@@ -135,4 +135,4 @@ class Search:
         margin = (cost.before or 0) * self._operator.catalog.policy.migration.margin / 100
         if any(each.approved or each.phase == "Running" or each.binds.targets for each in self._store.open.values()):
             return False
-        return all(cost.saving > each.plan.spec.cost.saving + margin for each in self._on_offer())
+        return all(cost.saving > each.plan.spec.cost.saving + margin for each in self._proposals())

@@ -27,7 +27,7 @@ class Shipment(NamedTuple):
 
 
 class Sender:
-    """It keeps the state's journal, so a state can have only one at a time."""
+    """Packs what has changed since the last shipment. It uses up the state's journal, so a state has one Sender."""
 
     def __init__(self, state: ClusterState) -> None:
         self._state = state
@@ -41,7 +41,7 @@ class Sender:
         journal, state.journal = state.journal, set()
         follows, name = self._last, uuid.uuid4().hex
         entries: Iterable[_Entry]
-        # Objects that come in many shipments share little, so now and then they are all sent again.
+        # Objects from different shipments cannot share memory, so now and then they are all sent again.
         if whole or follows is None or journal is None or self._changes_sent > len(state.pods):
             entries, follows, self._changes_sent = state.snapshot(overlay).records(), None, 0
         else:
@@ -49,16 +49,14 @@ class Sender:
             entries = [*(state.objects.table(kind).get(key, (kind, key)) for kind, key in changed), *overlay.values()]
             self._changes_sent += len(journal)
         self._last, self._overlaid = name, set(overlaid)
-        return Shipment(name, follows, await _pack(entries))
-
-
-async def _pack(entries: Iterable[_Entry]) -> list[bytes]:
-    remaining = iter(entries)
-    pieces = iter(lambda: list(islice(remaining, _ENTRIES_A_PIECE)), [])
-    return [pickle.dumps(piece) async for piece in at_leisure(pieces)]
+        remaining = iter(entries)
+        pieces = iter(lambda: list(islice(remaining, _ENTRIES_A_PIECE)), [])
+        return Shipment(name, follows, [pickle.dumps(piece) async for piece in at_leisure(pieces)])
 
 
 class Receiver:
+    """Applies shipments to the solver process's copy of the cluster."""
+
     def __init__(self) -> None:
         self._last: str | None = None
         self._snapshot = Snapshot()
@@ -81,8 +79,6 @@ class Receiver:
         return self._snapshot
 
     def _sharing(self, pod: Pod) -> Pod:
-        """Pods share their needs and their node's name again, whichever pieces they came in."""
-        node_name = pod.node_name and sys.intern(pod.node_name)
-        return replace(
-            pod, constraints=self._constraints.setdefault(pod.constraints, pod.constraints), node_name=node_name
-        )
+        """To save memory, pods from different pieces share equal constraints and node names."""
+        constraints = self._constraints.setdefault(pod.constraints, pod.constraints)
+        return replace(pod, constraints=constraints, node_name=pod.node_name and sys.intern(pod.node_name))

@@ -1,4 +1,4 @@
-"""The few pods that migration looks at again and again, so that it need not pass over the whole cluster."""
+"""An index of the pods that pass a test, so that migration need not scan every pod of the cluster."""
 
 from collections.abc import Callable, Mapping
 
@@ -6,7 +6,7 @@ from stowplan.model.objects import Pod
 
 
 class Shortlist:
-    """The pods that pass `test`. `pods` is a live view, and every change that a watch shows in it must be noted."""
+    """`pods` is a live view. Call `note` for each pod that the informer reports as changed."""
 
     def __init__(self, pods: Mapping[str, Pod], test: Callable[[Pod], bool]) -> None:
         self._pods, self._test = pods, test

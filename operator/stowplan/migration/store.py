@@ -24,7 +24,7 @@ _JSON_PATCH = "application/json-patch+json"
 
 
 class Store:
-    """Everything is by UID. `ended` holds the plans that still exist, and `open` also deleted ones that wind down."""
+    """The plans by UID. `open` has an Execution for each that has not ended, even if it was deleted meanwhile."""
 
     def __init__(self, api: Api, execute: Callable[[MigrationPlan], Execution]) -> None:
         self.open: dict[str, Execution] = {}
@@ -41,7 +41,7 @@ class Store:
                 self._adopt(raw)
 
     def follow(self, watched: Iterable[Json]) -> None:
-        """Take in the plans that the watch shows. One that it lacks is deleted, or too new for it."""
+        """Take in the plans that the informer has. One that it lacks was deleted, or has only just been created."""
         present = {raw["metadata"]["uid"]: raw for raw in watched if not raw["metadata"].get("deletionTimestamp")}
         for uid, raw in present.items():
             self._adopt(raw)
@@ -126,7 +126,7 @@ class Store:
 
 
 def _without_stages(status: MigrationPlanStatus) -> MigrationPlanStatus:
-    """A successor does not need them: it sees from the pods how far a move has come."""
+    """The next leader does not need the moves' stages: it sees from the pods how far each has come."""
     moves = [move.model_copy(update={"stage": "Reserved", "replacement": None}) for move in status.moves]
     return status.model_copy(update={"moves": moves})
 

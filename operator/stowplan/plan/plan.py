@@ -8,7 +8,7 @@ from stowplan.plan.step import Move, Step
 
 @dataclass(frozen=True, slots=True)
 class Outlook:
-    """Where a plan leads, together with those that are to follow it."""
+    """The hourly cost and the number of moves in all, once this plan and the plans that continue it have run."""
 
     cost: float
     moves: int
@@ -30,7 +30,7 @@ class Plan:
     notes: list[str] = field(default_factory=list)
     sections: dict[str, list[str]] = field(default_factory=dict)  # what a what-if adds to the text, by title
     details: dict[str, Any] = field(default_factory=dict)  # and to the document
-    sequel: Outlook | None = None  # if the steps are only the first of a layout: see `Settings.enough_moves`
+    sequel: Outlook | None = None  # set if later plans continue this one: see `PlanSettings.enough_moves`
 
     @property
     def outlook(self) -> Outlook:

@@ -1,4 +1,4 @@
-"""A cluster on which steps are being taken, with what they have done so far."""
+"""Applies a plan's steps to a ClusterState, and remembers what they changed."""
 
 from collections.abc import Iterator
 from functools import cache
@@ -11,7 +11,7 @@ from stowplan.state.movability import Movability
 
 
 class Replay:
-    """It changes the state. Use it as a context manager to have every pod put back afterwards."""
+    """A dry run of steps, which changes the state in place. As a context manager, it then puts every pod back."""
 
     def __init__(self, state: ClusterState, movability: Movability) -> None:
         self.state, self.movability = state, movability

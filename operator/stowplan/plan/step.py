@@ -49,10 +49,9 @@ class Move(_Step, frozen=True, tag="move"):
     def check(self, replay: Replay) -> Iterator[str]:
         if pin := replay.movability.why_stay(replay.state.pods[self.pod]):
             yield f"it may not move: {pin.text}"
-        refusals = list(replay.why_not_arrive(self.pod, self.target))
-        yield from refusals or (
-            [] if replay.state.nodes[self.target].open else ["the node is cordoned or being drained"]
-        )
+        yield from (refusals := list(replay.why_not_arrive(self.pod, self.target)))
+        if not (refusals or replay.state.nodes[self.target].open):
+            yield "the node is cordoned or being drained"
 
     def apply(self, replay: Replay) -> None:
         replay.put(self.pod, self.target)

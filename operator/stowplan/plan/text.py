@@ -16,7 +16,8 @@ def lines(plan: Plan, *, everything: bool = False) -> Iterator[str]:
     yield from _summary(plan)
     for title, entries in plan.sections.items():
         yield from _section(title, entries, None if everything else _MOST_STEPS)
-    yield from _section(_tally(plan), list(map(_step, plan.steps)), None if everything else _MOST_STEPS)
+    steps = ["{:<8}{}".format(*str(step).split(" ", 1)) for step in plan.steps]
+    yield from _section(_tally(plan), steps, None if everything else _MOST_STEPS)
     for title, reasons in (("Unplaced pods", plan.unplaced), ("What keeps the emptiest nodes", plan.kept)):
         if reasons:
             yield from _reasons(f"{title}: {len(reasons):,}", reasons, everything)
@@ -55,10 +56,6 @@ def _tally(plan: Plan) -> str:
     words: dict[type[Step], str] = {Evict: "eviction", Bind: "bind", Move: "move", Release: "release"}
     counts = [counted(count, word) for kind, word in words.items() if (count := plan.count(kind))]
     return f"Steps: {', '.join(counts)}" if counts else "No step is worth taking."
-
-
-def _step(step: Step) -> str:
-    return "{:<8}{}".format(*str(step).split(" ", 1))
 
 
 def _reasons(title: str, reasons: Mapping[str, str], everything: bool) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""The one judge of a plan's steps, for the planner, `stowplan check`, the simulator and the operator."""
+"""Validates a plan's steps, for the planner, `stowplan check`, the simulator and the operator."""
 
 from collections.abc import Collection, Container, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -61,8 +61,8 @@ def _stranded(replay: Replay, keys: set[str]) -> Iterator[str]:
 class StepLinks:
     """Which steps bear on which, so that a long plan can be validated a few steps at a time.
 
-    Steps are linked by their nodes, their pod, and the rules' ties. Gangs and budgets link all the steps of a plan that
-    binds or evicts.
+    Steps are linked if they share a node, a pod, or a rule such as a spread constraint. Gangs and disruption budgets
+    link all the steps of a plan that binds or evicts.
     """
 
     def __init__(self, state: ClusterState, steps: Sequence[Step]) -> None:

@@ -115,8 +115,6 @@ class Autoscaler:
     def _add(self, pool: int, full_zones: list[int]) -> int:
         fleet, zones = self._fleet, self._pools[pool].zones
         sizes = np.bincount(fleet.zone[fleet.exists & (fleet.pool == pool)], minlength=zones)
-        row = fleet.add(
-            pool, min((zone for zone in range(zones) if zone not in full_zones), key=lambda zone: sizes[zone])
-        )
+        row = fleet.add(pool, min((zone for zone in range(zones) if zone not in full_zones), key=sizes.__getitem__))
         self._world.boot(row)
         return row

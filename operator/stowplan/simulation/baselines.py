@@ -45,9 +45,8 @@ class Baseline:
             self._seen = world.changes
         if world.begun and world.now >= self._scan_at:
             drained = not world.waiting and self._drain_one()
-            self._scan_at = world.now + (
-                max(_SHORTEST_DRAIN, world.script.pace.pod_start_time) if drained else _SCAN_INTERVAL
-            )
+            pause = max(_SHORTEST_DRAIN, world.script.pace.pod_start_time) if drained else _SCAN_INTERVAL
+            self._scan_at = world.now + pause
             world.at(self._scan_at)
 
     def _choose(self, app: App, among: Mask) -> int | None:

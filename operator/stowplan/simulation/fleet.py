@@ -7,7 +7,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from stowplan.simulation.script import ZONE, App, Pool, SimulatedGroup
+from stowplan.model.constraints import ZONE
+from stowplan.simulation.script import App, Pool, SimulatedGroup
 
 Mask = NDArray[np.bool_]
 Floats = NDArray[np.float64]
@@ -25,8 +26,8 @@ class Fleet:
         self.ready: Mask = np.zeros(0, bool)
         self.pool, self.zone, self.pods = (np.zeros(0, np.intp) for _ in range(3))
         self._pods_by_domain: dict[SimulatedGroup, Counter[int]] = defaultdict(Counter)
-        self.size = cache(self._size)
-        self.pools_of = cache(self._pools_of)
+        self.size = cache(lambda app: np.array([app.template.requests.get(name, 0) for name in self.resources], float))
+        self.pools_of = cache(lambda app: np.array([pool.holds(app.template) for pool in pools]))
 
     def add(self, pool: int, zone: int) -> int:
         if self.exists.all():
@@ -49,8 +50,8 @@ class Fleet:
     def put(self, app: App, row: int, change: int = 1) -> None:
         self.free[:, row] -= change * self.size(app)
         self.pods[row] += change
-        if app.group and (rule := app.group.anti_collocation):
-            counts, domain = self._pods_by_domain[app.group], int(self.zone[row]) if rule.topology_key == ZONE else row
+        if app.group and app.group.anti_collocation:
+            counts, domain = self._pods_by_domain[app.group], int(self.zone[row]) if self._by_zone(app) else row
             counts[domain] += change
             if not counts[domain]:
                 del counts[domain]
@@ -80,11 +81,4 @@ class Fleet:
     def _full_domains(self, app: App) -> list[int]:
         if app.group is None or (rule := app.group.anti_collocation) is None:
             return []
-        most = rule.max_per_domain
-        return [domain for domain, count in self._pods_by_domain[app.group].items() if count >= most]
-
-    def _size(self, app: App) -> Floats:
-        return np.array([app.template.requests.get(name, 0) for name in self.resources], float)
-
-    def _pools_of(self, app: App) -> Mask:
-        return np.array([pool.holds(app.template) for pool in self.pools])
+        return [domain for domain, count in self._pods_by_domain[app.group].items() if count >= rule.max_per_domain]

@@ -16,14 +16,12 @@ _SAMPLES = 720
 
 
 class Sample(NamedTuple):
-    """The cluster at one moment, and the totals so far. `waiting` is the most since the last sample."""
+    """The cluster at one moment, and the boots so far. `waiting` is the most since the last sample."""
 
     hour: float
     nodes: int
     waiting: int
-    node_hours: float
     boots: int
-    moves: int
 
 
 @dataclass
@@ -65,8 +63,7 @@ class Meter:
     """Adds up the `SimulationResult` as the `World` reports each change to nodes and pods."""
 
     def __init__(self, script: Script) -> None:
-        self.counting = False
-        """Boots, moves and waits are counted only once the cluster has been set up."""
+        self.counting = False  # Boots, moves and waits are counted only once the cluster has been set up.
         self._script, self._now, self._result = script, script.epoch, SimulationResult()
         self._prices: dict[int, float] = {}
         self._hourly_cost = 0.0
@@ -130,7 +127,9 @@ class Meter:
             result.overloaded_hours += hours * int(self._overloaded[int(self._now // _HOUR % HOURS)])
             self._now = until
             if until == sample_at:
-                self._sample()
+                hour = (until - script.epoch) / _HOUR
+                result.samples.append(Sample(hour, len(self._prices), self._most_waiting, result.boots))
+                self._most_waiting = self._waiting
 
     def sla_record(self, group: SimulatedGroup) -> SlaRecord | None:
         record = self._groups[group].sla
@@ -145,12 +144,6 @@ class Meter:
         result.left_waiting = len(waiting_since)
         result.sla_breaches = sum(each.breaches for each in map(self.sla_record, list(self._groups)) if each)
         return result
-
-    def _sample(self) -> None:
-        result, hour = self._result, (self._now - self._script.epoch) / _HOUR
-        nodes = len(self._prices)
-        result.samples.append(Sample(hour, nodes, self._most_waiting, result.node_hours, result.boots, result.moves))
-        self._most_waiting = self._waiting
 
     def _stop_waiting(self, waited: float) -> None:
         self._waiting -= 1

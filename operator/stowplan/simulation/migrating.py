@@ -20,7 +20,7 @@ _SHORTEST_MOVE = 10.0
 
 
 class Migrations:
-    """It searches once in each of the policy's intervals: for room if a set lacks it, and else for savings.
+    """It searches once in each of the policy's intervals: for room if a gang lacks it, and else for savings.
 
     Nobody approves a proposed plan. While a plan runs, the nodes that it empties are cordoned.
     """

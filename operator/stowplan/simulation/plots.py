@@ -13,15 +13,7 @@ from stowplan.simulation.text import MEASURES
 
 _COLOURS = dict(zip(TITLES, ("#0072b2", "#e69f00", "#999999"), strict=True))
 _OVER_TIME = {"Nodes": "nodes", "Boots so far": "boots", "Pods waiting": "waiting"}
-_TOTALS = {
-    "Node hours": "node_hours",
-    "Boots": "boots",
-    "Mean wait": "mean_wait",
-    "Moves": "moves",
-    "Sets left in part": "sets_in_part",
-    "SLA breaches": "sla_breaches",
-    "Node hours overloaded": "overloaded_hours",
-}
+_TOTALS = [title for title in MEASURES if title not in ("Cost", "Longest wait", "Waiting at the end")]
 
 
 def draw(results: Mapping[str, SimulationResult], path: Path) -> None:
@@ -35,8 +27,8 @@ def draw(results: Mapping[str, SimulationResult], path: Path) -> None:
         axes.set_title(title, loc="left")
     series[-1].set_xlabel("days" if in_days else "hours")
     figure.legend(*series[0].get_legend_handles_labels(), loc="outside upper left", ncols=len(results), frameon=False)
-    for axes, (title, field) in zip(right.subplots(len(_TOTALS)), _TOTALS.items(), strict=True):
-        _totals(axes, results, title, field)
+    for axes, title in zip(right.subplots(len(_TOTALS)), _TOTALS, strict=True):
+        _totals(axes, results, title)
     figure.savefig(path, dpi=110)
 
 
@@ -51,10 +43,11 @@ def _over_time(axes: Axes, results: Mapping[str, SimulationResult], field: str, 
     axes.grid(axis="y", alpha=0.3)
 
 
-def _totals(axes: Axes, results: Mapping[str, SimulationResult], title: str, field: str) -> None:
+def _totals(axes: Axes, results: Mapping[str, SimulationResult], title: str) -> None:
+    field, show = MEASURES[title]
     values = [getattr(each, field) for each in results.values()]
     bars = axes.barh(list(results), values, color=[_COLOURS[name] for name in results])
-    axes.bar_label(bars, list(map(MEASURES[title], results.values())), padding=3, fontsize=9)
+    axes.bar_label(bars, list(map(show, values)), padding=3, fontsize=9)
     axes.set_title(title, loc="left", fontsize=10)
     axes.set_xlim(0, 1.35 * max(values) or 1)
     axes.invert_yaxis()

@@ -1,14 +1,13 @@
 """The simulation's main loop: advances the clock, and lets one scheduler and the autoscaler act at each event."""
 
-from collections.abc import Callable, Iterable
-from typing import Protocol
+from collections.abc import Callable
 
 from stowplan.simulation.autoscaler import Autoscaler
 from stowplan.simulation.baselines import Baseline
 from stowplan.simulation.meter import SimulationResult
 from stowplan.simulation.script import Script
 from stowplan.simulation.stowplan_driver import StowplanDriver
-from stowplan.simulation.world import SimulatedPod, World
+from stowplan.simulation.world import World
 
 TITLES = {
     "stowplan": "Stowplan",
@@ -16,12 +15,6 @@ TITLES = {
     "least-allocated": "Least allocated (model)",
 }
 DEFAULT_ITERATIONS = 10
-
-
-class Scheduler(Protocol):
-    def act(self) -> None: ...
-
-    def unschedulable(self) -> Iterable[SimulatedPod]: ...
 
 
 def simulate(
@@ -33,7 +26,7 @@ def simulate(
 ) -> SimulationResult:
     world = World(script)
     autoscaler = Autoscaler(world)
-    scheduler: Scheduler = (
+    scheduler = (
         StowplanDriver(world, iterations or DEFAULT_ITERATIONS)
         if scheduler_name == "stowplan"
         else Baseline(world, autoscaler.may_remove, most_allocated=scheduler_name == "most-allocated")

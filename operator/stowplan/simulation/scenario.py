@@ -11,8 +11,7 @@ from stowplan.api.base import Count, LabelKey, Model, Name, PositiveCount, Price
 from stowplan.api.demand import Demand
 from stowplan.groups.forecast import schedules
 from stowplan.model import quantity
-from stowplan.model.constraints import HOSTNAME
-from stowplan.simulation.script import ZONE, Pace
+from stowplan.model.constraints import HOSTNAME, ZONE
 from stowplan.simulation.traces import LONGEST
 from stowplan_optimizer.errors import InputError
 
@@ -134,7 +133,16 @@ class NodeFailure(Model):
     pool: Name | None = None
 
 
-class Scenario(Model):
+class Pace(Model):
+    """Start-up times, and when nodes are scaled down, which follows Cluster Autoscaler's defaults."""
+
+    boot_time: Seconds = 120
+    idle_time: Seconds = 600
+    pod_start_time: Seconds = 0
+    drain_below: Share = 0.5
+
+
+class Scenario(Pace):
     start: Timestamp = "2026-01-05T00:00:00Z"
     duration: Seconds | None = None
     pools: list[NodePool] = Field(default=[], max_length=100)
@@ -143,10 +151,6 @@ class Scenario(Model):
     trace: str | None = None
     failures: list[NodeFailure] = Field(default=[])
     end_error: Share = 0
-    boot_time: Seconds = Pace.boot_time
-    idle_time: Seconds = Pace.idle_time
-    pod_start_time: Seconds = 0
-    drain_below: Share = Pace.drain_below
     policy: PlacementPolicySpec = Field(default_factory=PlacementPolicySpec)
 
     @model_validator(mode="after")

@@ -4,18 +4,18 @@ Times are seconds from the start.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, cast
 
 from stowplan.api import AntiCollocation, PlacementPolicySpec, Tier
 from stowplan.model.frozen import Resources
 from stowplan.model.objects import Pod, Record, Workload
 from stowplan.model.parse import parse_object
+from stowplan.simulation.scenario import NodeFailure, Pace
 
 SCHEDULER = "stowplan"
 NAMESPACE = "default"
 POOL = "stowplan.dev/pool"
-ZONE = "topology.kubernetes.io/zone"
 
 
 @dataclass(frozen=True)
@@ -50,13 +50,10 @@ class App:
     template: Pod
     workload: Workload | None = None
     group: SimulatedGroup | None = None
-    minimum: int | None = None
-    """How many of these pods its pod group needs; by default, all replicas."""
-    usage: tuple[int, ...] | None = None
-    """The millicores that a pod really uses in each hour; by default, its request."""
+    minimum: int | None = None  # how many of these pods its pod group needs; by default, all replicas
+    usage: tuple[int, ...] | None = None  # the millicores that a pod really uses in each hour; by default, its request
     movable: bool = True
-    batch: bool = False
-    """A batch pod starts its work again if it loses its node."""
+    batch: bool = False  # whether a pod starts its work again if it loses its node
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,37 +74,19 @@ class Start:
     expected: float | None
 
 
-@dataclass(frozen=True, slots=True)
-class NodeFailure:
-    at: float
-    pool: str | None
-    nodes: int
-
-
 Event = Scale | Start | NodeFailure
 
 
 @dataclass(frozen=True)
-class Pace:
-    """Start-up times in seconds, and when nodes are scaled down, which follows Cluster Autoscaler's defaults."""
-
-    boot_time: int = 120
-    idle_time: int = 600
-    pod_start_time: int = 0
-    drain_below: float = 0.5
-
-
-@dataclass(frozen=True)
 class Script:
-    epoch: float
-    """The start, in seconds since 1970."""
+    epoch: float  # the start, in seconds since 1970
     duration: float
     pools: list[Pool]
     events: list[Event]
-    policy: PlacementPolicySpec = field(default_factory=PlacementPolicySpec)
-    pace: Pace = Pace()
-    resources: list[Record] = field(default_factory=list)
-    seed: int = 0
+    policy: PlacementPolicySpec
+    pace: Pace
+    resources: list[Record]
+    seed: int
 
 
 def record(api_version: str, kind: str, name: str, spec: Mapping[str, Any]) -> Record:

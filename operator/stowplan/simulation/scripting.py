@@ -19,13 +19,12 @@ from stowplan.model.objects import Owner, Record, Workload, workload_key
 from stowplan.model.selectors import selector_of
 from stowplan.simulation import replay, script, traces
 from stowplan.simulation.scenario import Job, NodePool, Pods, Scenario, Service
-from stowplan.simulation.script import App, Event, NodeFailure, Pace, Pool, Scale, Script, SimulatedGroup, Start
+from stowplan.simulation.script import App, Event, Pool, Scale, Script, SimulatedGroup, Start
 from stowplan.state.movability import SAFE_TO_EVICT
 from stowplan_optimizer import documents
 from stowplan_optimizer.errors import InputError
 
 _DAY, _HOUR = 86_400, 3600
-_MOST_EVENTS = traces.MOST_PODS
 _MOST_REPLICAS = 150_000
 _POD_GROUP = "scheduling.x-k8s.io/pod-group"
 
@@ -66,14 +65,12 @@ class _ScriptBuilder:
         scenario, events, pods = self._scenario, [], 0
         for event in self._events():
             pods += event.count if isinstance(event, Start) else 1
-            if pods > _MOST_EVENTS or (isinstance(event, Scale) and event.replicas > _MOST_REPLICAS):
-                raise InputError(
-                    f"is over the limits: {_MOST_EVENTS:,} pods and changes, and {_MOST_REPLICAS:,} replicas"
-                )
+            if pods > traces.MOST_PODS or (isinstance(event, Scale) and event.replicas > _MOST_REPLICAS):
+                limits = f"{traces.MOST_PODS:,} pods and changes, and {_MOST_REPLICAS:,} replicas"
+                raise InputError(f"is over the limits: {limits}")
             events.append(event)
-        pace = Pace(scenario.boot_time, scenario.idle_time, scenario.pod_start_time, scenario.drain_below)
-        resources = list(self._resources.values())
-        return Script(self._epoch, self._duration, self._pools, events, scenario.policy, pace, resources, self._seed)
+        policy, resources = scenario.policy, list(self._resources.values())
+        return Script(self._epoch, self._duration, self._pools, events, policy, scenario, resources, self._seed)
 
     def _events(self) -> Iterator[Event]:
         scenario = self._scenario
@@ -85,13 +82,11 @@ class _ScriptBuilder:
             yield from self._of_trace()
         for index, failure in enumerate(scenario.failures):
             self._check_pool(failure.pool, f"failures[{index}]")
-            yield NodeFailure(failure.at, failure.pool, failure.nodes)
+            yield failure
 
     def _of_trace(self) -> Iterator[Start]:
-        scenario, chance, seen = self._scenario, self._chance("/ends"), set()
-        for start in replay.starts(
-            self._rows, own_pools=not scenario.pools, end_error=scenario.end_error, chance=chance
-        ):
+        scenario, ends, seen = self._scenario, self._chance("/ends"), set()
+        for start in replay.starts(self._rows, own_pools=not scenario.pools, end_error=scenario.end_error, chance=ends):
             if start.app not in seen:
                 seen.add(start.app)
                 self._check_room(start.app, "trace")
@@ -104,9 +99,8 @@ class _ScriptBuilder:
         end = min(service.end or self._duration + 1, self._duration + 1)
         for index, component in enumerate(service.components):
             name, usage = _app_name(service, index), component.usage or component.demand
-            workload = script.workload(
-                "ReplicaSet", name, script.pod_template(name, component.requests, component.pool)
-            )
+            template = script.pod_template(name, component.requests, component.pool)
+            workload = script.workload("ReplicaSet", name, template)
             app = App(
                 workload.template,
                 workload,
@@ -168,8 +162,8 @@ class _ScriptBuilder:
             times = (time - self._epoch for time in schedules.starts(job.schedule, job.time_zone, self._epoch - 1))
             yield from takewhile(lambda at: at < self._duration, times)
         elif job.per_hour:
-            if job.pods * fmean(job.per_hour) * self._duration / _HOUR > _MOST_EVENTS:
-                raise InputError(f"is over the limit of {_MOST_EVENTS:,} pods, with the job {job.name} alone")
+            if job.pods * fmean(job.per_hour) * self._duration / _HOUR > traces.MOST_PODS:
+                raise InputError(f"is over the limit of {traces.MOST_PODS:,} pods, with the job {job.name} alone")
             parts = [*self._over_the_day(job.per_hour, 0, self._duration), (self._duration, 0)]
             for (at, rate), (until, _) in pairwise(parts):
                 while rate and (at := at + chance.expovariate(rate / _HOUR)) < until:
@@ -191,11 +185,8 @@ class _ScriptBuilder:
 
     def _check_room(self, app: App, field: str) -> None:
         if not any(pool.holds(app.template) for pool in self._pools):
-            asked = [
-                f"{name} {quantity.format_amount(name, each)}"
-                for name, each in app.template.requests.items()
-                if name != "pods"
-            ]
+            requests = app.template.requests.items()
+            asked = [f"{name} {quantity.format_amount(name, each)}" for name, each in requests if name != "pods"]
             raise InputError(f"{field}: no node that it may use holds a pod with {', '.join(asked)}")
 
 

@@ -1,4 +1,4 @@
-"""Drives the operator's ledger, its cycle for arrivals and its migration plans on the simulated clock."""
+"""Drives the operator's scheduler cache, its scheduling cycle and its migration plans on the simulated clock."""
 
 import dataclasses
 import math
@@ -25,13 +25,11 @@ class StowplanDriver:
 
     def __init__(self, world: World, iterations: int) -> None:
         self._world, self._iterations = world, iterations
-        self._cache = cache = SchedulerCache(
-            scheduler_name=SCHEDULER, scheduler_checks=False, wall_clock=lambda: world.now
-        )
+        cache = SchedulerCache(scheduler_name=SCHEDULER, scheduler_checks=False, wall_clock=lambda: world.now)
+        self._cache = cache
         self._admitted: list[GangBinding] = []
         self._arrivals = Arrivals(cache, lambda: world.now, on_admitted=self._admitted.append)
-        self._tick_at = world.now
-        script = world.script
+        self._tick_at, script = world.now, world.script
         groups = (event.app.group for event in script.events if isinstance(event, Scale))
         self._services: dict[SimulatedGroup, None] = dict.fromkeys(group for group in groups if group and group.tier)
         world.on_put, world.on_remove = cache.put, cache.remove
@@ -43,7 +41,7 @@ class StowplanDriver:
 
     def unschedulable(self) -> Iterable[SimulatedPod]:
         for replica in self._world.waiting:
-            if (verdict := self._arrivals.verdict(replica.pod)) and verdict.reason == UNSCHEDULABLE:
+            if (why := self._arrivals.verdict(replica.pod)) and why.reason == UNSCHEDULABLE:
                 yield replica
 
     def act(self) -> None:

@@ -14,12 +14,12 @@ from msgspec.structs import replace
 
 from stowplan.groups.forecast.lifetimes import EXPECTED_DURATION
 from stowplan.groups.prices import PRICE_ANNOTATION, node_price
-from stowplan.model.constraints import HOSTNAME
+from stowplan.model.constraints import HOSTNAME, ZONE
 from stowplan.model.frozen import share
 from stowplan.model.objects import Node, Pod, Record, Workload
 from stowplan.simulation.fleet import Fleet
 from stowplan.simulation.meter import Meter
-from stowplan.simulation.script import POOL, ZONE, App, Event, Scale, Script, Start
+from stowplan.simulation.script import POOL, App, Event, Scale, Script, Start
 
 
 @dataclass(eq=False, slots=True)
@@ -51,8 +51,7 @@ class World:
         self.waiting: dict[SimulatedPod, None] = {}
         self.by_pod: dict[str, SimulatedPod] = {}
         self.empty_since: dict[int, float] = {}
-        self.changes = 0
-        """Grows whenever a pod or a node comes or goes."""
+        self.changes = 0  # grows whenever a pod or a node comes or goes
         self.on_put: Callable[[Record], object] = lambda record: None
         self.on_remove: Callable[[Record], object] = lambda record: None
         self.deletion_cost: Callable[[SimulatedPod], int] = lambda replica: 0
@@ -68,7 +67,7 @@ class World:
         """With no action, this only has the scheduler and the autoscaler look at the cluster then."""
         heapq.heappush(self._alarms, (max(time, self.now), next(self._alarm_numbers), action))
 
-    def after(self, delay: float, action: Callable[[], object]) -> None:
+    def _after(self, delay: float, action: Callable[[], object]) -> None:
         if self.begun and delay:
             self.at(self.now + delay, action)
         else:
@@ -98,7 +97,7 @@ class World:
         node = self.nodes[row] = Node(name, pool.allocatable, share(labels), share(price), uid=name, created=self.now)
         self.rows[name] = row
         self.meter.node_added(row, node, node_price(node, self.script.policy))
-        self.after(self.script.pace.boot_time, partial(self._join, row))
+        self._after(self.script.pace.boot_time, partial(self._join, row))
 
     def is_booting(self) -> bool:
         return len(self.nodes) > int(np.count_nonzero(self.fleet.ready))
@@ -140,7 +139,7 @@ class World:
         replica.pod = replace(replica.pod, node_name=self.nodes[row].name, started=self.now)
         if self.begun and self.script.pace.pod_start_time:
             self.on_put(replica.pod)
-        self.after(self.script.pace.pod_start_time, partial(self._become_ready, replica, replica.pod))
+        self._after(self.script.pace.pod_start_time, partial(self._become_ready, replica, replica.pod))
 
     def evict(self, replica: SimulatedPod) -> None:
         """Its controller makes a new pod at once."""
@@ -196,12 +195,8 @@ class World:
         elif isinstance(event, Start):
             self._start(event)
         else:
-            pools = self.script.pools
-            busy = [
-                row
-                for row in self.nodes
-                if self.on_node[row] and event.pool in (None, pools[self.fleet.pool[row]].name)
-            ]
+            own = (row for row in self.nodes if event.pool in (None, self.nodes[row].labels[POOL]))
+            busy = [row for row in own if self.on_node[row]]
             for row in self._random.sample(busy, min(event.nodes, len(busy))):
                 self.remove_node(row)
 
