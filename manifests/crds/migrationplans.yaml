@@ -62,7 +62,7 @@ spec:
           metadata:
             type: object
           spec:
-            description: What is to be done, and whether it may be.
+            description: The plan's steps, and whether they are approved.
             properties:
               approved:
                 default: false
@@ -71,8 +71,8 @@ spec:
                 type: boolean
               steps:
                 default: []
-                description: Valid one after another. Independent ones are taken side
-                  by side.
+                description: The steps, in an order in which each is valid. Independent
+                  ones run in parallel.
                 items:
                   description: One step, as `stowplan plan` prints it.
                   properties:
@@ -168,8 +168,8 @@ spec:
               moves:
                 description: The steps under way.
                 items:
-                  description: A step under way, with all that another replica needs
-                    to finish it.
+                  description: A step under way, with all that another replica of
+                    the operator needs to finish it.
                   properties:
                     step:
                       description: Its position in spec.steps, from 0.
@@ -192,8 +192,8 @@ spec:
                         evicted.
                       type: boolean
                     stage:
-                      description: 'Reserved: room is kept on the target. Replacing:
-                        a replacement is awaited. Starting: it is not yet Ready.'
+                      description: 'Reserved: the target holds a reservation. Replacing:
+                        no replacement yet. Starting: it is not yet Ready.'
                       enum:
                       - Reserved
                       - Replacing

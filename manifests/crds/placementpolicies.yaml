@@ -50,8 +50,8 @@ spec:
             description: The administrator's settings.
             properties:
               tiers:
-                description: The tiers that services may claim. By default Silver,
-                  Gold and Platinum, priced 1, 2 and 4, for everyone.
+                description: The tiers that services may use. By default Silver, Gold
+                  and Platinum, priced 1, 2 and 4, for everyone.
                 items:
                   description: A class of service, and its service level agreement.
                   properties:
@@ -70,7 +70,7 @@ spec:
                     availability:
                       default: 99
                       description: 'The objective: the percentage of each billing
-                        period in which a service''s whole set is Ready.'
+                        period in which a service''s whole gang is Ready.'
                       maximum: 100
                       minimum: 0
                       type: number
@@ -295,7 +295,7 @@ spec:
               preemption:
                 default: Never
                 description: Whether less valuable pods, of no higher priority, may
-                  be evicted for a set that fits in no other way.
+                  be evicted for a gang that fits in no other way.
                 enum:
                 - Never
                 - Allowed

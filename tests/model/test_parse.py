@@ -7,7 +7,7 @@ from fractions import Fraction
 import pytest
 from kubernetes.utils import parse_quantity
 
-from stowplan.model.parse import parse_node, parse_object, parse_pod
+from stowplan.model.parse import parse_object, parse_pod
 from stowplan.model.quantity import format_amount, parse_amount
 from stowplan_optimizer.errors import InputError
 from tests import builders as b
@@ -134,8 +134,8 @@ def test_an_ephemeral_volume_is_a_claim_of_a_pod_but_not_yet_of_its_template():
 
 
 def test_a_node_that_an_autoscaler_drains_is_not_open():
-    assert parse_node(b.node("n")).open
-    assert not parse_node(
+    assert parse_object(b.node("n")).open
+    assert not parse_object(
         b.node("n", taints=[b.taint("DeletionCandidateOfClusterAutoscaler", "1", "PreferNoSchedule")])
     ).open
 

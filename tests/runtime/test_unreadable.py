@@ -1,5 +1,5 @@
 from stowplan.kube.client import NODES, PODS
-from stowplan.model.parse import parse_node
+from stowplan.model.parse import parse_object
 from stowplan.runtime.unreadable import placeholder_for_unreadable
 from tests import builders as b
 from tests.scheduling.world import World
@@ -24,4 +24,4 @@ def test_an_unreadable_pod_is_not_bound_directly():
 
 
 def test_an_unreadable_node_takes_no_more_pods():
-    assert not placeholder_for_unreadable(NODES, {}, parse_node(b.node("n1"))).ready
+    assert not placeholder_for_unreadable(NODES, {}, parse_object(b.node("n1"))).ready

@@ -1,6 +1,6 @@
 import pytest
 
-from stowplan.model.parse import parse_node
+from stowplan.model.parse import parse_object
 from stowplan.model.quantity import parse_duration
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.movability import SAFE_TO_EVICT, Movability, why_keep
@@ -74,7 +74,7 @@ def test_durations(text, seconds):
 )
 def test_a_marked_node_keeps_its_pods(mark):
     assert bans(b.pod("p", "kept"), b.node("kept", annotations={mark: "true"})) == ["node-marked"]
-    assert why_keep(parse_node(b.node("n", annotations={mark: "false"}))) is None
+    assert why_keep(parse_object(b.node("n", annotations={mark: "false"}))) is None
 
 
 def test_a_pod_stays_when_the_dump_lacks_its_storage_and_the_remedy_says_what_to_add():

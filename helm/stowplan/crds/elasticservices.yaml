@@ -47,7 +47,7 @@ spec:
     schema:
       openAPIV3Schema:
         description: Groups the pods of Deployments, StatefulSets and Jobs into a
-          set that starts whole or not at all.
+          gang that starts whole or not at all.
         type: object
         required:
         - spec
@@ -224,8 +224,8 @@ spec:
                 pattern: ^[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$
                 type: string
                 description: 'A tier of the PlacementPolicy: Silver, Gold or Platinum
-                  unless it lists others. Dearer tiers win when room is short. By
-                  default, the cheapest that the namespace may use.'
+                  unless it lists others. Higher-priced tiers win when room is short.
+                  By default, the cheapest that the namespace may use.'
               migration:
                 default: Allowed
                 description: Whether running pods may be moved to other nodes.
@@ -256,7 +256,7 @@ spec:
                 description: The pods that wait for a node.
               conditions:
                 description: 'Valid: the tier is granted and no other service selects
-                  the same pods. Placed: the whole set has nodes.'
+                  the same pods. Placed: the whole gang has nodes.'
                 items:
                   description: One observation about the resource.
                   properties:
@@ -321,7 +321,7 @@ spec:
                         stays in use for three days.'
                     message:
                       type: string
-                      description: The same for people.
+                      description: The reason, as a sentence.
                     millicores:
                       items:
                         maximum: 1000000000
@@ -357,7 +357,7 @@ spec:
                     format: date-time
                     type: string
                   available:
-                    description: Whether the whole set was Ready at that time.
+                    description: Whether the whole gang was Ready at that time.
                     type: boolean
                   downtimeSeconds:
                     description: How long the service has been unavailable in this

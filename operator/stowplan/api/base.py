@@ -16,6 +16,7 @@ API_VERSION = f"{GROUP}/{VERSION}"
 
 _UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 _CAUSES = {"extra_forbidden": "is not a field", "missing": "is missing", "model_type": "expected a mapping"}
+_VALUES_RULE = "In and NotIn need values; Exists and DoesNotExist take none"
 _LABEL_WORD = r"[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?"
 
 Duration = Annotated[str, Field(pattern=r"^[1-9][0-9]{0,5}[smhd]([0-9]{1,6}[smhd]){0,3}$")]
@@ -34,7 +35,7 @@ def timestamp(seconds_since_epoch: float) -> str:
 
 def epoch(time: str) -> float:
     moment = datetime.fromisoformat(time)
-    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
 def _checked_time(value: object) -> object:
@@ -51,9 +52,10 @@ def seconds(duration: str) -> int:
     return sum(int(number) * _UNIT_SECONDS[unit] for number, unit in re.findall(r"(\d+)([smhd])", duration))
 
 
-def server_rule(rule: str, message: str) -> dict[str, Any]:
-    """A CEL rule by which the API server repeats one of the models' own validators."""
-    return {"x-kubernetes-validations": [{"rule": rule, "message": message}]}
+def server_rules(messages: Mapping[str, str]) -> ConfigDict:
+    """CEL rules, each with its message, by which the API server repeats a model's own validators."""
+    rules: list[Any] = [{"rule": rule, "message": message} for rule, message in messages.items()]
+    return ConfigDict(json_schema_extra={"x-kubernetes-validations": rules})
 
 
 def keyed_by(key: str) -> dict[str, Any]:
@@ -67,7 +69,7 @@ def require_unique(names: list[str], what: str) -> None:
 
 
 def first_fault(error: ValidationError) -> str:
-    """As in `spec.tiers[0].price: is missing`."""
+    """The first error with its field, as in `spec.tiers[0].price: is missing`."""
     # A misspelt field is also a missing one, and the spelling is the cause.
     first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
     field = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"])
@@ -90,9 +92,7 @@ class Model(BaseModel):
     @classmethod
     def _drop_nulls(cls, fields: Any) -> Any:
         """The API server reads a null as an absent field."""
-        return (
-            {key: value for key, value in fields.items() if value is not None} if isinstance(fields, dict) else fields
-        )
+        return {k: v for k, v in fields.items() if v is not None} if isinstance(fields, dict) else fields
 
     def to_json(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_none=True)
@@ -101,11 +101,8 @@ class Model(BaseModel):
 class Requirement(Model):
     """A condition on one label."""
 
-    model_config = ConfigDict(
-        json_schema_extra=server_rule(
-            "(self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values) > 0)",
-            "In and NotIn need values; Exists and DoesNotExist take none",
-        )
+    model_config = server_rules(
+        {"(self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values) > 0)": _VALUES_RULE}
     )
 
     key: LabelKey
@@ -118,7 +115,7 @@ class Requirement(Model):
     @model_validator(mode="after")
     def _values_suit_operator(self) -> Self:
         if (self.operator in ("In", "NotIn")) != bool(self.values):
-            raise ValueError("In and NotIn need values; Exists and DoesNotExist take none")
+            raise ValueError(_VALUES_RULE)
         return self
 
 
@@ -173,7 +170,7 @@ class Resource(Model):
 
     @classmethod
     def parse(cls, raw: Mapping[str, Any], *, stored: bool = False) -> Self:
-        """Raise an InputError that names the object and the field.
+        """Read the object, or raise an InputError that names the object and the field.
 
         An unknown field is a typing mistake in a file, but in a `stored` object it comes from a newer CRD.
         """

@@ -1,22 +1,19 @@
-"""The fields of day curves: what a service declares, what the operator has learned, and the policy's part."""
+"""The fields of day curves: what a service declares, what the operator has learned, and how it learns."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
+from pydantic import BeforeValidator, Field, WithJsonSchema, model_validator
 
-from stowplan.api.base import Duration, Model, Name, Timestamp
+from stowplan.api.base import Duration, Model, Name, Timestamp, server_rules
 from stowplan.model.quantity import parse_amount
 
 _MOST_MILLICORES = 10**9
 _FORMS = "give one of mean, curve and learned"
 _WAVE = "amplitude and peakHour come together, with a mean"
-_SERVER_RULES: list[Any] = [
-    {
-        "rule": "[has(self.mean), has(self.curve), has(self.learned) && self.learned].exists_one(x, x)",
-        "message": _FORMS,
-    },
-    {"rule": "has(self.amplitude) == has(self.peakHour) && (has(self.mean) || !has(self.amplitude))", "message": _WAVE},
-]
+_SERVER_RULES = {
+    "[has(self.mean), has(self.curve), has(self.learned) && self.learned].exists_one(x, x)": _FORMS,
+    "has(self.amplitude) == has(self.peakHour) && (has(self.mean) || !has(self.amplitude))": _WAVE,
+}
 
 
 def _checked_cpu(value: object) -> str:
@@ -38,7 +35,7 @@ class Demand(Model):
     """The CPU that one pod uses over a day, in UTC. A node holds pods only while their summed demand fits it in every
     hour. Requests stay a hard limit too."""
 
-    model_config = ConfigDict(json_schema_extra={"x-kubernetes-validations": _SERVER_RULES})
+    model_config = server_rules(_SERVER_RULES)
 
     mean: Cpu | None = None
     """The mean of a daily sine wave, such as 500m."""
@@ -71,7 +68,7 @@ class DemandStatus(Model):
     """Why no curve was learned last time: NoPrometheus, PrometheusFailed, NoPods, TooLittleHistory, Gaps,
     CounterResets or NoDailyPattern. After the first three, an earlier curve stays in use for three days."""
     message: str | None = None
-    """The same for people."""
+    """The reason, as a sentence."""
     millicores: list[Annotated[int, Field(ge=0, le=_MOST_MILLICORES)]] | None = Field(
         default=None, min_length=24, max_length=24
     )

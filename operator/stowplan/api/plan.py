@@ -2,9 +2,9 @@
 
 from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
-from stowplan.api.base import Condition, Count, Model, Resource, Timestamp, keyed_by, server_rule
+from stowplan.api.base import Condition, Count, Model, Resource, Timestamp, keyed_by, server_rules
 
 MOST_STEPS = 5000
 # On a pod that was taken from its ReplicaSet so that its replacement starts first: that ReplicaSet's name.
@@ -15,19 +15,17 @@ NodeName = Annotated[str, Field(pattern=r"^[-a-z0-9.]+$", max_length=253)]
 Phase = Literal["Proposed", "Running", "Succeeded", "Failed", "Stale"]
 
 _FIELDS = {"move": ("pod", "source", "to"), "bind": ("pod", "to"), "evict": ("pod", "source"), "release": ("node",)}
+_STEP_CEL = (
+    "self.action == 'release' ? has(self.node) : has(self.pod)"
+    " && (self.action == 'bind' || has(self.from)) && (self.action == 'evict' || has(self.to))"
+)
 _STEP_RULE = "a move needs pod, from and to; a bind pod and to; an evict pod and from; a release node"
 
 
 class StepSpec(Model):
     """One step, as `stowplan plan` prints it."""
 
-    model_config = ConfigDict(
-        json_schema_extra=server_rule(
-            "self.action == 'release' ? has(self.node) : has(self.pod)"
-            " && (self.action == 'bind' || has(self.from)) && (self.action == 'evict' || has(self.to))",
-            _STEP_RULE,
-        )
-    )
+    model_config = server_rules({_STEP_CEL: _STEP_RULE})
 
     action: Literal["move", "bind", "evict", "release"]
     """move replaces a pod on another node; bind places a waiting pod; evict removes a victim of preemption; release
@@ -64,22 +62,19 @@ class Cost(Model):
 
 
 class MigrationPlanSpec(Model):
-    """What is to be done, and whether it may be."""
+    """The plan's steps, and whether they are approved."""
 
-    model_config = ConfigDict(
-        json_schema_extra=server_rule("self.steps == oldSelf.steps", "the steps of a plan cannot be changed")
-    )
+    model_config = server_rules({"self.steps == oldSelf.steps": "the steps of a plan cannot be changed"})
 
     approved: bool = Field(default=False, strict=True)
     """Set this to have the plan carried out. Unset it to pause the plan once the moves under way are done."""
     steps: list[StepSpec] = Field(default=[], max_length=MOST_STEPS)
-    """Valid one after another. Independent ones are taken side by side."""
+    """The steps, in an order in which each is valid. Independent ones run in parallel."""
     cost: Cost = Field(default_factory=Cost)
-    """The hourly cost of the nodes in use."""
 
 
 class MoveRecord(Model):
-    """A step under way, with all that another replica needs to finish it."""
+    """A step under way, with all that another replica of the operator needs to finish it."""
 
     step: Count
     """Its position in spec.steps, from 0."""
@@ -92,7 +87,7 @@ class MoveRecord(Model):
     surge: bool = False
     """Whether the replacement starts before the pod is evicted."""
     stage: Literal["Reserved", "Replacing", "Starting"] = "Reserved"
-    """Reserved: room is kept on the target. Replacing: a replacement is awaited. Starting: it is not yet Ready."""
+    """Reserved: the target holds a reservation. Replacing: no replacement yet. Starting: it is not yet Ready."""
     present: list[str] = Field(default=[])
     """The UIDs of that controller's pods that were already on the target, and so are not the replacement."""
     replacement: PodKey | None = None

@@ -26,7 +26,7 @@ class Tier(Model):
     price: float = Field(gt=0, le=1_000_000, strict=True)
     """What the tier's pods are worth for their size, relative to other tiers'."""
     availability: Percent = 99
-    """The objective: the percentage of each billing period in which a service's whole set is Ready."""
+    """The objective: the percentage of each billing period in which a service's whole gang is Ready."""
     billing_period: Duration = "30d"
     """The time over which availability is counted."""
     service_credit: Percent = 10
@@ -124,21 +124,17 @@ class PlacementPolicySpec(Model):
     tiers: list[Tier] = Field(
         default_factory=_default_tiers, min_length=1, max_length=32, json_schema_extra=keyed_by("name")
     )
-    """The tiers that services may claim. By default Silver, Gold and Platinum, priced 1, 2 and 4, for everyone."""
+    """The tiers that services may use. By default Silver, Gold and Platinum, priced 1, 2 and 4, for everyone."""
     prices: Prices = Field(default_factory=Prices)
-    """What nodes cost an hour. A node's annotation stowplan.dev/hourly-price comes first."""
     move_cost: Price = 0.01
     """The hourly saving that makes one move worth while."""
     boot_cost: Price = 0.05
     """What starting an empty node costs, in the unit of the prices."""
     headroom: Headroom = Field(default_factory=Headroom)
-    """The room that is left free on the nodes."""
     demand: DemandPolicy = Field(default_factory=DemandPolicy)
-    """How day curves are learned from Prometheus."""
     migration: MigrationPolicy = Field(default_factory=MigrationPolicy)
-    """Whether, when and how fast running pods are moved."""
     preemption: Literal["Never", "Allowed"] = "Never"
-    """Whether less valuable pods, of no higher priority, may be evicted for a set that fits in no other way."""
+    """Whether less valuable pods, of no higher priority, may be evicted for a gang that fits in no other way."""
 
     @model_validator(mode="after")
     def _tiers_are_distinct(self) -> Self:

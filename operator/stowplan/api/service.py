@@ -2,33 +2,19 @@
 
 from typing import ClassVar, Literal, Self
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
-from stowplan.api.base import (
-    Condition,
-    Count,
-    LabelKey,
-    LabelSelector,
-    Model,
-    Name,
-    PositiveCount,
-    Resource,
-    Timestamp,
-    keyed_by,
-    require_unique,
-    server_rule,
-)
+from stowplan.api import base
+from stowplan.api.base import Condition, Count, LabelKey, LabelSelector, Model, Name, PositiveCount, Resource, Timestamp
 from stowplan.api.demand import Demand, DemandStatus
+
+_RANGE_RULE = "minReplicas exceeds maxReplicas"
 
 
 class Component(Model):
     """One kind of pod in the service."""
 
-    model_config = ConfigDict(
-        json_schema_extra=server_rule(
-            "!has(self.maxReplicas) || self.minReplicas <= self.maxReplicas", "minReplicas exceeds maxReplicas"
-        )
-    )
+    model_config = base.server_rules({"!has(self.maxReplicas) || self.minReplicas <= self.maxReplicas": _RANGE_RULE})
 
     name: Name
     """Names the component in messages and in the status."""
@@ -44,7 +30,7 @@ class Component(Model):
     @model_validator(mode="after")
     def _range_is_ordered(self) -> Self:
         if self.max_replicas is not None and self.min_replicas > self.max_replicas:
-            raise ValueError("minReplicas exceeds maxReplicas")
+            raise ValueError(_RANGE_RULE)
         return self
 
 
@@ -60,7 +46,7 @@ class AntiCollocation(Model):
 class ElasticServiceSpec(Model):
     """Which pods form the service, and how they are placed."""
 
-    components: list[Component] = Field(min_length=1, max_length=64, json_schema_extra=keyed_by("name"))
+    components: list[Component] = Field(min_length=1, max_length=64, json_schema_extra=base.keyed_by("name"))
     """The kinds of pod that start together."""
     set_policy: Literal["Whole", "Minimum"] = "Whole"
     """Whole places all that the workloads ask for now, or none of it. Minimum places every component's minReplicas
@@ -68,14 +54,14 @@ class ElasticServiceSpec(Model):
     anti_collocation: AntiCollocation | None = None
     """Keeps the service's pods apart. By default they may share a node."""
     tier: Name | None = None
-    """A tier of the PlacementPolicy: Silver, Gold or Platinum unless it lists others. Dearer tiers win when room is
-    short. By default, the cheapest that the namespace may use."""
+    """A tier of the PlacementPolicy: Silver, Gold or Platinum unless it lists others. Higher-priced tiers win when room
+    is short. By default, the cheapest that the namespace may use."""
     migration: Literal["Allowed", "Never"] = "Allowed"
     """Whether running pods may be moved to other nodes."""
 
     @model_validator(mode="after")
     def _components_are_distinct(self) -> Self:
-        require_unique([component.name for component in self.components], "components")
+        base.require_unique([component.name for component in self.components], "components")
         return self
 
 
@@ -87,7 +73,7 @@ class SlaRecord(Model):
     accounted_until: Timestamp
     """The time up to which the figures below are counted."""
     available: bool
-    """Whether the whole set was Ready at that time."""
+    """Whether the whole gang was Ready at that time."""
     downtime_seconds: float = Field(default=0, ge=0)
     """How long the service has been unavailable in this period."""
     remaining_downtime_seconds: float = Field(default=0, ge=0)
@@ -113,16 +99,16 @@ class ElasticServiceStatus(Model):
     """The pods that have a node."""
     waiting: int | None = None
     """The pods that wait for a node."""
-    conditions: list[Condition] = Field(default=[], json_schema_extra=keyed_by("type"))
-    """Valid: the tier is granted and no other service selects the same pods. Placed: the whole set has nodes."""
-    demand: list[DemandStatus] = Field(default=[], json_schema_extra=keyed_by("name"))
+    conditions: list[Condition] = Field(default=[], json_schema_extra=base.keyed_by("type"))
+    """Valid: the tier is granted and no other service selects the same pods. Placed: the whole gang has nodes."""
+    demand: list[DemandStatus] = Field(default=[], json_schema_extra=base.keyed_by("name"))
     """The demand by which each component that states one is placed."""
     sla: SlaRecord | None = None
     """Availability in the current billing period, counted from when the service was first available."""
 
 
 class ElasticService(Resource):
-    """Groups the pods of Deployments, StatefulSets and Jobs into a set that starts whole or not at all."""
+    """Groups the pods of Deployments, StatefulSets and Jobs into a gang that starts whole or not at all."""
 
     plural: ClassVar[str] = "elasticservices"
     namespaced: ClassVar[bool] = True

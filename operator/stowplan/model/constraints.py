@@ -1,4 +1,4 @@
-"""What a pod asks of its place: room, nodes, neighbours and spread."""
+"""A pod's scheduling constraints: requests, node and pod affinity, topology spread and host ports."""
 
 import msgspec
 

@@ -47,7 +47,6 @@ def share(mapping: Mapping[str, V] | None) -> FrozenMap[V]:
     if not mapping:
         return EMPTY
     key = (*mapping, *mapping.values())
-    found = _shared.get(key)
-    if found is None:
+    if (found := _shared.get(key)) is None:
         found = _shared[key] = FrozenMap(mapping)
     return found

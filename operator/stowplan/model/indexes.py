@@ -21,14 +21,10 @@ class Buckets(dict[K, dict[T, None]]):
     """Ordered sets by key, none of them empty."""
 
     def add(self, key: K, item: T) -> None:
-        bucket = self.get(key)
-        if bucket is None:
-            bucket = self[key] = {}
-        bucket[item] = None
+        self.setdefault(key, {})[item] = None
 
     def discard(self, key: K, item: T) -> None:
-        bucket = self.get(key)
-        if bucket is not None:
+        if (bucket := self.get(key)) is not None:
             bucket.pop(item, None)
             if not bucket:
                 del self[key]
@@ -39,8 +35,7 @@ class Buckets(dict[K, dict[T, None]]):
 
 def bump(counts: dict[K, int], key: K, change: int) -> int:
     """Change a count, keeping no zeros, and return it."""
-    count = counts.get(key, 0) + change
-    if count:
+    if count := counts.get(key, 0) + change:
         counts[key] = count
     else:
         counts.pop(key, None)
@@ -50,17 +45,15 @@ def bump(counts: dict[K, int], key: K, change: int) -> int:
 def _anchors(
     selector: Selector, namespaces: Collection[str] | None, index: Mapping[_Anchor, Collection[T]]
 ) -> list[_Anchor]:
-    """Places in an index, one of which holds whatever the selector matches: the emptiest such places."""
+    """Index keys that cover all that the selector matches. Of its `In` requirements, the rarest gives them."""
     scopes = [None] if namespaces is None else sorted(namespaces)
     choices: list[list[_Anchor]] = [
         [(scope, each.key, value) for scope in scopes for value in sorted(each.values)]
         for each in selector.requirements
         if each.operator == "In"
     ]
-    if not choices:
-        return [(scope, None, None) for scope in scopes]
-    if len(choices) == 1:
-        return choices[0]
+    if len(choices) < 2:
+        return choices[0] if choices else [(scope, None, None) for scope in scopes]
     return min(choices, key=lambda anchors: sum(len(index.get(anchor, ())) for anchor in anchors))
 
 

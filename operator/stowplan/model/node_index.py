@@ -42,12 +42,8 @@ def in_scope(scope: SpreadScope, node: Node) -> bool:
     return node.labels.keys() >= scope.keys and nodes.selects(node.key, node.labels) and not nodes.barring(node.taints)
 
 
-def _passes(test: Reach | SpreadScope, node: Node) -> bool:
-    return in_scope(test, node) if isinstance(test, SpreadScope) else first_refusal(test, node) is None
-
-
 def alike(old: Node, new: Node) -> bool:
-    """Whether such rules cannot tell two versions of a node apart, as after a heartbeat."""
+    """Whether every NodeTest gives the same answer for both versions of a node, as after a heartbeat."""
     same_marks = (old.labels, old.taints, old.cordoned) == (new.labels, new.taints, new.cordoned)
     return same_marks and (old.ready, old.deleted) == (new.ready, new.deleted)
 
@@ -107,7 +103,10 @@ class NodeIndex:
         return entry
 
     def _among(self, names: Iterable[str], test: Reach | SpreadScope) -> frozenset[str]:
-        return frozenset(name for name in names if name in self.nodes and _passes(test, self.nodes[name]))
+        nodes = filter(None, map(self.nodes.get, names))
+        if isinstance(test, SpreadScope):
+            return frozenset(node.key for node in nodes if in_scope(test, node))
+        return frozenset(node.key for node in nodes if first_refusal(test, node) is None)
 
     def _shared(self, names: frozenset[str]) -> frozenset[str]:
         known = self._sets.setdefault(hash(names), names)

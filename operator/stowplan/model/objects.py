@@ -13,14 +13,8 @@ from stowplan.model.frozen import EMPTY, FrozenMap, Labels, Resources, Value
 from stowplan.model.selectors import NodeSelector, Selector, Taint
 
 HOURS = 24
-DRAINING_TAINTS = frozenset(
-    {
-        "ToBeDeletedByClusterAutoscaler",
-        "DeletionCandidateOfClusterAutoscaler",
-        "karpenter.sh/disrupted",
-        "karpenter.sh/disruption",
-    }
-)
+_AUTOSCALER_TAINTS = ("ToBeDeletedByClusterAutoscaler", "DeletionCandidateOfClusterAutoscaler")
+_REMOVAL_TAINTS = frozenset({*_AUTOSCALER_TAINTS, "karpenter.sh/disrupted", "karpenter.sh/disruption"})
 
 
 class Record(msgspec.Struct, frozen=True, gc=False):
@@ -29,31 +23,34 @@ class Record(msgspec.Struct, frozen=True, gc=False):
     key: str
 
 
-class Node(Record, frozen=True):
+class Versioned(Record, frozen=True, kw_only=True):
+    uid: str = ""
+    resource_version: str = ""
+    created: float | None = None
+    deleted: float | None = None
+
+
+class Node(Versioned, frozen=True):
     allocatable: Resources = EMPTY
     labels: Labels = EMPTY
     annotations: Labels = EMPTY
     taints: tuple[Taint, ...] = ()
     cordoned: bool = False
     ready: bool = True
-    uid: str = ""
-    resource_version: str = ""
-    created: float | None = None
-    deleted: float | None = None
 
     @property
     def name(self) -> str:
         return self.key
 
     @property
-    def draining(self) -> bool:
+    def being_removed(self) -> bool:
         """Whether an autoscaler is removing the node, or soon will."""
-        return self.deleted is not None or any(taint.key in DRAINING_TAINTS for taint in self.taints)
+        return self.deleted is not None or any(taint.key in _REMOVAL_TAINTS for taint in self.taints)
 
     @property
     def open(self) -> bool:
-        """Whether to move pods here. A pod that tolerates a cordon or a drain still gains nothing by such a move."""
-        return self.ready and not self.cordoned and not self.draining
+        """Whether pods may be moved here. A node that is going away is no target, even for pods that tolerate it."""
+        return self.ready and not self.cordoned and not self.being_removed
 
     @property
     def instance_type(self) -> str:
@@ -85,7 +82,7 @@ class Shape(Value, frozen=True):
     claims: tuple[str, ...]
 
 
-class Pod(Record, frozen=True):
+class Pod(Versioned, frozen=True):
     """`claims` are keys of PersistentVolumeClaims; `local_volumes` name the volumes whose data a move would lose."""
 
     namespace: str
@@ -100,7 +97,7 @@ class Pod(Record, frozen=True):
     phase: str = "Pending"
     ready: bool = False
     mirror: bool = False
-    placeholder: bool = False  # it holds room for a pod that does not exist yet
+    placeholder: bool = False  # it reserves room for a pod that does not exist yet
     priority: int = 0
     priority_class: str = ""
     preemption_policy: str = "PreemptLowerPriority"
@@ -110,11 +107,7 @@ class Pod(Record, frozen=True):
     scheduled: Condition | None = None  # PodScheduled, while it is not True
     nominated_node: str | None = None
     active_deadline_seconds: int | None = None
-    uid: str = ""
-    resource_version: str = ""
-    created: float | None = None
     started: float | None = None
-    deleted: float | None = None
 
     @property
     def requests(self) -> Resources:
@@ -155,8 +148,6 @@ class DisruptionBudget(Record, frozen=True):
     disruptions_allowed: int | None = None
     current_healthy: int | None = None
     desired_healthy: int | None = None
-    expected_pods: int | None = None
-    stale: bool = False
 
 
 class Volume(Record, frozen=True):
@@ -212,7 +203,7 @@ class PriorityClass(Record, frozen=True):
     preemption_policy: str = "PreemptLowerPriority"
 
 
-class Workload(Record, frozen=True):
+class Workload(Versioned, frozen=True):
     """A Deployment, ReplicaSet, ReplicationController, StatefulSet, Job or DaemonSet, keyed `Kind/namespace/name`.
 
     `replicas` is how many pods it asks for now: for a Job, those that should be running; for a DaemonSet, its status's
@@ -232,12 +223,8 @@ class Workload(Record, frozen=True):
     strategy: str = ""
     max_surge: int | str | None = None
     active_deadline_seconds: int | None = None
-    uid: str = ""
-    resource_version: str = ""
-    created: float | None = None
     started: float | None = None
     completed: float | None = None
-    deleted: float | None = None
 
 
 class DayCurves(Record, frozen=True):
@@ -251,7 +238,7 @@ class DayCurves(Record, frozen=True):
 
 
 class Resource(Record, frozen=True):
-    """An object that a later stage reads for itself, as plain JSON. It is keyed `group/Kind/namespace/name`."""
+    """A custom resource or CronJob, left as JSON for other packages. It is keyed `group/Kind/namespace/name`."""
 
     group: str
     kind: str

@@ -65,7 +65,7 @@ class PlacementIndex:
         return found.labels.get(key) if found else None
 
     def matches(self, term: PodTerm, pod: Pod, if_unknown: bool = True) -> bool:
-        """`if_unknown` answers for a namespace with unknown labels: True is safe for anti-affinity, else False is."""
+        """`if_unknown` is the answer if namespace labels are missing: True for anti-affinity, False for affinity."""
         return term.selector.matches(pod.labels) and self._covers(term, pod.namespace, if_unknown)
 
     def pods_matching(self, term: PodTerm, if_unknown: bool = True) -> list[Pod]:

@@ -1,4 +1,4 @@
-"""Lets a pass over every pod judge replicas once. They mostly lie side by side, so no table is needed to find them."""
+"""Groups adjacent replicas, so that a pass over every pod judges each workload once. Lists are sorted by name."""
 
 from collections.abc import Iterable, Iterator
 from itertools import groupby

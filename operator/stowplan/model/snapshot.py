@@ -2,26 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, get_args
 
 from msgspec.structs import replace
 
 from stowplan.model import objects
 
-_TABLES: dict[type[objects.Record], str] = {
-    objects.Node: "nodes",
-    objects.DayCurves: "day_curves",
-    objects.Pod: "pods",
-    objects.DisruptionBudget: "budgets",
-    objects.Volume: "volumes",
-    objects.Claim: "claims",
-    objects.CsiNode: "csi_nodes",
-    objects.StorageClass: "storage_classes",
-    objects.Namespace: "namespaces",
-    objects.PriorityClass: "priority_classes",
-    objects.Workload: "workloads",
-    objects.Resource: "resources",
-}
 _SYSTEM_CLASSES = {
     name: objects.PriorityClass(name, value)
     for name, value in (("system-cluster-critical", 2_000_000_000), ("system-node-critical", 2_000_001_000))
@@ -33,6 +19,7 @@ class Snapshot:
     """Each kind of object by its key. `notes` say what the source lacked, for the user to read."""
 
     nodes: dict[str, objects.Node] = field(default_factory=dict)
+    day_curves: dict[str, objects.DayCurves] = field(default_factory=dict)
     pods: dict[str, objects.Pod] = field(default_factory=dict)
     budgets: dict[str, objects.DisruptionBudget] = field(default_factory=dict)
     volumes: dict[str, objects.Volume] = field(default_factory=dict)
@@ -43,7 +30,6 @@ class Snapshot:
     priority_classes: dict[str, objects.PriorityClass] = field(default_factory=dict)
     workloads: dict[str, objects.Workload] = field(default_factory=dict)
     resources: dict[str, objects.Resource] = field(default_factory=dict)
-    day_curves: dict[str, objects.DayCurves] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     @classmethod
@@ -74,12 +60,12 @@ class Snapshot:
         """A copy that later changes leave alone. The objects are immutable, and so are shared."""
         return Snapshot(**{each.name: getattr(self, each.name).copy() for each in fields(self)})
 
-    def resources_of(self, kind: str, group: str | None = None) -> list[objects.Resource]:
+    def resources_of(self, kind: str) -> list[objects.Resource]:
         """The ElasticServices, PlacementPolicies, PodGroups or CronJobs."""
-        return [each for each in self.resources.values() if each.kind == kind and group in (None, each.group)]
+        return [each for each in self.resources.values() if each.kind == kind]
 
     def with_priority(self, pod: objects.Pod) -> objects.Pod:
-        """Do for a hand-written pod what the API server does for a real one."""
+        """The pod with its PriorityClass's value filled in, as the API server does at admission."""
         found = self.priority_classes.get(pod.priority_class) or _SYSTEM_CLASSES.get(pod.priority_class)
         if pod.priority or found is None:
             return pod
@@ -95,3 +81,6 @@ class Snapshot:
         """The outermost workload that the snapshot holds: a pod's Deployment rather than its ReplicaSet."""
         owner = self.owner_of(pod)
         return owner and (self.owner_of(owner) or owner)
+
+
+_TABLES = {get_args(each.type)[1]: each.name for each in fields(Snapshot) if each.name != "notes"}

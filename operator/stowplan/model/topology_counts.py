@@ -1,4 +1,4 @@
-"""Running counts of matching pods in each domain. One starts when a rule first asks, and ends with the asking pods."""
+"""Counts of matching pods in each topology domain. A count is kept from its first use until its pods are gone."""
 
 from collections import deque
 from dataclasses import dataclass, field
@@ -33,8 +33,7 @@ class DomainCounts:
     domains_with: dict[int, int] = field(default_factory=dict)
 
     def change(self, domain: str, by: int) -> None:
-        now = bump(self.in_domain, domain, by)
-        if now:
+        if now := bump(self.in_domain, domain, by):
             bump(self.domains_with, now, 1)
         if now - by:
             bump(self.domains_with, now - by, -1)
@@ -50,8 +49,7 @@ class TopologyCounts:
         self._visitors: deque[PodConstraints] = deque()
 
     def count(self, question: CountQuery, asker: PodConstraints) -> DomainCounts:
-        found = self._counts.get(question)
-        if found is None:
+        if (found := self._counts.get(question)) is None:
             self._remember(question, asker)
             found = self._counts[question] = DomainCounts()
             first, index = question.terms[0], self._index
@@ -82,7 +80,7 @@ class TopologyCounts:
             self._forget(question)
 
     def _remember(self, question: CountQuery, asker: PodConstraints) -> None:
-        if asker not in self._holders:  # a pod from outside the cluster: its counts last for a while
+        if asker not in self._holders:  # a hypothetical pod: only the latest few keep their counts
             if len(self._visitors) >= _MOST_VISITORS:
                 self.release(self._visitors.popleft())
             self._visitors.append(asker)

@@ -1,4 +1,4 @@
-"""Small pieces of English."""
+"""Plurals and abridged lists, for messages."""
 
 from collections.abc import Sequence
 

@@ -29,7 +29,7 @@ class TaintsRule(PlacementRule):
     def remedy(self, pod: Pod, node: Node, refusal: Refusal) -> Remedy | None:
         wanted = pod.constraints.nodes
         taint = wanted.barring(node.taints) if refusal.rule == TAINT else None
-        if taint is None or node.draining or taint.key.startswith("node.kubernetes.io/"):
+        if taint is None or node.being_removed or taint.key.startswith("node.kubernetes.io/"):
             return None
         tolerant = replace(wanted, tolerations=(*wanted.tolerations, Toleration(taint.key, "Exists")))
         return Remedy(f"let it tolerate the taint {taint}", replace(pod.constraints, nodes=tolerant))

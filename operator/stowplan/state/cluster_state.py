@@ -31,7 +31,7 @@ _JOURNAL_SLACK = 1000
 
 
 class ClusterState(PlacementIndex):
-    """The exact placement rules. No change takes time that grows with the cluster. Use it from one thread at a time.
+    """A cluster's objects and placements, with the rules that judge them. Updates are incremental. Not thread-safe.
 
     A pod starts on its `node_name`, and `place` and `unplace` then move it without changing the Pod: ask `node_of`.
     Finished pods are kept, but are on no node. A pod may be on a node that is not known. Whoever adds or removes an
@@ -55,7 +55,7 @@ class ClusterState(PlacementIndex):
         self._limiters, self._tiers = self._having("capacity"), self._having("ties")
         self._table = NodeTable(self, self.catalog, self._limiters)
         self.journal: set[ObjectKey] | None = None
-        """Given a set, it notes there each object added or removed, and drops the set if that outgrows the pods."""
+        """If a caller sets this, it collects the keys of changed objects. It is reset to None when it grows too big."""
         if snapshot:
             self._load(snapshot)
 
@@ -154,7 +154,7 @@ class ClusterState(PlacementIndex):
         return [(rule, tie) for rule in self._tiers for tie in rule.ties(pod)]
 
     def stranded(self, moved: Iterable[Pod], before: Locate) -> set[str]:
-        """The pods whose departure harms a constraint that any of the `moved` ones is part of."""
+        """The pods whose departure breaks an affinity or spread constraint that involves one of the `moved` pods."""
         ties = {tie for pod in moved for tie in self.ties(pod)}
         return {key for rule, tie in ties for key in rule.stranded(tie, before)}
 
@@ -169,6 +169,7 @@ class ClusterState(PlacementIndex):
         return [budget for budget in budgets if budget.selector.matches(pod.labels)]
 
     def _having(self, hook: str) -> list[PlacementRule]:
+        """The rules that override this method."""
         return [rule for rule in self.rules if getattr(type(rule), hook) is not getattr(PlacementRule, hook)]
 
     def _load(self, snapshot: Snapshot) -> None:

@@ -42,7 +42,7 @@ class Ban(StrEnum):
 
 
 class Pin(Value, frozen=True):
-    """`text` says why it stays, `remedy` what would lift that (if anything would), and `subject` names the cause."""
+    """One reason why a pod or node must stay. `remedy` says what would lift it, and `subject` names the cause."""
 
     ban: Ban
     text: str
@@ -137,9 +137,8 @@ class Movability:
         workload = self._state.objects.workload_of(pod)
         for each in (pod, workload.template) if workload else (pod,):
             if not self._state.catalog.is_ours(each):
-                yield Pin(
-                    Ban.MARKED, f"another scheduler, {each.scheduler_name}, places it", subject=each.scheduler_name
-                )
+                name = each.scheduler_name
+                yield Pin(Ban.MARKED, f"another scheduler, {name}, places it", subject=name)
         if pod.owner is None:
             yield Pin(Ban.NO_CONTROLLER, "no controller would replace it")
         if workload and workload.template.gates:

@@ -23,7 +23,7 @@ _UNKNOWN = ""  # the row for every resource that no node has
 
 
 class NodeTable:
-    """A column for each of `names`, at first in their order, and a row for each of `resources`.
+    """The capacity, free room and price of all nodes: a column for each of `names`, a row for each of `resources`.
 
     Nodes may come and go. A column with no node has no room, is not `paid`, and is in no `mask`.
     """
@@ -46,7 +46,7 @@ class NodeTable:
         self._vectors: dict[Resources, Floats] = {}
 
     def touch(self, nodes: Iterable[str]) -> None:
-        """The nodes' sizes or prices may have changed."""
+        """Note that these nodes' sizes or prices may have changed."""
         for name in nodes:
             for names in (self.stale, self._changed):
                 (names.add if name in self._index.nodes or name in self.position else names.discard)(name)

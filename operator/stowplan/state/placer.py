@@ -9,6 +9,8 @@ from stowplan.state.node_table import Floats, Mask
 
 
 class Placer:
+    """Finds the nodes that accept a pod: first on the NodeTable's arrays, then by the exact rules."""
+
     def __init__(self, state: ClusterState) -> None:
         self.state = state
         # The replicas of one workload would each try the same nodes, so remember which pod keeps them off each.

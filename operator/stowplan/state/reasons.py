@@ -1,7 +1,6 @@
 """Why nodes refuse a pod, counted by reason."""
 
 from collections import Counter
-from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +16,7 @@ NO_NODES = "the cluster has no nodes"
 
 
 class Reasons:
-    """Good for as long as no node changes. It counts most refusals on the NodeTable, without asking each node."""
+    """Counts the nodes' refusals of a pod, mostly on the NodeTable's arrays. Make a new one when a node changes."""
 
     def __init__(self, state: ClusterState) -> None:
         self._state = state
@@ -28,7 +27,10 @@ class Reasons:
         if nowhere := self._state.why_nowhere(pod):
             return nowhere.text
         counts = self.count(pod, self._state.table.mask(self._state.nodes) if among is None else among)
-        return _summarise({text: count for text, count in counts.items() if text and count})
+        ranked = sorted((pair for pair in counts.items() if all(pair)), key=lambda pair: (-pair[1], pair[0]))
+        if len(ranked) > 4:
+            ranked[3:] = [("other reasons", sum(count for _, count in ranked[3:]))]
+        return "; ".join(f"{text} ({counted(count, 'node')})" for text, count in ranked) or NO_NODES
 
     def count(self, pod: Pod, among: Mask) -> Counter[str]:
         """How many of these nodes give each reason. Those that accept the pod count under the empty text."""
@@ -50,10 +52,3 @@ class Reasons:
             text = str(first_refusal(reach, state.nodes[state.table.names[column]]))
             cause_of[column] = numbers.setdefault(text, len(numbers))
         return Counter(dict(zip(numbers, np.bincount(cause_of[among], minlength=len(numbers)).tolist(), strict=True)))
-
-
-def _summarise(counts: Mapping[str, int], most: int = 4) -> str:
-    ranked = sorted(counts.items(), key=lambda pair: (-pair[1], pair[0]))
-    if len(ranked) > most:
-        ranked[most - 1 :] = [("other reasons", sum(count for _, count in ranked[most - 1 :]))]
-    return "; ".join(f"{text} ({counted(count, 'node')})" for text, count in ranked) or NO_NODES

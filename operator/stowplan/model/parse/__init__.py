@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
 
@@ -14,17 +13,12 @@ from stowplan.model.parse import nodes, pods, storage, wire, workloads
 from stowplan_optimizer.errors import InputError
 
 Source = bytes | msgspec.Raw | Mapping[str, Any]
+_Read = Callable[[bytes | msgspec.Raw], objects.Record]
 
 
-@dataclass(frozen=True)
-class _Reader:
-    group: str
-    decode: Callable[[bytes | msgspec.Raw], Any]
-    build: Callable[[Any], objects.Record]
-
-
-def _reader(schema: type, build: Callable[[Any], objects.Record], group: str = "") -> _Reader:
-    return _Reader(group, msgspec.json.Decoder(schema).decode, build)
+def _reader(schema: type, build: Callable[[Any], objects.Record], group: str = "") -> tuple[str, _Read]:
+    decode: Callable[..., Any] = msgspec.json.Decoder(schema).decode
+    return group, lambda text: build(decode(text))
 
 
 def _letters(kind: str) -> str:
@@ -82,10 +76,11 @@ def parse_object(source: Source, kind: str | None = None, api_version: str | Non
             kind, api_version = kind or head.kind, head.api_version or api_version
         if not kind:
             raise InputError("kind: is missing, so this is not a Kubernetes object")
-        # A dot marks a group of someone else's, whose Node or Job is not ours. Any other odd group is a typo.
+        # A group with a dot belongs to a CRD, whose Node or Job is another kind. Any other odd group is a typo.
         group = (api_version or "").rpartition("/")[0]
-        if (reader := _READERS.get(kind)) and (group == reader.group or "." not in group):
-            return reader.build(reader.decode(text))
+        own_group, read = _READERS.get(kind, ("", None))
+        if read and (group == own_group or "." not in group):
+            return read(text)
         if kind in _KEPT_RAW and (group in _KEPT_RAW[kind] or "." not in group):
             return _resource(text, kind, group or _KEPT_RAW[kind][0], api_version)
         if "." not in group and (meant := _MISSPELT.get(_letters(kind))):
@@ -97,10 +92,6 @@ def parse_object(source: Source, kind: str | None = None, api_version: str | Non
 
 def parse_pod(source: Source) -> objects.Pod:
     return cast(objects.Pod, parse_object(source, "Pod"))
-
-
-def parse_node(source: Source) -> objects.Node:
-    return cast(objects.Node, parse_object(source, "Node"))
 
 
 def _resource(text: bytes | msgspec.Raw, kind: str, group: str, api_version: str | None) -> objects.Resource:

@@ -43,9 +43,8 @@ def _with_own_labels(selector: Selector, operator: str, keys: list[str] | None, 
         return selector
     merged = {(each.key, each.operator) for each in selector.requirements if len(each.values) == 1}
     wanted = [key for key in keys if key in labels and (key, operator) not in merged]
-    return Selector(
-        selector.requirements + tuple(Requirement(key, operator, frozenset([labels[key]])) for key in wanted)
-    )
+    own = tuple(Requirement(key, operator, frozenset([labels[key]])) for key in wanted)
+    return Selector(selector.requirements + own)
 
 
 def _pod_term(source: wire.PodAffinityTerm, namespace: str, labels: Labels) -> PodTerm:

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterable
 from datetime import UTC, datetime
+from typing import Any
 from weakref import WeakValueDictionary
 
 import msgspec
@@ -14,7 +15,7 @@ from stowplan.model.selectors import NOTHING, NodeSelector, NodeTerm, Requiremen
 from stowplan_optimizer.errors import InputError
 
 # Other annotations are dropped unread: they can be large, and can hold a copy of a pod's environment.
-_KEPT_ANNOTATIONS = (
+_KEPT = (
     "stowplan.dev/",
     "cluster-autoscaler.kubernetes.io/",
     "karpenter.sh/do-not-",
@@ -45,11 +46,7 @@ def labels(metadata: wire.TemplateMetadata) -> Labels:
 def annotations(metadata: wire.TemplateMetadata) -> Labels:
     if not metadata.annotations:
         return EMPTY
-    return share({name: _text(name, raw) for name, raw in metadata.annotations.items() if _is_kept(name)})
-
-
-def _is_kept(name: str) -> bool:
-    return name.startswith(_KEPT_ANNOTATIONS)
+    return share({name: _text(name, raw) for name, raw in metadata.annotations.items() if name.startswith(_KEPT)})
 
 
 def _text(name: str, raw: msgspec.Raw) -> str:
@@ -70,9 +67,13 @@ def controller(metadata: wire.Metadata) -> Owner | None:
 
 
 def seconds(time: datetime | None) -> float | None:
-    if time is None:
-        return None
-    return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()
+    return None if time is None else (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()
+
+
+def version(meta: wire.Metadata) -> dict[str, Any]:
+    """The fields of `Versioned`."""
+    times = {"created": seconds(meta.creation_timestamp), "deleted": seconds(meta.deletion_timestamp)}
+    return {"uid": meta.uid or "", "resource_version": str(meta.resource_version or ""), **times}
 
 
 def condition(conditions: list[wire.Condition] | None, kind: str) -> wire.Condition | None:

@@ -34,22 +34,17 @@ class Node(wire.Wire):
 
 def node(source: Node) -> objects.Node:
     meta, spec, status = source.metadata, source.spec or _NodeSpec(), source.status or _NodeStatus()
-    room = quantity.exact(status.allocatable, "status.allocatable") or quantity.exact(
-        status.capacity, "status.capacity"
-    )
+    room = quantity.exact(status.allocatable, "status.allocatable")
     ready = metadata.condition(status.conditions, "Ready")
     return objects.Node(
         key=sys.intern(meta.name),
-        allocatable=share(quantity.rounded(room)),
+        allocatable=share(quantity.rounded(room or quantity.exact(status.capacity, "status.capacity"))),
         labels=metadata.labels(meta),
         annotations=metadata.annotations(meta),
         taints=tuple(Taint(each.key, each.value or "", each.effect) for each in spec.taints or ()),
         cordoned=bool(spec.unschedulable),
         ready=ready is None or metadata.is_true(ready),
-        uid=meta.uid or "",
-        resource_version=str(meta.resource_version or ""),
-        created=metadata.seconds(meta.creation_timestamp),
-        deleted=metadata.seconds(meta.deletion_timestamp),
+        **metadata.version(meta),
     )
 
 

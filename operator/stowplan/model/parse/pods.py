@@ -11,18 +11,8 @@ from stowplan.model.frozen import Labels
 from stowplan.model.objects import Condition, Pod
 from stowplan.model.parse import constraints, metadata, requests, wire
 
-# Disks named in the pod itself, whose zone and attach rules no object of the cluster states.
-_INLINE_DISKS = {
-    "aws_elastic_block_store": "awsElasticBlockStore",
-    "azure_disk": "azureDisk",
-    "cinder": "cinder",
-    "fc": "fc",
-    "gce_persistent_disk": "gcePersistentDisk",
-    "iscsi": "iscsi",
-    "portworx_volume": "portworxVolume",
-    "rbd": "rbd",
-    "vsphere_volume": "vsphereVolume",
-}
+_INLINE_DISKS = {field.name: field.encode_name for field in msgspec.structs.fields(wire.InlineDisk)}
+_MIRROR = "kubernetes.io/config.mirror"
 _NO_STATUS = wire.PodStatus()
 _known_constraints: WeakValueDictionary[bytes, PodConstraints] = WeakValueDictionary()
 
@@ -47,8 +37,7 @@ def pod(source: wire.Pod) -> Pod:
         node_name=sys.intern(spec.node_name) if spec.node_name else None,
         phase=sys.intern(status.phase or ("Running" if spec.node_name else "Pending")),
         ready=metadata.is_true(metadata.condition(status.conditions, "Ready")),
-        mirror="kubernetes.io/config.mirror" in (meta.annotations or ())
-        or (owner is not None and owner.kind == "Node"),
+        mirror=_MIRROR in (meta.annotations or ()) or (owner is not None and owner.kind == "Node"),
         priority=spec.priority or 0,
         priority_class=sys.intern(spec.priority_class_name or ""),
         preemption_policy=sys.intern(spec.preemption_policy or "PreemptLowerPriority"),
@@ -58,11 +47,8 @@ def pod(source: wire.Pod) -> Pod:
         scheduled=_unscheduled(status),
         nominated_node=status.nominated_node_name or None,
         active_deadline_seconds=spec.active_deadline_seconds,
-        uid=meta.uid or "",
-        resource_version=str(meta.resource_version or ""),
-        created=metadata.seconds(meta.creation_timestamp),
         started=metadata.seconds(status.start_time),
-        deleted=metadata.seconds(meta.deletion_timestamp),
+        **metadata.version(meta),
     )
 
 
@@ -85,7 +71,7 @@ def _volumes(
             claims.append(f"{namespace}/{pod_name}-{volume.name}")
         elif volume.host_path or (volume.empty_dir and volume.empty_dir.medium != "Memory"):
             local.append(sys.intern(volume.name))
-        elif volume != wire.PodVolume(volume.name):
+        elif volume != wire.PodVolume(name=volume.name):
             disks += [f"an inline {kind} volume" for field, kind in _INLINE_DISKS.items() if getattr(volume, field)]
     return tuple(dict.fromkeys(claims)), tuple(local), tuple(dict.fromkeys(disks))
 
@@ -102,8 +88,7 @@ def _constraints(
     if b"atchLabelKeys" in source:
         source += msgspec.json.encode(labels)
     digest = blake2b(source, digest_size=20).digest()
-    found = _known_constraints.get(digest)
-    if found is None:
+    if (found := _known_constraints.get(digest)) is None:
         amounts = requests.effective_requests(spec, status, infeasible=infeasible)
         found = _known_constraints[digest] = constraints.constraints(spec, namespace, labels, amounts, other)
     return found

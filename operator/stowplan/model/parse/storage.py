@@ -1,6 +1,7 @@
 """Reads volumes, claims, storage classes and attach limits."""
 
 from collections.abc import Iterator
+from typing import Literal
 
 import msgspec
 
@@ -21,10 +22,9 @@ _MIGRATED = {
 }
 # The labels by which a volume names its zones, each with the label that newer nodes carry in its place.
 _ZONE_LABELS = {
-    "failure-domain.beta.kubernetes.io/zone": "topology.kubernetes.io/zone",
-    "failure-domain.beta.kubernetes.io/region": "topology.kubernetes.io/region",
-    "topology.kubernetes.io/zone": "topology.kubernetes.io/zone",
-    "topology.kubernetes.io/region": "topology.kubernetes.io/region",
+    f"{prefix}.kubernetes.io/{level}": f"topology.kubernetes.io/{level}"
+    for prefix in ("failure-domain.beta", "topology")
+    for level in ("zone", "region")
 }
 _NO_ZONE = NodeTerm(Selector(tuple(Requirement(key, "DoesNotExist") for key in _ZONE_LABELS)))
 
@@ -145,19 +145,16 @@ def claim(source: Claim) -> objects.Claim:
     )
 
 
-class _TopologyLabel(wire.Wire):
-    key: str
-    values: list[str] | None = None
+class _TopologyLabel(wire.Expression):
+    operator: Literal["In"] = "In"
 
 
 class _TopologyTerm(wire.Wire):
     match_label_expressions: list[_TopologyLabel] | None = None
 
     def node_term(self) -> NodeTerm:
-        wanted = [
-            Requirement(each.key, "In", frozenset(each.values or ())) for each in self.match_label_expressions or ()
-        ]
-        return NodeTerm(Selector(tuple(wanted)) if wanted else NOTHING)
+        wanted = metadata.requirements(self.match_label_expressions)
+        return NodeTerm(Selector(wanted) if wanted else NOTHING)
 
 
 class StorageClass(wire.Wire):

@@ -172,12 +172,9 @@ class EmptyDir(Wire):
     medium: str | None = None
 
 
-class PodVolume(Wire):
-    name: str = ""
-    persistent_volume_claim: ClaimSource | None = None
-    ephemeral: Present | None = None
-    empty_dir: EmptyDir | None = None
-    host_path: Present | None = None
+class InlineDisk(Wire):
+    """Disks named in the pod itself, whose zone and attach rules no object of the cluster states."""
+
     aws_elastic_block_store: Present | None = None
     azure_disk: Present | None = None
     cinder: Present | None = None
@@ -187,6 +184,14 @@ class PodVolume(Wire):
     portworx_volume: Present | None = None
     rbd: Present | None = None
     vsphere_volume: Present | None = None
+
+
+class PodVolume(InlineDisk):
+    name: str = ""
+    persistent_volume_claim: ClaimSource | None = None
+    ephemeral: Present | None = None
+    empty_dir: EmptyDir | None = None
+    host_path: Present | None = None
 
 
 class SchedulingGroup(Wire):

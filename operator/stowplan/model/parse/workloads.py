@@ -70,12 +70,9 @@ def workload(kind: str, source: Workload) -> objects.Workload:
         strategy=strategy.type or ("RollingUpdate" if kind == "Deployment" else ""),
         max_surge=strategy.rolling_update.max_surge if strategy.rolling_update else None,
         active_deadline_seconds=spec.active_deadline_seconds,
-        uid=meta.uid or "",
-        resource_version=str(meta.resource_version or ""),
-        created=metadata.seconds(meta.creation_timestamp),
         started=metadata.seconds(status.start_time),
         completed=metadata.seconds(status.completion_time),
-        deleted=metadata.seconds(meta.deletion_timestamp),
+        **metadata.version(meta),
     )
 
 
@@ -117,7 +114,6 @@ class _BudgetStatus(wire.Wire):
     disruptions_allowed: wire.Int32 | None = None
     current_healthy: wire.Int32 | None = None
     desired_healthy: wire.Int32 | None = None
-    expected_pods: wire.Int32 | None = None
 
 
 class Budget(wire.Wire):
@@ -129,11 +125,10 @@ class Budget(wire.Wire):
 
 def budget(source: Budget) -> objects.DisruptionBudget:
     meta, spec, status = source.metadata, source.spec, source.status or _BudgetStatus()
-    stale = (status.observed_generation or 0) < (meta.generation or 0)
     selector = metadata.selector(spec.selector)
     if selector == EVERYTHING and source.api_version == "policy/v1beta1":
         selector = NOTHING
-    if stale:
+    if (status.observed_generation or 0) < (meta.generation or 0):
         status = _BudgetStatus()
     return objects.DisruptionBudget(
         key=metadata.key(meta),
@@ -145,6 +140,4 @@ def budget(source: Budget) -> objects.DisruptionBudget:
         disruptions_allowed=status.disruptions_allowed,
         current_healthy=status.current_healthy,
         desired_healthy=status.desired_healthy,
-        expected_pods=status.expected_pods,
-        stale=stale,
     )
