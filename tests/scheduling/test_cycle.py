@@ -218,5 +218,5 @@ def test_under_churn_no_rule_is_broken_and_nothing_is_left_over(seed):
     for pod in list(state.pods.values()):
         world.delete(pod.name)
     world.plan()
-    assert (world.cache.assumed_pods, world.arrivals.parked, world.arrivals.verdicts) == ({}, {}, {})
+    assert (world.cache.assumed_pods, world.arrivals.parked, world.arrivals.reasons) == ({}, {}, {})
     assert world.cache.ranking.in_use() == (0, 0)

@@ -54,4 +54,4 @@ class World:
         return planned
 
     def why(self, name):
-        return self.arrivals.verdict(self.cache.pending[f"default/{name}"])
+        return self.arrivals.why_waiting(self.cache.pending[f"default/{name}"])

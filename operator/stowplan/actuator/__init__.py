@@ -1,1 +1,1 @@
-"""Carries decisions out: the ledger of promises, bindings, and what pods are told."""
+"""Writes the scheduler's decisions to the API server: bindings, evictions, conditions, statuses and Events."""

@@ -1,4 +1,4 @@
-"""Work that is due for some keys, each done once however often it is asked for."""
+"""A delaying work queue, in which a key that is added many times is handled once."""
 
 import asyncio
 import logging
@@ -14,15 +14,13 @@ _PAUSE_AFTER_FAILURE = 1.0
 
 
 class Backlog:
-    """`work` is called with a key `delay` seconds after it was first added, and again after a passing failure.
+    """`work` is called with a key `delay` seconds after it was first added, and again after a transient failure.
 
-    It should look at the state afresh, since the delay is there to let needless writes lapse.
+    It should look at the state afresh, since the delay is there to skip writes that have become needless.
     """
 
     def __init__(self, work: Callable[[str], Awaitable[None]], *, delay: float, workers: int) -> None:
-        self._work = work
-        self._delay = delay
-        self._workers = workers
+        self._work, self._delay, self._workers = work, delay, workers
         self._queue: asyncio.Queue[tuple[float, str]] = asyncio.Queue()
         self._queued: set[str] = set()
 

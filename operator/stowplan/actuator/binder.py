@@ -1,4 +1,4 @@
-"""Sends the bindings of an admission, after a last look at the state."""
+"""Sends a gang's bindings, after checking once more that its pods fit."""
 
 import asyncio
 import logging
@@ -25,20 +25,20 @@ async def post_binding(api: Api, namespace: str, name: str, uid: str, node: str,
 
 
 class Binder:
+    """Posts Bindings over a limited number of connections, and finds out what became of one that got no reply."""
+
     def __init__(
         self, api: Api, arrivals: Arrivals, parts: PartialGangs, on_bound: Callable[[AssumedPod], None]
     ) -> None:
-        self._api = api
-        self._arrivals, self._cache = arrivals, arrivals.cache
-        self._parts = parts
-        self._on_bound = on_bound
+        self._api, self._arrivals, self._cache = api, arrivals, arrivals.cache
+        self._parts, self._on_bound = parts, on_bound
         self._connections = asyncio.Semaphore(CONNECTIONS)
         self._failed: set[str] = set()
         self.in_flight = 0
         self.closed = False
 
     async def bind(self, gang: GangBinding, assumed_pods: list[AssumedPod]) -> bool:
-        """Bind these of the admission's pods. On any failure it is revoked, so that the rest is planned again."""
+        """Bind these of the gang's pods. On any failure the gang is revoked, so that the rest is placed again."""
         assumed_pods = [assumed for assumed in assumed_pods if not assumed.sent]
         if self.closed or gang.revoked or not all(map(self._cache.holds, assumed_pods)):
             self._cache.revoke(gang)
@@ -74,27 +74,25 @@ class Binder:
 
     async def _deliver(self, assumed: AssumedPod) -> str | None:
         """None once the pod is bound, or else why it certainly is not."""
-        pod, failure = assumed.pod, ""
+        pod, notes, failure = assumed.pod, self._parts.mark(assumed.gang), ""
         for attempt in range(_TRIES):
             try:
-                notes = self._parts.mark(assumed.gang)
                 await post_binding(self._api, pod.namespace, pod.name, pod.uid, assumed.node, notes)
             except ApiError as error:
                 failure = error.message
                 uncertain = error.status in (NO_REPLY, HTTPStatus.CONFLICT) or error.status >= 500
                 if uncertain and await self._is_bound(assumed):
                     return None
-                if not error.transient:
-                    break
-                await asyncio.sleep(_FIRST_PAUSE * 2**attempt)
-                if not self._cache.holds(assumed):
+                if error.transient:
+                    await asyncio.sleep(_FIRST_PAUSE * 2**attempt)
+                if not (error.transient and self._cache.holds(assumed)):
                     break
             else:
                 return None
         return failure
 
     async def _is_bound(self, assumed: AssumedPod) -> bool:
-        """Ask until there is an answer, since the room stays promised for as long as we do not know."""
+        """Ask until there is an answer, since the pod stays assumed for as long as we do not know."""
         pod, pause = assumed.pod, _FIRST_PAUSE
         while not assumed.bound:
             try:

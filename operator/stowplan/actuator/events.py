@@ -1,4 +1,4 @@
-"""Records Events, when nothing more urgent is being written. They are a courtesy, so a flood drops the oldest."""
+"""Records Events, when nothing more urgent is being written. In a flood, the oldest are dropped."""
 
 import asyncio
 import logging
@@ -20,9 +20,7 @@ _GATHERING = 0.1
 
 class Events:
     def __init__(self, api: Api, component: str, *, busy: Callable[[], bool]) -> None:
-        self._api = api
-        self._component = component
-        self._busy = busy
+        self._api, self._component, self._busy = api, component, busy
         self._queues: tuple[deque[tuple[Json, str, str, float]], ...] = tuple(deque(maxlen=_MOST_QUEUED) for _ in "wn")
         self._queued = asyncio.Event()
 

@@ -1,4 +1,4 @@
-"""The seam between the running operator and what moves running pods."""
+"""The parts of the running operator that migration uses."""
 
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -17,7 +17,7 @@ from stowplan.state.cluster_state import ClusterState
 
 @dataclass(frozen=True)
 class Operator:
-    """What one term as leader offers. Everything here belongs to the event loop."""
+    """Valid for one leader session. Use it only from the event loop."""
 
     api: Api
     """Its writes raise FencedError once the Lease is lost."""
@@ -26,9 +26,9 @@ class Operator:
     events: Events
     registry: CollectorRegistry
     wake: Callable[[], None]
-    """Call it after dropping kept room, so that waiting pods are looked at now."""
+    """Call it after ending a reservation, so that waiting pods are looked at now."""
     is_current: Callable[[], bool]
-    """Whether the watches are flowing. While they are not, the state may be stale."""
+    """Whether the informers are connected. While they are not, the state may be stale."""
     background: SolverProcess
     """A process of low priority for long solves."""
     executor: Executor | None
@@ -50,5 +50,5 @@ class Operator:
         self.wake()
 
     def unplaced(self) -> list[PodGroup]:
-        """The sets that found no room, each with only the pods that could be bound if there were some."""
+        """The gangs that found no room, each with only the pods that could be bound if there were some."""
         return [each.pod_group for each in self.arrivals.parked.values()]

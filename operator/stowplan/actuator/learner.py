@@ -10,7 +10,6 @@ from stowplan.groups.forecast import learning
 from stowplan.kube.client import Api, ApiError, FencedError
 from stowplan.kube.prometheus import Prometheus
 from stowplan.kube.slices import at_leisure
-from stowplan.model.objects import Pod
 from stowplan.scheduling import SchedulerCache
 
 log = logging.getLogger(__name__)
@@ -23,7 +22,7 @@ class Learner:
     def __init__(self, api: Api, cache: SchedulerCache, prometheus: Prometheus | None) -> None:
         self._api, self._cache, self._prometheus = api, cache, prometheus
         self._done: dict[str, tuple[object, float]] = {}  # what each service was learned for, and until when that holds
-        # Those that have changed, or have a demand. The thousands of others are not looked at again.
+        # The services that have changed, or have a demand. The thousands of others are not looked at again.
         self._of_interest = set(cache.catalog.service_keys())
 
     def service_changed(self, key: str) -> None:
@@ -51,26 +50,21 @@ class Learner:
             reasons = await self._learn(key, service)
         except FencedError:
             raise
-        except Exception as error:  # One service must not stop the others, nor end the term.
-            log.warning(
-                "Cannot record a service's demand",
-                exc_info=not isinstance(error, ApiError),
-                extra={"set": key, "error": str(error)},
-            )
+        except Exception as error:  # One service must not stop the others, nor end the leader session.
+            details = {"set": key, "error": str(error)}
+            log.warning("Cannot record a service's demand", exc_info=not isinstance(error, ApiError), extra=details)
             reasons = ["Fault"]
         waits = [_RETRY_AFTER[reason] for reason in reasons if reason in _RETRY_AFTER]
         self._done[key] = question, time.monotonic() + min([seconds(policy.interval), *waits])
 
     async def _learn(self, key: str, service: ElasticService) -> list[str]:
         found = self._cache.catalog.get(key)
-        pods: list[Pod] = [*found.bound, *found.required, *found.extras]
-        pods += [self._cache.state.pods[each] for each in found.held]
+        pods = [*found.bound, *found.required, *found.extras, *(self._cache.state.pods[each] for each in found.held)]
         query_range = self._prometheus.query_range if self._prometheus else None
         demand = await learning.learn(service, pods, query_range, self._cache.catalog.policy.demand, time.time())
         if demand != service.status.demand:
-            patch = {
-                "metadata": {"uid": service.metadata.uid},
-                "status": {"demand": [each.to_json() for each in demand]},
-            }
-            await self._api.patch(f"{service.path}/status", patch)
+            status = {"demand": [each.to_json() for each in demand]}
+            await self._api.patch(
+                f"{service.path}/status", {"metadata": {"uid": service.metadata.uid}, "status": status}
+            )
         return [each.reason for each in demand if each.reason]

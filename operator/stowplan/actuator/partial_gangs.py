@@ -1,4 +1,4 @@
-"""Finds sets whose binding broke off halfway, and evicts the part if the rest cannot follow.
+"""Finds gangs whose binding broke off halfway, and evicts the bound pods if the rest cannot follow.
 
 Only pods bound in the broken attempt are evicted: what ran before it stays. Each binding marks its pod with the
 attempt, so that a new leader can tell those pods too.
@@ -28,12 +28,8 @@ _RETRY = 5.0
 
 async def evict(api: Api, pod: Pod) -> None:
     """Through the Eviction API, which honours budgets. The UID spares a namesake, so it is safe to repeat."""
-    eviction = {
-        "apiVersion": "policy/v1",
-        "kind": "Eviction",
-        "metadata": {"name": pod.name, "namespace": pod.namespace},
-        "deleteOptions": {"preconditions": {"uid": pod.uid}},
-    }
+    metadata, options = {"name": pod.name, "namespace": pod.namespace}, {"preconditions": {"uid": pod.uid}}
+    eviction = {"apiVersion": "policy/v1", "kind": "Eviction", "metadata": metadata, "deleteOptions": options}
     await api.post(PODS.path(pod.namespace, pod.name, "eviction"), eviction)
 
 
@@ -44,18 +40,17 @@ class _Part:
 
 
 class PartialGangs:
+    """Gives each partly bound gang `timeout` seconds to become whole."""
+
     def __init__(self, api: Api, cache: SchedulerCache, events: Events, *, timeout: float) -> None:
-        self._api = api
-        self._cache = cache
-        self._events = events
-        self._timeout = timeout
+        self._api, self._cache, self._events, self._timeout = api, cache, events, timeout
         self._parts: dict[str, _Part] = {}
 
     def __len__(self) -> int:
         return len(self._parts)
 
     def mark(self, gang: GangBinding) -> Json | None:
-        """The annotations for the admission's bindings."""
+        """The annotations for the gang's bindings."""
         if len(gang.assumed_pods) < 2:
             return None
         if not gang.mark:
@@ -64,12 +59,12 @@ class PartialGangs:
         return {MARK: gang.mark}
 
     def note(self, gang: GangBinding) -> None:
-        """The admission has been revoked, perhaps after some of it was sent."""
+        """The gang has been revoked, perhaps after some of its bindings were sent."""
         if gang.mark and not gang.done:
             self._add(gang.group_key, gang.mark)
 
     def recover(self) -> None:
-        """Find the attempts that a former leader left: they lack a pod, and one that they may have meant waits."""
+        """Find the gangs that a former leader left partly bound: a marked pod is missing, and one as old waits."""
         catalog = self._cache.catalog
         for key in set(map(catalog.key_of, self._cache.pending.values())):
             pod_group = PodGroup(key) if lone_pod(key) else catalog.get(key)
@@ -97,7 +92,7 @@ class PartialGangs:
         self._parts.setdefault(key, _Part(time.monotonic() + self._timeout)).marks.add(mark)
 
     def _stop_binding(self, pod_group: PodGroup) -> bool:
-        """Take back what is promised to the rest. False if some of it is already on its way."""
+        """Revoke the gang's assumed pods. False if a binding for one has already been sent."""
         assumed_pods = [assumed for pod in pod_group.required if (assumed := self._cache.assumed_pods.get(pod.key))]
         if any(assumed.sent for assumed in assumed_pods):
             return False
@@ -112,6 +107,5 @@ class PartialGangs:
             log.warning("Cannot evict part of a set", extra={"pod": pod.key, "error": str(error)})
         else:
             log.info("Evicted part of a set", extra={"pod": pod.key, "set": pod_group.key})
-            self._events.about(
-                pod, "SetNotCompleted", f"the rest of {pod_group.title} could not be bound", warning=True
-            )
+            why = f"the rest of {pod_group.title} could not be bound"
+            self._events.about(pod, "SetNotCompleted", why, warning=True)

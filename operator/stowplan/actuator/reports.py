@@ -1,4 +1,4 @@
-"""Tells people how things stand: why a pod waits, and the status of ElasticServices and PlacementPolicies."""
+"""Writes why a pod waits, and the status of ElasticServices and PlacementPolicies."""
 
 import asyncio
 import time
@@ -25,9 +25,7 @@ class Reports:
     """
 
     def __init__(self, api: Api, arrivals: Arrivals, events: Events) -> None:
-        self._api = api
-        self._arrivals, self._cache = arrivals, arrivals.cache
-        self._events = events
+        self._api, self._arrivals, self._cache, self._events = api, arrivals, arrivals.cache, events
         self._told: dict[str, tuple[str, WaitReason]] = {}
         self._pods = Backlog(self._tell_pod, delay=0.5, workers=4)
         self._resources = Backlog(self._write_status, delay=0.3, workers=2)
@@ -42,7 +40,7 @@ class Reports:
         """The pod has changed, or what we have to say of it."""
         if (pod := self._cache.pending.get(key)) is None:
             self._told.pop(key, None)
-        elif self._arrivals.verdict(pod):
+        elif self._arrivals.why_waiting(pod):
             self._pods.add(key)
             self.group_changed(self._cache.catalog.key_of(pod))
 
@@ -52,7 +50,7 @@ class Reports:
             self._resources.add(key)
 
     async def _survey(self) -> None:
-        """Mend each outdated status, slowly: there may be thousands, and news must not queue behind them."""
+        """Rewrite each outdated status, slowly: there may be thousands, and new changes must not queue behind them."""
         for key in [key_of_resource(each) for each in self._cache.state.objects.resources.values()]:
             try:
                 outdated = key.partition("/")[0] in _KINDS and self._new_status(key) is not None
@@ -64,26 +62,26 @@ class Reports:
 
     async def _tell_pod(self, key: str) -> None:
         pod = self._cache.pending.get(key)
-        if pod is None or (verdict := self._arrivals.verdict(pod)) is None:
+        if pod is None or (why := self._arrivals.why_waiting(pod)) is None:
             return
-        if self._must_write(pod.scheduled, verdict):
-            await self._write_condition(pod, verdict)
-        elif self._cache.scheduler_checks and pod.scheduled and verdict.message in pod.scheduled.message:
+        if self._must_write(pod.scheduled, why):
+            await self._write_condition(pod, why)
+        elif self._cache.scheduler_checks and pod.scheduled and why.message in pod.scheduled.message:
             return
-        if self._told.get(key) != (pod.uid, verdict) and key in self._cache.pending:
-            self._told[key] = pod.uid, verdict
-            self._events.about(pod, "FailedScheduling", verdict.message, warning=True)
+        if self._told.get(key) != (pod.uid, why) and key in self._cache.pending:
+            self._told[key] = pod.uid, why
+            self._events.about(pod, "FailedScheduling", why.message, warning=True)
 
-    def _must_write(self, shown: Condition | None, verdict: WaitReason) -> bool:
+    def _must_write(self, shown: Condition | None, why: WaitReason) -> bool:
         if not self._cache.scheduler_checks:
-            return shown != Condition("False", *verdict)
+            return shown != Condition("False", *why)
         # Only where the reason would make an autoscaler buy a node in vain, or keep it from buying one.
         if shown is None or shown.reason == "SchedulerError":
             return False
-        return (shown.reason == UNSCHEDULABLE) != (verdict.reason == UNSCHEDULABLE)
+        return (shown.reason == UNSCHEDULABLE) != (why.reason == UNSCHEDULABLE)
 
-    async def _write_condition(self, pod: Pod, verdict: WaitReason) -> None:
-        condition = {"type": "PodScheduled", "status": "False", "reason": verdict.reason, "message": verdict.message}
+    async def _write_condition(self, pod: Pod, why: WaitReason) -> None:
+        condition = {"type": "PodScheduled", "status": "False", "reason": why.reason, "message": why.message}
         if pod.scheduled is None:
             condition["lastTransitionTime"] = timestamp(time.time())
         # The version keeps us from calling a pod unscheduled that has just been bound.
@@ -99,7 +97,7 @@ class Reports:
         resource = self._cache.state.objects.resources.get(f"{GROUP}/{key}")
         if resource is None:
             return None
-        verdicts = self._arrivals.verdicts.get(key, {})
-        required = self._cache.catalog.get(key).required if verdicts else ()
-        no_room = next((verdicts[pod.key].message for pod in required if pod.key in verdicts), "")
+        reasons = self._arrivals.reasons.get(key, {})
+        required = self._cache.catalog.get(key).required if reasons else ()
+        no_room = next((reasons[pod.key].message for pod in required if pod.key in reasons), "")
         return status_patch(self._cache.catalog, resource, time.time(), no_room=no_room)

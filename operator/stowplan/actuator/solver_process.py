@@ -28,7 +28,7 @@ class SolverProcessError(Exception):
 
 
 class SolverProcess:
-    """One child, started on demand and again after any mishap. It runs one call at a time.
+    """One child, started on demand and again after a crash or a timeout. It runs one call at a time.
 
     `warm_up` runs first in each child, to load or compile the solver. A `background` child gives way to other work.
     """
@@ -37,9 +37,7 @@ class SolverProcess:
         self, warm_up: Callable[[], object], *, background: bool = False, on_failure: Callable[[], None] = lambda: None
     ) -> None:
         self.warm = asyncio.Event()
-        self._warm_up = warm_up
-        self._background = background
-        self._on_failure = on_failure
+        self._warm_up, self._background, self._on_failure = warm_up, background, on_failure
         self._child: subprocess.Popen[bytes] | None = None
         self._turn = asyncio.Lock()
 

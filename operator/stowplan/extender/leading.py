@@ -69,7 +69,7 @@ class Leading(Verbs):
             self._requeuer.passed(assumed)
             return FilterResult(node_names=[assumed.node])
         known = self._pending(pod)
-        why = (known and self._arrivals.verdict(known)) or _UNDECIDED
+        why = (known and self._arrivals.why_waiting(known)) or _UNDECIDED
         self._requeuer.rejected(pod.key, why)
         if why.reason != UNSCHEDULABLE:  # A rejection would read Unschedulable, and an autoscaler would act.
             return FilterResult(error=why.message)

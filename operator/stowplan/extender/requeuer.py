@@ -106,7 +106,7 @@ class Requeuer:
     async def _refresh(self, key: str) -> None:
         """Makes kube-scheduler ask again, so that the pod's condition gives the present reason."""
         pod = self._cache.pending.get(key)
-        why = pod and self._arrivals.verdict(pod)
+        why = pod and self._arrivals.why_waiting(pod)
         if pod and why and self._rejected.get(key, why) != why:
             await self._touch(pod)
 

@@ -1,4 +1,4 @@
-"""Groups pods into the sets that start together: ElasticServices, other schedulers' pod groups, and sets of one."""
+"""Groups pods into gangs, which start together: ElasticServices, other schedulers' pod groups, and lone pods."""
 
 from stowplan.groups.catalog import Catalog
 from stowplan.groups.pod_group import Hold, PodGroup

@@ -20,12 +20,10 @@ from stowplan_optimizer.errors import InputError
 _POLICY_KEY = f"PlacementPolicy//{POLICY_NAME}"
 
 
-def _as_seen(pod: Pod) -> Pod:
-    return pod
-
-
 class Catalog:
-    """Without `scheduler_name` it reads a dump: every pod is ours, and an invalid resource raises InputError.
+    """Knows the policy and every gang.
+
+    Without `scheduler_name` it reads a dump: every pod is ours, and an invalid resource raises InputError.
 
     With one it follows a live cluster. An invalid resource is then noted in `errors`, and its last valid form stays.
     """
@@ -40,6 +38,7 @@ class Catalog:
         self._definitions: dict[str, Definition] = {}
         self._membership = Membership()
         self._members = GroupMembers(self._membership, scheduler_name=scheduler_name)
+        self.is_ours = self._members.is_ours
 
     @classmethod
     def of(cls, snapshot: Snapshot, *, scheduler_name: str | None = None) -> Self:
@@ -51,9 +50,9 @@ class Catalog:
         return catalog
 
     def put(self, record: Record) -> set[str]:
-        """Take in a new or changed object of any kind. Returns the keys of the sets that may have changed."""
+        """Take in a new or changed object of any kind. Returns the keys of the gangs that may have changed."""
         if isinstance(record, Pod | Workload):
-            return self._with_own_set(record, self._membership.put(record))
+            return self._affected(record, self._membership.put(record))
         if not isinstance(record, Resource):
             return set()
         key = key_of_resource(record)
@@ -68,7 +67,7 @@ class Catalog:
 
     def remove(self, record: Record) -> set[str]:
         if isinstance(record, Pod | Workload):
-            return self._with_own_set(record, self._membership.remove(record))
+            return self._affected(record, self._membership.remove(record))
         if not isinstance(record, Resource):
             return set()
         key = key_of_resource(record)
@@ -82,11 +81,8 @@ class Catalog:
         return known[0] if known else self.key_by_labels(pod)
 
     def key_by_labels(self, pod: Pod) -> GroupKey:
-        """The same for this very version of the pod, which may not be the one that was last `put`."""
+        """The same, from this pod's labels, which may differ from those of the version that was last `put`."""
         return next(iter(self._membership.groups_selecting(pod)), None) or lone_key(pod)
-
-    def is_ours(self, pod: Pod) -> bool:
-        return self._members.is_ours(pod)
 
     def group_of(self, pod: Pod) -> PodGroup:
         return self.get(self.key_of(pod))
@@ -101,8 +97,8 @@ class Catalog:
     def selectors(self, key: GroupKey) -> list[Selector]:
         return [part.selector for part in self._definitions[key].parts]
 
-    def get(self, key: str, view: Callable[[Pod], Pod] = _as_seen) -> PodGroup:
-        """The set as it stands. `view` can show a pod with the node that is promised to it."""
+    def get(self, key: str, view: Callable[[Pod], Pod] = lambda pod: pod) -> PodGroup:
+        """The gang as it stands. `view` can show a pod on the node where it is assumed."""
         kind, namespace, name = key.split("/", 2)
         if kind == "Pod":
             pod = self._membership.get(namespace, f"{namespace}/{name}")
@@ -113,26 +109,25 @@ class Catalog:
         parts, terminating = self._members.take(definition, view)
         found = replace(forming.form(definition, parts), terminating=tuple(terminating))
         if definition.service:
-            return self._on_terms_of(definition.service, found)
+            return self._with_tier(definition.service, found)
         found = replace(found, price=tiers.base_price(self.policy))
         return _without_pod_group(found) if self._live and key not in self._definitions else found
 
     def groups(self) -> Iterator[PodGroup]:
-        """Every set but the sets of one."""
+        """Every gang. Lone pods are left out."""
         return map(self.get, sorted({*self._definitions, *self._membership.group_keys()}))
 
     def at_risk(self) -> Iterator[PodGroup]:
-        """The sets that more downtime would soon cost their service credit."""
+        """The gangs that more downtime would soon cost their service credit."""
         services = ((key, each.service) for key, each in self._definitions.items() if each.service)
         at_stake = (key for key, each in services if _credit_at_stake(each, tiers.tier_of(self.policy, each)))
         return (each for each in map(self.get, at_stake) if each.penalty)
 
     def service(self, key: str) -> ElasticService | None:
-        definition = self._definitions.get(key)
-        return definition.service if definition else None
+        return self._definitions[key].service if key in self._definitions else None
 
     def service_keys(self) -> list[str]:
-        return [key for key, definition in self._definitions.items() if definition.service]
+        return list(self._membership.services)
 
     def rivals(self, key: str) -> list[str]:
         """The other services that select some of this one's pods."""
@@ -140,7 +135,7 @@ class Catalog:
         return sorted({other for each in selecting for other in each} - {key})
 
     def value(self, pod: Pod, pod_group: PodGroup | None = None) -> float:
-        """What running the pod for an hour is worth. With no set given, it is a set of one."""
+        """What running the pod for an hour is worth. With no gang given, it is a lone pod."""
         return tiers.size(self.policy, pod) * (pod_group.price if pod_group else tiers.base_price(self.policy))
 
     def _alone(self, pod: Pod) -> PodGroup:
@@ -156,19 +151,15 @@ class Catalog:
             price=tiers.base_price(self.policy),
         )
 
-    def _on_terms_of(self, service: ElasticService, found: PodGroup) -> PodGroup:
+    def _with_tier(self, service: ElasticService, found: PodGroup) -> PodGroup:
         tier = tiers.tier_of(self.policy, service)
         price = tier.price if tier else tiers.base_price(self.policy)
         share = _credit_at_stake(service, tier)
         pods = (*found.bound, *found.required, *found.future) if share else ()
-        return replace(
-            found,
-            anti_collocation=service.spec.anti_collocation,
-            price=price,
-            penalty=share * price * sum(tiers.size(self.policy, pod) for pod in pods),
-        )
+        penalty = share * price * sum(tiers.size(self.policy, pod) for pod in pods)
+        return replace(found, anti_collocation=service.spec.anti_collocation, price=price, penalty=penalty)
 
-    def _with_own_set(self, member: Pod | Workload, keys: set[str]) -> set[str]:
+    def _affected(self, member: Pod | Workload, keys: set[str]) -> set[str]:
         if isinstance(member, Pod):
             return keys | {lone_key(member)}
         # A selector may use labels that pods have and their template lacks, and such pods wait to see their owner.
@@ -209,7 +200,7 @@ class Catalog:
 
 
 def affects_placement(old: PlacementPolicySpec, new: PlacementPolicySpec) -> bool:
-    """No set and no price depends on `migration`, so a change to that alone need not pass over the cluster."""
+    """No gang and no price depends on `migration`, so a change to that alone need not pass over the cluster."""
     return old is not new and dict(old) | {"migration": new.migration} != dict(new)
 
 

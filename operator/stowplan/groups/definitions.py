@@ -16,6 +16,8 @@ _NATIVE_GROUP = "scheduling.k8s.io"
 
 @dataclass(frozen=True, slots=True)
 class GroupPart:
+    """A component of an ElasticService, or all the pods of a PodGroup."""
+
     name: str
     selector: Selector
     minimum: int
@@ -24,7 +26,7 @@ class GroupPart:
 
 @dataclass(frozen=True, slots=True)
 class Definition:
-    """With `whole`, the set needs all that its workloads ask for; otherwise each part's minimum."""
+    """What makes up a gang. With `whole`, it needs all that its workloads ask for; otherwise each part's minimum."""
 
     key: str
     parts: tuple[GroupPart, ...]
@@ -48,9 +50,8 @@ def of_service(service: ElasticService) -> Definition:
 
 
 def of_pod_group(key: str, resource: Resource) -> Definition:
-    path = (
-        ["spec", "schedulingPolicy", "gang", "minCount"] if resource.group == _NATIVE_GROUP else ["spec", "minMember"]
-    )
+    native = resource.group == _NATIVE_GROUP
+    path = ["spec", "schedulingPolicy", "gang", "minCount"] if native else ["spec", "minMember"]
     minimum: Any = resource.raw
     for name in path:
         minimum = minimum.get(name) if isinstance(minimum, dict) else minimum
@@ -72,7 +73,5 @@ def pod_group_key(pod: Pod) -> str | None:
 
 
 def selector_from(source: LabelSelector) -> Selector:
-    expressions = tuple(
-        Requirement(each.key, each.operator, frozenset(each.values)) for each in source.match_expressions
-    )
-    return Selector(selector_of(source.match_labels).requirements + expressions)
+    expressions = (Requirement(each.key, each.operator, frozenset(each.values)) for each in source.match_expressions)
+    return Selector((*selector_of(source.match_labels).requirements, *expressions))

@@ -1,4 +1,4 @@
-"""What one workload asks for now, and how its pods stand towards that."""
+"""How many pods one workload asks for, and which of them are bound, waiting or surplus."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -32,7 +32,7 @@ class WorkloadDemand:
 
     @property
     def met(self) -> int:
-        """How much of `asked` is not for the set to wait on."""
+        """How many of `asked` the gang need not wait for. During a rolling update that is all."""
         return self.asked if self.rolling else min(self.asked, len(self.bound))
 
     @property

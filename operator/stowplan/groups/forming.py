@@ -1,8 +1,9 @@
-"""From what a set's workloads ask for to the pods that may be bound now."""
+"""Works out which of a gang's pods may be bound now, from what its workloads ask for."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
+from typing import Any
 
 from stowplan.api.plan import DETACHED_FROM
 from stowplan.groups.definitions import Definition, GroupPart
@@ -10,13 +11,14 @@ from stowplan.groups.demand import WorkloadDemand
 from stowplan.groups.pod_group import Hold, PodGroup
 from stowplan.model.objects import Pod
 
-# Bounds the stand-ins of a StatefulSet with an absurd number of replicas.
+# Bounds the placeholders of a StatefulSet with an absurd number of replicas.
 _MOST_PLACEHOLDERS = 5000
+_POD_LISTS = ("required", "future", "extras", "bound", "spare", "outgoing")
 
 
 @dataclass(slots=True)
 class Members:
-    """The pods of one part of a set."""
+    """The pods of one part of a gang."""
 
     part: GroupPart
     demands: list[WorkloadDemand] = field(default_factory=list)
@@ -27,48 +29,22 @@ class Members:
     """The keys of the workloads whose pods have been seen before them."""
 
 
-@dataclass(slots=True)
-class _Share:
-    """One part's share of the set."""
-
-    desired: int
-    needed: int
-    complete: bool
-    required: list[Pod]
-    future: list[Pod]
-    extras: list[Pod]
-    held: dict[str, Hold]
-
-
 def form(definition: Definition, parts: Sequence[Members]) -> PodGroup:
-    demands = [demand for members in parts for demand in members.demands]
-    bound = tuple(pod for demand in demands for pod in demand.bound)
-    shares = [_share(definition, members, started=bool(bound)) for members in parts]
-    required = tuple(pod for share in shares for pod in share.required)
-    future = tuple(pod for share in shares for pod in share.future)
-    extras = tuple(pod for share in shares for pod in share.extras)
-    held = {key: hold for share in shares for key, hold in share.held.items()}
-    if incomplete := next((members for members, share in zip(parts, shares, strict=True) if not share.complete), None):
-        early = required if bound else required + extras
-        held |= dict.fromkeys((pod.key for pod in early), _incomplete(definition, incomplete.part))
-        required, future, extras = (), (), extras if bound else ()
-    constraints = [(members.demands, share.needed) for members, share in zip(parts, shares, strict=True)]
-    return PodGroup(
-        definition.key,
-        required,
-        future,
-        extras,
-        held,
-        bound,
-        spare=tuple(pod for each, needed in constraints for pod in _spare(each, needed)),
-        outgoing=tuple(pod for demand in demands if demand.updating for pod in _outgoing(demand)),
-        desired=sum(share.desired for share in shares),
-        whole=all(sum(demand.met for demand in each) >= needed for each, needed in constraints),
-        available=all(sum(demand.ready for demand in each) >= needed for each, needed in constraints),
-    )
+    started = any(demand.bound for members in parts for demand in members.demands)
+    shares = [_share(definition, members, started=started) for members in parts]
+    pods: dict[str, Any] = {name: sum((getattr(each, name) for each, _ in shares), ()) for name in _POD_LISTS}
+    held = {key: hold for each, _ in shares for key, hold in each.held.items()}
+    if incomplete := next((part for _, part in shares if part), None):
+        early = pods["required"] + (() if started else pods["extras"])
+        held |= dict.fromkeys((pod.key for pod in early), _incomplete(definition, incomplete))
+        pods |= {"required": (), "future": (), "extras": pods["extras"] if started else ()}
+    whole, available = all(each.whole for each, _ in shares), all(each.available for each, _ in shares)
+    desired = sum(each.desired for each, _ in shares)
+    return PodGroup(definition.key, held=held, desired=desired, whole=whole, available=available, **pods)
 
 
-def _share(definition: Definition, members: Members, *, started: bool) -> _Share:
+def _share(definition: Definition, members: Members, *, started: bool) -> tuple[PodGroup, GroupPart | None]:
+    """One part as a gang of its own, and the part again if some of the pods that it needs do not exist."""
     part, demands = members.part, members.demands
     asked = sum(demand.asked for demand in demands)
     minimum = max(0, part.minimum - members.succeeded)
@@ -89,11 +65,26 @@ def _share(definition: Definition, members: Members, *, started: bool) -> _Share
     surplus = [pod for demand in demands for pod in demand.surplus]
     optional = [pod for demand in demands for pod in demand.updating] + waiting[missing:]
     extras, over = _within_maximum(members, optional if definition.whole else optional + surplus, missing)
-    held = dict.fromkeys((pod.key for pod in over), _over_maximum(definition, part)) if over else {}
+    at_maximum = Hold("OverMaximum", f"component {part.name} of {definition.title} is at its maxReplicas")
+    held = dict.fromkeys((pod.key for pod in over), at_maximum)
     if definition.whole:
         held |= dict.fromkeys((pod.key for pod in surplus), _SURPLUS)
     held |= dict.fromkeys((pod.key for demand in demands for pod in demand.superseded), _SUPERSEDED)
-    return _Share(desired, needed, complete, required, future, extras, held)
+    bound = tuple(pod for demand in demands for pod in demand.bound)
+    share = PodGroup(
+        definition.key,
+        tuple(required),
+        tuple(future),
+        tuple(extras),
+        held,
+        bound,
+        spare=bound[needed:],
+        outgoing=tuple(pod for demand in demands if demand.updating for pod in _outgoing(demand)),
+        desired=desired,
+        whole=not missing,
+        available=sum(demand.ready for demand in demands) >= needed,
+    )
+    return share, None if complete else part
 
 
 def _within_maximum(members: Members, pods: list[Pod], assumed: int) -> tuple[list[Pod], list[Pod]]:
@@ -117,10 +108,6 @@ def _outgoing(demand: WorkloadDemand) -> list[Pod]:
     return [pod for pod in demand.bound if pod.key in demand.older and DETACHED_FROM not in pod.annotations]
 
 
-def _spare(demands: list[WorkloadDemand], needed: int) -> list[Pod]:
-    return [pod for demand in demands for pod in demand.bound][needed:]
-
-
 _SURPLUS = Hold("NotAskedFor", "its workload does not ask for this many pods")
 _SUPERSEDED = Hold("Superseded", "a newer revision of its Deployment starts in its place")
 
@@ -128,7 +115,3 @@ _SUPERSEDED = Hold("Superseded", "a newer revision of its Deployment starts in i
 def _incomplete(definition: Definition, part: GroupPart) -> Hold:
     lacking = f"the pods of component {part.name}" if definition.service else "its pods"
     return Hold("SetIncomplete", f"{definition.title} starts together, and some of {lacking} are missing or gated")
-
-
-def _over_maximum(definition: Definition, part: GroupPart) -> Hold:
-    return Hold("OverMaximum", f"component {part.name} of {definition.title} is at its maxReplicas")

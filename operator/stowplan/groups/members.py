@@ -1,4 +1,4 @@
-"""Sorts a set's pods by component and by the workload that made them."""
+"""Sorts a gang's pods by component and by the workload that made them."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -16,13 +16,15 @@ _REVISION = "deployment.kubernetes.io/revision"
 
 
 class GroupMembers:
+    """Counts the members of a gang, and remembers which gangs wait for an owner that the informers do not show yet."""
+
     def __init__(self, membership: Membership, *, scheduler_name: str | None) -> None:
         self._membership = membership
         self._scheduler_name = scheduler_name
         self._awaited: dict[str, set[str]] = {}
 
     def groups_awaiting(self, workload: Workload) -> set[str]:
-        """The sets that were last counted without this owner of their pods."""
+        """The gangs that were last counted without this owner of their pods."""
         return {key for key, owners in self._awaited.items() if workload.key in owners}
 
     def is_ours(self, pod: Pod) -> bool:
@@ -40,7 +42,7 @@ class GroupMembers:
                 labels, part = pod.labels, definition.part_of(pod)
             if part is None:
                 continue
-            if not self._membership.belongs_to(definition.key, member):
+            if self._membership.groups_of(member.key)[0] != definition.key:
                 parts[part.name].accounted_for = True  # An older service places these, so do not wait for them.
             elif isinstance(member, Pod):
                 pods[part.name].append(view(member))
@@ -48,9 +50,9 @@ class GroupMembers:
                 workloads[part.name].append(member)
         for name, members in parts.items():
             self._count(members, pods[name], workloads[name], of_service=definition.service is not None)
-        self._awaited[definition.key] = {key for members in parts.values() for key in members.unseen_owners}
-        if not self._awaited[definition.key]:
-            del self._awaited[definition.key]
+        self._awaited.pop(definition.key, None)
+        if unseen := {key for members in parts.values() for key in members.unseen_owners}:
+            self._awaited[definition.key] = unseen
         everyone = (pod for each in pods.values() for pod in each)
         return list(parts.values()), [pod for pod in everyone if pod.terminating and pod.node_name and not pod.finished]
 
@@ -94,7 +96,7 @@ class GroupMembers:
         return None
 
     def _awaits_owner(self, pod: Pod) -> bool:
-        """Watches do not keep step with each other. Only in a dump can a workload be missing for good."""
+        """An informer may show a pod before its owner. Only in a dump can a workload be missing for good."""
         if self._scheduler_name is None or pod.owner is None:
             return False
         return (pod.owner.api_version, pod.owner.kind) in _WATCHED_OWNERS and self._owner(pod) is None

@@ -1,4 +1,4 @@
-"""Which set each pod and workload belongs to, kept up to date at a cost that does not grow with the cluster."""
+"""Which gang each pod and workload belongs to, kept up to date at a cost that does not grow with the cluster."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
@@ -14,6 +14,8 @@ _K = TypeVar("_K", bound=Hashable)
 
 
 class Membership:
+    """Indexes pods and workloads by the gangs that select them, and services by the labels that they select."""
+
     def __init__(self) -> None:
         self.services: dict[str, Definition] = {}
         # Services by a label that a component requires, or by None if it requires no single one.
@@ -22,16 +24,11 @@ class Membership:
         # Members by namespace, label and value. Only labels that services select by: some differ for every pod.
         self._by_value: dict[str, dict[str, Buckets[str, str]]] = {}
         self._groups_of: dict[str, tuple[str, ...]] = {}
-        self._contested: dict[str, str] = {}  # the first claim on each of the few members that have several
         self._selected: dict[str, dict[str, Member]] = defaultdict(dict)
 
     def groups_of(self, key: str) -> tuple[str, ...]:
-        """The sets that select this pod or workload. It belongs to the first."""
+        """The gangs that select this pod or workload. It belongs to the first."""
         return self._groups_of.get(key, ())
-
-    def belongs_to(self, group_key: str, member: Member) -> bool:
-        """For a member that the set claims: whether no older one does."""
-        return self._contested.get(member.key, group_key) == group_key
 
     def selected_by(self, group_key: str) -> list[Member]:
         return list(self._selected.get(group_key, {}).values())
@@ -43,7 +40,7 @@ class Membership:
         return self._in_namespace.get(namespace, {}).get(key)
 
     def put(self, member: Member) -> set[str]:
-        """Returns the sets that claimed it or now do."""
+        """Returns the gangs that selected it or now do."""
         before, selecting = self.remove(member), self.groups_selecting(_as_pod(member))
         self._add([member], selecting)
         return before.union(selecting)
@@ -68,8 +65,6 @@ class Membership:
             self._groups_of.update(dict.fromkeys(by_key, selecting))
             for key in selecting:
                 self._selected[key].update(by_key)
-        if len(selecting) > 1:
-            self._contested.update(dict.fromkeys(by_key, selecting[0]))
 
     def remove(self, member: Member) -> set[str]:
         if old := self.get(member.namespace, member.key):
@@ -79,7 +74,6 @@ class Membership:
             if old.namespace not in self._in_namespace:
                 self._by_value.pop(old.namespace, None)
         selecting = self._groups_of.pop(member.key, ())
-        self._contested.pop(member.key, None)
         for key in selecting:
             _discard(self._selected, key, member.key)
         return set(selecting)

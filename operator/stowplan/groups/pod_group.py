@@ -1,4 +1,4 @@
-"""A set as placement sees it: which of its pods run, which must be bound together, and which have to wait."""
+"""A gang as placement sees it: which of its pods run, which must be bound together, and which have to wait."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -25,7 +25,7 @@ def lone_pod(key: GroupKey) -> str | None:
 class Hold:
     """Why a pod may not be bound, however much room there is. So no autoscaler should add a node for it.
 
-    A message holds no count, since a scheduler retries a pod whenever its message changes.
+    A message has no counts, since a scheduler retries a pod whenever its message changes.
     """
 
     reason: str
@@ -40,29 +40,29 @@ class PodGroup:
     required: tuple[Pod, ...] = ()
     """Waiting pods that are bound together or not at all."""
     future: tuple[Pod, ...] = ()
-    """Stand-ins for pods that a workload creates only after `required` run. They must fit beside `required`."""
+    """Placeholders for pods that a workload creates only after `required` run. They must fit beside `required`."""
     extras: tuple[Pod, ...] = ()
-    """Waiting pods that are each bound if they fit: after `required`, or regardless once the set has `started`."""
+    """Waiting pods that are each bound if they fit: after `required`, or regardless once the gang has `started`."""
     held: Mapping[str, Hold] = field(default_factory=dict)
     """The other waiting pods, by key."""
     bound: tuple[Pod, ...] = ()
     """The pods that have a node and are neither finished nor terminating."""
     spare: tuple[Pod, ...] = ()
-    """Those of `bound` without which the set would still be whole."""
+    """Those of `bound` without which the gang would still be whole."""
     terminating: tuple[Pod, ...] = ()
     outgoing: tuple[Pod, ...] = ()
     """Those of `bound` that a rolling update will remove once one of `extras` runs."""
     desired: int = 1
     """How many pods its workloads ask for, up to the maximum."""
     whole: bool = False
-    """Whether every pod that the set needs has a node."""
+    """Whether every pod that the gang needs has a node."""
     available: bool = False
-    """Whether every pod that the set needs is Ready, allowing for a rolling update."""
+    """Whether every pod that the gang needs is Ready, allowing for a rolling update."""
     anti_collocation: AntiCollocation | None = None
     price: float = 1.0
     """Its tier's price. `Catalog.value` gives each pod's worth."""
     penalty: float = 0.0
-    """The service credit that is lost, beside its pods' value, if the set is not whole."""
+    """The service credit that is lost, beside its pods' value, if the gang is not whole."""
 
     @property
     def title(self) -> str:
@@ -83,6 +83,6 @@ class PodGroup:
         return {pod.key for pod in self.required + self.extras}
 
     def domain_of(self, node: Node) -> str | None:
-        """The node's anti-collocation domain. A node without one is closed to a set with anti-collocation."""
+        """The node's anti-collocation domain. A node without one is closed to a gang with anti-collocation."""
         key = self.anti_collocation.topology_key if self.anti_collocation else HOSTNAME
         return node.name if key == HOSTNAME else node.labels.get(key)

@@ -1,7 +1,7 @@
 """Availability over a billing period, and the service credit that a breach forfeits.
 
 This follows section III of Breitgand and Epstein, "SLA-aware placement of multi-virtual machine elastic services in
-compute clouds" (2011): a service is available while its whole set runs.
+compute clouds" (2011): a service is available while its whole gang runs.
 """
 
 from stowplan.api import Tier, seconds

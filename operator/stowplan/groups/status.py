@@ -14,7 +14,7 @@ _Finding = tuple[bool, str, str]
 
 
 def status_patch(catalog: Catalog, resource: Resource, now: float, *, no_room: str = "") -> dict[str, Any] | None:
-    """The new `status`, or None if it would say nothing new. `no_room` is why the set's pods found no node."""
+    """The new `status`, or None if it would say nothing new. `no_room` is why the gang's pods found no node."""
     key = key_of_resource(resource)
     status: dict[str, Any] = {}
     if resource.kind == "PlacementPolicy":

@@ -43,7 +43,7 @@ class LeaderSession:
             cache,
             time.monotonic,
             on_admitted=self._admitted,
-            on_verdict=self._verdict_changed,
+            on_reason=self._reason_changed,
             match_reservations=self._match,
         )
         self.driver = Driver(self.arrivals, replica)
@@ -147,7 +147,7 @@ class LeaderSession:
         self._barrier.release(gang)
         self.driver.wake()
 
-    def _verdict_changed(self, pod_key: str) -> None:
+    def _reason_changed(self, pod_key: str) -> None:
         self._reports.pod_changed(pod_key)
         self._requeuer.reason_changed(pod_key)
 

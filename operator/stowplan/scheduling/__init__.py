@@ -1,4 +1,4 @@
-"""Places pods as they arrive, against the running state. It does no I/O, and is told the time."""
+"""Places pods as they arrive, against the scheduler cache. It does no I/O, and is given its clock."""
 
 from stowplan.scheduling.assumed import AssumedPod, GangBinding, Reservation
 from stowplan.scheduling.cache import SchedulerCache

@@ -1,4 +1,4 @@
-"""Turns proposed nodes into promises, one set at a time and against the state as it is now."""
+"""Assumes pods on their proposed nodes, one gang at a time, after checking them against the current state."""
 
 from collections.abc import Callable, Iterator, Mapping
 
@@ -16,12 +16,14 @@ def future_key(pod: Pod) -> str:
 
 
 class Admitter:
+    """Makes the GangBindings, and reserves room for the pods that a StatefulSet creates only once earlier ones run."""
+
     def __init__(self, cache: SchedulerCache, on_admitted: Callable[[GangBinding], None]) -> None:
         self._cache = cache
         self._on_admitted = on_admitted
         self._open: dict[str, GangBinding] = {}
         self.futures: dict[str, set[str]] = {}
-        """For each set, the keys under which room is kept for its future pods."""
+        """For each gang, the keys of the reservations for its future pods."""
 
     def admit_core(self, waiting: Waiting, fitter: Fitter, targets: Mapping[str, str], now: float) -> bool:
         cache, key = self._cache, waiting.key
@@ -46,7 +48,7 @@ class Admitter:
     def admit_extras(
         self, key: str, pods: list[Pod], fitter: Fitter, targets: Mapping[str, str], now: float
     ) -> Iterator[None]:
-        """Each is bound on its own."""
+        """Assume the optional pods that fit. Each is bound on its own."""
         for pod in pods:
             if key in self._cache.changes.groups:
                 return
@@ -65,14 +67,14 @@ class Admitter:
         return gang
 
     def drop_futures(self, key: str) -> None:
-        for kept in self.futures.pop(key, ()):
-            self._cache.unreserve(kept)
+        for each in self.futures.pop(key, ()):
+            self._cache.unreserve(each)
 
     def tidy(self) -> None:
         self._open = {key: each for key, each in self._open.items() if not (each.done or each.revoked)}
 
     def _needs_the_others(self, pod: Pod, waiting: Waiting) -> bool:
-        """Whether its affinity may be met by another member, and it cannot start the group by itself."""
+        """Whether the pod's required affinity matches another member of the gang, and not the pod itself."""
         state, terms = self._cache.state, pod.constraints.affinity
         if not terms or all(state.matches(term, pod) for term in terms):
             return False

@@ -1,4 +1,4 @@
-"""What has been decided, and is not yet shown by the watch."""
+"""Placements that are decided, and that the informers do not show yet."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -7,7 +7,7 @@ from stowplan.model.objects import Pod
 
 
 class Reservation(NamedTuple):
-    """Room that the cache holds under `key`, for a pod that has now come. Without a `node`, that pod must wait."""
+    """The reservation, by its key in the cache, that an arriving pod may use. Without a `node`, the pod must wait."""
 
     key: str
     node: str | None
@@ -15,7 +15,7 @@ class Reservation(NamedTuple):
 
 @dataclass(eq=False, slots=True)
 class AssumedPod:
-    """A node for one pod. The room is counted as taken from now on."""
+    """A pod whose node is chosen. As in kube-scheduler, its requests count there before it is bound."""
 
     pod: Pod
     node: str
@@ -29,24 +29,24 @@ class AssumedPod:
     trials: int = 0
     """How often kube-scheduler has offered only its own nominated node."""
     sent: bool = False
-    """A binding has been sent, so the promise can no longer be taken back."""
+    """A binding has been sent, so it can no longer be revoked."""
     bound: bool = False
 
 
 @dataclass(eq=False, slots=True)
 class GangBinding:
-    """Pods of one set that are bound together or not at all."""
+    """Pods of one gang that are bound together or not at all."""
 
     group_key: str
     made_at: float
     after: "GangBinding | None" = None
-    """An earlier admission of the set, without which this one makes no sense."""
+    """An earlier binding of the same gang, which must finish first."""
     assumed_pods: list[AssumedPod] = field(default_factory=list)
     dependants: list["GangBinding"] = field(default_factory=list)
     revoked: bool = False
     unbound: int = 0
     mark: str = ""
-    """What its bindings write on the pods, once the first is sent."""
+    """The annotation that its bindings write on the pods, once the first is sent."""
 
     @property
     def done(self) -> bool:

@@ -1,4 +1,4 @@
-"""What went wrong with earlier plans, so that the next one differs or waits."""
+"""Remembers failed bindings and nodes that kube-scheduler refused, so that the next attempt differs or waits."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from stowplan.state.cluster_state import ClusterState
 
 _FIRST_PAUSE = 0.25
 _LONGEST_PAUSE = 30.0
-_OFFER_LIFE = 10.0
+_RESTRICTION_SECONDS = 10.0
 
 
 def why_not_directly(state: ClusterState, pod: Pod) -> Refusal | None:
@@ -24,13 +24,15 @@ def why_not_directly(state: ClusterState, pod: Pod) -> Refusal | None:
 
 @dataclass(slots=True)
 class _Pause:
-    verdict: WaitReason
+    why: WaitReason
     until: float
     length: float
     over: bool = False
 
 
 class Backoff:
+    """Delays a gang after a failed binding, and limits a pod to the nodes that kube-scheduler accepts for it."""
+
     def __init__(self, cache: SchedulerCache) -> None:
         self._cache = cache
         self.offered: dict[str, frozenset[str]] = {}
@@ -62,7 +64,7 @@ class Backoff:
     def against(self, pod: Pod, pod_group: PodGroup) -> WaitReason | None:
         """Why the pod may not be planned now."""
         if (pause := self._pauses.get(pod_group.key)) and not pause.over:
-            return pause.verdict
+            return pause.why
         if self._refused.get(pod.key) == pod.uid:
             return WaitReason(UNSCHEDULABLE, f"kube-scheduler finds no node for pod {pod.name}")
         if not self._cache.scheduler_checks and (refusal := why_not_directly(self._cache.state, pod)):
@@ -73,7 +75,7 @@ class Backoff:
         pending = self._cache.pending
         self._refused = {key: uid for key, uid in self._refused.items() if key in pending}
         for key, since in list(self._offered_at.items()):
-            if key not in pending or (now - since > _OFFER_LIFE and key not in self._cache.assumed_pods):
+            if key not in pending or (now - since > _RESTRICTION_SECONDS and key not in self._cache.assumed_pods):
                 del self.offered[key], self._offered_at[key]
                 if key in pending:
                     self._look_again(pending[key])

@@ -1,12 +1,14 @@
-"""The cluster as the watches show it, with every promise that they do not show yet.
+"""The scheduler cache: the cluster as the informers show it, plus assumed pods and reservations.
 
-A promised pod, and a stand-in for a pod that does not exist yet, are placed in `state`, so every question counts them.
-Their records stay unbound: `state.node_of` says where they are.
+Assumed pods, and the placeholders that hold reservations, are placed in `state`, so every check counts them.
+Their records have no node name: `state.node_of` says where they are.
 """
 
+import contextlib
 import dataclasses
+import logging
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 
 from msgspec.structs import replace
 
@@ -18,9 +20,11 @@ from stowplan.groups.pod_group import GroupKey, lone_key
 from stowplan.model.objects import DisruptionBudget, Node, Pod, Record, Resource, Workload
 from stowplan.model.snapshot import Snapshot
 from stowplan.scheduling.assumed import AssumedPod, GangBinding, Reservation
-from stowplan.scheduling.daemons import Daemons, debt_key
+from stowplan.scheduling.daemons import Daemons, daemon_key
 from stowplan.scheduling.ranking import NodeRanking, lasts
 from stowplan.state.cluster_state import ClusterState
+
+log = logging.getLogger(__name__)
 
 
 @dataclasses.dataclass
@@ -41,6 +45,8 @@ class Changes:
 
 
 class SchedulerCache:
+    """Keeps the state and the catalog current, and notes in `changes` what the next scheduling cycle must look at."""
+
     def __init__(
         self, *, scheduler_name: str, scheduler_checks: bool, wall_clock: Callable[[], float] = time.time
     ) -> None:
@@ -51,18 +57,18 @@ class SchedulerCache:
         self.ranking = NodeRanking(self.state, wall_clock)
         self.changes = Changes()
         self.pending: dict[str, Pod] = {}
-        """Our pods that the watch shows with no node and no gate, promised or not."""
+        """Our pods that have no node and no scheduling gate, assumed or not."""
         self.assumed_pods: dict[str, AssumedPod] = {}
         self.reserved: dict[str, Pod] = {}
-        """The stand-ins that hold room, by the key under which it was kept."""
+        """The placeholders that hold room, by the reservation's key."""
         self.on_revoked: Callable[[GangBinding], None] = lambda gang: None
         self._reserved_for: dict[str, str] = {}
         self._daemons = Daemons(self.state)
 
-    # What the watches show
+    # Events from the informers
 
     def put(self, record: Record) -> set[str]:
-        """Take in a new or changed object. Returns the keys of the sets that it touches."""
+        """Take in a new or changed object. Returns the keys of the gangs that it touches."""
         old = self.state.objects.table(type(record)).get(record.key)
         if isinstance(record, Pod) and old is not None and old.uid != record.uid:
             return self.remove(old) | self.put(record)
@@ -73,7 +79,7 @@ class SchedulerCache:
         else:
             self.state.add(record)
             self._follow_curves(record)
-            if old is None or _essence(old) != _essence(record):
+            if old is None or _without_heartbeat(old) != _without_heartbeat(record):
                 self._note(record, keys, new_policy=affects_placement(policy, self.catalog.policy), gone=False)
         return keys
 
@@ -99,7 +105,7 @@ class SchedulerCache:
         return changes
 
     def settle_daemons(self) -> None:
-        """Keep room for the DaemonSet pods that nodes are owed."""
+        """Reserve room for the DaemonSet pods that are yet to come to a node."""
         for key, due, node in self._daemons.settle():
             if due is None:
                 self.unreserve(key)
@@ -108,14 +114,13 @@ class SchedulerCache:
 
     def match_daemons(self, pods: Collection[Pod]) -> dict[str, Reservation]:
         """The reservations, by UID, of the DaemonSet pods among these."""
-        owners = ((pod, self.state.objects.owner_of(pod)) for pod in pods if pod.daemon)
-        debts = (
-            (pod.uid, debt_key(owner.key, node), node)
-            for pod, owner in owners
-            if owner
+        found = (
+            (pod.uid, Reservation(daemon_key(owner.key, node), node))
+            for pod in pods
+            if pod.daemon and (owner := self.state.objects.owner_of(pod))
             for node in self.state.eligible_nodes(pod)
         )
-        return {uid: Reservation(key, node) for uid, key, node in debts if key in self.reserved}
+        return {uid: each for uid, each in found if each.key in self.reserved}
 
     def pod_group(self, key: GroupKey) -> PodGroup:
         """The group, with its assumed pods as bound."""
@@ -125,21 +130,24 @@ class SchedulerCache:
         return self.state.snapshot(self.overlay())
 
     def overlay(self) -> dict[str, Pod]:
-        """What a planner must see differently: promised pods are bound, and stand-ins are pods that cannot be moved."""
+        """The pods that a planner must see differently: assumed pods as bound, and placeholders as unmovable pods."""
         pods = {key: self._as_assumed(assumed.pod) for key, assumed in self.assumed_pods.items()}
         for pod in self.reserved.values():
             pods[pod.key] = replace(self._as_placed(pod), owner=pod.owner if pod.daemon else None)
         return pods
 
-    def undo_trials(self) -> None:
-        for pod in list(self.state.pods.values()):
-            rightly_placed = (
-                pod.node_name or pod.key in self.assumed_pods or pod.key in self.reserved or self._nominee(pod)
-            )
-            if not rightly_placed:
-                self.state.unplace(pod)
+    @contextlib.contextmanager
+    def isolating(self, group_key: str) -> Iterator[None]:
+        """An error in placing one gang is logged and its trial placements are undone, so that the others go on."""
+        try:
+            yield
+        except Exception:
+            log.exception("Cannot place a set", extra={"set": group_key})
+            for key, pod in list(self.state.pods.items()):
+                if not (pod.node_name or key in self.assumed_pods or key in self.reserved or self._nominee(pod)):
+                    self.state.unplace(pod)
 
-    # Promises
+    # Assumed pods
 
     def assume(self, gang: GangBinding, pod: Pod, node: str, *, follows: bool = False) -> None:
         assumed = self.assumed_pods[pod.key] = AssumedPod(self.pending[pod.key], node, gang, follows)
@@ -149,18 +157,18 @@ class SchedulerCache:
 
     def redirect(self, assumed: AssumedPod, node: str) -> None:
         assumed.node = node
-        self._stand(assumed.pod, node)
+        self._occupy(assumed.pod, node)
 
     def confirm(self, assumed: AssumedPod) -> None:
-        """The pod is bound. Its promise stays until the watch shows that too."""
+        """The pod is bound. It stays assumed until the informer shows that too."""
         if not assumed.bound:
             assumed.bound = assumed.sent = True
             assumed.gang.unbound -= 1
             if assumed.gang.done:
-                assumed.gang.after = None  # Or a busy set's admissions would form an ever longer chain.
+                assumed.gang.after = None  # Or a busy gang's bindings would form an ever longer chain.
 
     def revoke(self, gang: GangBinding) -> None:
-        """Take back every promise that has not been sent. Those pods are planned again."""
+        """Forget the gang's assumed pods whose bindings have not been sent. They are placed again."""
         for assumed in gang.assumed_pods:
             if not assumed.sent and self.assumed_pods.get(assumed.pod.key) is assumed:
                 del self.assumed_pods[assumed.pod.key]
@@ -174,19 +182,17 @@ class SchedulerCache:
                 self.revoke(dependant)
 
     def holds(self, assumed: AssumedPod) -> bool:
-        """Whether the promise is still in force, and its node can still take the pod."""
-        return (
-            self.assumed_pods.get(assumed.pod.key) is assumed and self.state.why_not(assumed.pod, assumed.node) is None
-        )
+        """Whether the pod is still assumed, and its node can still take the pod."""
+        return self.assumed_pods.get(assumed.pod.key) is assumed and not self.state.why_not(assumed.pod, assumed.node)
 
-    # Room for pods that do not exist yet
+    # Reservations, for pods that do not exist yet
 
     def reserve(self, key: str, pod: Pod, node: str) -> None:
         """Hold room on a node for a pod like this one, until `unreserve`. No real pod may have `key` as its own."""
         self.unreserve(key)
         waiting = {"node_name": None, "phase": "Pending", "ready": False, "deleted": None}
         pod = self.reserved[key] = replace(pod, key=key, uid=key, placeholder=True, **waiting)
-        self._stand(pod, node)
+        self._occupy(pod, node)
         if not pod.daemon:
             self._reserved_for[key] = self.catalog.key_of(pod)
             self.changes.groups.add(self._reserved_for[key])
@@ -199,7 +205,7 @@ class SchedulerCache:
                 self.changes.groups.add(group_key)
 
     def forget_assumed_pods(self) -> None:
-        """For a replica that no longer leads: what it planned is void, and the watch will show what it sent."""
+        """For a replica that no longer leads: its decisions are void, and the informer will show what it bound."""
         for assumed in list(self.assumed_pods.values()):
             assumed.sent = False
             self.revoke(assumed.gang)
@@ -223,13 +229,13 @@ class SchedulerCache:
             self._store(pod, node)
             return
         self._leave(pod, ended=pod.finished)
-        self._stand(pod, node)
+        self._occupy(pod, node)
         if node and pod.node_name and self.assumed_pods:
-            self._make_way(pod)
+            self._revoke_crowded(pod)
         self.changes.groups |= keys if ours else keys - {lone_key(pod)}
 
-    def _make_way(self, pod: Pod) -> None:
-        """A sibling that we did not place, such as by a former leader's late binding, may fill a planned domain."""
+    def _revoke_crowded(self, pod: Pod) -> None:
+        """A member that someone else bound may fill the domain of an assumed one."""
         if (service := self.catalog.service_of(pod)) and service.spec.anti_collocation:
             for each in self.catalog.group_of(pod).members:
                 if (assumed := self.assumed_pods.get(each.key)) and not assumed.sent and not self.holds(assumed):
@@ -251,7 +257,7 @@ class SchedulerCache:
         elif self.state.node_of(pod) != node or self.state.pods[pod.key] is not pod:
             self.state.place(pod, node)
 
-    def _stand(self, pod: Pod, node: str | None) -> None:
+    def _occupy(self, pod: Pod, node: str | None) -> None:
         self._store(pod, node)
         if node:
             self.changes.neighbours = True
@@ -275,10 +281,8 @@ class SchedulerCache:
     def _follow_curves(self, record: Record) -> None:
         if isinstance(record, Resource) and record.kind == "ElasticService":
             service = self.catalog.service(key := key_of_resource(record))
-            old, new = (
-                self.state.objects.day_curves.get(key.partition("/")[2]),
-                day_curves(service) if service else None,
-            )
+            old = self.state.objects.day_curves.get(key.partition("/")[2])
+            new = day_curves(service) if service else None
             if old != new:
                 self.changes.room = True
                 if old:
@@ -306,7 +310,7 @@ def _alike(old: Pod, new: Pod) -> bool:
     )
 
 
-def _essence(record: Record) -> object:
+def _without_heartbeat(record: Record) -> object:
     """The object without what a mere heartbeat or status update changes."""
     if isinstance(record, Resource):
         return record.raw.get("spec"), (record.raw.get("status") or {}).get("sla")

@@ -1,9 +1,10 @@
-"""The cycle for arrivals: see which sets wait, place them by priority and value, and say why the rest must wait.
+"""The scheduling cycle: see which gangs wait, place them by priority and value, and say why the rest must wait.
 
 `Arrivals.cycle` is a generator. It yields None where its driver may let other work run, and a `Solve` where it needs
-the optimizer. The ledger may change at any yield, so every promise is checked against the state as it is made.
+the optimizer. The cache may change at any yield, so each pod is checked against the state when it is assumed.
 """
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Collection, Generator, Mapping, Sequence
 from itertools import groupby
@@ -17,7 +18,6 @@ from stowplan.scheduling.assumed import AssumedPod, GangBinding, Reservation
 from stowplan.scheduling.backoff import Backoff
 from stowplan.scheduling.cache import Changes, SchedulerCache
 from stowplan.scheduling.fitting import Fitter, NodeLimits
-from stowplan.scheduling.guard import FaultBarrier
 from stowplan.scheduling.optimise import Solve
 from stowplan.scheduling.placing import Placing
 from stowplan.scheduling.reasons import WaitReasons
@@ -34,7 +34,7 @@ _MOVING = WaitReason("Moving", "it waits for a pod that is in its way to end")
 
 
 class Arrivals:
-    """`claim` recognises the pods for which room is kept: it maps their UIDs to the ledger's key and the node."""
+    """The scheduling queue and its cycle. `match_reservations` finds, by pod UID, the room that a plan reserved."""
 
     def __init__(
         self,
@@ -42,39 +42,35 @@ class Arrivals:
         clock: Callable[[], float],
         *,
         on_admitted: Callable[[GangBinding], None],
-        on_verdict: Callable[[str], None] = lambda pod_key: None,
+        on_reason: Callable[[str], None] = lambda pod_key: None,
         match_reservations: MatchReservations = lambda pods: {},
     ) -> None:
         self.cache = cache
         self.backoff = Backoff(cache)
         self.parked: dict[str, Waiting] = {}
-        """The sets with pods that found no room."""
-        self.verdicts: dict[str, dict[str, WaitReason]] = {}
-        """By set, then by pod."""
+        """The gangs with pods that found no room."""
+        self.reasons: dict[str, dict[str, WaitReason]] = {}
+        """By gang, then by pod."""
         self._clock = clock
-        self._on_verdict = on_verdict
+        self._on_reason = on_reason
         self._match_reservations = match_reservations
         self._admitter = Admitter(cache, on_admitted)
         self._starvation = StarvationGuard(cache)
-        self._blocked: set[str] = set()  # Sets that a claim, which may yet be bound, keeps from being planned.
-        self.look_at_everything()
+        self._blocked: set[str] = set()  # Gangs that wait for a volume claim to be bound.
+        cache.changes.groups |= {*map(cache.catalog.key_of, cache.pending.values()), *cache.catalog.service_keys()}
 
     @property
     def due(self) -> bool:
         changes = self.cache.changes
         return bool(changes.groups or ((changes.room or changes.neighbours) and (self.parked or self._blocked)))
 
-    def look_at_everything(self) -> None:
-        cache = self.cache
-        cache.changes.groups |= {*map(cache.catalog.key_of, cache.pending.values()), *cache.catalog.service_keys()}
-
-    def verdict(self, pod: Pod) -> WaitReason | None:
+    def why_waiting(self, pod: Pod) -> WaitReason | None:
         if pod.key in self.cache.assumed_pods:
             return None
-        return self.verdicts.get(self.cache.catalog.key_of(pod), {}).get(pod.key)
+        return self.reasons.get(self.cache.catalog.key_of(pod), {}).get(pod.key)
 
     def redirect(self, assumed: AssumedPod, offered: Collection[str]) -> None:
-        """kube-scheduler refuses the promised node, and offers these. If none will do, the set is planned again."""
+        """kube-scheduler rejects the assumed node, and accepts these. If none will do, the gang is placed again."""
         if not redirect(self.cache, assumed, offered, self._starvation.nodes):
             self.backoff.restrict(assumed.pod, offered, self._clock())
             self.cache.revoke(assumed.gang)
@@ -89,23 +85,22 @@ class Arrivals:
         """Cycle until nothing is due, for a driver that has nothing else to do meanwhile."""
         while self.due:
             steps, answer = self.cycle(), None
-            try:
+            with contextlib.suppress(StopIteration):
                 while True:
                     request = steps.send(answer)
                     answer = solve(request) if request else None
-            except StopIteration:
-                pass
 
     def cycle(self, postponed: Collection[str] = ()) -> Steps:
-        """The sets with the `postponed` keys are left for the next cycle."""
+        """The gangs with the `postponed` keys are left for the next cycle."""
         changes, now = self.cache.take_changes(), self._clock()
         changes.groups.difference_update(postponed)
         self.cache.changes.groups.update(postponed)
         self._starvation.note_endings(changes.endings, now)
-        batch = self._worth_another_try(changes)
+        parked = self.parked.items() if changes.room or changes.neighbours else ()
+        batch = {key: each for key, each in parked if changes.room or each.looks_at_neighbours}
         for key in changes.groups | (self._blocked if changes.room else set()):
             batch.pop(key, None)
-            with FaultBarrier(self.cache, key):
+            with self.cache.isolating(key):
                 if waiting := self._triage(key, now):
                     batch[key] = waiting
             yield None
@@ -113,13 +108,8 @@ class Arrivals:
         for _, level in groupby(by_urgency, lambda each: each.priority):
             yield from self._place_level(list(level), changes)
 
-    def _worth_another_try(self, changes: Changes) -> dict[str, Waiting]:
-        if changes.room:
-            return dict(self.parked)
-        return {key: each for key, each in self.parked.items() if changes.neighbours and each.looks_at_neighbours}
-
     def _triage(self, key: str, now: float) -> Waiting | None:
-        """Read the set afresh. Returns it if it has pods to place."""
+        """Read the gang afresh. Returns it if it has pods to place."""
         pod_group, moving = self._take_reservations(self._read(key), now)
         others = {
             pod: WaitReason(UNSCHEDULABLE if hold.reason == "SetIncomplete" else hold.reason, hold.message)
@@ -128,12 +118,11 @@ class Arrivals:
         pod_group = self._without_backoff(pod_group, moving, others)
         earlier, waiting = self.parked.pop(key, None), None
         if pod_group.required or pod_group.future or pod_group.extras:
-            if pod_group.required and pod_group.started:  # What runs is worth little until the set is whole again.
+            if pod_group.required and pod_group.started:  # What runs is worth little until the gang is whole again.
                 running = sum(self.cache.catalog.value(pod, pod_group) for pod in pod_group.bound)
                 pod_group = dataclasses.replace(pod_group, penalty=pod_group.penalty + running)
-            waiting = Waiting(
-                pod_group, optional_groups_of(pod_group, self.cache.catalog), earlier.since if earlier else now, others
-            )
+            optional = optional_groups_of(pod_group, self.cache.catalog)
+            waiting = Waiting(pod_group, optional[0].worth, earlier.since if earlier else now, others)
             if earlier:
                 self.parked[key] = waiting
         else:
@@ -142,15 +131,15 @@ class Arrivals:
         return waiting
 
     def _read(self, key: str) -> PodGroup:
-        kept = self._admitter.futures.get(key, set())
+        reserved = self._admitter.futures.get(key, set())
         pod_group = self.cache.pod_group(key)
-        if not (pod_group.future or kept):
+        if not (pod_group.future or reserved):
             return pod_group
         future = tuple(replace(pod, key=future_key(pod)) for pod in pod_group.future)
         if not pod_group.required and not (future and pod_group.started):
             self._admitter.drop_futures(key)
             future = ()
-        settled = not pod_group.required and kept == {pod.key for pod in future}
+        settled = not pod_group.required and reserved == {pod.key for pod in future}
         return dataclasses.replace(pod_group, future=() if settled else future)
 
     def _take_reservations(self, pod_group: PodGroup, now: float) -> tuple[PodGroup, dict[str, WaitReason]]:
@@ -172,10 +161,10 @@ class Arrivals:
     def _without_backoff(
         self, pod_group: PodGroup, moving: dict[str, WaitReason], others: dict[str, WaitReason]
     ) -> PodGroup:
-        """The set without the pods that may not be planned now, whose verdicts go into `others`."""
+        """The gang without the pods that may not be planned now, whose reasons go into `others`."""
         self._blocked.discard(pod_group.key)
         pods = pod_group.required + pod_group.extras
-        found = {pod.key: verdict for pod in pods if (verdict := self.backoff.against(pod, pod_group))} | moving
+        found = {pod.key: why for pod in pods if (why := self.backoff.against(pod, pod_group))} | moving
         if not found:
             return pod_group
         if not self.cache.scheduler_checks and any(pod.claims for pod in pods):
@@ -189,12 +178,12 @@ class Arrivals:
     def _place_level(self, level: list[Waiting], changes: Changes) -> Steps:
         starvation = self._starvation
         starvation.choose(self.parked.values(), level, self._clock())
-        barred = {each.key: each for each in level if starvation.bars(each)} if starvation.saver else {}
+        barred = {each.key: each for each in level if starvation.bars(each)} if starvation.starved else {}
         yield from self._place([each for each in level if each.key not in barred], (), changes)
         yield from self._place(list(barred.values()), starvation.nodes, changes)
 
     def _place(self, batch: list[Waiting], barred: Collection[str], changes: Changes) -> Steps:
-        # Room that comes free during a cycle is left for the next, in which the parked sets take their turn.
+        # Room that comes free during a cycle is left for the next, in which the parked gangs take their turn.
         limits = NodeLimits(barred, self.backoff.offered, self.cache.changes.freed if self.parked else ())
         fitter = Fitter(self.cache, limits)
         placing, reasons = Placing(self.cache, self._admitter, fitter, self._clock), WaitReasons(fitter)
@@ -202,12 +191,12 @@ class Arrivals:
         for each in batch:
             if changes.objects or each.barred != bool(barred) or each.key in placing.tried or not each.told:
                 each.barred = bool(barred)
-                with FaultBarrier(self.cache, each.key):
+                with self.cache.isolating(each.key):
                     self._conclude(each, reasons)
                 yield None
 
     def _conclude(self, waiting: Waiting, reasons: WaitReasons) -> None:
-        """Park what is left of the set, and tell its pods why."""
+        """Park what is left of the gang, and tell its pods why."""
         key, cache = waiting.key, self.cache
         real = [pod for pod in waiting.pods if not pod.placeholder]
         left = [pod for pod in real if pod.key in cache.pending and pod.key not in cache.assumed_pods]
@@ -223,10 +212,10 @@ class Arrivals:
             self._tell(key, waiting.others | reasons.of(waiting))
             waiting.told = True
 
-    def _tell(self, key: str, verdicts: dict[str, WaitReason]) -> None:
-        before = self.verdicts.pop(key, {})
-        if verdicts:
-            self.verdicts[key] = verdicts
-        for pod_key, verdict in verdicts.items():
-            if before.get(pod_key) != verdict:
-                self._on_verdict(pod_key)
+    def _tell(self, key: str, reasons: dict[str, WaitReason]) -> None:
+        before = self.reasons.pop(key, {})
+        if reasons:
+            self.reasons[key] = reasons
+        for pod_key, why in reasons.items():
+            if before.get(pod_key) != why:
+                self._on_reason(pod_key)

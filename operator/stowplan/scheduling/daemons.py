@@ -1,4 +1,4 @@
-"""Which DaemonSet pods the nodes are still owed, so that other pods do not take their room first."""
+"""Finds the DaemonSet pods that are yet to come to each node, so that other pods do not take their room first."""
 
 from collections.abc import Iterator
 
@@ -8,8 +8,8 @@ from stowplan.model.objects import Pod, Workload
 from stowplan.state.cluster_state import ClusterState
 
 
-def debt_key(daemon_group_key: str, node: str) -> str:
-    return f"{daemon_group_key}@{node}"
+def daemon_key(daemon_set_key: str, node: str) -> str:
+    return f"{daemon_set_key}@{node}"
 
 
 class Daemons:
@@ -33,17 +33,15 @@ class Daemons:
             self._unsettled.update(self._state.nodes)
 
     def settle(self) -> Iterator[tuple[str, Pod | None, str]]:
-        """For each debt that may have changed: a key, a stand-in for the pod if it is owed, and the node."""
+        """For each reservation that may have changed: its key, the expected pod if there is one, and the node."""
         nodes, keys = self._unsettled, self._gone | self._daemon_sets.keys() if self._unsettled else set()
         self._unsettled, self._gone = set(), set()
         for node in nodes if keys else ():
-            owners = (
-                self._state.objects.owner_of(pod) for pod in self._state.pods_on(node) if pod.daemon and pod.node_name
-            )
-            present = {owner.key for owner in owners if owner}
+            daemons = (pod for pod in self._state.pods_on(node) if pod.daemon and pod.node_name)
+            present = {owner.key for owner in map(self._state.objects.owner_of, daemons) if owner}
             for key in keys:
                 daemon_set = None if key in present else self._daemon_sets.get(key)
-                yield debt_key(key, node), self._due(daemon_set.template, node) if daemon_set else None, node
+                yield daemon_key(key, node), self._due(daemon_set.template, node) if daemon_set else None, node
 
     def _due(self, template: Pod, node_name: str) -> Pod | None:
         node, wanted = self._state.nodes.get(node_name), template.constraints.nodes

@@ -39,7 +39,7 @@ class Fitter(Placer):
         """The price of the nodes that it has brought into use."""
 
     def room_for(self, pods: Iterable[Pod]) -> float:
-        """Quickly, at most how many times these pods fit."""
+        """A quick upper bound on how many times these pods fit."""
         alike: dict[object, list[Pod]] = {}
         for pod in pods:
             alike.setdefault((pod.constraints, pod.claims, self.state.demand(pod)), []).append(pod)
@@ -92,7 +92,7 @@ class Fitter(Placer):
             yield names[columns[index]], cost[index]
 
     def explain(self, pod: Pod) -> str:
-        """Why no node takes the pod, from a sample of nodes. It holds no count, and so seldom changes."""
+        """Why no node takes the pod, from a sample of nodes. The text has no counts, so it seldom changes."""
         if refusal := self.state.why_nowhere(pod):
             return refusal.text
         names, reasons, limits = list(self.state.nodes), Reasons(self.state), self.limits

@@ -1,6 +1,6 @@
-"""When each node will have drained by itself, and what it adds to the bill to keep one longer.
+"""When each node's last pod is expected to end, and what it adds to the bill to keep the node longer.
 
-Expected ends only rank nodes. No room is promised on the strength of one, so a pod that overruns harms nothing.
+Expected ends only rank nodes. No pod is placed on room that is yet to come free, so an overrun does no harm.
 """
 
 import math
@@ -81,14 +81,9 @@ class NodeEndTimes:
         if self._runs is None:
             self._runs = self._lifetimes.next_runs(self._now, self._now + _LOOK_AHEAD)
         seen = slice(None) if self._runs else columns  # Whether a run needs a boot depends on the other nodes too.
+        ends, boot_cost = busy_until[seen] + _SLACK, self._catalog.policy.boot_cost
         cost = node_time.added_cost(
-            end,
-            busy_until[seen] + _SLACK,
-            prices[seen],
-            now=self._now,
-            boot_cost=self._catalog.policy.boot_cost,
-            runs=self._runs,
-            could_hold=could_hold,
+            end, ends, prices[seen], now=self._now, boot_cost=boot_cost, runs=self._runs, could_hold=could_hold
         )
         cost = cost[columns] if self._runs else cost
         if self._reboots:
@@ -115,12 +110,11 @@ class NodeEndTimes:
 
     def matters_to(self, pods: Iterable[Pod]) -> bool:
         """Whether any of the pods, or any node in use, is expected to end."""
-        return any(self.end_of(pod) < math.inf for pod in pods) or bool(
-            np.isfinite(self._busy_until.read(1)[0][self._state.table.paid]).any()
-        )
+        ending = any(self.end_of(pod) < math.inf for pod in pods)
+        return ending or bool(np.isfinite(self._busy_until.read(1)[0][self._state.table.paid]).any())
 
     def aligned(self, pods: Sequence[tuple[Pod, PodGroup]], targets: Mapping[str, str]) -> dict[str, str]:
-        """The same packing, in which pods that are alike have swapped places so that each node's end together."""
+        """The same packing, with interchangeable pods swapped so that the pods of each node end together."""
         kinds: dict[object, list[Pod]] = defaultdict(list)
         for pod, pod_group in pods:
             if pod.key in targets:
@@ -128,7 +122,7 @@ class NodeEndTimes:
         ends = {pod.key: self.end_of(pod) for alike in kinds.values() for pod in alike}
         busy_until = {node: self._empty_at(node) for node in set(targets.values())}
         aligned = dict(targets)
-        for alike in sorted(kinds.values(), key=len):  # Rare kinds have little choice, so they set the pace.
+        for alike in sorted(kinds.values(), key=len):  # Rare kinds have little choice, so they go first.
             nodes = sorted((targets[pod.key] for pod in alike), key=lambda node: (-busy_until[node], node))
             for pod, node in zip(sorted(alike, key=lambda pod: -ends[pod.key]), nodes, strict=True):
                 aligned[pod.key], busy_until[node] = node, max(busy_until[node], ends[pod.key])
@@ -150,6 +144,4 @@ class NodeEndTimes:
 
 def _timing(job: Record | None) -> object:
     """All of a Job that bears on when its pods end."""
-    if not isinstance(job, Workload):
-        return None
-    return job.started, job.active_deadline_seconds, job.annotations, job.labels
+    return isinstance(job, Workload) and (job.started, job.active_deadline_seconds, job.annotations, job.labels)

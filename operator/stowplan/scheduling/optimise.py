@@ -1,4 +1,4 @@
-"""Decides where a batch of sets of one priority should go: the most value first, then the least cost.
+"""Decides where a batch of gangs of one priority should go: the most value first, then the least cost.
 
 A small batch is first fitted pod by pod. If that places everything, and a simple bound shows that no answer is
 cheaper, it stands. Otherwise the optimizer is asked, on a short list of nodes, and the better answer is taken.
@@ -22,7 +22,7 @@ from stowplan_optimizer.solution import Solution
 SMALL_BATCH = 64
 _MOST_FITTED_BY_ENDS = 500
 _GAP = 0.002
-_ITERATIONS_TO_CHOOSE = 100  # Leaving out the wrong set costs far more than opening the wrong node.
+_ITERATIONS_TO_CHOOSE = 100  # Leaving out the wrong gang costs far more than opening the wrong node.
 _LEAST_SECONDS = 0.5
 _SECONDS_PER_POD = 0.0006
 _MOST_SECONDS = 10.0
@@ -41,8 +41,8 @@ class Solve:
         from stowplan_optimizer.errors import NoAnswerError
         from stowplan_optimizer.solver import solve  # Only a process that solves pays for loading numba.
 
+        threads = 1 if self.iterations else None
         try:
-            threads = 1 if self.iterations else None
             return solve(
                 self.problem, time_limit=self.time_limit, gap=_GAP, iterations=self.iterations, threads=threads
             )
@@ -64,7 +64,7 @@ def warm_up() -> None:
 
 
 class _Trial(NamedTuple):
-    """Trials compare by their outcome, best first."""
+    """A trial placement: the value that it leaves out, what it adds to the bill, and the nodes that it opens."""
 
     lost: float
     bill: float
@@ -89,13 +89,12 @@ def propose(
     if quick and not quick.lost and quick.opened <= (0 if by_ends else _least_opening(cache, batch) + 1e-9):
         return quick.targets
     nodes = _short_list(cache, batch, limits, count) | {*(quick.targets.values() if quick else ())}
-    translation = cache.state.translate(
-        arrivals_task(cache.state.nodes, cache.catalog, [each.pod_group for each in batch], sorted(nodes))
-    )
+    task = arrivals_task(cache.state.nodes, cache.catalog, [each.pod_group for each in batch], sorted(nodes))
+    translation = cache.state.translate(task)
     seconds = min(_LEAST_SECONDS + count * _SECONDS_PER_POD, _MOST_SECONDS)
-    iterations = (
-        None if quick is None or count > SMALL_BATCH else _ITERATIONS_TO_CHOOSE if quick.lost else 1 + count // 2
-    )
+    iterations = None
+    if quick and count <= SMALL_BATCH:
+        iterations = _ITERATIONS_TO_CHOOSE if quick.lost else 1 + count // 2
     solution = yield Solve(translation.problem, seconds if iterations is None else _COUNTED_SECONDS, iterations)
     targets = translation.targets(solution) if solution else {}
     targets = cache.ranking.end_times.aligned(pods, targets) if by_ends else targets
@@ -107,7 +106,7 @@ def propose(
 
 
 def in_order(batch: Sequence[Waiting], targets: Mapping[str, str]) -> list[Waiting]:
-    """The sets that have targets come first, so that no other takes their room."""
+    """The gangs that have targets come first, so that no other takes their room."""
     return sorted(batch, key=lambda each: each.pods[0].key not in targets)
 
 

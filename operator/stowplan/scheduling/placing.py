@@ -1,28 +1,26 @@
-"""Places one batch: sets of one priority that may use the same nodes."""
+"""Places one batch: gangs of one priority that may use the same nodes."""
 
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from math import inf
 
 from stowplan.scheduling import optimise
 from stowplan.scheduling.admitting import Admitter
 from stowplan.scheduling.cache import SchedulerCache
 from stowplan.scheduling.fitting import Fitter
-from stowplan.scheduling.guard import FaultBarrier
 from stowplan.scheduling.waiting import Waiting
 from stowplan_optimizer.solution import Solution
 
 
 class Placing:
+    """Asks for a proposal for the batch, and then admits its gangs one by one."""
+
     def __init__(self, cache: SchedulerCache, admitter: Admitter, fitter: Fitter, clock: Callable[[], float]) -> None:
-        self._cache = cache
-        self._admitter = admitter
-        self._fitter = fitter
-        self._clock = clock
+        self._cache, self._admitter, self._fitter, self._clock = cache, admitter, fitter, clock
         self.tried: set[str] = set()
-        """The sets for which there seemed to be room."""
+        """The gangs for which there seemed to be room."""
 
     def run(self, batch: list[Waiting]) -> Generator[optimise.Solve | None, Solution | None, None]:
-        """Of a long queue of equal sets, only as many as there is room for are looked at."""
+        """Of a long queue of equal gangs, only as many as there is room for are looked at."""
         cache, hopeful, surplus = self._cache, [], []
         room_for: dict[object, float] = {}
         for each in batch:
@@ -37,29 +35,27 @@ class Placing:
                 surplus.append(each)
         hopeful = [each for each in hopeful if each.key not in cache.changes.groups]
         targets: Mapping[str, str] = {}
-        with FaultBarrier(cache, "the batch"):
+        with cache.isolating("the batch"):
             plain = [each for each in hopeful if each.key not in self._admitter.futures]
             targets = yield from optimise.propose(cache, plain, self._fitter.limits)
         self._fitter.demand = optimise.size_of(cache, hopeful)
-        for _ in self._admit(optimise.in_order(hopeful, targets), targets):
-            yield None
-        # Sets of one size may differ in their labels, and so in which pods they may join.
+        yield from self._admit(optimise.in_order(hopeful, targets), targets)
+        # Gangs of one size may differ in their labels, and so in which pods they may join.
         open_kinds = {self._kind(each) for each in hopeful if each.pods[0].key not in cache.assumed_pods}
         for each in surplus if open_kinds else ():
             if (kind := self._kind(each)) in open_kinds:
                 if self._room_for(each) < 1:
                     open_kinds.remove(kind)
-                for _ in self._admit([each], {}):
-                    yield None
+                yield from self._admit([each], {})
 
     def _kind(self, waiting: Waiting) -> object:
         apart = waiting.key in self._admitter.futures or self._fitter.limits.offered
         return waiting if apart or waiting.size is None else waiting.size
 
     def _room_for(self, waiting: Waiting) -> float:
-        """At most how many sets like this one fit."""
+        """At most how many gangs like this one fit."""
         fitter = self._fitter
-        with FaultBarrier(self._cache, waiting.key):
+        with self._cache.isolating(waiting.key):
             if waiting.key in self._admitter.futures:
                 return inf
             if waiting.core and (copies := fitter.room_for(waiting.core)):
@@ -69,19 +65,19 @@ class Placing:
             return may_grow and any(fitter.room_for([pod]) for pod in extras)
         return 0
 
-    def _admit(self, batch: list[Waiting], targets: Mapping[str, str]) -> Iterator[None]:
+    def _admit(self, batch: list[Waiting], targets: Mapping[str, str]) -> Generator[None, object, None]:
         """First all that the proposal placed, then whatever else still fits."""
         cache, admitter, admitted = self._cache, self._admitter, set()
         self.tried.update(each.key for each in batch)
         for proposed in (True, False):
             for each in batch:
                 if each.core and (each.core[0].key in targets) == proposed and each.key not in cache.changes.groups:
-                    with FaultBarrier(cache, each.key):
+                    with cache.isolating(each.key):
                         if admitter.admit_core(each, self._fitter, targets, self._clock()):
                             admitted.add(each.key)
                     yield
             for each in batch:
                 extras = [pod for pod in each.pod_group.extras if (pod.key in targets) == proposed]
                 if extras and (each.key in admitted or each.pod_group.started or not each.core):
-                    with FaultBarrier(cache, each.key):
+                    with cache.isolating(each.key):
                         yield from admitter.admit_extras(each.key, extras, self._fitter, targets, self._clock())

@@ -25,7 +25,7 @@ class NodeRanking:
         self._ending = NodeColumns(state, self._ending_on)
 
     def in_use(self) -> tuple[int, float]:
-        """How many nodes hold a pod that keeps them, and what they cost an hour."""
+        """How many nodes hold a pod other than DaemonSet and mirror pods, and what they cost an hour."""
         table = self._state.table
         return int(table.paid.sum()), float(table.price[table.paid].sum())
 

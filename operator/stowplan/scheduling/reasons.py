@@ -1,4 +1,4 @@
-"""Says why a set's pods found no node. The words hold no counts, and so seldom change."""
+"""Says why a gang's pods found no node. The messages have no counts, so they seldom change."""
 
 from stowplan.model.objects import Pod
 from stowplan.scheduling.fitting import Fitter

@@ -2,7 +2,7 @@
 
 from collections import defaultdict, deque
 
-_DAY, _HOUR = 86_400, 3600
+_DAY, _DAY_HOURS = 86_400, 24
 
 
 class Reboots:
@@ -16,7 +16,7 @@ class Reboots:
         _recent(self._removed[_kind(price)], now).append(now)
 
     def node_added(self, price: float, now: float) -> None:
-        """Only a node that takes the place of a removed one counts: mere growth could not have been spared."""
+        """Only a node that takes the place of a removed one counts: keeping a node would not have avoided growth."""
         kind = _kind(price)
         if kind in self._removed and len(_recent(self._added[kind], now)) < len(_recent(self._removed[kind], now)):
             self._added[kind].append(now)
@@ -27,10 +27,8 @@ class Reboots:
     def gain(self, price: float, hours: float, boot_cost: float, now: float) -> float:
         """What it saves to keep an idle node for these hours, if anything: a boot, less the hours until that boot."""
         boots = len(_recent(self._added.get(_kind(price), deque()), now))
-        if not boots:
-            return 0.0
-        until_next = _DAY / _HOUR / boots
-        return max(0.0, boot_cost * min(1.0, hours / until_next) - price * min(hours, until_next))
+        kept = min(hours, _DAY_HOURS / boots) if boots else 0.0
+        return max(0.0, kept * (boot_cost * boots / _DAY_HOURS - price))
 
 
 def _kind(price: float) -> float:

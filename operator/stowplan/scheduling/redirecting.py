@@ -1,4 +1,4 @@
-"""Finds another node for an assumed pod, when kube-scheduler does not offer the planned one."""
+"""Finds another node for an assumed pod, when kube-scheduler rejects the planned one."""
 
 from collections.abc import Collection
 
@@ -21,7 +21,7 @@ def redirect(cache: SchedulerCache, assumed: AssumedPod, offered: Collection[str
 
 
 def _swap(cache: SchedulerCache, assumed: AssumedPod, offered: Collection[str]) -> bool:
-    """The scheduler takes pods in an order of its own, in which spread may call for an equal pod's node first."""
+    """Swap nodes with an identical pod: in kube-scheduler's order of pods, spread may need that node filled first."""
     pod, key = assumed.pod, assumed.gang.group_key
     for twin in cache.assumed_pods.values() if pod.constraints.spread or pod.constraints.affinity else ():
         if twin.node not in offered or twin.passed_at is not None or twin.sent or twin.pod.shape != pod.shape:

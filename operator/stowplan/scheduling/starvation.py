@@ -1,6 +1,6 @@
-"""Saves room for a large set, which smaller and later arrivals would otherwise overtake for ever.
+"""Reserves nodes for a large gang, which smaller and later arrivals would otherwise overtake for ever.
 
-Saving leaves room idle, so it needs evidence that it will pay: it starts when a pod has ended by itself while the set
+That leaves room idle, so it needs evidence that it will pay: it starts when a pod has ended by itself while the gang
 waited, and only on nodes where the ending of such pods would make enough room. If nothing ends there for a while, the
 nodes are opened again, and the next attempt is twice as patient.
 """
@@ -20,11 +20,11 @@ _MOST_SETS_CONSIDERED = 8
 
 
 class StarvationGuard:
-    """Room is saved for one set at a time: the one of highest priority that has waited longest."""
+    """Nodes are reserved for one gang at a time: the one of highest priority that has waited longest."""
 
     def __init__(self, cache: SchedulerCache) -> None:
         self._cache = cache
-        self.saver: Waiting | None = None
+        self.starved: Waiting | None = None
         self.nodes: frozenset[str] = frozenset()
         self._last_ending = -inf
         self._progress_at = -inf
@@ -37,47 +37,46 @@ class StarvationGuard:
             self._progress_at = now
 
     def bars(self, other: Waiting) -> bool:
-        """Whether `other` must keep off the saved nodes. A set that is older, more urgent or dearer need not."""
-        saver = self.saver
-        return saver is not None and _outranks(saver, other)
+        """Whether `other` must keep off the reserved nodes. A gang that is older, more urgent or dearer need not."""
+        return self.starved is not None and _outranks(self.starved, other)
 
     def choose(self, parked: Iterable[Waiting], contenders: Collection[Waiting], now: float) -> None:
-        """Start saving, if one of `contenders` is about to overtake a parked set."""
+        """Reserve nodes, if one of `contenders` is about to overtake a parked gang."""
         overtaken = (each for each in parked if self._last_ending > self._lapses.get(each.key, (each.since, 0))[0])
         in_line = sorted((each for each in overtaken if each.core), key=lambda each: (-each.priority, each.since))
         for each in in_line[:_MOST_SETS_CONSIDERED]:
-            if self.saver and each.priority <= self.saver.priority:
+            if self.starved and each.priority <= self.starved.priority:
                 return
             if any(_outranks(each, other) for other in contenders) and (nodes := self._nodes_for(each)):
-                self.saver, self.nodes, self._progress_at = each, nodes, now
+                self.starved, self.nodes, self._progress_at = each, nodes, now
                 return
 
     def follow(self, key: str, successor: Waiting | None) -> None:
-        """The set has changed, or no longer waits."""
+        """The gang has changed, or no longer waits."""
         if successor is None:
             self._lapses.pop(key, None)
-        if self.saver and self.saver.key == key:
-            if successor and len(successor.core) == len(self.saver.core):
-                self.saver = successor
+        if self.starved and self.starved.key == key:
+            if successor and len(successor.core) == len(self.starved.core):
+                self.starved = successor
             else:
                 self._stop()
 
     def tick(self, now: float) -> None:
-        if self.saver is None:
+        if self.starved is None:
             return
-        lapses = self._lapses.get(self.saver.key, (0.0, 0))[1]
+        lapses = self._lapses.get(self.starved.key, (0.0, 0))[1]
         if now - self._progress_at > FIRST_PATIENCE * 2**lapses:
-            self._lapses[self.saver.key] = now, lapses + 1
+            self._lapses[self.starved.key] = now, lapses + 1
             self._stop()
         elif not all((node := self._cache.state.nodes.get(name)) and node.open for name in self.nodes):
             self._stop()
 
     def _stop(self) -> None:
-        self.saver, self.nodes = None, frozenset()
+        self.starved, self.nodes = None, frozenset()
         self._cache.changes.room = True
 
     def _nodes_for(self, waiting: Waiting) -> frozenset[str]:
-        """The nodes nearest to holding the set; none if it may fit already, or would not fit even in the end."""
+        """The nodes nearest to holding the gang; none if it may fit already, or would not fit even in the end."""
         state, room, pod_group = self._cache.state, self._cache.ranking, waiting.pod_group
         most = pod_group.anti_collocation.max_per_domain if pod_group.anti_collocation else inf
         if any(pod.key in self._cache.reserved for pod in waiting.core) or self._fits_now(waiting):
@@ -111,7 +110,8 @@ class StarvationGuard:
         return placed is not None
 
 
-def _outranks(saver: Waiting, other: Waiting) -> bool:
-    if other.key == saver.key or other.priority != saver.priority:
-        return other.priority < saver.priority
-    return other.since >= saver.since and other.pod_group.price <= saver.pod_group.price and other.worth < saver.worth
+def _outranks(starved: Waiting, other: Waiting) -> bool:
+    if other.key == starved.key or other.priority != starved.priority:
+        return other.priority < starved.priority
+    cheaper = other.pod_group.price <= starved.pod_group.price and other.worth < starved.worth
+    return cheaper and other.since >= starved.since

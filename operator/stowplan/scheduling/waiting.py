@@ -1,4 +1,4 @@
-"""The sets that wait, and what their pods are told."""
+"""The gangs that wait, and what their pods are told."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from stowplan.groups import PodGroup
 from stowplan.model.objects import Pod
-from stowplan.translation import OptionalGroup
 
 UNSCHEDULABLE = "Unschedulable"
 """The one reason on which autoscalers add nodes."""
@@ -24,14 +23,15 @@ class Waiting:
     """A pod group with pods that may be placed. `pod_group` lists only those."""
 
     pod_group: PodGroup
-    optional_groups: list[OptionalGroup]
+    worth: float
+    """The value of the pods that it needs together, or else of one of its optional pods."""
     since: float
     others: dict[str, WaitReason]
-    """The set's waiting pods that may not be placed."""
+    """The gang's waiting pods that may not be placed."""
     told: bool = False
     """Whether its pods have been told why they found no room."""
     barred: bool = False
-    """Whether it had to keep off saved nodes then."""
+    """Whether it was then barred from the nodes that are reserved for a starved gang."""
 
     @property
     def key(self) -> str:
@@ -39,6 +39,7 @@ class Waiting:
 
     @cached_property
     def core(self) -> tuple[Pod, ...]:
+        """The pods that must all fit, or none is bound."""
         return self.pod_group.required + self.pod_group.future
 
     @cached_property
@@ -50,18 +51,13 @@ class Waiting:
         return min(pod.priority for pod in self.core or self.pods)
 
     @cached_property
-    def worth(self) -> float:
-        """Of the pods that it needs together, or else of one of its extras."""
-        return self.optional_groups[0].worth
-
-    @cached_property
     def rank(self) -> tuple[object, ...]:
-        """Least first."""
+        """Its place in the queue, least first."""
         return -self.priority, -self.pod_group.price, -self.worth, self.since, self.pods[0].created or 0, self.key
 
     @cached_property
     def size(self) -> object | None:
-        """Equal for sets of equal pods that need the same room. None for any other set."""
+        """Equal for gangs of equal pods that need the same room. None for any other gang."""
         kinds = {(pod.constraints, pod.claims) for pod in self.core}
         return (*kinds.pop(), len(self.core)) if len(kinds) == 1 and not self.pod_group.extras else None
 

@@ -41,7 +41,7 @@ class StowplanDriver:
 
     def unschedulable(self) -> Iterable[SimulatedPod]:
         for replica in self._world.waiting:
-            if (why := self._arrivals.verdict(replica.pod)) and why.reason == UNSCHEDULABLE:
+            if (why := self._arrivals.why_waiting(replica.pod)) and why.reason == UNSCHEDULABLE:
                 yield replica
 
     def act(self) -> None:
