@@ -18,18 +18,19 @@ def levels(pass_: PlanningPass) -> Iterator[list[OptionalGroup]]:
 
 
 def admit(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGroup]) -> Candidate:
-    """Extend the board's route with the offers of one priority."""
+    """Extend the candidate, which the trial shows, with as many waiting groups of one priority as can start."""
     trial = pass_.trial
     candidate = pass_.candidate(candidate.steps + bind_groups(trial, level))
-    level = [group for group in level if pass_.is_placed(group) or _could_fit(pass_, group)]
+    level = [group for group in level if pass_.is_placed(group) or all(map(pass_.could_fit, group.core))]
     held: set[str] = set()
     max_moves = pass_.max_moves
     for _ in range(_MOST_ATTEMPTS):
-        if not (_could_gain(pass_, level) and pass_.effort.for_search()):
+        left_out = (pod for group in level for pod in group.pods if not trial.where(pod))
+        if not (any(map(pass_.could_fit, left_out)) and pass_.effort.for_search()):
             break
         choice = [group for group in level if held.isdisjoint(pod.key for pod in group.pods)]
-        offered = {pod.key for group in choice for pod in group.pods}
-        required = pass_.running + [pod for pod in pass_.bound_pods() if pod.key not in offered]
+        optional = {pod.key for group in choice for pod in group.pods}
+        required = pass_.running + [pod for pod in pass_.bound_pods() if pod.key not in optional]
         scaled, move_cost = by_worth(choice, len(pass_.running))
         translation = pass_.translate(required, held, optional=scaled, move_cost=move_cost, max_moves=max_moves)
         solution = pass_.effort.solve(translation, "making room", share=_SHARE_OF_TIME, gap=0.0, priced=False)
@@ -49,16 +50,6 @@ def admit(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGro
 
 
 def by_worth(groups: Sequence[OptionalGroup], movable: int) -> tuple[list[OptionalGroup], float]:
-    """The offers with the least pod worth 1, and a move cost at which all moves together are worth far less."""
+    """The groups, scaled so that the least pod is worth 1, and a move cost too small to outweigh any pod."""
     least = min((group.values[pod.key] for group in groups for pod in group.pods), default=1.0)
     return [group.scaled(1 / least) for group in groups], 0.01 / (movable + 1)
-
-
-def _could_fit(pass_: PlanningPass, group: OptionalGroup) -> bool:
-    return all(pass_.trial.roomy(pod, pass_.attainable).any() for pod in group.core)
-
-
-def _could_gain(pass_: PlanningPass, level: Sequence[OptionalGroup]) -> bool:
-    trial = pass_.trial
-    left = (pod for group in level for pod in group.pods if not trial.where(pod))
-    return any(trial.roomy(pod, pass_.attainable).any() for pod in left)

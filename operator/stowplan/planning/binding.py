@@ -1,6 +1,7 @@
-"""Binds waiting pods to the room that there is, one set after another, moving nothing."""
+"""Binds waiting pods to the room that there is, one group after another, moving nothing."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from itertools import chain
 
 from stowplan.model.objects import Pod
 from stowplan.plan.step import PodStep
@@ -11,10 +12,7 @@ from stowplan.translation import OptionalGroup
 
 def bind_groups(trial: TrialState, groups: Sequence[OptionalGroup]) -> list[PodStep]:
     """Bind what fits, in this order. One bind may allow another, as with affinity, so try again while that helps."""
-    steps: list[PodStep] = []
-    while found := _bind_once(trial, groups):
-        steps += found
-    return steps
+    return list(chain.from_iterable(iter(lambda: _bind_once(trial, groups), [])))
 
 
 def _bind_once(trial: TrialState, groups: Sequence[OptionalGroup]) -> list[PodStep]:

@@ -1,4 +1,4 @@
-"""Turns a layout into a route, giving up the parts of it that cannot be reached, harm others, or do not pay."""
+"""Turns a layout into valid steps, giving up the parts of it that cannot be reached, harm others, or do not pay."""
 
 from collections import Counter, defaultdict
 from typing import NamedTuple
@@ -10,9 +10,11 @@ from stowplan.planning.trial import Layout, TrialState
 
 
 class Attempt(NamedTuple):
+    """The part of a layout that valid steps reach, and what stood in the way of the rest."""
+
     candidate: Candidate
     troublemakers: set[str]  # the pods for which the layout had to be cut down
-    excess_moves: int  # by how much its second moves broke the limit
+    excess_moves: int  # by how much the moves that park pods took it over the limit
 
     @property
     def fell_short(self) -> bool:
@@ -25,7 +27,7 @@ class Attempt(NamedTuple):
 
 
 def find_candidate(pass_: PlanningPass, layout: Layout) -> Attempt:
-    """The board is left at the route's end."""
+    """Order the steps to a layout, without the moves that gain nothing. The trial is left at their end."""
     attempt = _reach(pass_, layout)
     if idle := _unpaid(pass_, attempt.candidate.steps):
         # A move may serve a rule that spans nodes, so that another part of the plan falls with it.
@@ -37,7 +39,7 @@ def find_candidate(pass_: PlanningPass, layout: Layout) -> Attempt:
 
 
 def straighten(pass_: PlanningPass, candidate: Candidate) -> Candidate:
-    """The same end, with no more moves. The board is at the route's end, and is left there."""
+    """Reach the same layout directly, if that takes no more moves. The trial is left showing that layout."""
     direct = _reach(pass_, candidate.layout).candidate
     if direct.layout == candidate.layout and direct.moves <= candidate.moves:
         return direct
@@ -53,10 +55,10 @@ def _reach(pass_: PlanningPass, layout: Layout) -> Attempt:
     troublemakers: set[str] = set()
     excess_moves = 0
     while True:
-        steps, stuck = order(pass_.trial, layout, pass_.kept_nodes)
+        steps, stuck = order(pass_.trial, layout, pass_.context.kept_nodes)
         if dropped := stuck or pass_.trial.stranded(layout):
             troublemakers = troublemakers or dropped
-        dropped = dropped or _parts_of_groups(pass_)
+        dropped = dropped or _partial_gangs(pass_)
         if not dropped:
             candidate = pass_.candidate(steps)
             if candidate.moves <= pass_.move_limit:
@@ -66,7 +68,7 @@ def _reach(pass_: PlanningPass, layout: Layout) -> Attempt:
         layout = _without(layout, dropped)
 
 
-def _parts_of_groups(pass_: PlanningPass) -> set[str]:
+def _partial_gangs(pass_: PlanningPass) -> set[str]:
     incomplete = (group for group in pass_.waiting if len(group.pods) > 1 and not pass_.is_placed(group))
     return {pod.key for group in incomplete for pod in group.pods if pass_.trial.where(pod)}
 
@@ -88,37 +90,26 @@ def _least_paying(pass_: PlanningPass, steps: list[PodStep], excess: int) -> set
 def _unpaid(pass_: PlanningPass, steps: list[PodStep]) -> set[str]:
     """The pods of each group of linked moves that makes room for no waiting pod, and saves no more than it costs."""
     trial = pass_.trial
-    groups = _Groups()
-    change: Counter[str] = Counter()
-    for key, node in trial.away.items():
-        home = trial.homes.get(key)
-        if home and node:
-            groups.join(home, node)
-            change.update({node: 1, home: -1})
-    gain: dict[str, float] = defaultdict(float)
-    for node, arrived in change.items():
-        tenants = trial.state.pod_count(node)
-        gain[groups.root(node)] += trial.prices[node] * ((tenants > arrived) - (tenants > 0))
-    for step in steps:
-        if isinstance(step, Move):
-            gain[groups.root(trial.homes[step.pod])] -= pass_.move_cost
-        else:
-            gain[groups.root(step.source or step.target or "")] = float("inf")
-    return {step.pod for step in steps if isinstance(step, Move) and gain[groups.root(trial.homes[step.pod])] <= 1e-9}
+    parent: dict[str, str] = {}  # a union-find forest of the nodes that moves link
 
-
-class _Groups:
-    """Disjoint sets of nodes."""
-
-    def __init__(self) -> None:
-        self._parent: dict[str, str] = {}
-
-    def root(self, node: str) -> str:
-        parent = self._parent
+    def root(node: str) -> str:
         while (above := parent.get(node, node)) != node:
             parent[node] = parent.get(above, above)
             node = parent[node]
         return node
 
-    def join(self, one: str, other: str) -> None:
-        self._parent[self.root(one)] = self.root(other)
+    change: Counter[str] = Counter()
+    for key, node in trial.away.items():
+        if node and (home := trial.homes.get(key)):
+            parent[root(home)] = root(node)
+            change.update({node: 1, home: -1})
+    gain: dict[str, float] = defaultdict(float)
+    for node, arrived in change.items():
+        pods = trial.state.pod_count(node)
+        gain[root(node)] += trial.prices[node] * ((pods > arrived) - (pods > 0))
+    for step in steps:
+        if isinstance(step, Move):
+            gain[root(trial.homes[step.pod])] -= pass_.move_cost
+        else:
+            gain[root(step.source or step.target or "")] = float("inf")
+    return {step.pod for step in steps if isinstance(step, Move) and gain[root(trial.homes[step.pod])] <= 1e-9}

@@ -18,7 +18,7 @@ _SHARE_WITH_A_MOVE_LIMIT = 0.7
 
 
 def consolidate(pass_: PlanningPass, candidate: Candidate) -> Candidate:
-    """The best route that places what the board's route does."""
+    """The cheapest candidate found that runs the same pods as this one, which the trial shows."""
     trial, best, gap = pass_.trial, candidate, pass_.effort.gap
     held: set[str] = set()
     max_moves = pass_.max_moves
@@ -52,7 +52,7 @@ def consolidate(pass_: PlanningPass, candidate: Candidate) -> Candidate:
 
 
 def _first_part(pass_: PlanningPass, layout: Layout, wanted_cost: float) -> Candidate | None:
-    """The route of an instalment, if one will do. Otherwise the board is left as it was."""
+    """The steps of a PartialPlan, if that has all the moves that the caller can use. Else the trial is unchanged."""
     trial, enough = pass_.trial, pass_.enough_moves
     if enough is None or len(layout) <= enough or pass_.waiting or trial.away:
         return None
@@ -61,7 +61,7 @@ def _first_part(pass_: PlanningPass, layout: Layout, wanted_cost: float) -> Cand
         return None
     # No preference may draw a pod to a node that the next plan is to empty.
     open_before, trial.open = trial.open, trial.open & ~partial_plan.emptied
-    attempt = finish(pass_, partial_plan.layout, drain=False)
+    attempt = finish(pass_, partial_plan.layout, empty_nodes=False)
     trial.open = open_before
     if attempt.fell_short or attempt.candidate.moves < enough:
         trial.show({})
@@ -70,32 +70,32 @@ def _first_part(pass_: PlanningPass, layout: Layout, wanted_cost: float) -> Cand
     return attempt.candidate
 
 
-def without_search(pass_: PlanningPass, candidate: Candidate, *, drain: bool = True) -> Candidate:
-    """Improve the board's route by plain means alone."""
-    attempt = finish(pass_, candidate.layout, drain=drain)
+def without_search(pass_: PlanningPass, candidate: Candidate, *, empty_nodes: bool = True) -> Candidate:
+    """Improve the candidate, which the trial shows, by greedy steps alone."""
+    attempt = finish(pass_, candidate.layout, empty_nodes=empty_nodes)
     if attempt.candidate.score >= candidate.score:
         return attempt.candidate
     pass_.trial.show(candidate.layout)
-    return _complete(pass_, candidate) if drain else candidate
+    return _complete(pass_, candidate) if empty_nodes else candidate
 
 
-def finish(pass_: PlanningPass, layout: Layout, *, drain: bool = True) -> Attempt:
-    """Tidy a layout and find its route, which leaves no pod that simply fits and no node that simply drains."""
+def finish(pass_: PlanningPass, layout: Layout, *, empty_nodes: bool = True) -> Attempt:
+    """Tidy a layout and order its steps. Afterwards no waiting pod simply fits, and no node can simply be emptied."""
     trial = pass_.trial
     trial.show(layout)
     tidying.send_home(pass_)
     bind_groups(trial, pass_.waiting)
-    if drain:
-        tidying.drain(pass_, trial.moves())
-    changed = by_lifetimes(trial, pass_.lifetimes, pass_.now) | prefer(pass_)
+    if empty_nodes:
+        tidying.empty_nodes(pass_, trial.moves())
+    changed = by_lifetimes(trial, pass_.context.lifetimes, pass_.context.now) | prefer(pass_)
     wanted = dict(trial.away)
     attempt = find_candidate(pass_, wanted)
-    if drain and (changed or attempt.candidate.layout != wanted):
+    if empty_nodes and (changed or attempt.candidate.layout != wanted):
         return attempt._replace(candidate=_complete(pass_, attempt.candidate))
     return attempt
 
 
 def _complete(pass_: PlanningPass, candidate: Candidate) -> Candidate:
     steps = candidate.steps + bind_groups(pass_.trial, pass_.waiting)
-    steps += tidying.drain(pass_, candidate.moves)
+    steps += tidying.empty_nodes(pass_, candidate.moves)
     return straighten(pass_, pass_.candidate(steps)) if len(steps) > len(candidate.steps) else candidate

@@ -75,9 +75,7 @@ class PlanningContext:
                 found.append(group)
             else:
                 found += [OptionalGroup((pod,), (), group.values) for pod in group.extras if pod.key not in homes]
-        return sorted(
-            found, key=lambda each: (-each.priority, -each.worth, each.core[0].created or 0, each.core[0].key)
-        )
+        return sorted(found, key=lambda one: (-one.priority, -one.worth, one.core[0].created or 0, one.core[0].key))
 
     def why_stay(self, pod: Pod) -> Pin | None:
         return self.pins.get(pod.key) or (_HELD if pod.key in self._settings.pinned else self.movability.why_stay(pod))

@@ -39,7 +39,7 @@ def plan(
 ) -> Plan:
     """`now` is in seconds since the epoch, and `clock` measures the time limit. Set `stop` for the best plan so far.
 
-    A pod for which room is already promised belongs in the snapshot with that node as its `node_name`.
+    A pod that is assumed on a node, or has a reservation there, belongs in the snapshot with that `node_name`.
     A caller that has the snapshot's `catalog` already may pass it, to save building another.
     """
     effort = Effort(settings, len(snapshot.pods), clock=clock, stop=stop, progress=progress)
@@ -48,7 +48,7 @@ def plan(
 
 
 class _Cycle:
-    """Plans in rounds, each from where the last one ended, until one finds nothing: so the result is at rest."""
+    """Plans in passes, each from where the last ended, until one finds nothing: so planning again gives no steps."""
 
     def __init__(self, context: PlanningContext, settings: PlanSettings, effort: Effort) -> None:
         self._context, self._trial, self._settings, self._effort = context, context.trial, settings, effort
@@ -60,35 +60,34 @@ class _Cycle:
         self._bounds: dict[frozenset[str], float] = {}
 
     def run(self) -> Plan:
-        trial = self._trial
+        trial, context = self._trial, self._context
         cost_before, nodes_before = trial.cost(), int(trial.paid.sum())
         self._take_passes()
-        self._steps = self._finish()
-        steps = [step for step in self._steps if step.pod not in self._context.placeholders]
+        self._steps, partial_plan = self._finish(), self._first.partial_plan
+        steps = [step for step in self._steps if step.pod not in context.placeholders]
         self._effort.report("explaining")
-        explainer = reasons.PlanReasons(trial)
-        unplaced = self._context.held | dict(explainer.unplaced(self._context.waiting_groups()))
-        unplaced = {key: why for key, why in sorted(unplaced.items()) if key not in self._context.placeholders}
-        for pod in self._context.placeholders.values():
+        explainer = reasons.PlanReasons(context, self._moves_left())
+        unplaced = context.held | dict(explainer.unplaced())
+        unplaced = {key: why for key, why in sorted(unplaced.items()) if key not in context.placeholders}
+        for pod in context.placeholders.values():
             trial.put(pod, None)
         cost_after = round(trial.cost(), _DIGITS)
         lower_bound = min(round(self._lower_bound(), _DIGITS), cost_after)
-        partial_plan, context = self._first.partial_plan, self._context
         far = lower_bound < (1 - _FAR_FROM_THE_BOUND) * (partial_plan.outlook.cost if partial_plan else cost_after)
         undecided = partial_plan.touched if partial_plan else None
-        notes = [*reasons.missing_objects(self._context.pins), *self._context.notes]
+        notes = [*reasons.missing_objects(context.pins), *context.notes]
         if self._effort.interrupted:
             notes.insert(0, "Planning was interrupted; this is the best plan found by then.")
         return Plan(
             cost_before=round(cost_before, _DIGITS),
             cost_after=cost_after,
             lower_bound=lower_bound,
-            move_cost=self._context.move_cost,
+            move_cost=context.move_cost,
             nodes_before=nodes_before,
             nodes_after=int(trial.paid.sum()),
             steps=with_releases(steps, trial),
             unplaced=unplaced,
-            kept=explainer.kept(context.why_stay, context.move_cost, self._moves_left(), far=far, but=undecided),
+            kept=explainer.kept(far=far, but=undecided),
             notes=notes,
             sequel=partial_plan.outlook if partial_plan else None,
         )
@@ -98,22 +97,11 @@ class _Cycle:
         return None if limit is None else limit - sum(isinstance(step, Move) for step in self._steps)
 
     def _new_pass(self) -> PlanningPass:
-        context = self._context
-        return PlanningPass(
-            trial=self._trial,
-            effort=self._effort,
-            movable=context.movable() if self._moves_left() != 0 else {},
-            waiting=context.waiting_groups(),
-            kept_nodes=context.kept_nodes,
-            lifetimes=context.lifetimes,
-            now=context.now,
-            move_cost=context.move_cost,
-            max_moves=self._moves_left(),
-            enough_moves=None if self._steps else self._settings.enough_moves,
-        )
+        enough_moves = None if self._steps else self._settings.enough_moves
+        return PlanningPass(self._context, self._effort, self._moves_left(), enough_moves)
 
     def _take_passes(self) -> None:
-        pass_, rounds = self._first, 0
+        pass_, passes = self._first, 0
         while True:
             candidate = self._candidate(pass_)
             self._steps += candidate.steps
@@ -123,9 +111,9 @@ class _Cycle:
             self._context.note_evictions(victims)
             if pass_.partial_plan:
                 return
-            rounds += not victims
+            passes += not victims
             at_rest = not candidate.steps or not (self._context.waiting_groups() or self._could_save())
-            if not victims and (at_rest or rounds >= _MOST_PASSES or self._effort.for_search() <= self._effort.reserve):
+            if not victims and (at_rest or passes >= _MOST_PASSES or self._effort.for_search() <= self._effort.reserve):
                 return
             pass_ = self._new_pass()
 
@@ -135,14 +123,15 @@ class _Cycle:
         for level in admission.levels(pass_):
             self._effort.report("placing the waiting pods")
             candidate = admission.admit(pass_, candidate, level)
-            # Lower pods must not take the room first, so the round ends with the evictions.
-            if may_preempt and (found := preemption.preempt(pass_, candidate, level, self._context)):
+            # Lower pods must not take the room first, so the pass ends with the evictions.
+            if may_preempt and (found := preemption.preempt(pass_, candidate, level)):
                 return found
         if self._could_save() or (self._settings.consolidate and candidate.moves):
             return consolidation.consolidate(pass_, candidate)
-        return consolidation.without_search(pass_, candidate, drain=self._settings.consolidate)
+        return consolidation.without_search(pass_, candidate, empty_nodes=self._settings.consolidate)
 
     def _head_start(self, pass_: PlanningPass) -> Candidate:
+        """The reachable part of `PlanSettings.start`, if that is better than doing nothing."""
         homes, waiting = self._trial.homes, {pod.key for group in pass_.waiting for pod in group.pods}
         wanted = ((key, node) for key, node in self._settings.start.items() if key in pass_.movable or key in waiting)
         found = find_candidate(pass_, {key: node for key, node in wanted if node != homes.get(key)}).candidate
@@ -151,13 +140,11 @@ class _Cycle:
         return candidate
 
     def _could_save(self) -> bool:
-        cost = self._trial.cost()
-        if not self._settings.consolidate:
-            return False
-        return cost - self._lower_bound() > self._effort.gap * (cost - self._fixed_cost) + 1e-9
+        cost, gap = self._trial.cost(), self._effort.gap
+        return self._settings.consolidate and cost - self._lower_bound() > gap * (cost - self._fixed_cost) + 1e-9
 
     def _lower_bound(self) -> float:
-        """The bound for the pods that the board has placed."""
+        """The bound for the pods that the trial has placed."""
         trial, context = self._trial, self._context
         touched = {step.pod for step in self._steps} | trial.away.keys()
         placed = {key for key in touched if trial.where(trial.state.pods[key])}
@@ -181,8 +168,7 @@ class _Cycle:
         if not pods or cost <= fixed:
             return fixed
         seconds = max(_LEAST_BOUND_SECONDS, min(_BOUND_SHARE * effort.for_search(), _BOUND_SECONDS_A_POD * len(pods)))
-        best = bounds.bound(translation.problem, time_limit=seconds, reached=fixed - cost)
-        return fixed + max(0.0, -best)
+        return fixed + max(0.0, -bounds.bound(translation.problem, time_limit=seconds, reached=fixed - cost))
 
     def _finish(self) -> list[PodStep]:
         """The passes' steps as one valid sequence. The trial is left at its end, and settled."""

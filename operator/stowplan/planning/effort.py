@@ -22,6 +22,8 @@ class PlanningProgress:
 
 
 class Effort:
+    """Runs the searches of one cycle, each within a share of the time that is left."""
+
     def __init__(
         self,
         settings: PlanSettings,
@@ -38,8 +40,7 @@ class Effort:
         self.limit = default if settings.time_limit is None else settings.time_limit
         self.gap = (_SMALL_GAP if pods < _MANY_PODS else _LARGE_GAP) if settings.gap is None else settings.gap
         self._has_searched, self._searched_until = False, 0.0
-        self.reserve = 0.0
-        """The seconds that it takes to turn a search's answer into a plan."""
+        self.reserve = 0.0  # the seconds that it takes to turn a search's answer into a plan
 
     @property
     def interrupted(self) -> bool:
@@ -49,7 +50,7 @@ class Effort:
         return self.clock() - self._began
 
     def for_search(self) -> float:
-        """A plan made with no search is of little use, so the first has time even if preparing took it all."""
+        """The seconds left for searching. The first search gets some even if preparing took them all."""
         left = max(0.0, self.limit - self.elapsed() - self.reserve)
         return 0.0 if self.interrupted else left if self._has_searched else max(left, _LEAST_SHARE * self.limit)
 

@@ -1,7 +1,7 @@
-"""Finds an order of steps that takes the board to a layout, each valid when it is taken.
+"""Finds an order of steps that takes the trial to a layout, each valid when it is taken.
 
-Binds and whole drains that wait for nothing come first, so that a plan cut short has already paid. Then come the moves
-that make room for others, where a cycle is broken by parking a pod on a spare node, and last all that needed the room.
+First come the binds, and the nodes that can be emptied at once, so that a plan cut short has already paid. Next are
+moves that make room for others, with each cycle broken by parking a pod on a spare node. Last is all that needed room.
 """
 
 from collections import defaultdict, deque
@@ -28,6 +28,8 @@ def order(trial: TrialState, layout: Layout, no_parking: Collection[str]) -> tup
 
 
 class _Sequence:
+    """The steps taken so far, and the `goals`: the target of each pod that has yet to reach it."""
+
     def __init__(self, trial: TrialState, layout: Layout, no_parking: Collection[str]) -> None:
         self._trial, self._parking = trial, trial.open & ~trial.state.table.mask(no_parking)
         self.steps = [trial.put(trial.state.pods[key], None) for key, node in sorted(layout.items()) if node is None]

@@ -40,9 +40,9 @@ def _prerequisites(trial: TrialState, steps: list[PodStep]) -> list[list[int]]:
     latest: dict[object, int] = {}
     found = []
     for number, step in enumerate(steps):
-        threads = [step.pod, *trial.state.ties(trial.state.pods[step.pod])]
-        found.append(left[step.target] + [latest[thread] for thread in threads if thread in latest])
-        latest |= dict.fromkeys(threads, number)
+        ties = [step.pod, *trial.state.ties(trial.state.pods[step.pod])]
+        found.append(left[step.target] + [latest[tie] for tie in ties if tie in latest])
+        latest |= dict.fromkeys(ties, number)
         left[step.source].append(number)
     return found
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from stowplan.groups.forecast.lifetimes import Lifetimes
 from stowplan.model.objects import Pod
 from stowplan.plan.step import Move, PodStep
+from stowplan.planning.context import PlanningContext
 from stowplan.planning.effort import Effort
 from stowplan.planning.partial_plan import PartialPlan
-from stowplan.planning.trial import Layout, TrialState
+from stowplan.planning.trial import Layout
 from stowplan.state.node_table import Floats
 from stowplan.translation import OptionalGroup, Task, Translation
 from stowplan_optimizer import Solution
@@ -36,30 +36,24 @@ class Candidate:
         return self.placed, -self.cost, -self.moves
 
 
-@dataclass(kw_only=True)
 class PlanningPass:
-    trial: TrialState
-    effort: Effort
-    movable: dict[str, Pod]  # running pods, and waiting ones that could move once they run
-    waiting: list[OptionalGroup]  # the waiting pods, in the order in which they get to choose
-    kept_nodes: Collection[str]  # a pod that comes to one of these may not leave again
-    move_cost: float
-    max_moves: int | None
-    enough_moves: int | None
-    lifetimes: Lifetimes
-    now: float
+    """What one pass may move and place, from the trial's homes, and the limits on its moves."""
 
-    def __post_init__(self) -> None:
+    def __init__(self, context: PlanningContext, effort: Effort, max_moves: int | None, enough: int | None) -> None:
+        self.context, self.trial, self.effort, self.move_cost = context, context.trial, effort, context.move_cost
+        self.max_moves, self.enough_moves = max_moves, enough
+        self.move_limit = math.inf if max_moves is None else max_moves
+        self.movable = context.movable() if max_moves != 0 else {}  # also waiting pods that could move once they run
+        self.waiting = context.waiting_groups()  # in the order in which they get to choose
         self.start = self.candidate([])
-        self.partial_plan: PartialPlan | None = None
-        """Set if the round ends with only the first part of its layout."""
+        self.partial_plan: PartialPlan | None = None  # set if the pass ends with only the first part of its layout
 
     @cached_property
     def running(self) -> list[Pod]:
         return [pod for key, pod in self.movable.items() if pod.node_name or key in self.trial.homes]
 
     @cached_property
-    def attainable(self) -> Floats:
+    def _attainable(self) -> Floats:
         """The room on each node if every pod left that may."""
         trial = self.trial
         room = trial.room.copy()
@@ -68,12 +62,11 @@ class PlanningPass:
                 room[:, trial.position[node]] -= trial.size(trial.state.pods[key])
         return room
 
-    @property
-    def move_limit(self) -> float:
-        return math.inf if self.max_moves is None else self.max_moves
+    def could_fit(self, pod: Pod) -> bool:
+        return bool(self.trial.roomy(pod, self._attainable).any())
 
     def candidate(self, steps: list[PodStep]) -> Candidate:
-        """The route of these steps, which have been taken."""
+        """Score these steps, which have been taken on the trial."""
         trial = self.trial
         worth: dict[int, list[float]] = defaultdict(list)
         for group in self.waiting:
@@ -88,11 +81,11 @@ class PlanningPass:
         return all(self.trial.where(pod) for pod in group.core)
 
     def bound_pods(self) -> Iterator[Pod]:
-        """The waiting pods that the board has placed."""
+        """The waiting pods that the trial has placed."""
         return (pod for group in self.waiting for pod in group.pods if self.trial.where(pod))
 
     def translate(self, required: Sequence[Pod], held: Collection[str], **choices: Any) -> Translation:
-        """The task of placing these pods, those that are `held` left where the board has them."""
+        """The task of placing these pods, those that are `held` left where the trial has them."""
         trial, began = self.trial, self.effort.clock()
         if self.max_moves is not None:
             spent = sum(key in trial.homes and bool(trial.away.get(key)) for key in held)
@@ -103,6 +96,6 @@ class PlanningPass:
         return translation
 
     def layout_of(self, translation: Translation, solution: Solution) -> Layout:
-        """The board's layout, with the translation's pods where the solution has them."""
+        """The trial's layout, with the translation's pods where the solution has them."""
         wanted = self.trial.away | translation.changes(solution)
         return {key: node for key, node in wanted.items() if node != self.trial.homes.get(key)}

@@ -7,7 +7,6 @@ from stowplan.model.objects import DisruptionBudget, Pod
 from stowplan.planning import tidying
 from stowplan.planning.admission import by_worth
 from stowplan.planning.candidates import find_candidate
-from stowplan.planning.context import PlanningContext
 from stowplan.planning.planning_pass import Candidate, PlanningPass
 from stowplan.translation import OptionalGroup
 
@@ -17,18 +16,16 @@ _INCUMBENCY = 1.001  # a running pod wins against a waiting one of the same prio
 _RANK_FACTOR, _MOST_RANKS = 100.0, 3  # how much more a victim counts for each priority that it is above the lowest
 
 
-def preempt(
-    pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGroup], context: PlanningContext
-) -> Candidate | None:
-    """A route with evictions that places more of this level's offers than the board's does, if there is one."""
+def preempt(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGroup]) -> Candidate | None:
+    """A candidate with evictions that places more of this priority's groups than the given one, if there is one."""
     trial = pass_.trial
-    wanting = [group for group in level if not pass_.is_placed(group) and _may_preempt(pass_, group, context)]
+    wanting = [group for group in level if not pass_.is_placed(group) and _may_preempt(pass_, group)]
     # What this level has bound has not started yet, and may give way. Or it would start only to be evicted next time.
     placed = list(filter(pass_.is_placed, level))
     spared: set[str] = set()
     held: set[str] = set()
     for _ in range(_MOST_ATTEMPTS):
-        victims = list(_victims(pass_, context, level[0].priority, spared | held)) if wanting else []
+        victims = list(_victims(pass_, level[0].priority, spared | held)) if wanting else []
         if not (victims and pass_.effort.for_search()):
             break
         choice = wanting + placed
@@ -43,17 +40,14 @@ def preempt(
         wanted = dict(trial.away)
         if pass_.candidate([]).placed <= candidate.placed:
             break
-        overdrawn, blocked = _over_budget(pass_, context)
-        if torn := _of_torn_groups(pass_):
+        overdrawn, blocked = _over_budget(pass_)
+        if torn := _of_torn_gangs(pass_):
             wanting = [group for group in wanting if group.core[0].key not in torn]
         elif not (overdrawn or blocked):
             # Nothing is evicted unless every step of the placement is known to work.
             attempt = find_candidate(pass_, wanted)
-            if all(
-                attempt.candidate.layout.get(key, "") == node
-                for key, node in wanted.items()
-                if not _moves(pass_, key, node)
-            ):
+            starts_and_evictions = {key: node for key, node in wanted.items() if not (node and key in trial.homes)}
+            if starts_and_evictions.items() <= attempt.candidate.layout.items():
                 return attempt.candidate
             blocked = attempt.troublemakers & trial.homes.keys() or {key for key in wanted if key in trial.homes}
         spared, held = spared | overdrawn, held | blocked
@@ -62,21 +56,15 @@ def preempt(
     return None
 
 
-def _moves(pass_: PlanningPass, key: str, node: str | None) -> bool:
-    return node is not None and key in pass_.trial.homes
+def _may_preempt(pass_: PlanningPass, group: OptionalGroup) -> bool:
+    return all(pod.preemption_policy != "Never" and pass_.could_fit(pod) for pod in group.core)
 
 
-def _may_preempt(pass_: PlanningPass, group: OptionalGroup, context: PlanningContext) -> bool:
-    trial = pass_.trial
-    return all(pod.preemption_policy != "Never" and trial.roomy(pod, pass_.attainable).any() for pod in group.core)
-
-
-def _victims(pass_: PlanningPass, context: PlanningContext, priority: int, spared: set[str]) -> Iterator[OptionalGroup]:
-    """What may be evicted: a pod on its own, a set's extras, or a whole set. Never a pod that this plan starts."""
-    trial, catalog = pass_.trial, context.catalog
-    pods = {
-        pod.key: pod for pod in pass_.running if pod.node_name and pod.priority <= priority and pod.key not in spared
-    }
+def _victims(pass_: PlanningPass, priority: int, spared: set[str]) -> Iterator[OptionalGroup]:
+    """What may be evicted: a lone pod, a gang's extras, or a whole gang. Never a pod that this plan starts."""
+    trial, catalog = pass_.trial, pass_.context.catalog
+    eligible = (pod for pod in pass_.running if pod.node_name and pod.priority <= priority)
+    pods = {pod.key: pod for pod in eligible if pod.key not in spared}
     for key, pod in pods.items():
         if key not in trial.group_of:
             yield OptionalGroup((pod,), (), {key: catalog.value(pod)})
@@ -95,7 +83,7 @@ def _victims(pass_: PlanningPass, context: PlanningContext, priority: int, spare
 
 
 def _weighed(victims: Sequence[OptionalGroup], wanting: Sequence[OptionalGroup]) -> Iterator[OptionalGroup]:
-    """Victims of the same priority count at their value. All lower ones together count for less than any offer."""
+    """Victims of the same priority count at their value. All lower ones together count less than any new group."""
     priority = wanting[0].priority
     lower = [group for group in victims if _highest(group) < priority]
     ranks = {level: min(rank, _MOST_RANKS) for rank, level in enumerate(sorted(set(map(_highest, lower))))}
@@ -116,14 +104,13 @@ def _reprieve(pass_: PlanningPass, victims: Sequence[OptionalGroup]) -> None:
         for pods in (group.core, *((pod,) for pod in group.extras)):
             gone = [pod for pod in pods if not trial.where(pod)]
             if gone and (pods is group.core or pass_.is_placed(group)):
-                steps = [
-                    trial.put(pod, home) for pod in gone if not trial.state.why_not(pod, home := trial.homes[pod.key])
-                ]
+                homes = ((pod, trial.homes[pod.key]) for pod in gone)
+                steps = [trial.put(pod, home) for pod, home in homes if not trial.state.why_not(pod, home)]
                 trial.undo(steps if len(steps) < len(gone) else [])
 
 
-def _of_torn_groups(pass_: PlanningPass) -> set[str]:
-    """The pods of the sets that would both start and lose pods. A set that gives up room starts nothing."""
+def _of_torn_gangs(pass_: PlanningPass) -> set[str]:
+    """The pods of the gangs that would both start and lose pods. A gang that gives up room starts nothing."""
     trial = pass_.trial
     groups = {key: trial.group_of[key].key for key in trial.away if key in trial.group_of}
     losing = {name for key, name in groups.items() if trial.away[key] is None}
@@ -131,9 +118,9 @@ def _of_torn_groups(pass_: PlanningPass) -> set[str]:
     return {key for key, each in trial.group_of.items() if each.key in torn}
 
 
-def _over_budget(pass_: PlanningPass, context: PlanningContext) -> tuple[set[str], set[str]]:
+def _over_budget(pass_: PlanningPass) -> tuple[set[str], set[str]]:
     """The victims beyond what their budgets allow, and the pods whose moves those budgets then refuse."""
-    trial = pass_.trial
+    trial, context = pass_.trial, pass_.context
     evicted: dict[DisruptionBudget, list[Pod]] = defaultdict(list)
     moved: dict[DisruptionBudget, list[str]] = defaultdict(list)
     for key, node in sorted(trial.away.items()):

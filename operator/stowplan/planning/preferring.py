@@ -18,13 +18,14 @@ Change = Sequence[tuple[Pod, str]]
 
 def prefer(pass_: PlanningPass) -> bool:
     """Give the pods that move or start anyway the nodes that they like best. Returns whether anything changed."""
-    trial = pass_.trial
-    before = dict(trial.away)
+    before = dict(pass_.trial.away)
     _Chooser(pass_).run()
-    return trial.away != before
+    return pass_.trial.away != before
 
 
 class _Chooser:
+    """Tries other targets for the pods with preferences, whole nodes first, and keeps those that score higher."""
+
     def __init__(self, pass_: PlanningPass) -> None:
         self._pass, self._trial = pass_, pass_.trial
         nodes = self._trial.state.nodes.values()
@@ -43,7 +44,7 @@ class _Chooser:
                 self._take_best(self._other_places(pod))
 
     def _is_free(self, key: str) -> bool:
-        """Others may wait for this pod's room, and a new goal could tie it up in a cycle."""
+        """Whether its target may change. If other pods wait for its room, a new target could form a cycle."""
         home = self._trial.homes.get(key)
         return (home is None or home not in self._visited) and not self._trial.state.pods[key].daemon
 
@@ -86,12 +87,9 @@ class _Chooser:
         for node in self._best(liking, roomy & (among if soft and (soft.pods or soft.spread) else better)):
             yield [(pod, node)]
         for node in self._best(liking, better & ~roomy):
-            others = (
-                each
-                for each in trial.state.workload_pods_on(node)
-                if each.key in trial.away and self._is_free(each.key)
-            )
-            for other in islice((each for each in others if each.requests == pod.requests), 2):
+            others = (each for each in trial.state.workload_pods_on(node) if each.key in trial.away)
+            equal = (each for each in others if each.requests == pod.requests and self._is_free(each.key))
+            for other in islice(equal, 2):
                 yield [(pod, node), (other, here)]
 
     def _take_best(self, changes: Iterator[Change]) -> None:
@@ -109,7 +107,7 @@ class _Chooser:
             return 0.0
         lifted = [trial.put(pod, None) for pod, _ in change]
         placed = [trial.put(pod, node) for pod, node in change if not trial.state.why_not(pod, node)]
-        valid = len(placed) == len(change) and not self._pass.trial.stranded(pod.key for pod, _ in change)
+        valid = len(placed) == len(change) and not trial.stranded(pod.key for pod, _ in change)
         gain = gain + sum(state.preference(pod, node) for pod, node in change) if valid else 0.0
         trial.undo(lifted + placed)
         return gain

@@ -1,34 +1,32 @@
 """Why a pod still waits, and what keeps a nearly empty node."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from stowplan.model.objects import Pod
 from stowplan.model.words import counted, first_of
-from stowplan.plan.step import PodStep
 from stowplan.planning.binding import bind_pods, likeness
-from stowplan.planning.trial import TrialState
+from stowplan.planning.context import PlanningContext
 from stowplan.state.movability import Ban, Pin
 from stowplan.state.node_table import Mask
 from stowplan.state.reasons import Reasons
-from stowplan.translation import OptionalGroup
 
 NEARLY_EMPTY = 0.5  # of every resource
 
 
 class PlanReasons:
-    """Explains the board as it stands."""
+    """Explains the end of a plan, which the context's trial shows."""
 
-    def __init__(self, trial: TrialState) -> None:
-        self._trial = trial
-        self.why_refused = Reasons(trial.state).summary
+    def __init__(self, context: PlanningContext, moves_left: int | None) -> None:
+        self._context, self._trial, self._moves_left = context, context.trial, moves_left
+        self.why_refused = Reasons(context.trial.state).summary
 
-    def unplaced(self, groups: Sequence[OptionalGroup]) -> Iterator[tuple[str, str]]:
+    def unplaced(self) -> Iterator[tuple[str, str]]:
         trial = self._trial
         known: dict[Hashable, str] = {}
-        for group in groups:
+        for group in self._context.waiting_groups():
             started = trial.where(group.core[0]) is not None
             for pods in [(pod,) for pod in group.extras if not trial.where(pod)] if started else [group.core]:
                 if (alike := likeness(trial, pods)) not in known:
@@ -45,15 +43,7 @@ class PlanReasons:
         title = trial.group_of[pods[0].key].title
         return f"{title} starts whole, and only {len(steps)} of the {len(pods)} pods that it needs fit; the next: {why}"
 
-    def kept(
-        self,
-        why_stay: Callable[[Pod], Pin | None],
-        move_cost: float,
-        moves_left: int | None,
-        *,
-        far: bool = False,
-        but: Mask | None = None,
-    ) -> dict[str, str]:
+    def kept(self, *, far: bool = False, but: Mask | None = None) -> dict[str, str]:
         """The nearly empty nodes that are still paid for, the dearest first, and none of those in `but`.
 
         A plan that is `far` from its bound needs a reason even if there is none, so it names the emptiest node.
@@ -66,15 +56,13 @@ class PlanReasons:
         if but is not None:
             sparse &= ~but
         nodes = sorted((trial.nodes[position] for position in np.flatnonzero(sparse)), key=lambda n: -trial.prices[n])
-        return {node: self._why_kept(node, why_stay, move_cost, moves_left) for node in nodes}
+        return {node: self._why_kept(node) for node in nodes}
 
-    def _why_kept(
-        self, node: str, why_stay: Callable[[Pod], Pin | None], move_cost: float, moves_left: int | None
-    ) -> str:
-        trial = self._trial
+    def _why_kept(self, node: str) -> str:
+        trial, move_cost, moves_left = self._trial, self._context.move_cost, self._moves_left
         pods = trial.largest_first(node)
         others = np.arange(len(trial.nodes)) != trial.position[node]
-        if pinned := [(pod, pin) for pod in pods if (pin := why_stay(pod))]:
+        if pinned := [(pod, pin) for pod in pods if (pin := self._context.why_stay(pod))]:
             return f"{first_of([pod.key for pod, _ in pinned])} may not move: {pinned[0][1]}"
         for pod in pods:
             if others.any() and not (trial.eligible(pod) & others).any():
@@ -86,18 +74,15 @@ class PlanReasons:
             return f"it costs no more than moving its {counted(len(pods), 'pod')}, at {move_cost:g} each"
         if moves_left is not None and len(pods) > moves_left:
             return "the limit on moves leaves too few to empty it"
-        return self._why_not_drained(pods, in_use)
+        return self._why_not_emptied(pods, in_use)
 
-    def _why_not_drained(self, pods: list[Pod], in_use: Mask) -> str:
+    def _why_not_emptied(self, pods: list[Pod], in_use: Mask) -> str:
         trial = self._trial
-        steps: list[PodStep] = []
+        steps, left = trial.move_all(pods, in_use)
         why = "moving its pods would strand another pod's affinity or widen a spread, or planning was cut short"
-        for pod in pods:
-            if (target := next(trial.fitting(pod, in_use), None)) is None:
-                beside = " beside its neighbours" if steps else ""
-                why = f"{pod.key} fits{beside} on no other node in use: {self.why_refused(pod, in_use)}"
-                break
-            steps.append(trial.put(pod, target))
+        if left:
+            beside = " beside its neighbours" if steps else ""
+            why = f"{left.key} fits{beside} on no other node in use: {self.why_refused(left, in_use)}"
         trial.undo(steps)
         return why
 

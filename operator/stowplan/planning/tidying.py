@@ -1,4 +1,4 @@
-"""Plain improvements of the board's layout, which need no search."""
+"""Greedy improvements of the trial's layout, which need no search."""
 
 from collections import defaultdict
 
@@ -36,24 +36,24 @@ def _return(pass_: PlanningPass, pods: list[Pod], home: str, *, untouched: bool)
         local = untouched and all(term.topology_key == HOSTNAME for term in pod.constraints.anti_affinity)
         if (local and pod.key not in trial.group_of) or not trial.state.why_not(pod, home):
             steps.append(trial.put(pod, home))
-    if len(steps) < len(pods) or pass_.trial.stranded(pod.key for pod in pods):
+    if len(steps) < len(pods) or trial.stranded(pod.key for pod in pods):
         trial.undo(steps)
 
 
-def drain(pass_: PlanningPass, moves_made: int) -> list[PodStep]:
+def empty_nodes(pass_: PlanningPass, moves_made: int) -> list[PodStep]:
     """Empty each node whose pods simply fit on the others in use, until there is none. The steps are valid as taken."""
     trial = pass_.trial
     steps: list[PodStep] = []
-    drained = True
-    while drained:
-        drained = False
+    emptied = True
+    while emptied:
+        emptied = False
         worth, spare = trial.price / trial.pod_counts().clip(1), _spare_room(trial)
         for position in sorted((trial.paid & (worth > pass_.move_cost)).nonzero()[0], key=lambda each: -worth[each]):
             if pass_.effort.is_overdue():
                 return steps
-            if found := _drain_node(pass_, trial.nodes[position], spare, pass_.move_limit - moves_made - len(steps)):
+            if found := _empty_node(pass_, trial.nodes[position], spare, pass_.move_limit - moves_made - len(steps)):
                 steps += found
-                drained, spare = True, _spare_room(trial)
+                emptied, spare = True, _spare_room(trial)
     return steps
 
 
@@ -63,8 +63,8 @@ def _spare_room(trial: TrialState) -> Floats:
     return spare
 
 
-def _drain_node(pass_: PlanningPass, node: str, spare: Floats, moves_left: float) -> list[PodStep]:
-    trial, steps = pass_.trial, []
+def _empty_node(pass_: PlanningPass, node: str, spare: Floats, moves_left: float) -> list[PodStep]:
+    trial = pass_.trial
     pods = trial.state.workload_pods_on(node)
     pays = trial.prices[node] > pass_.move_cost * len(pods) + 1e-9
     if not pays or len(pods) > moves_left or any(pod.key not in pass_.movable for pod in pods):
@@ -72,12 +72,8 @@ def _drain_node(pass_: PlanningPass, node: str, spare: Floats, moves_left: float
     # In a packed cluster, trying each node's pods on all the others would take time by the square of its size.
     if (sum(map(trial.size, pods)) > spare - trial.free[:, trial.position[node]].clip(0)).any():
         return []
-    others = trial.open & trial.paid
-    for pod in trial.largest_first(node):
-        if (target := next(trial.fitting(pod, others), None)) is None:
-            break
-        steps.append(trial.put(pod, target))
-    if len(steps) == len(pods) and not pass_.trial.stranded(pod.key for pod in pods):
+    steps, left = trial.move_all(trial.largest_first(node), trial.open & trial.paid)
+    if not left and not trial.stranded(pod.key for pod in pods):
         return steps
     trial.undo(steps)
     return []

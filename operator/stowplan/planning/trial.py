@@ -63,9 +63,7 @@ class TrialState(Placer):
     def settle(self) -> None:
         """Make every pod's place its home."""
         if self.away:
-            self.homes = self.homes | {key: node for key, node in self.away.items() if node is not None}
-            for key in (key for key, node in self.away.items() if node is None):
-                del self.homes[key]
+            self.homes = {key: node for key, node in (self.homes | self.away).items() if node is not None}
             self.away = {}
 
     def unsettle(self, homes: dict[str, str], steps: Iterable[PodStep]) -> None:
@@ -74,7 +72,7 @@ class TrialState(Placer):
         self.away = {key: node for key, node in places.items() if node != homes.get(key)}
 
     def translate(self, task: Task) -> Translation:
-        """The bound and the search mostly ask about the same pods, which are then sorted once."""
+        """The bound and the search mostly ask about the same pods, so their PodClasses are built only once."""
         if not (self._classes and self._classes.suit(task)):
             self._classes = PodClasses(self.state, task)
         return self.state.translate(task, self._classes)
@@ -85,6 +83,15 @@ class TrialState(Placer):
         return self.state.stranded(
             pods, lambda pod: self.homes.get(pod.key) if pod.key in self.away else self.where(pod)
         )
+
+    def move_all(self, pods: Iterable[Pod], among: Mask) -> tuple[list[PodStep], Pod | None]:
+        """Move each pod to the fullest node that accepts it. Returns the steps, and the pod at which that failed."""
+        steps: list[PodStep] = []
+        for pod in pods:
+            if (target := next(self.fitting(pod, among), None)) is None:
+                return steps, pod
+            steps.append(self.put(pod, target))
+        return steps, None
 
     def largest_first(self, node: str) -> list[Pod]:
         """The pods that keep a node in use, in the order in which to find them another."""

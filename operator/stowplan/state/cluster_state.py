@@ -22,7 +22,6 @@ from stowplan.rules.base import Locate, PlacementRule
 from stowplan.state.node_table import NodeTable
 from stowplan.translation import PodClasses, ProblemBuilder, Task, Translation
 from stowplan.translation.capacities import Capacities
-from stowplan.translation.translator import write_problem
 
 ObjectKey = tuple[type[Record], str]
 Tie = tuple[PlacementRule, Hashable]
@@ -162,7 +161,7 @@ class ClusterState(PlacementIndex):
         builder = ProblemBuilder(self, task, classes or PodClasses(self, task), self.eligible_nodes)
         for rule in self.rules:
             rule.constrain(builder)
-        return write_problem(builder, Capacities(builder, self.demand, self._table.capacity_of))
+        return Translation(builder, Capacities(builder, self.demand, self._table.capacity_of))
 
     def budgets_of(self, pod: Pod) -> list[DisruptionBudget]:
         budgets = [self.objects.budgets[key] for key in sorted(self._budgets.candidates(pod))]

@@ -1,7 +1,7 @@
 """States a question about a cluster as the optimizer's Problem, and reads its answer back as nodes for pods.
 
-It names no rule: each rule states itself to a ProblemBuilder. The work grows with the pods to place and the nodes
-offered, not with the rest of the cluster. The Problem knows nothing of the order of steps, so an answer must still be
+It names no rule: each rule adds its constraints to a ProblemBuilder. The work grows with the task's pods and nodes,
+not with the rest of the cluster. The Problem knows nothing of the order of steps, so an answer must still be
 tried on the ClusterState.
 """
 

@@ -1,4 +1,4 @@
-"""The Problem while it is being built: what the rules state themselves to."""
+"""The Problem while it is being built: each rule adds its constraints to it."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
@@ -70,7 +70,7 @@ class ProblemBuilder:
         return [pod for pod in pods if pod.key not in self._number_of]
 
     def domains(self, key: str) -> Mapping[str, list[str]]:
-        """The offered nodes in each domain."""
+        """The task's nodes in each domain."""
         if key not in self._domains:
             domains = self._domains[key] = {}
             for name, node in self.nodes.items():
@@ -102,13 +102,13 @@ class ProblemBuilder:
         return total
 
     def host_in(self, key: str, domain: str) -> str:
-        """A host on which to count pods that stay in a domain."""
+        """A host on which a placeholder stands for the pods that stay in a domain."""
         if self.is_per_node(key) and domain in self.domains(key):
             return self.host_of[self.domains(key)[domain][0]]
         return self.empty_hosts.setdefault((key, domain), f"g{len(self.empty_hosts)}")
 
     def placeholder(self, key: str, counts: Mapping[str, int]) -> list[PodClass]:
-        """One class, or none, that counts in a rule as so many staying pods in each domain do."""
+        """A class, or none, that makes a rule count this many staying pods in each domain."""
         hosts = [self.host_in(key, domain) for domain, count in sorted(counts.items()) for _ in range(count)]
         found = [PodClass([], fixed_on=hosts)] if hosts else []
         self.placeholders += found

@@ -52,8 +52,7 @@ class PodClasses:
         self.number_of: dict[str, int] = {}
         self._classes: list[PodClass] = []
         self._sort(index, task)
-        self.fixed = self._find_fixed(index, task)
-        """The pods that stay on the offered nodes, each with its node."""
+        self.fixed = self._find_fixed(index, task)  # the pods that stay on the task's nodes, each with its node
         self.paid_anyway = {node for pod, node in self.fixed if not pod.daemon}
 
     def suit(self, task: Task) -> bool:
@@ -82,12 +81,12 @@ class PodClasses:
                 found.places.append(place)
 
     def _find_fixed(self, index: PlacementIndex, task: Task) -> list[tuple[Pod, str]]:
-        named, offered = self.number_of, dict.fromkeys(task.nodes)
-        if len(offered) < len(index.nodes):
-            return [(pod, node) for node in offered for pod in index.pods_on(node) if pod.key not in named]
+        named, nodes = self.number_of, dict.fromkeys(task.nodes)
+        if len(nodes) < len(index.nodes):
+            return [(pod, node) for node in nodes for pod in index.pods_on(node) if pod.key not in named]
         # Node by node, a large cluster's pods would be read from all over memory, which takes several times as long.
         places = ((pod, index.node_of(pod)) for key, pod in index.pods.items() if key not in named)
-        return [(pod, node) for pod, node in places if node in offered]
+        return [(pod, node) for pod, node in places if node in nodes]
 
 
 def _roles(task: Task) -> Iterator[tuple[Pod, Role]]:

@@ -23,7 +23,7 @@ class OptionalGroup:
 
     @property
     def priority(self) -> int:
-        """A set is as urgent as the least urgent pod that it needs, so it never takes room from a higher pod."""
+        """A gang is as urgent as the least urgent pod that it needs, so it never takes room from a higher pod."""
         return min(pod.priority for pod in self.core)
 
     @property
@@ -55,7 +55,7 @@ class Task:
 
 
 def optional_groups_of(pod_group: PodGroup, catalog: Catalog) -> list[OptionalGroup]:
-    """A set's waiting pods. Extras that depend on no other waiting pod are offers of their own."""
+    """A gang's waiting pods. Each extra that depends on no other waiting pod is a group of its own."""
     core = pod_group.required + pod_group.future
     values = {pod.key: catalog.value(pod, pod_group) for pod in core + pod_group.extras}
     if core and not pod_group.started:

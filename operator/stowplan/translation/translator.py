@@ -2,34 +2,37 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterator
 from itertools import zip_longest
 from typing import Any
 
-from stowplan.model.objects import Pod
 from stowplan.translation.builder import NODE, ProblemBuilder
 from stowplan.translation.capacities import Capacities
-from stowplan.translation.pod_classes import PodClass, Role
+from stowplan.translation.pod_classes import PodClass
 from stowplan_optimizer.problem import Problem
 from stowplan_optimizer.solution import Assignment, Solution
 
 
-@dataclass(frozen=True)
 class Translation:
     """A Problem, and the way back from its hosts and items to nodes and pods. It holds nothing of the state.
 
     With every optional pod placed, the objective is minus the cost of hosts and moves.
     """
 
-    problem: Problem
-    start: Assignment  # where the state had the pods
-    fixed_cost: float  # of the nodes that staying pods keep, which are free in the Problem
-    pods: Mapping[str, list[str]]  # the keys of each item's pods
-    _nodes: Mapping[str, str]  # by host
-    _homes: Mapping[str, list[str]]  # of each item's pods; none if they wait
-    _at_home: Assignment  # the part of `start` whose pods the state had at home
-    _areas: Mapping[str, Hashable]  # by node: its domains in the rules that span nodes
+    def __init__(self, builder: ProblemBuilder, room: Capacities) -> None:
+        task, keys = builder.task, sorted(builder.label_keys)
+        self.start: Assignment = {}  # where the state had the pods
+        self.pods: dict[str, list[str]] = {}  # the keys of each item's pods
+        self._homes: dict[str, list[str]] = {}  # of each item's pods; none if they wait
+        self._at_home: Assignment = {}  # the part of `start` whose pods the state had at home
+        self._nodes = {host: node for node, host in builder.host_of.items()}
+        # Each node's domains in the rules that span nodes.
+        self._areas = {name: tuple(map(node.labels.get, keys)) for name, node in builder.nodes.items()}
+        # The nodes that staying pods keep in use are free in the Problem.
+        self.fixed_cost = math.fsum(task.prices.get(name, 0.0) for name in builder.nodes if name in builder.paid_anyway)
+        services = self._services(builder, room)
+        document = {"services": services, "hosts": list(_hosts(builder, room)), "pools": builder.pools.pools}
+        self.problem = Problem.model_validate({**document, "maxMoves": task.max_moves, **_rules(builder)})
 
     def targets(self, solution: Solution) -> dict[str, str]:
         """The node of each pod that the solution places. Of equal pods, as many as possible stay at home."""
@@ -68,103 +71,58 @@ class Translation:
                 strangers.append(pod)
         yield from zip(strangers, (node for near in by_area.values() for node in near), strict=False)
 
+    def _services(self, builder: ProblemBuilder, room: Capacities) -> list[dict[str, Any]]:
+        """A service for each optional group, for each other item, and for each placeholder."""
+        task = builder.task
+        services: dict[Hashable, dict[str, Any]] = {}
 
-@dataclass(slots=True)
-class _Item:
-    size: Mapping[str, int]
-    hosts: tuple[str, ...] | None
-    role: Role
-    classes: list[PodClass] = field(default_factory=list)
+        def add(owner: Hashable, item: dict[str, Any], start: list[str], **fields: Any) -> str:
+            service = services.setdefault(owner, {"name": f"s{len(services)}", "items": [], **fields})
+            service["items"].append({"name": (name := str(len(service["items"]))), **item})
+            key = f"{service['name']}/{name}"
+            if start:
+                self.start[key] = start
+            return key
 
+        def add_fixed(owner: Hashable, hosts: list[str], value: float) -> str:
+            item = {"count": len(hosts), "value": value, "hosts": [], "current": hosts, "mayStay": True}
+            return add(owner, item, hosts)
 
-def write_problem(builder: ProblemBuilder, room: Capacities) -> Translation:
-    task, writer = builder.task, _Writer(builder)
-    writer.add_items(_merge(builder, room))
-    writer.add_placeholders()
-    document = {
-        "hosts": list(_hosts(builder, room)),
-        "services": writer.services,
-        "pools": builder.pools.pools,
-        "maxMoves": task.max_moves,
-        **_rules(builder),
-    }
-    keys = sorted(builder.label_keys)
-    areas = {name: tuple(node.labels.get(key) for key in keys) for name, node in builder.nodes.items()}
-    nodes = {host: node for node, host in builder.host_of.items()}
-    fixed_cost = math.fsum(task.prices.get(name, 0.0) for name in builder.nodes if name in builder.paid_anyway)
-    problem = Problem.model_validate(document)
-    return Translation(problem, writer.start, fixed_cost, writer.pods, nodes, writer.homes, writer.at_home, areas)
-
-
-def _merge(builder: ProblemBuilder, room: Capacities) -> list[_Item]:
-    items: dict[Hashable, _Item] = {}
-    for each in builder.classes:
-        size, hosts = room.sizes[each], room.hosts_for(each)
-        alike = (frozenset(size.items()), hosts, each.role, tuple(each.marks), bool(each.homes))
-        items.setdefault(alike, _Item(size, hosts, each.role)).classes.append(each)
-    return list(items.values())
-
-
-class _Writer:
-    def __init__(self, builder: ProblemBuilder) -> None:
-        self._builder = builder
-        self.services: list[dict[str, Any]] = []
-        self.start: Assignment = {}
-        self.pods: dict[str, list[str]] = {}
-        self.homes: dict[str, list[str]] = {}
-        self.at_home: Assignment = {}
-
-    def add_items(self, items: list[_Item]) -> None:
-        of_group: dict[int, dict[str, Any]] = {}
-        for item in items:
-            role = item.role
+        for hosts, classes in _merge(builder, room):
+            role, pods = classes[0].role, [pod.key for each in classes for pod in each.pods]
+            homes = [node for each in classes for node in each.homes]
+            places = [node for each in classes for node in each.places]
+            item: dict[str, Any] = {"count": len(pods), "size": room.sizes[classes[0]], "hosts": hosts}
+            if role.optional:
+                item |= {"value": role.value, "minCount": 0 if role.extra else 1 if role.group is None else None}
+            if homes and not (task.relaxed and hosts is None):
+                current = [builder.host_of[node] for node in homes]
+                item |= {"current": current, "moveCost": task.move_cost, "mayStay": hosts is not None}
+            start = [builder.host_of[node] for node in places]
             if role.group is None:
-                service = self._new_service(optional=role.optional)
-            elif (service := of_group.get(role.group, {})) == {}:
-                penalty = self._builder.task.optional[role.group].penalty
-                service = of_group[role.group] = self._new_service(optional=True, penalty=penalty)
-            self._add_item(service, item)
-
-    def _new_service(self, **fields: Any) -> dict[str, Any]:
-        self.services.append({"name": f"s{len(self.services)}", "items": [], **fields})
-        return self.services[-1]
-
-    def _add_item(self, service: dict[str, Any], item: _Item) -> None:
-        builder, task, role = self._builder, self._builder.task, item.role
-        name = str(len(service["items"]))
-        key = f"{service['name']}/{name}"
-        pods: list[Pod] = [pod for each in item.classes for pod in each.pods]
-        for each in item.classes:
-            each.item = key
-        fields: dict[str, Any] = {"name": name, "count": len(pods), "size": item.size, "hosts": item.hosts}
-        if role.optional:
-            fields |= {"value": role.value, "minCount": 0 if role.extra else 1 if role.group is None else None}
-        homes = self.homes[key] = [node for each in item.classes for node in each.homes]
-        places = [node for each in item.classes for node in each.places]
-        if homes and not (task.relaxed and item.hosts is None):
-            current = [builder.host_of[node] for node in homes]
-            fields |= {"current": current, "moveCost": task.move_cost, "mayStay": item.hosts is not None}
-        service["items"].append(fields)
-        self.pods[key] = [pod.key for pod in pods]
-        if places:
-            self.start[key] = [builder.host_of[node] for node in places]
-        if places and places == homes:
-            self.at_home[key] = self.start[key]
-
-    def add_placeholders(self) -> None:
-        builder = self._builder
+                key = add(classes[0], item, start, optional=role.optional)
+            else:
+                key = add(role.group, item, start, optional=True, penalty=task.optional[role.group].penalty)
+            for each in classes:
+                each.item = key
+            self.pods[key], self._homes[key] = pods, homes
+            if places and places == homes:
+                self._at_home[key] = start
         for each in builder.placeholders:
-            each.item = self._add_fixed(each.fixed_on, 0.0)
+            each.item = add_fixed(each, each.fixed_on, 0.0)
         # Without this offset, a gap would be a share of the pods' worth, beside which the nodes' cost is nothing.
-        if worth := sum(group.values[pod.key] for group in builder.task.optional for pod in group.pods):
-            self._add_fixed([builder.host_in(NODE, "")], -worth)
+        if worth := sum(group.values[pod.key] for group in task.optional for pod in group.pods):
+            add_fixed(None, [builder.host_in(NODE, "")], -worth)
+        return list(services.values())
 
-    def _add_fixed(self, hosts: list[str], value: float) -> str:
-        service = self._new_service()
-        item = {"name": "0", "count": len(hosts), "value": value, "hosts": [], "current": hosts, "mayStay": True}
-        service["items"].append(item)
-        self.start[key := f"{service['name']}/0"] = hosts
-        return key
+
+def _merge(builder: ProblemBuilder, room: Capacities) -> Iterator[tuple[tuple[str, ...] | None, list[PodClass]]]:
+    """The classes that the Problem cannot tell apart become one item. Yields its allowed hosts and its classes."""
+    items: dict[tuple[Any, ...], list[PodClass]] = defaultdict(list)
+    for each in builder.classes:
+        size = frozenset(room.sizes[each].items())
+        items[room.hosts_for(each), size, each.role, tuple(each.marks), bool(each.homes)].append(each)
+    return ((alike[0], classes) for alike, classes in items.items())
 
 
 def _hosts(builder: ProblemBuilder, room: Capacities) -> Iterator[dict[str, Any]]:
