@@ -25,14 +25,14 @@ def taken_over(count):
 
 def test_a_service_that_goes_down_is_written_before_the_refreshes_that_a_new_leader_owes():
     names, availability, written, take_down = taken_over(40)
-    asyncio.run(availability.round())
+    asyncio.run(availability.reconcile())
     assert len(written) == 1
     victim = next(name for name in names if name != written[0][0])
     take_down(victim)
-    asyncio.run(availability.round())
+    asyncio.run(availability.reconcile())
     assert written[1] == (victim, False)
     for _ in names:
-        asyncio.run(availability.round())
+        asyncio.run(availability.reconcile())
     assert sorted(name for name, _ in written) == names
 
 
@@ -42,8 +42,8 @@ def test_many_services_are_refreshed_one_a_second_and_a_change_does_not_wait_for
     names, availability, written, take_down = taken_over(301)
     for quarter in range(12):
         now = 1e9 + quarter / 4
-        asyncio.run(availability.round())
+        asyncio.run(availability.reconcile())
     assert len(written) == 3
     take_down(names[-1])
-    asyncio.run(availability.round())
+    asyncio.run(availability.reconcile())
     assert written[3:] == [(names[-1], False)]

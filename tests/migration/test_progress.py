@@ -95,8 +95,8 @@ def test_what_it_keeps_by_node_is_what_the_remaining_steps_say(seed):
         cordons = ({node for _, node in releases} | emptied) - {step.target for _, step in moves}
         successor = progress_of(*steps, done=progress.done_as_text(), failures=progress.failures)
         assert sorted(progress.due_releases()) == due
-        assert (progress.emptied(), progress.nodes_to_cordon()) == (emptied, cordons)
-        assert (successor.done, successor.emptied()) == (progress.done, emptied)
+        assert (progress.emptied, progress.nodes_to_cordon()) == (emptied, cordons)
+        assert (successor.done, successor.emptied) == (progress.done, emptied)
         before, (index, step) = list(left), rng.choice(left)
         if isinstance(step, Move) and rng.random() < 0.05:
             progress.fail(Failure(step=index, pod=step.pod, message="refused"))

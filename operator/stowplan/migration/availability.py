@@ -1,4 +1,4 @@
-"""Keeps each ElasticService's record of availability in its status, where a successor finds it."""
+"""Keeps each ElasticService's record of availability in its status, where the next leader finds it."""
 
 import asyncio
 import heapq
@@ -16,8 +16,8 @@ from stowplan.migration.writes import retried_later
 # A change is written at once. In between, the figures need refreshing only now and then: more often while they worsen.
 _REFRESH_WHILE_UP = 300.0
 _REFRESH_WHILE_DOWN = 30.0
-_ROUND = 0.2
-_URGENT_WRITES_A_ROUND = 25
+_PAUSE = 0.2
+_URGENT_WRITES_AT_A_TIME = 25
 _MANY_SERVICES = 300
 _REFRESH_PAUSE_WITH_MANY = 1.0  # Their refreshes come later rather than load the API server.
 
@@ -33,6 +33,8 @@ class Account:
 
 
 class Availability:
+    """Counts each service's downtime. Changes are written first, and routine refreshes one at a time."""
+
     def __init__(self, operator: Operator) -> None:
         self.accounts: dict[str, Account] = {}
         self._operator = operator
@@ -47,17 +49,17 @@ class Availability:
     def note(self, keys: Iterable[str]) -> None:
         self._changed.update(key for key in keys if key.startswith("ElasticService/"))
 
-    async def round(self) -> float:
+    async def reconcile(self) -> float:
         for _ in range(len(self._changed)):
             self._observe(self._changed.pop(), time.time())
             await asyncio.sleep(0)
         self._taking_over = False
-        for key in islice(self._due(self._urgent), _URGENT_WRITES_A_ROUND):
+        for key in islice(self._due(self._urgent), _URGENT_WRITES_AT_A_TIME):
             await self._write(key, time.time(), urgent=True)
         if time.monotonic() >= self._refresh_at and (routine := next(self._due(self._routine), None)):
             self._refresh_at = time.monotonic() + _REFRESH_PAUSE_WITH_MANY * (len(self.accounts) > _MANY_SERVICES)
             await self._write(routine, time.time(), urgent=False)
-        return _ROUND
+        return _PAUSE
 
     def _due(self, queue: list[tuple[float, str]]) -> Iterator[str]:
         while queue and queue[0][0] <= time.time():

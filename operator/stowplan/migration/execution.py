@@ -1,19 +1,20 @@
-"""One plan, from its proposal to its end. The Migrator calls `advance` once a round, and saves what it reports."""
+"""One plan, from its proposal to its end. The Migrator calls `advance` several times a second, and saves the status."""
 
 import asyncio
 import logging
 import time
+from itertools import chain
 from typing import assert_never
 
 from stowplan.actuator.hooks import Operator
 from stowplan.api import MigrationPlan, seconds
 from stowplan.api.base import timestamp
 from stowplan.api.plan import Failure, MoveRecord, Phase
-from stowplan.migration import limits
 from stowplan.migration.actions.bind import PlanReservations
 from stowplan.migration.actions.evict import PATIENCE, EvictAction, StepOutcome
 from stowplan.migration.actions.move import MoveAction
 from stowplan.migration.actions.release import release_emptied
+from stowplan.migration.limits import MoveLog, why_no_move
 from stowplan.migration.metrics import MigrationMetrics
 from stowplan.migration.progress import PlanProgress
 from stowplan.migration.starting import Starter
@@ -28,16 +29,14 @@ log = logging.getLogger(__name__)
 
 # A long plan is validated less often. Each step is also validated as it starts.
 _STEPS_CHECKED_A_SECOND = 200
-# With so many, something is wrong that the plan cannot know of. It also bounds the status.
+# After so many failed steps the whole plan is given up. This also bounds the size of its status.
 _MOST_FAILURES = 20
 
 
 class Execution:
     """Validates a MigrationPlan, starts its steps as they fall due, and works out its phase and message."""
 
-    def __init__(
-        self, operator: Operator, plan: MigrationPlan, moves: limits.MoveLog, metrics: MigrationMetrics
-    ) -> None:
+    def __init__(self, operator: Operator, plan: MigrationPlan, moves: MoveLog, metrics: MigrationMetrics) -> None:
         self.plan, self.name = plan, plan.metadata.name
         self.approved, self.deleted = plan.spec.approved, False
         self.phase: Phase = plan.status.phase
@@ -67,10 +66,8 @@ class Execution:
 
     def match(self, pod: Pod) -> Reservation | None:
         moves = [each for each in self.actions if isinstance(each, MoveAction)]
-        for move in (
-            *(each for each in moves if each.has_matched(pod)),
-            *(each for each in moves if each.expects(pod)),
-        ):
+        matched = (each for each in moves if each.has_matched(pod))
+        if move := next(chain(matched, (each for each in moves if each.expects(pod))), None):
             return move.match(pod)
         return self.binds.match(pod) if self.at_work else None
 
@@ -84,8 +81,7 @@ class Execution:
             self.binds.note_bindings()
         if not self.stale and (not (pause or self.at_work) or now >= self._check_at):
             self._check_at = now + max(1.0, len(self.progress.steps) / _STEPS_CHECKED_A_SECOND)
-            reason = await self._validator.why_stale(running=running)
-            self.stale = reason or self.stale
+            self.stale = await self._validator.why_stale(running=running) or self.stale
         self.at_work = not pause and not self.stale and len(self.progress.failures) < _MOST_FAILURES
         self.message = pause or "taking steps"
         if self.at_work:
@@ -104,7 +100,7 @@ class Execution:
             return f"{'paused' if self.phase == 'Running' else 'waiting'} until approved: stowplan approve {self.name}"
         if not any(isinstance(step, Move) for _, step in self.progress.remaining()):
             return None  # The limits are on moves. Preemption has a switch of its own.
-        return limits.why_no_move(self._operator.catalog.policy.migration, self._log, time.time())
+        return why_no_move(self._operator.catalog.policy.migration, self._log, time.time())
 
     def _action(self, record: MoveRecord) -> EvictAction | None:
         match step := self.progress.steps[record.step] if record.step < len(self.progress.steps) else None:
@@ -118,11 +114,11 @@ class Execution:
                 assert_never(step)
 
     async def _advance_actions(self, now: float) -> None:
-        policy = self._operator.catalog.policy.migration
+        policy, paused = self._operator.catalog.policy.migration, self.deleted or not self.approved
         begun = [action for action in self.actions if action.begun]
 
         async def advance(action: EvictAction) -> None:
-            stop = self.deleted or not self.approved or (policy.mode == "Disabled" and isinstance(action.step, Move))
+            stop = paused or (policy.mode == "Disabled" and isinstance(action.step, Move))
             timeout, others = seconds(policy.move_timeout), any(other is not action for other in begun)
             if outcome := await action.advance(now, timeout=timeout, stop=stop, others_begun=others):
                 self._conclude(action, outcome)
@@ -137,16 +133,16 @@ class Execution:
         self._operator.wake()
         record = action.record
         if outcome.failure:
-            self._fail(Failure(step=record.step, pod=record.pod, owner=record.owner, message=outcome.failure))
+            self._fail(record.step, record.pod, record.owner, outcome.failure)
         elif not outcome.called_off:
             self.progress.finish(record.step, outcome.replacement)
             self._metrics.steps.labels(action.step.action, "succeeded").inc()
             log.info("A step is done", extra={"plan": self.name, "pod": record.pod, "to": action.step.target})
 
-    def _fail(self, failure: Failure) -> None:
-        self.progress.fail(failure)
-        self._metrics.steps.labels(self.progress.steps[failure.step].action, "failed").inc()
-        log.warning("A step failed", extra={"plan": self.name, "pod": failure.pod, "cause": failure.message})
+    def _fail(self, index: int, pod: str, owner: str, cause: str) -> None:
+        self.progress.fail(Failure(step=index, pod=pod, owner=owner, message=cause))
+        self._metrics.steps.labels(self.progress.steps[index].action, "failed").inc()
+        log.warning("A step failed", extra={"plan": self.name, "pod": pod, "cause": cause})
 
     def _start_steps(self, now: float) -> None:
         policy = self._operator.catalog.policy.migration
@@ -163,27 +159,24 @@ class Execution:
                 self._blocked_since[index] = now if self.actions else blocked_since.get(index, now)
                 self.message = self.message if self.actions else f"{pod.key} waits: {obstacle.text}"
                 if now - self._blocked_since[index] > (seconds(policy.move_timeout) if obstacle.slow else PATIENCE):
-                    self._fail(Failure(step=index, pod=pod.key, owner=owner_name(pod), message=obstacle.text))
+                    self._fail(index, pod.key, owner_name(pod), obstacle.text)
                     return
-            elif len(self.actions) >= policy.max_parallel or (
-                step.target and limits.why_no_move(policy, self._log, now)
-            ):
+            elif len(self.actions) >= policy.max_parallel or (step.target and why_no_move(policy, self._log, now)):
+                return
+            elif reason := self._validator.why_invalid(self.progress.served_by(index), running=True):
+                self.stale = reason
                 return
             else:
-                self.stale = self._validator.why_invalid(self.progress.served_by(index), running=True)
-                if self.stale:
-                    return
                 self._start(index, step, pod, now)
 
     def _start(self, index: int, step: Move | Evict, pod: Pod, now: float) -> None:
-        state = self._operator.state
-        there = state.pods_on(step.target or "")
+        there = self._operator.state.pods_on(step.target or "")
         record = MoveRecord(
             step=index,
             pod=pod.key,
             uid=pod.uid,
             owner=owner_name(pod),
-            surge=isinstance(step, Move) and can_surge(state, pod),
+            surge=isinstance(step, Move) and can_surge(self._operator.state, pod),
             present=[other.uid for other in there if other.owner == pod.owner and not other.placeholder],
             started=timestamp(now),
         )
@@ -197,11 +190,12 @@ class Execution:
         self.message = "the room is made, and its pods are being bound"
         if self.binds.made_at is None:
             self.binds.made_at = now
-            self.binds.offer()
+            for each in self.binds.pods():
+                self._operator.requeue(each)
         index, step = self.progress.remaining()[0]
         if now > self.binds.made_at + min(timeout, 6 * PATIENCE) and isinstance(step, Bind):
             owner = owner_name(pod) if (pod := self._operator.state.pods.get(step.pod)) else ""
-            self._fail(Failure(step=index, pod=step.pod, owner=owner, message="it was not bound to its room"))
+            self._fail(index, step.pod, owner, "it was not bound to its room")
 
     def _end_if_over(self) -> None:
         failures = self.progress.failures

@@ -17,6 +17,8 @@ _LOOK_FOR_WAITING_PODS_EVERY = 2.0
 
 
 class NodeKeeper:
+    """Works out, from the plans that exist, which marks each node should have, and has NodeMarks write them."""
+
     def __init__(self, operator: Operator, store: Store) -> None:
         self._operator, self._store = operator, store
         self._marks = NodeMarks(operator.api)
@@ -44,16 +46,12 @@ class NodeKeeper:
             self._waited_before_cordons = None
         cordons = holder.progress.nodes_to_cordon() if holder and not holder.stale else set()
         emptied = {name: marks.emptied_by for name, marks in self._marks.current.items()}
-        emptied |= {name: uid for uid, each in plans.items() for name in each.progress.emptied()}
+        emptied |= {name: uid for uid, each in plans.items() for name in each.progress.emptied}
         emptied = {name: uid for name, uid in emptied.items() if uid in plans or uid in self._store.ended}
-        wanted = {
-            name: Marks(
-                holder.name if holder and name in cordons else None,
-                emptied.get(name) if is_empty(self._operator.state, name) else None,
-            )
-            for name in (cordons | emptied.keys()) & self._operator.state.nodes.keys()
-        }
-        return await self._marks.apply({name: marks for name, marks in wanted.items() if marks != Marks()})
+        state = self._operator.state
+        wanted = {name: Marks(None, uid) for name, uid in emptied.items() if is_empty(state, name)}
+        wanted |= {name: wanted.get(name, Marks())._replace(cordoned_by=holder.name) for name in cordons if holder}
+        return await self._marks.apply({name: marks for name, marks in wanted.items() if name in state.nodes})
 
     def _yield_to_waiting_pods(self, execution: Execution) -> None:
         """End the plan if a pod, of any scheduler, has come to wait and a cordoned node might take it."""

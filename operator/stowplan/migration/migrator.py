@@ -1,11 +1,12 @@
 """Migration's part in the leader: it searches for plans, takes their steps, and tidies up after them.
 
-Everything runs on the operator's event loop. `match_reservations` is called only between the awaits of a round, so a
+Everything runs on the operator's event loop. `match_reservations` is called only while `_reconcile` awaits, so a
 reservation passes from a move to its replacement with no gap.
 """
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Awaitable, Callable, Collection, Sequence
 
@@ -29,13 +30,14 @@ from stowplan.scheduling import Reservation
 
 log = logging.getLogger(__name__)
 
-_BUSY_ROUND = 0.05
-_IDLE_ROUND = 0.25
+_BUSY_PAUSE, _IDLE_PAUSE = 0.05, 0.25
 _TIDY_EVERY = 30.0
 _FAILURES_REMEMBERED = 24 * 3600
 
 
 class Migrator:
+    """Runs migration's periodic jobs, and tells the scheduling cycle which pods have reservations."""
+
     def __init__(self, operator: Operator) -> None:
         self._operator = operator
         self._move_log = limits.MoveLog()
@@ -47,7 +49,7 @@ class Migrator:
         self._detached = Shortlist(operator.state.pods, surge.is_detached)
 
     async def recover(self) -> None:
-        """Keep again the room of the moves under way. No pod may be placed before this has returned."""
+        """Reserve again the room of the moves under way. No pod may be placed before this has returned."""
         while True:
             with retried_later("list of plans"):
                 await self._store.load()
@@ -61,7 +63,13 @@ class Migrator:
         self._operator.registry.register(self._metrics)
         try:
             async with asyncio.TaskGroup() as group:
-                for job in (self._round, self._search.round, self._availability.round, self._tidy, self._set_costs):
+                for job in (
+                    self._reconcile,
+                    self._search.round,
+                    self._availability.reconcile,
+                    self._tidy,
+                    self._set_costs,
+                ):
                     group.create_task(_repeat(job))
         finally:
             self._operator.registry.unregister(self._metrics)
@@ -78,83 +86,65 @@ class Migrator:
         self._detached.note(key)
         self._keeper.pod_changed(key)
 
-    async def _round(self) -> float:
+    async def _reconcile(self) -> float:
         store = self._store
-        # Between two lists, the watches may miss a pin, or a pod that has taken the room.
+        # While an informer lists again, we may miss a do-not-disrupt annotation, or a pod that has taken the room.
         if not self._operator.is_current():
-            return _IDLE_ROUND
+            return _IDLE_PAUSE
         store.follow(each.raw for each in self._operator.catalog.plans.values())
         executions = sorted(store.open.values(), key=_seniority)
         turn = next((each for each in executions if each.actions or not (each.ended or each.why_paused())), None)
+        automatic = self._operator.catalog.policy.migration.mode == "Automatic"
         for execution in executions:
             if not execution.ended:
                 await execution.advance(has_turn=execution is turn)
-            if self._approves_itself(execution):
+            ours = PURPOSE in execution.plan.metadata.labels
+            if automatic and ours and execution.phase == "Proposed" and not execution.approved:
                 await store.approve(execution)
         marked = await self._keeper.update()
         for execution in executions:
-            # An end is announced once its cordons are lifted.
-            if marked or not execution.ended:
-                now = time.time()
-                await store.save(execution, self._move_log.recent(now), now)
-        self._report(executions)
-        return _BUSY_ROUND if any(each.actions or each.at_work for each in executions) else _IDLE_ROUND
-
-    def _approves_itself(self, execution: Execution) -> bool:
-        automatic = self._operator.catalog.policy.migration.mode == "Automatic"
-        ours = PURPOSE in execution.plan.metadata.labels
-        return automatic and ours and execution.phase == "Proposed" and not execution.approved
-
-    def _report(self, executions: list[Execution]) -> None:
+            if marked or not execution.ended:  # A plan's end is announced only once its marks are lifted.
+                await store.save(execution, self._move_log.recent(time.time()), time.time())
         self._metrics.under_way.set(sum(len(each.actions) for each in executions))
         savings = (each.plan.spec.cost.saving for each in executions if each.phase == "Proposed")
-        self._metrics.on_offer.set(max(savings, default=0))
+        self._metrics.proposed.set(max(savings, default=0))
+        return _BUSY_PAUSE if any(each.actions or each.at_work for each in executions) else _IDLE_PAUSE
 
     async def _tidy(self) -> float:
         """Mend what a crash or a lost reply has left, and remove old plans."""
-        state, now = self._operator.state, time.time()
         self._keeper.survey()
         for key in [pod.key for pod in self._detached.pods()]:
             moving = {move.record.uid for each in self._store.open.values() for move in each.actions}
             pod = self._detached.get(key)
             if pod and not (pod.placeholder or pod.terminating or pod.uid in moving):
                 with retried_later("return of a pod to its ReplicaSet"):
-                    await surge.reattach(self._operator.api, state.objects, pod, pod.annotations[DETACHED_FROM])
+                    await surge.reattach(self._operator, pod, pod.annotations[DETACHED_FROM])
 
-        def is_needed(plan: MigrationPlan) -> bool:
-            recent = now - epoch(plan.status.finished) < _FAILURES_REMEMBERED if plan.status.finished else False
-            return (recent and bool(plan.status.failures)) or self._keeper.keeps_nodes_for(plan)
-
-        await self._store.prune(is_needed)
+        await self._store.prune(lambda plan: _failed_lately(plan) or self._keeper.keeps_nodes_for(plan))
         return _TIDY_EVERY
 
     async def _set_costs(self) -> float:
-        operator = self._operator
-        policy = operator.catalog.policy.migration
-        name, now = operator.cache.scheduler_name, time.time()
-        in_order = await deletion_cost.sweep(
-            operator.api, operator.state, scheduler_name=name, enabled=policy.deletion_cost, now=now
-        )
-        if in_order and not policy.deletion_cost:  # They are gone, and only switching them on brings work.
-            while not operator.catalog.policy.migration.deletion_cost:
-                await asyncio.sleep(_IDLE_ROUND)
-            return 0
-        due = time.time() + min(_TIDY_EVERY, seconds(policy.interval))
-        while time.time() < due and operator.catalog.policy.migration == policy:
-            await asyncio.sleep(_IDLE_ROUND)
+        catalog = self._operator.catalog
+        policy = catalog.policy.migration
+        if await deletion_cost.sweep(self._operator, enabled=policy.deletion_cost) and not policy.deletion_cost:
+            due = math.inf  # The annotations are gone, and only a change of the policy brings work.
+        else:
+            due = time.time() + min(_TIDY_EVERY, seconds(policy.interval))
+        while time.time() < due and catalog.policy.migration == policy:
+            await asyncio.sleep(_IDLE_PAUSE)
         return 0
 
 
-def _seniority(execution: Execution) -> tuple[bool, bool, bool, str, str]:
+def _failed_lately(plan: MigrationPlan) -> bool:
+    """The back-off is worked out from such plans, so they are kept."""
+    finished = plan.status.finished
+    return bool(plan.status.failures and finished and time.time() - epoch(finished) < _FAILURES_REMEMBERED)
+
+
+def _seniority(each: Execution) -> tuple[bool, bool, bool, str, str]:
     """Moves under way are finished first. Then pods that wait for room come before savings."""
-    created = str(execution.plan.metadata.creation_timestamp)
-    return (
-        not execution.actions,
-        not execution.progress.makes_room,
-        execution.phase != "Running",
-        created,
-        execution.name,
-    )
+    created = str(each.plan.metadata.creation_timestamp)
+    return not each.actions, not each.progress.makes_room, each.phase != "Running", created, each.name
 
 
 async def _repeat(job: Callable[[], Awaitable[float]]) -> None:
@@ -164,7 +154,7 @@ async def _repeat(job: Callable[[], Awaitable[float]]) -> None:
         try:
             pause = await job()
         except* FencedError:
-            pass  # The term is over, and this task is about to be cancelled.
+            pass  # The Lease is lost, and this task is about to be cancelled.
         except* ApiError as errors:
             log.warning("Migration cannot reach the API server", extra={"error": str(errors.exceptions[0])})
         except* Exception:

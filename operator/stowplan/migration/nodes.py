@@ -1,12 +1,12 @@
 """Cordons nodes while a plan empties them, and then keeps them empty with a soft taint.
 
-Each mark names its plan, so a successor can tell ours from other people's. The taint needs no operator to undo it:
+Each mark names its plan, so the next leader can tell ours from other people's. The taint needs no operator to undo it:
 schedulers avoid the node, yet use it as soon as nothing else has room.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from http import HTTPStatus
+from typing import NamedTuple
 
 from stowplan.kube.client import NODES, Api, ApiError, Json
 from stowplan.migration.writes import retried_later
@@ -18,8 +18,7 @@ EMPTIED = "stowplan.dev/emptied"
 _WRITES_AT_A_TIME = 50
 
 
-@dataclass(frozen=True, slots=True)
-class Marks:
+class Marks(NamedTuple):
     """The name of the plan that holds the cordon, and the UID of the one that emptied the node."""
 
     cordoned_by: str | None = None
@@ -32,7 +31,7 @@ class NodeMarks:
         self.current: dict[str, Marks] = {}
 
     def survey(self, nodes: Mapping[str, Node]) -> None:
-        """Learn of marks that a predecessor made, or whose reply was lost."""
+        """Learn of marks that an earlier leader wrote, or whose reply was lost."""
         for name, node in nodes.items():
             emptied_by = next((taint.value for taint in node.taints if taint.key == EMPTIED), None)
             if emptied_by or CORDONED_BY in node.annotations:
@@ -50,7 +49,7 @@ class NodeMarks:
 
     async def _write(self, name: str, marks: Marks) -> None:
         path = NODES.path(None, name)
-        self.current[name] = _UNKNOWN
+        self.current[name] = Marks("", "")  # Equal to nothing that is wanted, so a failed write is repeated.
         try:
             await self._api.patch(path, _patch(await self._api.get(path), marks))
         except ApiError as error:
@@ -59,9 +58,6 @@ class NodeMarks:
         self.current[name] = marks
         if marks == Marks():
             del self.current[name]
-
-
-_UNKNOWN = Marks("", "")
 
 
 def _patch(node: Json, marks: Marks) -> Json:

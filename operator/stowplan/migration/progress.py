@@ -13,7 +13,7 @@ from stowplan.plan.step import Bind, PodStep, Release, Step
 
 
 class PlanProgress:
-    """It is asked many times a second, so it keeps the remaining steps by node, in their order."""
+    """A plan's steps and their state. It is asked many times a second, so it indexes the remaining steps by node."""
 
     def __init__(self, steps: Sequence[Step], status: MigrationPlanStatus) -> None:
         self.steps = steps
@@ -22,13 +22,20 @@ class PlanProgress:
         self.renamed = dict(status.renamed)
         self.released = frozenset(step.node for step in steps if isinstance(step, Release))
         self.makes_room = any(isinstance(step, Bind) for step in steps)
-        self._emptied = {step.node for index in self.done if isinstance(step := steps[index], Release)}
-        self._done_as_text: str | None = None
-        self._remaining: list[tuple[int, Step]] = []
+        self.emptied = {step.node for index in self.done if isinstance(step := steps[index], Release)}
+        self._done_as_text = ""
         self._find_remaining()
 
+    def _find_remaining(self) -> None:
+        self._given_up = self._steps_given_up()
+        self._remaining = [(index, step) for index, step in enumerate(self.steps) if self.is_remaining(index)]
+        self._leaving, self._arriving, self._releases = Buckets[str, int](), Buckets[str, int](), Buckets[str, int]()
+        for index, step in self._remaining:
+            for by_node, node in self._places_of(step):
+                by_node.add(node, index)
+
     def remaining(self) -> Sequence[tuple[int, Step]]:
-        """The steps that are under way or still to come. Later progress leaves the sequence as it is."""
+        """The steps that are under way or still to come. It is safe to finish steps while iterating over it."""
         return self._remaining
 
     def is_remaining(self, index: int) -> bool:
@@ -50,19 +57,18 @@ class PlanProgress:
 
     def finish(self, index: int, replacement: str | None = None) -> None:
         self.done.add(index)
-        self._done_as_text = None
+        self._done_as_text = ""
         step, at = self.steps[index], bisect_left(self._remaining, index, key=itemgetter(0))
         if at < len(self._remaining) and self._remaining[at][0] == index:
             self._remaining = self._remaining[:at] + self._remaining[at + 1 :]
         for by_node, node in self._places_of(step):
             by_node.discard(node, index)
         if isinstance(step, Release):
-            self._emptied.add(step.node)
+            self.emptied.add(step.node)
             return
         self.renamed.pop(step.pod, None)
-        if replacement and any(
-            not isinstance(each, Release) and each.pod == step.pod for each in self.steps[index + 1 :]
-        ):
+        later_pods = (each.pod for each in self.steps[index + 1 :] if not isinstance(each, Release))
+        if replacement and step.pod in later_pods:
             self.renamed[step.pod] = replacement
 
     def fail(self, failure: Failure) -> None:
@@ -72,16 +78,15 @@ class PlanProgress:
     def independent(self) -> Iterator[tuple[int, PodStep, bool]]:
         """Each remaining step but releases, and whether the room and the pod that it needs depend on no earlier one.
 
-        Once all that leaves a node beforehand has left, the node only fills up, so arrivals may come in any order.
+        Once the earlier steps have taken their pods from a node, it only fills up, so pods may arrive in any order.
         """
         sources: set[str | None] = set()
         pods: set[str | None] = set()
         for index, step in self.remaining():
-            if isinstance(step, Release):
-                continue
-            yield index, step, step.pod not in pods and (step.target is None or step.target not in sources)
-            sources.add(step.source)
-            pods.add(step.pod)
+            if not isinstance(step, Release):
+                yield index, step, step.pod not in pods and (step.target is None or step.target not in sources)
+                sources.add(step.source)
+                pods.add(step.pod)
 
     def due_releases(self) -> list[tuple[int, str]]:
         """The position and the node of each release before which no step still takes a pod from or to that node."""
@@ -94,25 +99,11 @@ class PlanProgress:
 
     def nodes_to_cordon(self) -> set[str]:
         """The nodes that will be released, or have been, and that no step still needs."""
-        return {node for node in (*self._releases, *self._emptied) if node not in self._arriving}
-
-    def emptied(self) -> Set[str]:
-        return self._emptied
+        return {node for node in (*self._releases, *self.emptied) if node not in self._arriving}
 
     def done_as_text(self) -> str:
-        if self._done_as_text is None:
-            self._done_as_text = _abridge(self.done)
+        self._done_as_text = self._done_as_text or _abridge(self.done)
         return self._done_as_text
-
-    def _find_remaining(self) -> None:
-        self._given_up = self._branches_of_failures()
-        self._remaining = [(index, step) for index, step in enumerate(self.steps) if self.is_remaining(index)]
-        self._leaving: Buckets[str, int] = Buckets()
-        self._arriving: Buckets[str, int] = Buckets()
-        self._releases: Buckets[str, int] = Buckets()
-        for index, step in self._remaining:
-            for by_node, node in self._places_of(step):
-                by_node.add(node, index)
 
     def _places_of(self, step: Step) -> list[tuple[Buckets[str, int], str]]:
         if isinstance(step, Release):
@@ -120,22 +111,19 @@ class PlanProgress:
         places = (self._leaving, step.source), (self._arriving, step.target)
         return [(by_node, node) for by_node, node in places if node]
 
-    def _branches_of_failures(self) -> set[int]:
+    def _steps_given_up(self) -> set[int]:
         """The failed steps, those that needed them, and those that would empty a node which now stays."""
         given_up = {failure.step for failure in self.failures}
+        undone, size = [(index, step) for index, step in enumerate(self.steps) if index not in self.done], 0
         if given_up and self.makes_room:
-            return set(range(len(self.steps))) - self.done
-        size = 0
+            return {index for index, _ in undone}
         while size < len(given_up):
             size = len(given_up)
-            staying = self.released & {
-                step.source for index in given_up if not isinstance(step := self.steps[index], Release)
-            }
+            sources = {step.source for index in given_up if not isinstance(step := self.steps[index], Release)}
+            staying = self.released & sources
             still_full: set[str | None] = set()
             unmoved: set[str | None] = set()
-            for index, step in enumerate(self.steps):
-                if index in self.done:
-                    continue
+            for index, step in undone:
                 if isinstance(step, Release):
                     given_up |= {index} if step.node in staying else set()
                 elif index in given_up or step.source in staying or step.target in still_full or step.pod in unmoved:

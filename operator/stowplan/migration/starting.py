@@ -1,7 +1,7 @@
 """Decides which steps of a plan may start now, beside those under way."""
 
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from stowplan.migration.actions.bind import PlanReservations
 from stowplan.migration.actions.evict import EvictAction
@@ -13,22 +13,22 @@ from stowplan.state.cluster_state import ClusterState
 from stowplan.state.movability import Movability
 from stowplan.state.surge import can_surge
 
-# Bounds the work of a round, however long the plan.
+# Only so many steps are considered at a time, however long the plan.
 _LOOK_AHEAD = 100
 
 
-@dataclass(frozen=True, slots=True)
-class Obstacle:
+class Obstacle(NamedTuple):
     text: str
     slow: bool = False  # it passes by itself, but may take minutes
 
 
 class Starter:
-    """Good for one round. `actions` are the steps under way, and may grow meanwhile."""
+    """Picks the steps to start. It remembers what budgets allow, so make one for each look at the cluster.
 
-    def __init__(
-        self, state: ClusterState, actions: Collection[EvictAction], binds: PlanReservations, now: float
-    ) -> None:
+    `actions` are the steps under way, and may grow meanwhile.
+    """
+
+    def __init__(self, state: ClusterState, actions: list[EvictAction], binds: PlanReservations, now: float) -> None:
         self._state, self._actions, self._binds, self._movability = state, actions, binds, Movability(state, now)
 
     def due(self, progress: PlanProgress) -> Iterator[tuple[int, Move | Evict, Pod | None]]:
@@ -50,11 +50,10 @@ class Starter:
         if isinstance(step, Evict):
             return self._spent_budget(pod)
         state, own = self._state, workload_id(self._state.objects, pod)
-        alongside = [
-            each.step for each in self._actions if each.model and workload_id(state.objects, each.model) == own
-        ]
-        # Without a budget to say how many may be down, one at a time. Two on one target could not be told apart.
-        if alongside and (not state.budgets_of(pod) or any(each.target == step.target for each in alongside)):
+        moving = [each.step for each in self._actions if each.model and workload_id(state.objects, each.model) == own]
+        # Without a budget to say how many may be down, one at a time. Two replacements on one node
+        # could not be told apart.
+        if moving and (not state.budgets_of(pod) or any(each.target == step.target for each in moving)):
             return Obstacle("another pod of its workload is moving")
         if not can_surge(state, pod) and (spent := self._spent_budget(pod)):
             return spent

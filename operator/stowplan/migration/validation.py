@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Collection
+from dataclasses import dataclass
 from functools import cached_property
 
 from msgspec.structs import replace
@@ -20,6 +21,7 @@ from stowplan.state.movability import Movability
 _STEPS_AT_A_TIME = 4
 
 
+@dataclass
 class LiveValidator:
     """Steps under way count as done, and the room reserved for the plan's own binds as free.
 
@@ -27,18 +29,18 @@ class LiveValidator:
     budgets are waited for.
     """
 
-    def __init__(
-        self, state: ClusterState, progress: PlanProgress, actions: Collection[EvictAction], binds: PlanReservations
-    ) -> None:
-        self._state, self._progress, self._actions, self._binds = state, progress, actions, binds
+    state: ClusterState
+    progress: PlanProgress
+    actions: Collection[EvictAction]
+    binds: PlanReservations
 
     @cached_property
     def _links(self) -> StepLinks:
-        return StepLinks(self._state, self._progress.steps)
+        return StepLinks(self.state, self.progress.steps)
 
     async def why_stale(self, *, running: bool) -> str | None:
-        """The cluster may change between two slices, so each step is validated once more as it starts."""
-        positions = [index for index, _ in self._progress.remaining()]
+        """The cluster may change while this yields to the event loop, so each step is validated again as it starts."""
+        positions = [index for index, _ in self.progress.remaining()]
         size = max(1, len(positions)) if self._links.all_linked else _STEPS_AT_A_TIME
         async for first in at_leisure(range(0, len(positions), size)):
             if reason := self.why_invalid(positions[first : first + size], running=running):
@@ -46,11 +48,11 @@ class LiveValidator:
         return None
 
     def why_invalid(self, positions: Collection[int], *, running: bool) -> str | None:
-        state, progress = self._state, self._progress
-        under_way = {action.record.step for action in self._actions}
-        successors = {action.step.pod: action.successor for action in self._actions}
+        state, progress = self.state, self.progress
+        under_way = {action.record.step for action in self.actions}
+        successors = {action.step.pod: action.successor for action in self.actions}
         steps: list[Step] = []
-        judged, wanted, is_made = set(), set(positions), self._binds.is_made
+        judged, wanted, is_made = set(), set(positions), self.binds.is_made
         for index in self._links.around(positions):
             if index in under_way or not progress.is_remaining(index):
                 continue
@@ -60,7 +62,7 @@ class LiveValidator:
             elif not (running and self._is_moot(progress.current(index), is_made)):
                 judged |= {len(steps)} if index in wanted else set()
                 steps.append(progress.current(index))
-        gone = [*self._binds.placeholders, *(pod for action in self._actions if (pod := action.original))]
+        gone = [*self.binds.placeholders, *(pod for action in self.actions if (pod := action.original))]
         for node in {node for step in steps for node in nodes_of(step)} if running else ():
             gone += [pod for pod in state.pods_on(node) if pod.terminating]
         movability = Movability(state, time.time(), start_first=True, count_budgets=not running)
@@ -68,7 +70,8 @@ class LiveValidator:
             return next((each.text for each in validate(replay, steps, judged)), None)
 
     def _is_moot(self, step: Step, is_made: bool) -> bool:
+        """Whether its node or pod has gone, or its pod is already bound."""
         if isinstance(step, Release):
-            return step.node not in self._state.nodes
-        pod = live_pod(self._state, step.pod)
-        return bool(is_made and pod and self._state.node_of(pod)) if isinstance(step, Bind) else pod is None
+            return step.node not in self.state.nodes
+        pod = live_pod(self.state, step.pod)
+        return bool(is_made and pod and self.state.node_of(pod)) if isinstance(step, Bind) else pod is None

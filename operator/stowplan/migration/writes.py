@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 
 @contextmanager
 def retried_later(what: str) -> Iterator[None]:
-    """For a write that the next round will find undone, and make again."""
+    """For a write that the next reconcile will find undone, and make again."""
     try:
         yield
     except ApiError as error:

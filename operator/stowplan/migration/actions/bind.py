@@ -8,11 +8,13 @@ from stowplan.scheduling import Reservation
 
 
 def reservation_key(plan_name: str, pod_key: str) -> str:
-    """No real pod can have this key."""
+    """The key of the placeholder that holds room for a pod. No real pod can have it."""
     return f"{pod_key} ({plan_name})"
 
 
 class PlanReservations:
+    """The room that one plan reserves for the pending pods that it will bind."""
+
     def __init__(self, operator: Operator, plan_name: str, progress: PlanProgress) -> None:
         self._operator, self.plan_name, self._progress = operator, plan_name, progress
         self.targets = {step.pod: step.target for step in progress.steps if isinstance(step, Bind)}
@@ -26,20 +28,16 @@ class PlanReservations:
 
     @property
     def is_made(self) -> bool:
-        """Whether only binds remain."""
+        """Whether the room is clear, so that only binds remain."""
         return bool(self.targets) and all(isinstance(step, Bind) for _, step in self._progress.remaining())
 
     def keep(self) -> None:
         cache = self._operator.cache
-        for pod in self._pods():
+        for pod in self.pods():
             if cache.state.node_of(pod):
                 cache.unreserve(self._keys[pod.key])
             elif self._keys[pod.key] not in cache.reserved:
                 cache.reserve(self._keys[pod.key], pod, self.targets[pod.key])
-
-    def offer(self) -> None:
-        for pod in self._pods():
-            self._operator.requeue(pod)
 
     def match(self, pod: Pod) -> Reservation | None:
         due = pod.key in self.targets and self.is_made
@@ -47,7 +45,7 @@ class PlanReservations:
 
     def note_bindings(self) -> None:
         """A pod that is bound before the room is made has found other room, which makes the plan stale instead."""
-        bound = {pod.key for pod in self._pods() if pod.node_name}
+        bound = {pod.key for pod in self.pods() if pod.node_name}
         for index, step in self._progress.remaining() if bound and self.is_made else ():
             if isinstance(step, Bind) and step.pod in bound:
                 self._progress.finish(index)
@@ -56,6 +54,6 @@ class PlanReservations:
         for key in self._keys.values():
             self._operator.cache.unreserve(key)
 
-    def _pods(self) -> list[Pod]:
+    def pods(self) -> list[Pod]:
         pods = self._operator.state.pods
         return [pods[key] for key in self.targets if key in pods]

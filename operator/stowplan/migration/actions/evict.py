@@ -1,11 +1,11 @@
 """Carries out an `evict` step, which is also the first half of a move.
 
-Each round looks at the cluster afresh and does what is due, and every write is safe to repeat. So a new leader needs
-only the step's record to go on, whichever request the old one died in.
+Like a controller's reconcile, `advance` looks at the cluster afresh and does what is due, and every write is safe to
+repeat. So a new leader needs only the step's record to go on, whichever request the old one died in.
 """
 
-from dataclasses import dataclass
 from http import HTTPStatus
+from typing import NamedTuple
 
 from stowplan.actuator.hooks import Operator
 from stowplan.actuator.partial_gangs import evict
@@ -16,13 +16,12 @@ from stowplan.model.objects import Pod
 from stowplan.plan.step import Evict, Move
 from stowplan.state.movability import Movability
 
-# How long a refusal must last to count. A budget's status trails its pods by a moment.
+# Seconds that a refusal must last to fail a step. A PodDisruptionBudget's status trails its pods by a moment.
 PATIENCE = 10.0
 _RETRY = 1.0
 
 
-@dataclass(frozen=True, slots=True)
-class StepOutcome:
+class StepOutcome(NamedTuple):
     failure: str | None = None
     replacement: str | None = None
     called_off: bool = False
@@ -36,12 +35,11 @@ class EvictAction:
         self.saved = False
         """Whether its record is in the plan's status. Nothing is evicted before that."""
         self._operator, self._state = operator, operator.state
-        self._maybe_written = False
-        self._next_try = 0.0
+        self._maybe_written, self._next_try = False, 0.0
         self._refused_since: float | None = None
         self._failure: str | None = None
         self.model = self.original
-        """A pod like the one that leaves."""
+        """A pod with the same requests and constraints as the one that leaves."""
 
     def resume(self) -> None:
         self.saved = self._maybe_written = True
@@ -55,25 +53,25 @@ class EvictAction:
 
     @property
     def successor(self) -> Pod | None:
-        """What holds room in the pod's stead."""
+        """The placeholder or the replacement that holds room on the target."""
         return None
 
     @property
     def begun(self) -> bool:
-        """Whether its controller will replace the pod."""
+        """Whether the pod is evicted or detached, so that its controller will replace it."""
         return (pod := self.original) is None or pod.terminating
 
     def reserve(self) -> None:
         """Hold whatever room the step needs."""
 
     def unreserve(self) -> None:
-        pass
+        """Give that room back."""
 
     async def advance(self, now: float, *, timeout: float, stop: bool, others_begun: bool) -> StepOutcome | None:
         """Do what is due, and return the outcome, if any. With `stop`, a step that has not begun is called off."""
         self.reserve()
         if others_begun:
-            self._refused_since = None  # They may be what spends the budget.
+            self._refused_since = None  # Those other steps may be what spends the disruption budget.
         if self._failure is None:
             if outcome := self._success():
                 return outcome
@@ -99,7 +97,7 @@ class EvictAction:
         return pod if (pod := self.original) and not pod.terminating else None
 
     async def _act(self, pod: Pod, now: float) -> None:
-        self._failure = self._objection(pod, Movability(self._state, now, count_budgets=False))
+        self._failure = self._objection(pod, now)
         if self._failure:
             return
         self._next_try, self._maybe_written = now + _RETRY, True
@@ -111,11 +109,12 @@ class EvictAction:
             if not passing or now - self._refused_since > PATIENCE:
                 self._failure = f"its eviction was refused: {error.message[:300]}"
 
-    def _objection(self, pod: Pod, movability: Movability) -> str | None:
-        """The last look before the request that cannot be undone."""
+    def _objection(self, pod: Pod, now: float) -> str | None:
+        """Checks the pod once more, just before the request that cannot be undone."""
         if isinstance(self.step, Evict) and self._operator.catalog.policy.preemption != "Allowed":
             return "it must stay: the policy does not allow preemption"
-        return f"it must stay: {pin.text}" if (pin := movability.why_stay(pod)) else None
+        pin = Movability(self._state, now, count_budgets=False).why_stay(pod)
+        return f"it must stay: {pin.text}" if pin else None
 
     async def _send(self, pod: Pod) -> None:
         await evict(self._operator.api, pod)

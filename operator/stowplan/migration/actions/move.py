@@ -12,7 +12,6 @@ from stowplan.migration.workloads import owner_name
 from stowplan.model.objects import Owner, Pod, Workload, workload_key
 from stowplan.plan.step import Move
 from stowplan.scheduling import Reservation
-from stowplan.state.movability import Movability
 
 
 class MoveAction(EvictAction):
@@ -49,7 +48,7 @@ class MoveAction(EvictAction):
         return self._owner_kind != "StatefulSet" or pod.name == self._name
 
     def match(self, pod: Pod) -> Reservation:
-        """The reservation has no node while only pods that are ending keep the replacement off the target."""
+        """Gives the pod the reservation. It has no node while only terminating pods keep the pod off the target."""
         self._matched, state = pod, self._state
         near = (*state.pods_on(self._target), *state.catalog.group_of(pod).terminating, *filter(None, [self.original]))
         with state.without(*filter(None, [self._placeholder()])):
@@ -99,8 +98,8 @@ class MoveAction(EvictAction):
         pod, arrival = super()._due(), self._arrival()
         return None if pod and surge.is_detached(pod) and not (arrival and arrival.ready) else pod
 
-    def _objection(self, pod: Pod, movability: Movability) -> str | None:
-        if reason := super()._objection(self._as_owned(pod), movability):
+    def _objection(self, pod: Pod, now: float) -> str | None:
+        if reason := super()._objection(self._as_owned(pod), now):
             return reason
         if (placeholder := self._placeholder()) is None or self.begun:
             return None
@@ -121,7 +120,7 @@ class MoveAction(EvictAction):
         self.unreserve()
         if self.record.surge and self._maybe_written and (pod := self.original) and not pod.terminating:
             try:
-                await surge.reattach(self._operator.api, self._state.objects, pod, self._owner)
+                await surge.reattach(self._operator, pod, self._owner)
             except ApiError as error:
                 if error.transient:
                     return None
@@ -153,7 +152,7 @@ class MoveAction(EvictAction):
         return self._matched is None and sum(1 for _ in settled) >= workload.replicas
 
     def _as_owned(self, pod: Pod) -> Pod:
-        """A pod that a surge has detached is judged as it was before."""
+        """A detached pod has no owner, but is judged as if it still had its ReplicaSet."""
         return pod if pod.owner else replace(pod, owner=Owner(self._owner_kind, self._owner))
 
     def _is_sibling(self, pod: Pod) -> bool:
