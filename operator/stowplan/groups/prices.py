@@ -12,16 +12,14 @@ _HIGHEST_PRICE = 1e9
 
 def node_price(node: Node, policy: PlacementPolicySpec) -> float:
     """Its annotation if that is a price, else its instance type's price, else the policy's rates for its room."""
-    if (text := node.annotations.get(PRICE_ANNOTATION)) is not None and (price := _parse(text)) is not None:
+    if PRICE_ANNOTATION in node.annotations and (price := _parse(node.annotations[PRICE_ANNOTATION])) is not None:
         return price
-    prices = policy.prices
-    if node.instance_type in prices.instance_types:
-        return prices.instance_types[node.instance_type]
-    return min(prices.at_rates(node.allocatable), _HIGHEST_PRICE)
+    listed = policy.prices.instance_types.get(node.instance_type)
+    return min(policy.prices.at_rates(node.allocatable), _HIGHEST_PRICE) if listed is None else listed
 
 
 def check_prices(nodes: Iterable[Node]) -> None:
-    """In a dump, an annotation that is no price is an error. The operator passes over it."""
+    """In a dump, an annotation that is no price is an error. The operator ignores it."""
     for node in nodes:
         if (text := node.annotations.get(PRICE_ANNOTATION)) is not None and _parse(text) is None:
             field = f"metadata.annotations.{PRICE_ANNOTATION}"

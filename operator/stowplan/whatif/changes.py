@@ -27,7 +27,7 @@ def zone_of(node: Node) -> str:
 
 
 def waiting(pod: Pod, name: str | None = None) -> Pod:
-    """The pod as its controller would make it afresh."""
+    """The pending pod that its controller would create in its place."""
     name = name or pod.name
     fresh = {"node_name": None, "phase": "Pending", "ready": False, "started": None, "deleted": None, "scheduled": None}
     return replace(pod, key=f"{pod.namespace}/{name}", name=name, uid="", nominated_node=None, **fresh)
@@ -48,7 +48,7 @@ def with_policy(snapshot: Snapshot, values: Mapping[str, Any]) -> Snapshot:
 
 
 def remove_nodes(snapshot: Snapshot, patterns: Sequence[str], zones: Sequence[str]) -> Iterator[str]:
-    """Pods with a controller wait for a new node. The others are lost, which the lines that this yields say."""
+    """Pods with a controller become pending, and the others are lost. Yields lines for the user that say so."""
     gone: set[str] = set()
     for pattern in patterns:
         if not (found := [name for name in snapshot.nodes if fnmatchcase(name, pattern)]):
@@ -58,35 +58,26 @@ def remove_nodes(snapshot: Snapshot, patterns: Sequence[str], zones: Sequence[st
         if not (found := [name for name, node in snapshot.nodes.items() if zone and zone_of(node) == zone]):
             raise unknown("zone", zone, sorted({zone_of(node) for node in snapshot.nodes.values()} - {""}))
         gone.update(found)
-    for name in gone:
-        del snapshot.nodes[name]
+    snapshot.nodes = {name: node for name, node in snapshot.nodes.items() if name not in gone}
     pods = [snapshot.pods.pop(key) for key, pod in list(snapshot.pods.items()) if pod.node_name in gone]
     pods = [pod for pod in pods if not (pod.daemon or pod.finished or pod.terminating)]
     lost = [pod.key for pod in pods if pod.owner is None]
-    for pod in pods:
-        if pod.owner:
-            snapshot.add(waiting(pod))
+    snapshot.pods.update({pod.key: waiting(pod) for pod in pods if pod.owner})
     yield f"Without {counted(len(gone), 'node')}, {counted(len(pods) - len(lost), 'pod')} would start afresh elsewhere."
     if lost:
         yield f"{counted(len(lost), 'pod')} with no controller would be lost, such as {lost[0]}."
 
 
-def _workload_name(snapshot: Snapshot, pod: Pod) -> str | None:
-    """As `kind/namespace/name`. A dump of pods alone still shows their Deployment, in their ReplicaSet's name."""
-    if pod.owner is None or pod.finished or pod.terminating:
-        return None
-    found = snapshot.workload_of(pod)
-    kind, name = (found.kind, found.name) if found else (pod.owner.kind, pod.owner.name)
-    if kind == "ReplicaSet" and name.endswith(suffix := f"-{pod.labels.get('pod-template-hash')}"):
-        kind, name = "Deployment", name.removesuffix(suffix)
-    return f"{kind}/{pod.namespace}/{name}"
-
-
 def _pods_by_workload(snapshot: Snapshot) -> dict[str, list[Pod]]:
+    """By `kind/namespace/name`. A dump of pods alone still shows their Deployment, in their ReplicaSet's name."""
     found: dict[str, list[Pod]] = {key: [] for key, each in snapshot.workloads.items() if not snapshot.owner_of(each)}
     for pod in snapshot.pods.values():
-        if key := _workload_name(snapshot, pod):
-            found.setdefault(key, []).append(pod)
+        if pod.owner and not (pod.finished or pod.terminating):
+            owner = snapshot.workload_of(pod) or pod.owner
+            kind, name = owner.kind, owner.name
+            if kind == "ReplicaSet" and name.endswith(suffix := f"-{pod.labels.get('pod-template-hash')}"):
+                kind, name = "Deployment", name.removesuffix(suffix)
+            found.setdefault(f"{kind}/{pod.namespace}/{name}", []).append(pod)
     return found
 
 
@@ -96,16 +87,15 @@ def scale(snapshot: Snapshot, wanted: str, replicas: int, namespace: str | None 
     kind, _, name = key.split("/", 2)
     if kind in ("DaemonSet", "Node"):
         raise InputError(f"{key} cannot be scaled: it has a pod for each node")
-    pods, workload = by_workload[key], snapshot.workloads.get(key)
-    if workload:
+    pods = by_workload[key]
+    if workload := snapshot.workloads.get(key):
         snapshot.add(replace(workload, replicas=replicas))
     for pod in _first_to_go(pods, by_ordinal=kind == "StatefulSet")[: max(0, len(pods) - replicas)]:
         snapshot.remove(pod)
     if not pods:
         _forget_revisions(snapshot, {key})
-    if pods or workload:
-        newest = max(pods, key=lambda pod: pod.created or 0) if pods else None
-        _add_replicas(snapshot, newest or snapshot.workloads[key].template, name, replicas - len(pods))
+    newest = max(pods, key=lambda pod: pod.created or 0) if pods else snapshot.workloads[key].template
+    _add_replicas(snapshot, newest, name, replicas - len(pods))
     yield f"{key.replace('/', ' ', 1)} goes from {len(pods):,} to {counted(replicas, 'pod')}."
 
 
@@ -131,7 +121,7 @@ def _first_to_go(pods: list[Pod], *, by_ordinal: bool) -> list[Pod]:
 
 
 def _add_replicas(snapshot: Snapshot, model: Pod, stem: str, number: int) -> None:
-    """A claim that is named after its pod would be made anew, wherever the new pod goes."""
+    """Copies of `model`, less the volume claims named after it: a new replica gets its own, wherever it goes."""
     if number > MOST_REPLICAS:
         raise InputError(f"{model.namespace}/{stem}: more than the limit of {MOST_REPLICAS:,} replicas")
     own = (f"{model.key}-", f"-{model.name}") if model.name != stem else ("//", "//")
@@ -157,16 +147,19 @@ def add(snapshot: Snapshot, manifests: Snapshot) -> Iterator[str]:
             snapshot.add(_admitted(snapshot, manifests, record, unbound))
     for key in (each.key for each in workloads):
         workload, before = snapshot.workloads[key], len(snapshot.pods)
-        if workload.kind == "DaemonSet":
-            _add_daemons(snapshot, workload)
-        else:
+        if workload.kind != "DaemonSet":
             _add_replicas(snapshot, workload.template, workload.name, workload.replicas)
+        for node in snapshot.nodes.values() if workload.kind == "DaemonSet" else ():
+            if node.open and runs_on(workload.template, node):
+                only_here = NodeSelector((NodeTerm(fields=selector_of({"metadata.name": node.name})),))
+                snapshot.add(with_affinity(waiting(workload.template, f"{workload.name}-{node.name}"), only_here))
         yield f"{key.replace('/', ' ', 1)} is added, with {counted(len(snapshot.pods) - before, 'pod')}."
     if manifests.pods or manifests.nodes:
         yield f"{counted(len(manifests.pods), 'pod')} and {counted(len(manifests.nodes), 'node')} are added."
 
 
 def _admitted(snapshot: Snapshot, manifests: Snapshot, record: Record, unbound: set[str]) -> Record:
+    """The object as the API server would admit it, with its priority, and less its unbound volume claims."""
     if isinstance(record, Workload):
         return replace(record, template=_admitted(snapshot, manifests, record.template, unbound))
     if not isinstance(record, Pod):
@@ -180,10 +173,5 @@ def runs_on(daemon: Pod, node: Node) -> bool:
     return wanted.selects(node.name, node.labels) and not wanted.barring(node.taints)
 
 
-def _add_daemons(snapshot: Snapshot, daemon_set: Workload) -> None:
-    template = daemon_set.template
-    for node in snapshot.nodes.values():
-        if node.open and runs_on(template, node):
-            only_here = NodeSelector((NodeTerm(fields=selector_of({"metadata.name": node.name})),))
-            constraints = replace(template.constraints, nodes=replace(template.constraints.nodes, affinity=only_here))
-            snapshot.add(replace(waiting(template, f"{daemon_set.name}-{node.name}"), constraints=constraints))
+def with_affinity(pod: Pod, affinity: NodeSelector | None) -> Pod:
+    return replace(pod, constraints=replace(pod.constraints, nodes=replace(pod.constraints.nodes, affinity=affinity)))

@@ -56,24 +56,21 @@ class CheckResult:
 
 def check(plan: SavedPlan, scenario: WhatIfCluster, now: float) -> CheckResult:
     for name, node in plan.new_nodes.items():
-        shop = scenario.shop
-        if shop is None or node.type not in shop.types:
-            raise InputError(
-                f"the plan buys a node of type {node.type}; give the --instance-types that it was made with"
-            )
+        if (shop := scenario.shop) is None or node.type not in shop.types:
+            advice = "give the --instance-types that it was made with"
+            raise InputError(f"the plan buys a node of type {node.type}; {advice}")
         shop.add(scenario.snapshot, Option(shop.types[node.type], node.zone), name)
     state, problems = replayed(scenario.snapshot, plan.steps, now)
     (cost, nodes), after = scenario.in_use_today(), math.fsum(state.table.price[state.table.paid].tolist())
-    claims = {
-        "the cost before": (plan.cost.before, cost),
-        "the cost after": (plan.cost.after, after),
-        "the number of nodes before": (plan.nodes.before, nodes),
-        "the number of nodes after": (plan.nodes.after, int(state.table.paid.sum())),
-    }
-    texts = []
-    for what, (claimed, found) in claims.items():
-        if claimed is not None and not math.isclose(claimed, found, rel_tol=1e-6, abs_tol=1e-6):
-            texts.append(f"{what} is {found:.9g}, not {claimed:.9g}")
-    if not problems and (plan.cost.lower_bound or 0) > after + 1e-6:
-        texts.append(f"the lower bound of {plan.cost.lower_bound:.9g} is above the plan's own cost")
-    return CheckResult(problems + list(map(Violation, texts)), cost, round(after, 9))
+    steps_hold = not problems
+    for what, stated, found in (
+        ("the cost before", plan.cost.before, cost),
+        ("the cost after", plan.cost.after, after),
+        ("the number of nodes before", plan.nodes.before, nodes),
+        ("the number of nodes after", plan.nodes.after, int(state.table.paid.sum())),
+    ):
+        if stated is not None and not math.isclose(stated, found, rel_tol=1e-6, abs_tol=1e-6):
+            problems.append(Violation(f"{what} is {found:.9g}, not {stated:.9g}"))
+    if steps_hold and (plan.cost.lower_bound or 0) > after + 1e-6:
+        problems.append(Violation(f"the lower bound of {plan.cost.lower_bound:.9g} is above the plan's own cost"))
+    return CheckResult(problems, cost, round(after, 9))

@@ -81,25 +81,21 @@ def _rows(text: str) -> Iterator[tuple[int, Row]]:
             missing = [fact for fact in _REQUIRED if _COLUMNS[fact].keys().isdisjoint(header)]
             closest = min(closest, missing, key=len)
             if not missing:
-                rows = ((reader.line_num, row) for row in reader if "".join(row).strip())
-                yield from (
-                    (line, _by_header(header, row, line)) for line, row in rows if list(map(_plain, row)) != header
-                )
+                for row in reader:
+                    if "".join(row[len(header) :]).strip():
+                        advice = "put quotes round a number with a comma"
+                        raise InputError(f"line {reader.line_num}: has more cells than the header; {advice}")
+                    filled = {name: cell.strip() for name, cell in zip(header, row, strict=False) if cell.strip()}
+                    if filled and list(map(_plain, row)) != header:
+                        yield reader.line_num, filled
                 return
     raise InputError(f"has no column for the {closest[0]}; give one the header {_REQUIRED[closest[0]]!r}")
 
 
-def _by_header(header: list[str], cells: list[str], line: int) -> Row:
-    if "".join(cells[len(header) :]).strip():
-        raise InputError(f"line {line}: has more cells than the header; put quotes round a number with a comma")
-    return {name: cell.strip() for name, cell in zip(header, cells, strict=False) if cell.strip()}
-
-
 def _instance_type(row: Row) -> InstanceType:
     headers = {fact: next((name for name in names if name in row), "") for fact, names in _COLUMNS.items()}
-    for fact in _REQUIRED:
-        if not headers[fact]:
-            raise InputError(f"{fact}: is empty")
+    if empty := [fact for fact in _REQUIRED if not headers[fact]]:
+        raise InputError(f"{empty[0]}: is empty")
     name = row[headers["name"]]
     if not re.fullmatch(r"[A-Za-z0-9]([-\w.]{0,61}[A-Za-z0-9])?", name, re.ASCII):
         raise InputError(f"name: {name[:64]!r} cannot be the value of a node's label")
@@ -110,10 +106,8 @@ def _instance_type(row: Row) -> InstanceType:
                 room[resource] = _amount(resource, row[header], _COLUMNS[resource][header])
     if room["memory"] < 2**24:
         raise InputError(f"memory: {row[headers['memory']]!r} is too little; give its unit, as in 16Gi")
-    architecture = row.get(headers["arch"], "").lower()
-    return InstanceType(
-        name, _price(row[headers["price"]]), share(room), _ARCHITECTURES.get(architecture, architecture)
-    )
+    arch = row.get(headers["arch"], "").lower()
+    return InstanceType(name, _price(row[headers["price"]]), share(room), _ARCHITECTURES.get(arch, arch))
 
 
 def _amount(resource: str, text: str, unit: str) -> int:

@@ -21,7 +21,9 @@ def find(what: str, wanted: str, namespace: str | None, keys: Sequence[str]) -> 
     found = []
     for key in keys:
         *kinds, space, own = key.split("/")
-        words = {space, *(word for kind in kinds for word in _spellings(kind))}
+        words = {space}
+        for kind in kinds:  # as kubectl takes a kind, and as its `-o name` prints one
+            words |= {kind, _SHORT_KINDS.get(kind, kind), *(kind.lower() + end for end in ("", "s", ".apps", ".batch"))}
         if own == name and words >= set(qualifiers) and (namespace in (None, space) or space in qualifiers):
             found.append(key)
     if len(found) > 1:
@@ -29,9 +31,3 @@ def find(what: str, wanted: str, namespace: str | None, keys: Sequence[str]) -> 
     if not found:
         raise unknown(what, f"{namespace}/{name}" if namespace and not qualifiers else wanted, keys)
     return found[0]
-
-
-def _spellings(kind: str) -> list[str]:
-    """As kubectl takes a kind, and as its `-o name` prints one."""
-    lower = kind.lower()
-    return [kind, lower, f"{lower}s", f"{lower}.apps", f"{lower}.batch", _SHORT_KINDS.get(kind, kind)]

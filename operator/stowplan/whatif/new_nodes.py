@@ -1,7 +1,7 @@
 """Nodes that could be bought, as they would join this cluster: with its labels, and with its DaemonSets' pods."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from msgspec.structs import replace
@@ -12,7 +12,7 @@ from stowplan.model.frozen import share
 from stowplan.model.objects import Node, Pod
 from stowplan.model.selectors import NodeFilter
 from stowplan.model.snapshot import Snapshot
-from stowplan.whatif.changes import ZONE_LABELS, runs_on, waiting, zone_of
+from stowplan.whatif.changes import ZONE_LABELS, runs_on, waiting, with_affinity, zone_of
 from stowplan.whatif.instance_types import InstanceType
 
 _TYPE_LABELS = ("node.kubernetes.io/instance-type", "beta.kubernetes.io/instance-type")
@@ -33,25 +33,17 @@ class Option:
 
 
 class Shop:
-    """It learns what a node of this cluster looks like from the cluster as it is, before any node is taken away."""
+    """Builds the nodes that could be bought, with the labels, disk and daemons that the cluster's own nodes have."""
 
-    def __init__(self, snapshot: Snapshot, types: list[InstanceType]) -> None:
+    def __init__(self, snapshot: Snapshot, types: Iterable[InstanceType], without_zones: Collection[str]) -> None:
         usable = [node for node in snapshot.nodes.values() if node.open]
-        self._models = [node for node in usable if not NodeFilter().barring(node.taints)] or usable
-        self.architectures = {node.labels[key] for node in self._models for key in _ARCH_LABELS if key in node.labels}
-        self.types = {each.name: each for each in types}
-        self.zones = sorted({zone_of(node) for node in self._models}) or [""]
-        self._labels = {zone: self._common_labels(zone) for zone in self.zones}
-        disks = sorted(node.allocatable.get(_DISK, 0) for node in self._models)
+        models = [node for node in usable if not NodeFilter().barring(node.taints)] or usable
+        self.architectures = {node.labels[key] for node in models for key in _ARCH_LABELS if key in node.labels}
+        self.types, self._labels = {each.name: each for each in types}, _common_labels(models)
+        self.zones = [zone for zone in sorted(self._labels) or [""] if zone not in without_zones]
+        disks = sorted(node.allocatable.get(_DISK, 0) for node in models)
         self._disk = {_DISK: disks[len(disks) // 2]} if disks else {}
         self.daemons = list(daemons_of(snapshot))
-
-    def _common_labels(self, zone: str) -> dict[str, str]:
-        """A label that every node has, with a value that depends at most on its zone."""
-        everywhere = set.intersection(*(set(node.labels) for node in self._models)) if self._models else set()
-        values = {key: {(zone_of(node), node.labels[key]) for node in self._models} for key in everywhere}
-        kept = [key for key in sorted(everywhere) if _follows_zone(values[key]) and key not in _OWN_LABELS]
-        return {key: value for key in kept for its_zone, value in values[key] if its_zone == zone}
 
     def suits(self, kind: InstanceType) -> bool:
         """A pod does not say what its images run on, so only the architectures in use are known to be safe."""
@@ -62,9 +54,7 @@ class Shop:
         node = self._node(option, name)
         daemons = [pod for pod in self.daemons if runs_on(pod, node)]
         used = sum((Counter(pod.requests) for pod in daemons), Counter[str]())
-        if name in snapshot.nodes or any(
-            amount > node.allocatable.get(resource, 0) for resource, amount in used.items()
-        ):
+        if name in snapshot.nodes or not used <= Counter(node.allocatable):
             return False
         snapshot.add(node)
         for number, pod in enumerate(daemons):
@@ -85,14 +75,19 @@ class Shop:
         labels |= dict.fromkeys(_TYPE_LABELS, kind.name)
         labels |= dict.fromkeys(_ARCH_LABELS, kind.architecture or min(self.architectures, default="amd64"))
         labels |= dict.fromkeys(ZONE_LABELS if option.zone else (), option.zone)
-        return Node(
-            name, share(self._disk | kind.allocatable), share(labels), share({PRICE_ANNOTATION: repr(kind.price)})
-        )
+        price = {PRICE_ANNOTATION: repr(kind.price)}
+        return Node(name, share(self._disk | kind.allocatable), share(labels), share(price))
 
 
-def _follows_zone(pairs: set[tuple[str, str]]) -> bool:
-    """Whether a label has one value everywhere, or is a driver's own name for the zone."""
-    return len({value for _, value in pairs}) == 1 or all(zone == value for zone, value in pairs)
+def _common_labels(nodes: list[Node]) -> dict[str, dict[str, str]]:
+    """For each zone, the labels that every node has, with one value everywhere or with the zone's name as value."""
+    found: dict[str, dict[str, str]] = {zone_of(node): {} for node in nodes}
+    for key in sorted(nodes[0].labels.keys() - _OWN_LABELS) if nodes else ():
+        values = {(zone_of(node), node.labels.get(key)) for node in nodes}
+        if len({value for _, value in values}) == 1 or all(zone == value for zone, value in values):
+            for zone, value in values:
+                found[zone][key] = value or ""
+    return found
 
 
 def daemons_of(snapshot: Snapshot) -> Iterator[Pod]:
@@ -101,15 +96,11 @@ def daemons_of(snapshot: Snapshot) -> Iterator[Pod]:
     found = {(pod.namespace, pod.name): pod for pod in templates}
     mirrors: dict[tuple[str, str], list[Pod]] = {}
     for pod in snapshot.pods.values():
-        if (
-            pod.mirror
-            and pod.node_name in snapshot.nodes
-            and not NodeFilter().barring(snapshot.nodes[pod.node_name].taints)
-        ):
-            mirrors.setdefault((pod.namespace, pod.name.removesuffix(pod.node_name)), []).append(pod)
+        node = snapshot.nodes.get(pod.node_name or "")
+        if pod.mirror and node and not NodeFilter().barring(node.taints):
+            mirrors.setdefault((pod.namespace, pod.name.removesuffix(node.name)), []).append(pod)
         elif pod.daemon and pod.owner and not pod.mirror and not pod.finished:
             # Its controller has overwritten the template's node affinity with the name of one node.
-            constraints = replace(pod.constraints, nodes=replace(pod.constraints.nodes, affinity=None))
-            found.setdefault((pod.namespace, pod.owner.name), replace(pod, constraints=constraints))
+            found.setdefault((pod.namespace, pod.owner.name), with_affinity(pod, None))
     yield from found.values()
     yield from (pods[0] for pods in mirrors.values() if len(pods) > max(1, len(snapshot.nodes) / 2))

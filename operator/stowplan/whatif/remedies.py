@@ -1,6 +1,5 @@
-"""The smallest changes that would let a pod on a node. Each is tried on the rules before it is offered."""
+"""The smallest changes that would let a pod on a node. Each is tried on the rules before it is suggested."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from itertools import islice
 
@@ -44,7 +43,7 @@ class Remedies:
             yield f"{', and '.join(best[2])}: then {best[1]} takes it"
 
     def new_node_for(self, pod: Pod) -> Iterator[str]:
-        """The least that a new node must offer, if any would take the pod."""
+        """The least that a new node must have, if any would take the pod."""
         state, room = self._state, dict[str, int]()
         for rule in state.rules:
             room |= {name: max(amount, room.get(name, 0)) for name, amount in rule.smallest_node(pod).items() if amount}
@@ -57,18 +56,16 @@ class Remedies:
 
         if (labels := next(filter(takes, islice(self._label_choices(pod), _MOST_NODES_TRIED)), None)) is None:
             return
-        values = defaultdict(list)
-        for key, value in state.node_index.labelled:
-            values[key].append({key: value})
         for key in sorted(labels):  # A label is named unless any value, or none, would do.
             rest = {name: value for name, value in labels.items() if name != key}
-            if all(takes(rest | other) for other in [{}, *values[key][:_MOST_VALUES_TRIED]]):
+            others = ({key: value} for name, value in state.node_index.labelled if name == key)
+            if all(takes(rest | other) for other in [{}, *islice(others, _MOST_VALUES_TRIED)]):
                 labels = rest
         size = ", ".join(f"{name} {format_amount(name, amount)}" for name, amount in room.items() if name != "pods")
         yield "add a node" + f" with {size} free" * bool(size) + f" that matches {selector_of(labels)}" * bool(labels)
 
     def _label_choices(self, pod: Pod) -> Iterator[dict[str, str]]:
-        """The labels of the present nodes, changed as far as the pod's selectors plainly ask."""
+        """The labels of the present nodes, changed to match the first term of the pod's node selectors."""
         terms = [each.terms[0] for test in self._state.reach(pod) for each in test.selectors() if each.terms]
         for node in (*self._state.nodes.values(), Node("")):
             labels = {key: value for key, value in node.labels.items() if key != HOSTNAME}
@@ -79,7 +76,7 @@ class Remedies:
             yield labels
 
     def _nearest(self, pod: Pod, among: Mask) -> list[str]:
-        """The nodes by how little keeps the pod away: their labels and taints, and the room that they lack."""
+        """The nodes, first those that come closest to taking the pod, by their labels, taints and free room."""
         trial, size = self._trial, self._trial.size(pod)[:, None]
         lack = (np.maximum(size - trial.free, 0) / np.maximum(size, 1)).sum(axis=0) + ~trial.eligible(pod)
         found = np.flatnonzero(among)

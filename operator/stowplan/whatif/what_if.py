@@ -1,15 +1,14 @@
 """Plans a cluster as it would be after some changes, and sets the result beside what it costs today."""
 
 import math
-import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from threading import Event
 from typing import Any
 
 import msgspec
 
-from stowplan.api import ElasticService
 from stowplan.groups import Catalog
 from stowplan.groups.forecast import learning
 from stowplan.groups.forecast.curves import LowerRequest, add_day_curves, with_lower_requests
@@ -37,6 +36,8 @@ _CHOOSING_SHARE, _BOUND_SHARE = 0.55, 0.15
 
 @dataclass(frozen=True, kw_only=True)
 class WhatIf:
+    """What to suppose of a cluster before it is planned."""
+
     without_nodes: Sequence[str] = ()
     without_zones: Sequence[str] = ()
     added: Sequence[tuple[str, Snapshot]] = ()
@@ -60,16 +61,11 @@ def catalog_of(snapshot: Snapshot) -> Catalog:
     return Catalog.of(Snapshot(resources=snapshot.resources))
 
 
-def services_of(catalog: Catalog) -> list[ElasticService]:
-    return [service for key in catalog.service_keys() if (service := catalog.service(key))]
-
-
 class WhatIfCluster:
-    """`today` is the cluster as it is, and `snapshot` as it would be. `summary` says what differs."""
+    """A cluster with a `WhatIf` applied: `today` as it is, `snapshot` as it would be, and a `summary` of the change."""
 
     def __init__(self, today: Snapshot, what_if: WhatIf) -> None:
-        today = changes.with_policy(today, what_if.policy)
-        self.today = _priced(today, what_if.instance_types) if what_if.instance_types else today
+        self.today = _priced(changes.with_policy(today, what_if.policy), what_if.instance_types)
         self.snapshot = snapshot = self.today.copy()
         self.summary: list[str] = []
         for source, manifests in what_if.added:
@@ -77,11 +73,11 @@ class WhatIfCluster:
                 self.summary += changes.add(snapshot, manifests)
         for workload, replicas in what_if.scaled:
             self.summary += changes.scale(snapshot, workload, replicas, what_if.namespace)
-        self.shop = Shop(snapshot, list(what_if.instance_types)) if what_if.instance_types else None
-        self._zones = [zone for zone in self.shop.zones if zone not in what_if.without_zones] if self.shop else []
+        self.shop = Shop(snapshot, what_if.instance_types, what_if.without_zones) if what_if.instance_types else None
         if what_if.without_nodes or what_if.without_zones:
             self.summary += changes.remove_nodes(snapshot, what_if.without_nodes, what_if.without_zones)
-        self._services = services_of(catalog_of(snapshot))
+        catalog = catalog_of(snapshot)
+        self._services = [service for key in catalog.service_keys() if (service := catalog.service(key))]
         add_day_curves(snapshot, self._services)
 
     async def learn(self, query_range: learning.QueryRange, now: float) -> None:
@@ -90,10 +86,9 @@ class WhatIfCluster:
         for index, service in enumerate(self._services):
             demand = await learning.learn(service, pods, query_range, policy, now)
             self._services[index] = learning.with_demand(service, demand)
-            for each in demand:
-                if each.reason:
-                    used = "its request" if each.source == "Request" else "its last curve"
-                    self.snapshot.notes.append(f"{service.key} {each.name} is placed by {used}: {each.message}")
+            for each in (each for each in demand if each.reason):
+                used = "its request" if each.source == "Request" else "its last curve"
+                self.snapshot.notes.append(f"{service.key} {each.name} is placed by {used}: {each.message}")
         add_day_curves(self.snapshot, self._services)
 
     def in_use_today(self) -> tuple[float, int]:
@@ -103,15 +98,13 @@ class WhatIfCluster:
         prices = [node_price(node, policy) for name, node in today.nodes.items() if name in names]
         return round(math.fsum(prices), 9), len(prices)
 
-    def plan(self, planner: Planner, settings: PlanSettings, now: float, stop: threading.Event | None = None) -> Plan:
+    def plan(self, planner: Planner, settings: PlanSettings, now: float, stop: Event | None = None) -> Plan:
         """Afterwards `snapshot` also holds the nodes that the plan buys."""
         before = self.snapshot
         found, self.snapshot = self._plan(before, planner, settings, now, stop)
         if self.summary:
             found = self._beside_today(found)
-        if not self.snapshot.day_curves:
-            return found
-        lowered, requests = with_lower_requests(before, self._services)
+        lowered, requests = with_lower_requests(before, self._services) if before.day_curves else (before, [])
         other = self._plan(lowered, planner, settings, now, stop)[0] if requests else found
         if (len(other.unplaced), other.cost_after) >= (len(found.unplaced), found.cost_after):
             return found
@@ -126,27 +119,26 @@ class WhatIfCluster:
         return replace(plan, cost_before=cost, nodes_before=nodes, sections=sections, details=details)
 
     def _plan(
-        self, snapshot: Snapshot, planner: Planner, settings: PlanSettings, now: float, stop: threading.Event | None
+        self, snapshot: Snapshot, planner: Planner, settings: PlanSettings, now: float, stop: Event | None
     ) -> tuple[Plan, Snapshot]:
         if (shop := self.shop) is None:
             return planner(snapshot, settings), snapshot
         seconds = default_seconds(len(snapshot.pods)) if settings.time_limit is None else settings.time_limit
         from stowplan.whatif.mix import Market  # the solvers are slow to import, and only this needs them
 
-        market = Market(snapshot, shop, self._zones, settings, now, stop)
-        choice = market.choose(_CHOOSING_SHARE * seconds)
+        market = Market(snapshot, shop, settings, now, stop)
+        for_sale, start = market.choose(_CHOOSING_SHARE * seconds)
         if settings.iterations is None:
             settings = replace(settings, time_limit=(1 - _CHOOSING_SHARE - _BOUND_SHARE) * seconds)
-        offered, start = choice.nodes, choice.layout
         while True:
-            found = planner(shop.stocked(snapshot, offered), replace(settings, start=start))
+            found = planner(shop.stocked(snapshot, for_sale), replace(settings, start=start))
             targets = {node for step in found.steps for node in nodes_of(step)}
-            used = {name: option for name, option in offered.items() if name in targets}
+            used = {name: option for name, option in for_sale.items() if name in targets}
             bought = shop.stocked(snapshot, used)
-            # A node that was on offer counted as a domain, and its daemons as neighbours, even if it is not bought.
-            if used == offered or not replayed(bought, found.steps, now)[1]:
+            # A node that was for sale counted as a domain, and its daemons as neighbours, even if it is not bought.
+            if used == for_sale or not replayed(bought, found.steps, now)[1]:
                 break
-            offered, start = used, {pod: node for pod, node in start.items() if node in bought.nodes}
+            for_sale, start = used, {pod: node for pod, node in start.items() if node in bought.nodes}
         bound = market.lower_bound(found, max(0.2, _BOUND_SHARE * seconds))
         return _with_new_nodes(replace(found, lower_bound=round(bound, 9)), used, shop), bought
 
@@ -175,9 +167,7 @@ def _with_new_nodes(plan: Plan, bought: dict[str, Option], shop: Shop) -> Plan:
     ] or ["None would pay."]
     if skipped := sum(not shop.suits(each) for each in shop.types.values()):
         lines.append(f"Left out: {counted(skipped, 'type')} of an architecture that the cluster does not use.")
-    nodes = {
-        name: {"type": each.type.name, "zone": each.zone, "price": each.type.price} for name, each in bought.items()
-    }
+    nodes = {name: {"type": it.type.name, "zone": it.zone, "price": it.type.price} for name, it in bought.items()}
     return _with(plan, "New nodes", lines, newNodes=nodes)
 
 
