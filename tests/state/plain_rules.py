@@ -187,5 +187,7 @@ class PlainRules:
             if claim["spec"]["accessModes"] == ["ReadWriteOncePod"] and any(key in claims(each) for each in self.pods):
                 return False
         attached = {key for other in here for key in claims(other)}
+        if ("CSINode", None, name(node)) not in self.objects:
+            return True
         limit = self.objects["CSINode", None, name(node)]["spec"]["drivers"][0]["allocatable"]["count"]
         return claims(pod) <= attached or len(claims(pod) | attached) <= limit

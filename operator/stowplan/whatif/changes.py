@@ -169,8 +169,7 @@ def _admitted(snapshot: Snapshot, manifests: Snapshot, record: Record, unbound: 
 
 
 def runs_on(daemon: Pod, node: Node) -> bool:
-    wanted = daemon.constraints.nodes
-    return wanted.selects(node.name, node.labels) and not wanted.barring(node.taints)
+    return (wanted := daemon.constraints.nodes).selects(node.name, node.labels) and not wanted.barring(node.taints)
 
 
 def with_affinity(pod: Pod, affinity: NodeSelector | None) -> Pod:

@@ -33,8 +33,6 @@ _ARCHITECTURES = {"x86_64": "amd64", "x86-64": "amd64", "aarch64": "arm64"}
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([,.' ])[0-9]{3}(\1[0-9]{3})*")
 _NUMBER = re.compile(r"[0-9]*\.?[0-9]+([eE][-+]?[0-9]{1,2})?")
 
-Row = dict[str, str]
-
 
 @dataclass(frozen=True)
 class InstanceType:
@@ -71,7 +69,7 @@ def _plain(header: str) -> str:
     return re.sub("[^a-z]", "", header.lower())
 
 
-def _rows(text: str) -> Iterator[tuple[int, Row]]:
+def _rows(text: str) -> Iterator[tuple[int, dict[str, str]]]:
     """The rows below the header, which may itself be below a title."""
     closest = list(_REQUIRED)
     for delimiter in ",;\t|":
@@ -92,7 +90,7 @@ def _rows(text: str) -> Iterator[tuple[int, Row]]:
     raise InputError(f"has no column for the {closest[0]}; give one the header {_REQUIRED[closest[0]]!r}")
 
 
-def _instance_type(row: Row) -> InstanceType:
+def _instance_type(row: dict[str, str]) -> InstanceType:
     headers = {fact: next((name for name in names if name in row), "") for fact, names in _COLUMNS.items()}
     if empty := [fact for fact in _REQUIRED if not headers[fact]]:
         raise InputError(f"{empty[0]}: is empty")
