@@ -77,7 +77,7 @@ def test_all_advice_for_a_waiting_pod_works_on_random_clusters():
         rng = random.Random(seed)
         objects, pod = random_clusters.cluster(rng, nodes=3, pods=7), random_clusters.pod(rng, "waits")
         objects += [pod, policy(headroom={"maxFill": rng.choice((100, 100, 80, 50))})]
-        if rng.random() < 0.3:
+        if rng.random() < 0.3 and "labels" in pod["metadata"]:
             objects.append(with_curve("peaks", pod["metadata"]["labels"], [rng.choice((2, 5)), "100m"], space(pod)))
         found = explained(objects, pod)
         for advice in found.changes if found.summary == "waits, since no node takes it" else ():
