@@ -36,11 +36,8 @@ def taken(advice, objects, key):
     if found := re.fullmatch("add a node(?: with (.*?) free)?(?: that matches (.*))?", advice):
         room = dict(part.split() for part in (found[1] or "").split(", ") if part)
         labels = dict(part.split("=") for part in (found[2] or "").split(",") if part)
-        return (
-            [*objects, b.node("added", 0, 0, labels=labels, resources=room, taints=[], unschedulable=False)],
-            pod,
-            "added",
-        )
+        node = b.node("added", 0, 0, labels=labels, resources=room, taints=[], unschedulable=False)
+        return [*objects, node, b.csi_node("added", 10)], pod, "added"
     changes, node = re.fullmatch("(.*): then (.*) takes it", advice).groups()
     spec = pod["spec"]
     for change in changes.split(", and "):
@@ -76,6 +73,8 @@ def test_all_advice_for_a_waiting_pod_works_on_random_clusters():
     for seed in range(250):
         rng = random.Random(seed)
         objects, pod = random_clusters.cluster(rng, nodes=3, pods=7), random_clusters.pod(rng, "waits")
+        for field in ("initContainers", "overhead"):  # The advice names a sum, which `taken` gives to one container.
+            pod["spec"].pop(field, None)
         objects += [pod, policy(headroom={"maxFill": rng.choice((100, 100, 80, 50))})]
         if rng.random() < 0.3 and "labels" in pod["metadata"]:
             objects.append(with_curve("peaks", pod["metadata"]["labels"], [rng.choice((2, 5)), "100m"], space(pod)))
