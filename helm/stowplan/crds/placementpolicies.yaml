@@ -111,6 +111,12 @@ spec:
                 description: What nodes cost an hour. A node's annotation stowplan.dev/hourly-price
                   comes first.
                 properties:
+                  currency:
+                    default: USD
+                    description: The ISO 4217 code of every price in the policy and
+                      in the nodes' annotations, and of every sum in a plan.
+                    pattern: ^[A-Z]{3}$
+                    type: string
                   instanceTypes:
                     additionalProperties:
                       maximum: 1000000

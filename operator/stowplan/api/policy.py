@@ -49,6 +49,8 @@ def _default_tiers() -> list[Tier]:
 class Prices(Model):
     """What nodes cost an hour. A node's annotation stowplan.dev/hourly-price comes first."""
 
+    currency: str = Field(default="USD", pattern="^[A-Z]{3}$")
+    """The ISO 4217 code of every price in the policy and in the nodes' annotations, and of every sum in a plan."""
     instance_types: dict[str, Price] = Field(default={})
     """The price of each value of the label node.kubernetes.io/instance-type."""
     per_core: Price = 0.03

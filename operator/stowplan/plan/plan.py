@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from stowplan.model.money import DOLLARS
 from stowplan.plan.step import Move, Step
 
 
@@ -22,6 +23,7 @@ class Plan:
     cost_after: float
     lower_bound: float  # no plan that places the same pods costs less
     move_cost: float
+    currency: str = DOLLARS
     nodes_before: int
     nodes_after: int
     steps: list[Step]  # valid one after another
@@ -43,6 +45,7 @@ class Plan:
         """The document that `stowplan plan -o json` prints."""
         return {
             "cost": {"before": self.cost_before, "after": self.cost_after, "lowerBound": self.lower_bound},
+            "currency": self.currency,
             "nodes": {"before": self.nodes_before, "after": self.nodes_after},
             "moveCost": self.move_cost,
             "steps": [step.to_dict() for step in self.steps],

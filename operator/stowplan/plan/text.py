@@ -3,11 +3,11 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
+from stowplan.model.money import money, monthly
 from stowplan.model.words import counted
 from stowplan.plan.plan import Plan
 from stowplan.plan.step import Bind, Evict, Move, Release, Step
 
-_HOURS_A_MONTH = 730
 _MOST_STEPS, _MOST_REASONS, _MOST_NOTES = 8, 4, 3
 
 
@@ -32,24 +32,20 @@ def _section(title: str, entries: list[str], most: int | None, left_out: int = 0
         yield f"  ... and {hidden:,} more (--all lists them)"
 
 
-def _money(amount: float) -> str:
-    return f"{amount:,.2f}" if amount >= 10 or amount == round(amount, 2) else f"{amount:.3f}"
-
-
 def _summary(plan: Plan) -> Iterator[str]:
     before, after, bound = plan.cost_before, plan.cost_after, plan.lower_bound
     change = ""
     if after < before:
-        change = f", which saves {1 - after / before:.1%}, or {(before - after) * _HOURS_A_MONTH:,.0f} a month"
+        change = f", which saves {1 - after / before:.1%}, or {monthly(before - after, plan.currency)} a month"
     elif after > before:
         change = ", to run the waiting pods"
-    yield f"Cost   {_money(before)} -> {_money(after)} an hour{change}"
+    yield f"Cost   {money(before, plan.currency)} -> {money(after, plan.currency)} an hour{change}"
     yield f"Nodes  {plan.nodes_before:,} -> {plan.nodes_after:,} in use"
     if bound >= after:
         yield "Bound  This is the best possible: no plan that places these pods costs less."
     else:
         further = f"at most {max(1 - bound / after, 0.001):.1%} more to save"
-        yield f"Bound  No plan that places these pods costs less than {_money(bound)}: {further}."
+        yield f"Bound  No plan that places these pods costs less than {money(bound, plan.currency)}: {further}."
 
 
 def _tally(plan: Plan) -> str:

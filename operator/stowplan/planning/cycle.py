@@ -83,6 +83,7 @@ class _Cycle:
             cost_after=cost_after,
             lower_bound=lower_bound,
             move_cost=context.move_cost,
+            currency=context.catalog.policy.prices.currency,
             nodes_before=nodes_before,
             nodes_after=int(trial.paid.sum()),
             steps=with_releases(steps, trial),
