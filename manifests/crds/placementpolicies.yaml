@@ -291,6 +291,18 @@ spec:
                       as in a rolling update; a Deployment with the Recreate strategy
                       is never moved so.
                     type: boolean
+                  allow:
+                    default: []
+                    description: 'Pods that may move although they stay by default.
+                      Scratch: those with emptyDir volumes, whose data is lost. KubeSystem:
+                      those in kube-system that have no PodDisruptionBudget.'
+                    items:
+                      enum:
+                      - Scratch
+                      - KubeSystem
+                      type: string
+                    maxItems: 8
+                    type: array
                   deletionCost:
                     default: false
                     description: Keep controller.kubernetes.io/pod-deletion-cost set

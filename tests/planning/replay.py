@@ -46,7 +46,7 @@ def bound(found):
 
 
 def paid_nodes(state):
-    return [name for name in state.nodes if any(not pod.daemon for pod in state.pods_on(name))]
+    return [name for name in state.nodes if any(not (pod.daemon or pod.terminating) for pod in state.pods_on(name))]
 
 
 def cost_of(state, policy):

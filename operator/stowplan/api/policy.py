@@ -100,6 +100,9 @@ class MigrationPolicy(Model):
     surge: bool = Field(default=True, strict=True)
     """Move the pod of a Deployment with one replica by starting its replacement first. Two copies then run for a
     moment, as in a rolling update; a Deployment with the Recreate strategy is never moved so."""
+    allow: list[Literal["Scratch", "KubeSystem"]] = Field(default=[], max_length=8)
+    """Pods that may move although they stay by default. Scratch: those with emptyDir volumes, whose data is lost.
+    KubeSystem: those in kube-system that have no PodDisruptionBudget."""
     deletion_cost: bool = Field(default=False, strict=True)
     """Keep controller.kubernetes.io/pod-deletion-cost set on Deployments' pods, so that scaling down empties nodes."""
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from stowplan.whatif.what_if import WhatIfCluster
 
 Command = Callable[..., None]
+_ALLOWANCES = {"scratch": "Scratch", "kube-system": "KubeSystem"}
 
 
 def _split(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> list[str]:
@@ -50,6 +51,12 @@ _CLUSTER = [
     click.option("--instance-types", type=PATH, metavar="CSV", help="Nodes that could be bought, with prices."),
     click.option(
         "--max-fill", type=Percent(1, 100), metavar="PERCENT", help="Fill no node's CPU or memory beyond this."
+    ),
+    click.option(
+        "--allow",
+        multiple=True,
+        type=click.Choice(list(_ALLOWANCES)),
+        help="Also move pods with emptyDir volumes, or those in kube-system with no budget. Repeatable.",
     ),
     *_PROMETHEUS,
 ]
@@ -87,6 +94,7 @@ class Cluster:
     scale: list[tuple[str, int]]
     instance_types: str | None
     max_fill: float | None
+    allow: tuple[str, ...]
     prometheus_url: str | None
     prometheus_token_file: str | None
     prometheus_ca_file: str | None
@@ -105,7 +113,10 @@ class Cluster:
             added=[(path, read_objects([path], self.namespace)) for path in self.add],
             scaled=self.scale,
             namespace=self.namespace,
-            policy={"headroom.maxFill": self.max_fill},
+            policy={
+                "headroom.maxFill": self.max_fill,
+                "migration.allow": [_ALLOWANCES[each] for each in self.allow] or None,
+            },
             instance_types=read_instance_types(self.instance_types) if self.instance_types else (),
         )
         scenario = WhatIfCluster(self._read(), what_if)

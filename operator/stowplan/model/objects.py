@@ -13,6 +13,12 @@ from stowplan.model.frozen import EMPTY, FrozenMap, Labels, Resources, Value
 from stowplan.model.selectors import NodeSelector, Selector, Taint
 
 HOURS = 24
+_VIRTUAL_LABELS = (
+    ("type", "virtual-kubelet"),
+    ("eks.amazonaws.com/compute-type", "fargate"),
+    ("liqo.io/type", "virtual-node"),
+    ("node.kubernetes.io/instance-type", "eklet"),
+)
 _AUTOSCALER_TAINTS = ("ToBeDeletedByClusterAutoscaler", "DeletionCandidateOfClusterAutoscaler")
 _REMOVAL_TAINTS = frozenset({*_AUTOSCALER_TAINTS, "karpenter.sh/disrupted", "karpenter.sh/disruption"})
 
@@ -50,7 +56,13 @@ class Node(Versioned, frozen=True):
     @property
     def open(self) -> bool:
         """Whether pods may be moved here. A node that is going away is no target, even for pods that tolerate it."""
-        return self.ready and not self.cordoned and not self.being_removed
+        return self.ready and not (self.cordoned or self.being_removed or self.virtual)
+
+    @property
+    def virtual(self) -> bool:
+        """A serverless or virtual-kubelet node, such as Fargate's. Its pods are billed one by one, and it is not."""
+        labelled = any(self.labels.get(key) == value for key, value in _VIRTUAL_LABELS)
+        return labelled or any(taint.key == "virtual-kubelet.io/provider" for taint in self.taints)
 
     @property
     def instance_type(self) -> str:
@@ -83,7 +95,7 @@ class Shape(Value, frozen=True):
 
 
 class Pod(Versioned, frozen=True):
-    """`claims` are keys of PersistentVolumeClaims; `local_volumes` name the volumes whose data a move would lose."""
+    """`claims` are keys of PersistentVolumeClaims; the data of `scratch_volumes` and `host_paths` does not move."""
 
     namespace: str
     name: str
@@ -91,12 +103,14 @@ class Pod(Versioned, frozen=True):
     labels: Labels = EMPTY
     annotations: Labels = EMPTY
     claims: tuple[str, ...] = ()
-    local_volumes: tuple[str, ...] = ()
+    scratch_volumes: tuple[str, ...] = ()  # emptyDirs on disk, other than those of well-known sidecars
+    host_paths: tuple[str, ...] = ()
     owner: Owner | None = None
     node_name: str | None = None
     phase: str = "Pending"
     ready: bool = False
     mirror: bool = False
+    agent: bool = False  # some controller runs it on each node, as a DaemonSet would
     placeholder: bool = False  # it reserves room for a pod that does not exist yet
     priority: int = 0
     priority_class: str = ""
@@ -133,8 +147,13 @@ class Pod(Versioned, frozen=True):
 
     @property
     def daemon(self) -> bool:
-        """DaemonSet and mirror pods come and go with their node, and are no reason to keep it."""
-        return self.mirror or (self.owner is not None and self.owner.kind == "DaemonSet")
+        """DaemonSet pods, mirror pods and other per-node agents come and go with their node."""
+        return self.mirror or self.agent or (self.owner is not None and self.owner.kind == "DaemonSet")
+
+    @property
+    def keeps_node(self) -> bool:
+        """Whether its node must be paid for on its account. A terminating pod still holds room, but is leaving."""
+        return self.deleted is None and not self.daemon
 
 
 class DisruptionBudget(Record, frozen=True):

@@ -30,7 +30,7 @@ class PlacementIndex:
         self._node_of: dict[str, str] = {}
         self._pods_on: dict[str, dict[str, Pod]] = {}
         self._used: dict[str, dict[str, int]] = {}
-        self._daemons: dict[str, int] = {}
+        self._not_keeping: dict[str, int] = {}
 
     def node_of(self, pod: Pod) -> str | None:
         return self._node_of.get(pod.key)
@@ -48,12 +48,12 @@ class PlacementIndex:
         return self._pods_on.get(node, EMPTY).values()
 
     def workload_pods_on(self, node: str) -> list[Pod]:
-        """The pods that keep a node in use: all but DaemonSet and mirror pods."""
-        return [pod for pod in self.pods_on(node) if not pod.daemon]
+        """The pods that keep a node in use: all but daemons and terminating pods."""
+        return [pod for pod in self.pods_on(node) if pod.keeps_node]
 
     def pod_count(self, node: str) -> int:
         """The number of `workload_pods_on` the node."""
-        return len(self._pods_on.get(node, EMPTY)) - self._daemons.get(node, 0)
+        return len(self._pods_on.get(node, EMPTY)) - self._not_keeping.get(node, 0)
 
     def used(self, node: str) -> dict[str, int]:
         """The summed requests on a node, `pods` among them."""
@@ -92,14 +92,14 @@ class PlacementIndex:
         self._node_of[pod.key], self._pods_on[node][pod.key], used = node, pod, self._used[node]
         for name, amount in pod.constraints.requests.items():
             used[name] = used.get(name, 0) + amount
-        if pod.daemon:
-            bump(self._daemons, node, 1)
+        if not pod.keeps_node:
+            bump(self._not_keeping, node, 1)
 
     def _leave(self, pod: Pod, node: str) -> None:
         del self._node_of[pod.key], self._pods_on[node][pod.key]
         for name, amount in pod.constraints.requests.items():
             bump(self._used[node], name, -amount)
-        if pod.daemon:
-            bump(self._daemons, node, -1)
+        if not pod.keeps_node:
+            bump(self._not_keeping, node, -1)
         if not self._pods_on[node]:
             del self._pods_on[node], self._used[node]

@@ -51,7 +51,11 @@ class Move(_Step, frozen=True, tag="move"):
             yield f"it may not move: {pin.text}"
         yield from (refusals := list(replay.why_not_arrive(self.pod, self.target)))
         if not (refusals or replay.state.nodes[self.target].open):
-            yield "the node is cordoned or being drained"
+            yield (
+                "the node is virtual"
+                if replay.state.nodes[self.target].virtual
+                else "the node is cordoned or being drained"
+            )
 
     def apply(self, replay: Replay) -> None:
         replay.put(self.pod, self.target)

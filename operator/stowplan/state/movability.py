@@ -32,6 +32,7 @@ class Ban(StrEnum):
     NODE_MARKED = "node-marked"
     NO_CONTROLLER = "no-controller"
     FIXED_NODE = "fixed-node"
+    SCRATCH = "scratch"
     LOCAL_STORAGE = "local-storage"
     SYSTEM = "kube-system"
     SHARED_VOLUME = "shared-volume"
@@ -39,6 +40,9 @@ class Ban(StrEnum):
     MISSING = "missing"
     SEVERAL_BUDGETS = "several-budgets"
     BUDGET = "budget"
+
+
+_BY_POLICY = {"Scratch": Ban.SCRATCH, "KubeSystem": Ban.SYSTEM}  # the values of `migration.allow`
 
 
 class Pin(Value, frozen=True):
@@ -72,6 +76,7 @@ class Movability:
         self, state: ClusterState, now: float, *, start_first: bool = False, count_budgets: bool = True
     ) -> None:
         self._state, self._now, self._start_first, self._count_budgets = state, now, start_first, count_budgets
+        self._lifted = {_BY_POLICY[name] for name in state.catalog.policy.migration.allow}
         self._allowances: dict[str, budgets.Allowance] = {}
         self._evicted: Counter[str] = Counter()  # by budget
 
@@ -91,8 +96,15 @@ class Movability:
 
     def pins(self, pod: Pod, *, evicting: bool = False) -> Iterator[Pin]:
         """Every reason. A waiting pod is judged as it will be once it runs."""
+        pins = self._pins(pod, evicting)
+        return (pin for pin in pins if pin.ban not in self._lifted) if self._lifted else pins
+
+    def _pins(self, pod: Pod, evicting: bool) -> Iterator[Pin]:
         if pod.daemon:
-            yield Pin(Ban.DAEMON, "it is a mirror pod" if pod.mirror else "it belongs to a DaemonSet")
+            agent = (
+                "it belongs to a DaemonSet" if pod.owner and pod.owner.kind == "DaemonSet" else "it is a per-node agent"
+            )
+            yield Pin(Ban.DAEMON, "it is a mirror pod" if pod.mirror else agent)
             return
         if pod.node_name is None:
             pod = replace(pod, phase="Running", ready=True)
@@ -176,14 +188,16 @@ class Movability:
     def _default_bans(self, pod: Pod, covering: list[DisruptionBudget]) -> Iterator[Pin]:
         if pod.owner is None:
             yield Pin(Ban.NO_CONTROLLER, "no controller would replace it", f"run it from a workload, or {_ALLOW}")
-        if pod.local_volumes:
+        if pod.scratch_volumes or pod.host_paths:
             losable = {name.strip() for name in pod.annotations.get(_LOSABLE_VOLUMES, "").split(",")}
-            if names := ",".join(name for name in pod.local_volumes if name not in losable):
-                remedy = f"if the data may be lost, list {names} in the annotation {_LOSABLE_VOLUMES}"
-                yield Pin(Ban.LOCAL_STORAGE, f"it has local storage ({names})", remedy, names)
+            for ban, volumes in ((Ban.LOCAL_STORAGE, pod.host_paths), (Ban.SCRATCH, pod.scratch_volumes)):
+                if names := ",".join(name for name in volumes if name not in losable):
+                    flag = "use --allow scratch, or " if ban is Ban.SCRATCH else ""
+                    remedy = f"if the data may be lost, {flag}list {names} in the annotation {_LOSABLE_VOLUMES}"
+                    yield Pin(ban, f"it has local storage ({names})", remedy, names)
         if pod.namespace == "kube-system" and not covering:
             text = "it is in kube-system and has no PodDisruptionBudget"
-            yield Pin(Ban.SYSTEM, text, f"give it a budget, or {_ALLOW}")
+            yield Pin(Ban.SYSTEM, text, f"use --allow kube-system, give it a budget, or {_ALLOW}")
 
     def _unknowns(self, pod: Pod) -> Iterator[Pin]:
         for feature in pod.constraints.unmodelled:

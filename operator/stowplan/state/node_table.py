@@ -37,7 +37,7 @@ class NodeTable:
         self.free: Floats = np.zeros((1, 0))
         self.withheld: Floats = np.zeros((1, 0))  # how far the capacity is below what the node has allocatable
         self.price: Floats = np.zeros(0)
-        self.paid: Mask = np.zeros(0, bool)  # whether it holds any pod but DaemonSet and mirror pods
+        self.paid: Mask = np.zeros(0, bool)  # whether it holds a pod that keeps it: no daemon, and not terminating
         self.stale: set[str] = set()  # the nodes whose pods have changed
         self.watchers: list[set[str]] = []  # each is given the nodes that are read again
         self._changed: set[str] = set()

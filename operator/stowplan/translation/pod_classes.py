@@ -53,7 +53,7 @@ class PodClasses:
         self._classes: list[PodClass] = []
         self._sort(index, task)
         self.fixed = self._find_fixed(index, task)  # the pods that stay on the task's nodes, each with its node
-        self.paid_anyway = {node for pod, node in self.fixed if not pod.daemon}
+        self.paid_anyway = {node for pod, node in self.fixed if pod.keeps_node}
 
     def suit(self, task: Task) -> bool:
         own = self._task

@@ -34,7 +34,7 @@ def waiting(pod: Pod, name: str | None = None) -> Pod:
 
 
 def with_policy(snapshot: Snapshot, values: Mapping[str, Any]) -> Snapshot:
-    """A copy whose PlacementPolicy has these values, which are keyed by paths such as `headroom.maxFill`."""
+    """A copy whose PlacementPolicy has these values, keyed by paths such as `headroom.maxFill`. Lists are added to."""
     if not (values := {path: value for path, value in values.items() if value is not None}):
         return snapshot
     key, changed = f"{GROUP}/PlacementPolicy//{POLICY_NAME}", snapshot.copy()
@@ -42,7 +42,8 @@ def with_policy(snapshot: Snapshot, values: Mapping[str, Any]) -> Snapshot:
     spec = Catalog.of(Snapshot.of([old])).policy.model_dump(mode="json", exclude_unset=True)
     for path, value in values.items():
         *parents, name = path.split(".")
-        reduce(lambda fields, parent: fields.setdefault(parent, {}), parents, spec)[name] = value
+        section = reduce(lambda fields, parent: fields.setdefault(parent, {}), parents, spec)
+        section[name] = sorted({*section.get(name, ()), *value}) if isinstance(value, list) else value
     changed.add(replace(old, raw=old.raw | {"spec": spec}))
     return changed
 

@@ -94,7 +94,7 @@ class WhatIfCluster:
     def in_use_today(self) -> tuple[float, int]:
         """The hourly cost of the nodes that hold pods, and their number."""
         today, policy = self.today, catalog_of(self.today).policy
-        names = {pod.node_name for pod in today.pods.values() if not (pod.daemon or pod.finished)}
+        names = {pod.node_name for pod in today.pods.values() if pod.keeps_node and not pod.finished}
         prices = [node_price(node, policy) for name, node in today.nodes.items() if name in names]
         return round(math.fsum(prices), 9), len(prices)
 

@@ -6,7 +6,7 @@ from stowplan.state.cluster_state import ClusterState
 
 
 def is_empty(state: ClusterState, node: str) -> bool:
-    return all(pod.terminating for pod in state.workload_pods_on(node))
+    return not state.pod_count(node)
 
 
 def release_emptied(state: ClusterState, progress: PlanProgress) -> float:

@@ -9,7 +9,7 @@ import msgspec
 from stowplan.model.constraints import PodConstraints
 from stowplan.model.frozen import Labels
 from stowplan.model.objects import Condition, Pod
-from stowplan.model.parse import constraints, metadata, requests, wire
+from stowplan.model.parse import add_ons, constraints, metadata, requests, wire
 
 _INLINE_DISKS = {field.name: field.encode_name for field in msgspec.structs.fields(wire.InlineDisk)}
 _MIRROR = "kubernetes.io/config.mirror"
@@ -20,24 +20,26 @@ _known_constraints: WeakValueDictionary[bytes, PodConstraints] = WeakValueDictio
 def pod(source: wire.Pod) -> Pod:
     meta, spec, status = source.metadata, source.spec, source.status or _NO_STATUS
     namespace, labels = metadata.namespace(meta), metadata.labels(meta)
-    claims, local_volumes, unmodelled = _volumes(spec.volumes, namespace, meta.name) if spec.volumes else ((), (), ())
+    claims, host_paths, unmodelled = _volumes(spec.volumes, namespace, meta.name) if spec.volumes else ((), (), ())
     if spec.resource_claims or status.extended_resource_claim_status:
         unmodelled += ("device claims (spec.resourceClaims)",)
-    owner = metadata.controller(meta)
+    owner, annotations = metadata.controller(meta), metadata.annotations(meta)
     return Pod(
         key=f"{namespace}/{meta.name}",
         namespace=namespace,
         name=meta.name,
         constraints=_constraints(spec, status, namespace, labels, unmodelled),
         labels=labels,
-        annotations=metadata.annotations(meta),
+        annotations=annotations,
         claims=claims,
-        local_volumes=local_volumes,
+        scratch_volumes=tuple(map(sys.intern, add_ons.scratch_volumes(spec.volumes))) if spec.volumes else (),
+        host_paths=host_paths,
         owner=owner,
         node_name=sys.intern(spec.node_name) if spec.node_name else None,
         phase=sys.intern(status.phase or ("Running" if spec.node_name else "Pending")),
         ready=metadata.is_true(metadata.condition(status.conditions, "Ready")),
         mirror=_MIRROR in (meta.annotations or ()) or (owner is not None and owner.kind == "Node"),
+        agent=add_ons.is_agent(spec, owner, annotations),
         priority=spec.priority or 0,
         priority_class=sys.intern(spec.priority_class_name or ""),
         preemption_policy=sys.intern(spec.preemption_policy or "PreemptLowerPriority"),
@@ -62,14 +64,14 @@ def _unscheduled(status: wire.PodStatus) -> Condition | None:
 def _volumes(
     volumes: list[wire.PodVolume], namespace: str, pod_name: str
 ) -> tuple[tuple[str, ...], tuple[str, ...], tuple[str, ...]]:
-    """The pod's claims, its local volumes, and its inline disks."""
+    """The pod's claims, its hostPath volumes, and its inline disks."""
     claims, local, disks = [], [], []
     for volume in volumes:
         if volume.persistent_volume_claim:
             claims.append(f"{namespace}/{volume.persistent_volume_claim.claim_name}")
         elif volume.ephemeral:
             claims.append(f"{namespace}/{pod_name}-{volume.name}")
-        elif volume.host_path or (volume.empty_dir and volume.empty_dir.medium != "Memory"):
+        elif volume.host_path:
             local.append(sys.intern(volume.name))
         elif volume != wire.PodVolume(name=volume.name):
             disks += [f"an inline {kind} volume" for field, kind in _INLINE_DISKS.items() if getattr(volume, field)]

@@ -212,6 +212,7 @@ class PodSpec(Wire):
     resource_claims: list[Present] | None = None
     volumes: list[PodVolume] | None = None
     node_name: str | None = None
+    restart_policy: str | None = None
     priority: Int32 | None = None
     priority_class_name: str | None = None
     preemption_policy: str | None = None

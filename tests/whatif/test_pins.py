@@ -1,0 +1,98 @@
+"""What holds a saving back, and the flags that lift it."""
+
+import pytest
+
+from tests import builders as b
+from tests.migration.operating import advanced, execution_of
+from tests.planning.replay import planned, policy, steps
+
+DAEMON = "cluster-autoscaler.kubernetes.io/daemonset-pod"
+
+
+def scratch(*names):
+    return [{"name": name, "emptyDir": {}} for name in names]
+
+
+def one_on_each(count, prefix="n", **options):
+    return [
+        [b.node(f"{prefix}{i}", price=1), b.pod(f"{prefix}-pod{i}", f"{prefix}{i}", **options)] for i in range(count)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("options", "flag", "value"),
+    [({"volumes": scratch("tmp")}, "scratch", "Scratch"), ({"namespace": "kube-system"}, "kube-system", "KubeSystem")],
+)
+def test_allow_lifts_a_pin_in_plan_check_explain_and_the_operator(saved, stowplan, options, flag, value):
+    cluster = one_on_each(2, **options)
+    dump = saved(cluster)
+    assert stowplan("plan", dump, "--iterations", "5")["steps"] == []
+    found = stowplan("plan", dump, "--iterations", "5", "--allow", flag)
+    assert found["nodes"]["after"] == 1
+    assert stowplan("check", saved(found), dump, "--allow", flag)["valid"]
+    assert "may not move" in stowplan("check", saved(found), dump, status=3)["problems"][0]["text"]
+    assert f"--allow {flag}" in stowplan("explain", "node", "n0", dump)["changes"][0]
+    assert stowplan("explain", "node", "n0", dump, "--allow", flag)["state"] == "Drainable"
+    for allowed, phase in (([], "Stale"), ([value], "Proposed")):
+        execution, _ = execution_of(b.snapshot(cluster, policy(migration={"allow": allowed})), found["steps"])
+        assert advanced(execution)[0] == phase
+
+
+def test_the_flag_adds_to_what_the_policy_allows(saved, stowplan):
+    cluster = [
+        one_on_each(2, volumes=scratch("tmp"), namespace="kube-system"),
+        policy(migration={"allow": ["Scratch"]}),
+    ]
+    assert stowplan("plan", saved(cluster), "--iterations", "5", "--allow", "kube-system")["nodes"]["after"] == 1
+
+
+def test_a_host_path_is_not_scratch():
+    cluster = one_on_each(2, volumes=[{"name": "data", "hostPath": {"path": "/data"}}])
+    assert planned(cluster, policy(migration={"allow": ["Scratch"]}))["steps"] == []
+
+
+@pytest.mark.parametrize(
+    ("names", "nodes"),
+    [
+        (["istio-envoy", "istio-data", "workload-socket", "credential-socket", "workload-certs"], 1),
+        (["linkerd-proxy-init-xtables-lock", "opentelemetry-auto-instrumentation-java"], 1),
+        (["istio-envoy", "uploads"], 3),
+        (["workload-certs"], 3),
+    ],
+)
+def test_only_a_sidecars_scratch_volumes_never_pin(names, nodes):
+    assert planned(one_on_each(3, volumes=scratch(*names)))["nodes"]["after"] == nodes
+
+
+def tied_to(node):
+    term = {"matchFields": [{"key": "metadata.name", "operator": "In", "values": [node]}]}
+    return {"nodeAffinity": {b.REQUIRED: {"nodeSelectorTerms": [term]}}}
+
+
+@pytest.mark.parametrize(
+    ("options", "nodes"),
+    [
+        ({"owner": "AgentSet"}, 1),
+        ({"owner": "ExtendedDaemonSetReplicaSet", "affinity": None}, 1),
+        ({"owner": "ReplicaSet", "annotations": {DAEMON: "true"}}, 1),
+        ({"owner": "AgentSet", "annotations": {DAEMON: "false"}}, 2),
+        ({"owner": "AgentSet", "pinned": True}, 2),
+        ({"owner": "Database", "claims": ["data"]}, 2),
+        ({"owner": "Workflow", "restartPolicy": "Never"}, 2),
+        ({"owner": "StatefulSet"}, 2),
+    ],
+)
+def test_a_per_node_agent_keeps_no_node_and_is_not_moved(options, nodes):
+    agents = [b.pod(f"agent-{node}", node, **{"affinity": tied_to(node)} | options) for node in ("n0", "n1")]
+    found = planned(one_on_each(2), agents)
+    assert found["nodes"]["after"] == nodes
+    assert not any("agent" in step["pod"] for step in steps(found, "move"))
+
+
+def test_terminating_pods_keep_no_node_but_hold_their_room():
+    def leaving(cpu):
+        return [b.pod(f"old{i}", f"n{i}", cpu, terminating=True) for i in range(3)]
+
+    found = planned(one_on_each(3), leaving(1))
+    assert (found["cost"], len(steps(found, "release"))) == ({"before": 3, "after": 1, "lowerBound": 1}, 2)
+    assert planned(one_on_each(3), leaving(3))["steps"] == []
