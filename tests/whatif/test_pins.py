@@ -96,3 +96,29 @@ def test_terminating_pods_keep_no_node_but_hold_their_room():
     found = planned(one_on_each(3), leaving(1))
     assert (found["cost"], len(steps(found, "release"))) == ({"before": 3, "after": 1, "lowerBound": 1}, 2)
     assert planned(one_on_each(3), leaving(3))["steps"] == []
+
+
+def test_unlock_promises_what_each_flag_then_gives(saved, stowplan):
+    held = [one_on_each(4, "s", volumes=scratch("tmp")), one_on_each(2, "k", namespace="kube-system")]
+    dump = saved([held, one_on_each(1, "m", pinned=True), one_on_each(1, "c", claims=["unknown"])])
+    found = stowplan("plan", dump, "--iterations", "5")
+    assert found["unlock"] == [
+        {"flag": "--allow scratch", "pods": 4, "hourlySaving": 4},
+        {"flag": "--allow kube-system", "pods": 2, "hourlySaving": 2},
+    ]
+    for each in found["unlock"]:
+        lifted = stowplan("plan", dump, "--iterations", "5", *each["flag"].split())
+        assert lifted["cost"]["after"] == found["cost"]["after"] - each["hourlySaving"]
+        assert each["flag"] not in [other["flag"] for other in lifted["unlock"]]
+    others = {each["example"]: each["hourlySaving"] for each in found["pinned"][2:]}
+    assert others == {"default/m-pod0": 1, "default/c-pod0": None}
+    text = stowplan("plan", dump, "--time-limit", "2", text=True)
+    assert "4 pods are held by scratch volumes. --allow scratch saves about $2,920 a month more." in text
+    assert "best possible with these nodes, requests and placement rules, while 8 pods may not move." in text
+
+
+def test_unlock_names_both_flags_where_neither_is_enough(saved, stowplan):
+    found = stowplan(
+        "plan", saved(one_on_each(3, volumes=scratch("tmp"), namespace="kube-system")), "--iterations", "5"
+    )
+    assert found["unlock"] == [{"flag": "--allow scratch --allow kube-system", "pods": 3, "hourlySaving": 2}]

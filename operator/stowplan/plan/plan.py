@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from stowplan.model.money import DOLLARS
+from stowplan.model.words import counted
+from stowplan.plan.pinned import PinnedPods, unlock
 from stowplan.plan.step import Move, Step
 
 
@@ -29,6 +31,8 @@ class Plan:
     steps: list[Step]  # valid one after another
     unplaced: dict[str, str] = field(default_factory=dict)  # why each waiting pod still waits
     kept: dict[str, str] = field(default_factory=dict)  # what keeps each nearly empty node, the dearest first
+    pinned: list[PinnedPods] = field(default_factory=list)  # the greatest saving first
+    pinned_pods: int = 0  # the pods that may not move, other than daemons and terminating pods
     notes: list[str] = field(default_factory=list)
     sections: dict[str, list[str]] = field(default_factory=dict)  # what a what-if adds to the text, by title
     details: dict[str, Any] = field(default_factory=dict)  # and to the document
@@ -37,6 +41,13 @@ class Plan:
     @property
     def outlook(self) -> Outlook:
         return self.sequel or Outlook(self.cost_after, self.count(Move))
+
+    @property
+    def assumptions(self) -> str:
+        """What the lower bound takes as given."""
+        pinned = f", while {counted(self.pinned_pods, 'pod')} may not move" if self.pinned_pods else ""
+        nodes = "node types" if "newNodes" in self.details else "nodes"
+        return f"with these {nodes}, requests and placement rules{pinned}"
 
     def count(self, kind: type[Step]) -> int:
         return sum(isinstance(step, kind) for step in self.steps)
@@ -51,6 +62,8 @@ class Plan:
             "steps": [step.to_dict() for step in self.steps],
             "unplaced": self.unplaced,
             "kept": self.kept,
+            "unlock": unlock(self.pinned),
+            "pinned": [each.to_dict() for each in self.pinned],
             "notes": self.notes,
             **self.details,
         }

@@ -6,7 +6,6 @@ from typing import Any, ClassVar, get_args
 import msgspec
 
 from stowplan.plan.replay import Replay
-from stowplan.state.movability import why_keep
 
 
 class _Step(msgspec.Struct, frozen=True, gc=False, tag_field="action", rename={"source": "from", "target": "to"}):
@@ -88,7 +87,7 @@ class Release(_Step, frozen=True, tag="release"):
     def check(self, replay: Replay) -> Iterator[str]:
         if pods := replay.state.workload_pods_on(self.node):
             yield f"it still holds {min(pod.key for pod in pods)}"
-        if pin := why_keep(replay.state.nodes[self.node]):
+        if pin := replay.movability.why_keep(replay.state.nodes[self.node]):
             yield pin.text
 
     def apply(self, replay: Replay) -> None:

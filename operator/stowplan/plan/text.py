@@ -14,6 +14,8 @@ _MOST_STEPS, _MOST_REASONS, _MOST_NOTES = 8, 4, 3
 def lines(plan: Plan, *, everything: bool = False) -> Iterator[str]:
     """Names are as the cluster has them: escape each line before a terminal sees it."""
     yield from _summary(plan)
+    if pinned := [each.sentence(plan.currency) for each in plan.pinned]:
+        yield from _section("What holds the saving back", pinned, None if everything else _MOST_REASONS)
     for title, entries in plan.sections.items():
         yield from _section(title, entries, None if everything else _MOST_STEPS)
     steps = ["{:<8}{}".format(*str(step).split(" ", 1)) for step in plan.steps]
@@ -42,10 +44,11 @@ def _summary(plan: Plan) -> Iterator[str]:
     yield f"Cost   {money(before, plan.currency)} -> {money(after, plan.currency)} an hour{change}"
     yield f"Nodes  {plan.nodes_before:,} -> {plan.nodes_after:,} in use"
     if bound >= after:
-        yield "Bound  This is the best possible: no plan that places these pods costs less."
+        yield f"Bound  This is the best possible {plan.assumptions}."
     else:
         further = f"at most {max(1 - bound / after, 0.001):.1%} more to save"
-        yield f"Bound  No plan that places these pods costs less than {money(bound, plan.currency)}: {further}."
+        yield f"Bound  No plan that places these pods costs less than {money(bound, plan.currency)}: {further},"
+        yield f"       {plan.assumptions}."
 
 
 def _tally(plan: Plan) -> str:

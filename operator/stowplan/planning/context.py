@@ -12,7 +12,7 @@ from stowplan.model.snapshot import Snapshot
 from stowplan.planning.settings import PlanSettings
 from stowplan.planning.trial import TrialState
 from stowplan.state.cluster_state import ClusterState
-from stowplan.state.movability import Ban, Movability, Pin, why_keep
+from stowplan.state.movability import Ban, Movability, Pin
 from stowplan.translation.task import OptionalGroup, optional_groups_of
 
 _KEY = attrgetter("key")
@@ -51,10 +51,12 @@ class PlanningContext:
                 self.pins[pod.key] = pin
             else:
                 self.ever_movable.append(pod)
-        self.kept_nodes = {name for name, node in snapshot.nodes.items() if why_keep(node)}
+        self.kept_nodes = {name for name, node in snapshot.nodes.items() if self.movability.keeps_arrivals(node)}
 
     def new_movability(self) -> Movability:
-        return Movability(self.trial.state, self.now, start_first=self._settings.start_first)
+        return Movability(
+            self.trial.state, self.now, start_first=self._settings.start_first, lifted=self._settings.lifted
+        )
 
     def _lone_pods(self, snapshot: Snapshot) -> Iterator[OptionalGroup]:
         for key, pod in snapshot.pods.items():

@@ -15,6 +15,7 @@ from stowplan.planning.candidates import find_candidate, straighten
 from stowplan.planning.context import PlanningContext
 from stowplan.planning.effort import Effort, PlanningProgress
 from stowplan.planning.pacing import pace, with_releases
+from stowplan.planning.pin_causes import pins_by_cause
 from stowplan.planning.planning_pass import Candidate, PlanningPass
 from stowplan.planning.settings import PlanSettings
 from stowplan.translation import Task
@@ -78,6 +79,7 @@ class _Cycle:
         notes = [*reasons.missing_objects(context.pins), *context.notes]
         if self._effort.interrupted:
             notes.insert(0, "Planning was interrupted; this is the best plan found by then.")
+        pinned, pinned_pods = pins_by_cause(context)
         return Plan(
             cost_before=round(cost_before, _DIGITS),
             cost_after=cost_after,
@@ -89,6 +91,8 @@ class _Cycle:
             steps=with_releases(steps, trial),
             unplaced=unplaced,
             kept=explainer.kept(far=far, but=undecided),
+            pinned=pinned,
+            pinned_pods=pinned_pods,
             notes=notes,
             sequel=partial_plan.outlook if partial_plan else None,
         )

@@ -4,6 +4,8 @@ from collections.abc import Collection, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 
+from stowplan.state.movability import Ban
+
 
 @dataclass(frozen=True, kw_only=True)
 class PlanSettings:
@@ -30,6 +32,8 @@ class PlanSettings:
     """Only this scheduler's pods are placed, moved or evicted. By default every pod is."""
     pinned: Collection[str] = frozenset()
     """The keys of further pods that must stay."""
+    lifted: Collection[Ban] = ()
+    """Causes of pins to suppose gone. Such a plan only shows what that would save: its steps are not safe."""
     threads: int | None = None
     """The most threads of a search. By default one for each core, up to four."""
     executor: Executor | None = None

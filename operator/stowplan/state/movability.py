@@ -1,7 +1,7 @@
 """Whether a pod may be moved and a node given back; if not, why, and what would lift that."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from enum import StrEnum
 
 from msgspec.structs import replace
@@ -69,16 +69,31 @@ class Movability:
     """Judges pods at the time `now`. It remembers what each budget allows, so make a new one when pods change.
 
     With `start_first`, a spent budget does not hold a pod whose replacement can start before it is evicted. Without
-    `count_budgets` it holds none: while a plan runs, its own moves spend budgets for a moment.
+    `count_budgets` it holds none: while a plan runs, its own moves spend budgets for a moment. `lifted` causes are
+    ignored, as are those that the policy's `migration.allow` names.
     """
 
     def __init__(
-        self, state: ClusterState, now: float, *, start_first: bool = False, count_budgets: bool = True
+        self,
+        state: ClusterState,
+        now: float,
+        *,
+        start_first: bool = False,
+        count_budgets: bool = True,
+        lifted: Collection[Ban] = (),
     ) -> None:
         self._state, self._now, self._start_first, self._count_budgets = state, now, start_first, count_budgets
-        self._lifted = {_BY_POLICY[name] for name in state.catalog.policy.migration.allow}
+        self._lifted = {_BY_POLICY[name] for name in state.catalog.policy.migration.allow}.union(lifted)
         self._allowances: dict[str, budgets.Allowance] = {}
         self._evicted: Counter[str] = Counter()  # by budget
+
+    def why_keep(self, node: Node) -> Pin | None:
+        """Why the node may not be given back, even if it is empty."""
+        return None if Ban.NODE_MARKED in self._lifted else why_keep(node)
+
+    def keeps_arrivals(self, node: Node) -> bool:
+        """Whether a pod that comes to the node may not leave it again."""
+        return self.why_keep(node) is not None
 
     def why_stay(self, pod: Pod, *, evicting: bool = False) -> Pin | None:
         """Why the pod may not leave its node, or None. Whether another would take it is ClusterState's question."""

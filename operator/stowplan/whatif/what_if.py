@@ -27,6 +27,7 @@ from stowplan.state.movability import Movability
 from stowplan.whatif import changes
 from stowplan.whatif.instance_types import InstanceType
 from stowplan.whatif.new_nodes import Option, Shop
+from stowplan.whatif.unlocking import with_savings
 from stowplan_optimizer import documents
 
 Planner = Callable[[Snapshot, PlanSettings], Plan]
@@ -102,6 +103,13 @@ class WhatIfCluster:
         """Afterwards `snapshot` also holds the nodes that the plan buys."""
         before = self.snapshot
         found, self.snapshot = self._plan(before, planner, settings, now, stop)
+        found = with_savings(
+            found,
+            lambda lifting: self._plan(before, planner, lifting, now, stop)[0],
+            settings,
+            default_seconds(len(before.pods)) if settings.time_limit is None else settings.time_limit,
+            stop.is_set if stop else lambda: False,
+        )
         if self.summary:
             found = self._beside_today(found)
         lowered, requests = with_lower_requests(before, self._services) if before.day_curves else (before, [])
