@@ -24,6 +24,7 @@ NO_REPLY = 0
 PAGE_SIZE = 500
 
 _THROTTLED_TRIES = 4
+_FIRST_RETRY = 0.5
 # Nobody reads the reply to a patch. Without this, each change of a plan's status would return the whole plan.
 _METADATA_ONLY = "application/json;as=PartialObjectMetadata;g=meta.k8s.io;v=v1,application/json"
 _Reply = TypeVar("_Reply")
@@ -111,14 +112,17 @@ class Api:
         may_write: Callable[[], bool] = lambda: True,
         on_error: Callable[[str, int], None] = lambda method, status: None,
         timeout: float = 30.0,
+        gzip: bool = False,
     ) -> None:
+        self._gzip = gzip
         self._credentials = credentials
+        self._answered = False
         self._may_write = may_write
         self._on_error = on_error
         self._timeout = aiohttp.ClientTimeout(total=timeout)
 
     async def __aenter__(self) -> Self:
-        self._session = self._credentials.session()
+        self._session = self._credentials.session(gzip=self._gzip)
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -146,12 +150,27 @@ class Api:
             async for items, version in pages:
                 yield [msgspec.json.decode(item) | head for item in items], version
 
-    async def raw_pages(self, kind: Kind) -> AsyncGenerator[tuple[list[msgspec.Raw], str], None]:
-        """One consistent list: each page's objects, still as JSON, with the resource version to watch from."""
+    async def raw_pages(
+        self, kind: Kind, *, size: int = PAGE_SIZE, retries: int = 0
+    ) -> AsyncGenerator[tuple[list[msgspec.Raw], str], None]:
+        """One consistent list: each page's objects, still as JSON, with the resource version to watch from.
+
+        A page that fails for a passing reason is asked for again, up to `retries` times.
+        """
+
+        async def fetch(query: Mapping[str, str]) -> _Page:
+            for attempt in range(retries):
+                try:
+                    return await self._request("GET", kind.path(), query, decode=_page)
+                except ApiError as error:
+                    # A server that has never answered is most likely the wrong one, so say that at once.
+                    if not error.transient or not self._answered:
+                        raise
+                    await asyncio.sleep(max(error.retry_after, _FIRST_RETRY * 2**attempt))
+            return await self._request("GET", kind.path(), query, decode=_page)
 
         def ask(token: str) -> asyncio.Future[_Page]:
-            query = {"limit": str(PAGE_SIZE)} | ({"continue": token} if token else {})
-            return asyncio.ensure_future(self._request("GET", kind.path(), query, decode=_page))
+            return asyncio.ensure_future(fetch({"limit": str(size)} | ({"continue": token} if token else {})))
 
         coming = ask("")
         try:
@@ -234,6 +253,7 @@ class Api:
             async with self._session.request(
                 method, url, params=query, data=payload, headers=headers, timeout=timeout, allow_redirects=False
             ) as response:
+                self._answered = True
                 if response.status >= HTTPStatus.MULTIPLE_CHOICES:
                     if (method, response.status) != ("GET", HTTPStatus.NOT_FOUND):  # Not found is a normal answer.
                         self._on_error(method, response.status)

@@ -5,8 +5,9 @@ from contextlib import aclosing
 from http import HTTPStatus
 from pathlib import Path
 
-from stowplan.kube.client import NODES, PODS, POLICIES, SERVICES, Api, ApiError, Kind
+from stowplan.kube.client import NODES, PAGE_SIZE, PODS, POLICIES, SERVICES, Api, ApiError, Kind
 from stowplan.kube.credentials import Credentials, load_credentials
+from stowplan.model.objects import Record
 from stowplan.model.parse import parse_object
 from stowplan.model.snapshot import Snapshot
 from stowplan_optimizer.errors import InputError
@@ -34,6 +35,9 @@ _OPTIONAL = (
 )
 KINDS = _REQUIRED + _OPTIONAL
 
+_RETRIES = 5
+_LARGEST_PAGE = 16 * PAGE_SIZE
+
 
 def read_cluster(kubeconfig: str | Path | None = None, context: str | None = None) -> Snapshot:
     """Skips kinds that the cluster does not serve. An optional kind that RBAC forbids is skipped with a note."""
@@ -46,13 +50,11 @@ def read_cluster(kubeconfig: str | Path | None = None, context: str | None = Non
 
 async def _read(credentials: Credentials) -> Snapshot:
     snapshot, forbidden = Snapshot(), []
-    async with Api(credentials) as api:
+    async with Api(credentials, gzip=True) as api:
         for kind in KINDS:
             try:
-                async with aclosing(api.raw_pages(kind)) as pages:
-                    async for items, _ in pages:
-                        for record in filter(None, (parse_object(each, kind.name, kind.api_version) for each in items)):
-                            snapshot.add(record)
+                for record in await _list(api, kind):
+                    snapshot.add(record)
             except ApiError as error:
                 if error.status == HTTPStatus.FORBIDDEN and kind in _OPTIONAL:
                     forbidden.append(kind.plural)
@@ -61,3 +63,17 @@ async def _read(credentials: Credentials) -> Snapshot:
     if forbidden:
         snapshot.notes.append(f"Not allowed to list {', '.join(dict.fromkeys(forbidden))}; planned without them.")
     return snapshot
+
+
+async def _list(api: Api, kind: Kind, size: int = PAGE_SIZE) -> list[Record]:
+    """A list whose continue token has expired starts again, in larger pages so as to finish sooner."""
+    records: list[Record] = []
+    try:
+        async with aclosing(api.raw_pages(kind, size=size, retries=_RETRIES)) as pages:
+            async for items, _ in pages:
+                records += filter(None, (parse_object(each, kind.name, kind.api_version) for each in items))
+    except ApiError as error:
+        if error.status != HTTPStatus.GONE or size >= _LARGEST_PAGE:
+            raise
+        return await _list(api, kind, 4 * size)
+    return records
