@@ -15,7 +15,7 @@ from tests.e2e.harness.history import History, is_ready
 from tests.e2e.harness.objects import START_DELAY, budget, deployment, node, policy
 from tests.e2e.harness.processes import eventually
 from tests.e2e.harness.release import Release
-from tests.e2e.migrating import cordoned, end_of, metric, removals, wait_for_searches
+from tests.e2e.migrating import being_emptied, end_of, metric, removals, wait_for_searches
 
 LOAD = 0.45
 SIZES = [(8, 1.0), (16, 1.9)]  # cores and price
@@ -89,7 +89,7 @@ def measure(cluster: ControlPlane, options: argparse.Namespace) -> list[tuple[st
         ("Replacements on their planned node", f"{landed} of {len(moves)}", landed == len(moves)),
         ("Budgets ever broken", f"{broken} of {len(floors)}", not broken),
         ("Nodes ever over capacity", len(overfilled), not overfilled),
-        ("Cordons left", len(cordoned(cluster)), not cordoned(cluster)),
+        ("Nodes left closed", len(being_emptied(cluster)), not being_emptied(cluster)),
         ("Moves in ten more cycles", later, not later and len(cluster.list("MigrationPlan")) == 1),
     ]
 

@@ -323,7 +323,8 @@ spec:
             description: What the operator last saw.
             properties:
               conditions:
-                description: 'Active: this is the policy in effect.'
+                description: 'Active: this is the policy in effect. MigrationPaused:
+                  moves have failed in several workloads in a row.'
                 items:
                   description: One observation about the resource.
                   properties:

@@ -15,6 +15,7 @@ tests:
       - {series: 'stowplan_solve_failures_total{namespace="s"}', values: "0x50 1x9 1+1x60"}
       - {series: 'stowplan_migration_steps_total{namespace="s", result="succeeded"}', values: "0+1x121"}
       - {series: 'stowplan_migration_steps_total{namespace="s", result="failed"}', values: "0x60 0+1x60"}
+      - {series: 'stowplan_migration_paused{namespace="s"}', values: "0x60 1x60"}
       - {series: 'stowplan_services_in_breach{namespace="s", tier="Gold"}', values: "0x60 1x60"}
     promql_expr_test:
       - {eval_time: 60m, expr: 'ALERTS{alertstate="firing"}', exp_samples: []}
@@ -28,6 +29,7 @@ tests:
           - {labels: '{alertname="StowplanRequestsAreRefused"}', value: 1}
           - {labels: '{alertname="StowplanOptimizerIsFailing"}', value: 1}
           - {labels: '{alertname="StowplanMovesAreFailing"}', value: 1}
+          - {labels: '{alertname="StowplanMigrationIsPaused"}', value: 1}
           - {labels: '{alertname="StowplanServiceIsInBreach"}', value: 1}
   - name: no replica is scraped
     interval: 1m

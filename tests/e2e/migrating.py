@@ -56,6 +56,11 @@ def cordoned(cluster):
     return {node["metadata"]["name"] for node in cluster.list("Node") if node["spec"].get("unschedulable")}
 
 
+def being_emptied(cluster):
+    taints = {node["metadata"]["name"]: node["spec"].get("taints", ()) for node in cluster.list("Node")}
+    return {name for name in taints if any(taint["key"] == "stowplan.dev/emptying" for taint in taints[name])}
+
+
 def tainted(cluster):
     return {node["metadata"]["name"] for node in cluster.list("Node") if node["spec"].get("taints")}
 

@@ -9,7 +9,7 @@ from tests.e2e.harness.arrange import arrange
 from tests.e2e.harness.history import History
 from tests.e2e.harness.objects import deployment, elastic_service, node, pod, policy
 from tests.e2e.harness.processes import eventually
-from tests.e2e.migrating import cordoned, end_of, metric, plans_in, pods_on, removals, tainted, wait_for_searches
+from tests.e2e.migrating import being_emptied, end_of, metric, plans_in, pods_on, removals, tainted, wait_for_searches
 
 PINNED = {"karpenter.sh/do-not-disrupt": "true"}
 
@@ -36,7 +36,7 @@ def test_a_proposal_waits_for_approval_and_a_consolidated_cluster_stays_still(cl
     assert end_of(cluster, plan["metadata"]["name"])["phase"] == "Succeeded"
     placement = cluster.placement()
     assert sorted(Counter(placement.values()).values()) == [4, 4, 4]
-    assert (cordoned(cluster), tainted(cluster)) == (set(), set(names) - set(placement.values()))
+    assert (being_emptied(cluster), tainted(cluster)) == (set(), set(names) - set(placement.values()))
 
     cluster.patch("PlacementPolicy", "default", {"spec": {"migration": {"mode": "Automatic"}}})
     stowplan.stop()

@@ -9,7 +9,7 @@ from tests.e2e.harness.arrange import arrange
 from tests.e2e.harness.history import History
 from tests.e2e.harness.objects import STOP_DELAY, budget, deployment, node, pod, stateful_set
 from tests.e2e.harness.processes import eventually
-from tests.e2e.migrating import HELD, cordoned, emptying, end_of, lift_delays, removals, stages, start_slowly
+from tests.e2e.migrating import HELD, being_emptied, emptying, end_of, lift_delays, removals, stages, start_slowly
 
 
 @contextlib.contextmanager
@@ -23,13 +23,13 @@ def controllers_paused(cluster):
 
 def kill_at(cluster, release, stage):
     cluster.create(emptying(cluster, "n1", "n2"))
-    eventually(lambda: stages(cluster) == [stage] and cordoned(cluster) == {"n1"})
+    eventually(lambda: stages(cluster) == [stage] and being_emptied(cluster) == {"n1"})
     release.stop()
 
 
 def assert_nothing_is_left_behind(cluster, free):
-    """No cordon, and no room kept: pods that need all the free room get it."""
-    eventually(lambda: not cordoned(cluster))
+    """No NoSchedule taint, and no reservation: pods that need all the free room get it."""
+    eventually(lambda: not being_emptied(cluster))
     cluster.create(
         *(pod(f"fills-{name}", cpu, nodeSelector={"kubernetes.io/hostname": name}) for name, cpu in free.items())
     )

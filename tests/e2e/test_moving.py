@@ -18,6 +18,7 @@ from tests.e2e.harness.objects import (
 from tests.e2e.harness.processes import eventually
 from tests.e2e.migrating import (
     HELD,
+    being_emptied,
     cordoned,
     emptying,
     end_of,
@@ -55,7 +56,7 @@ def test_three_replicas_move_within_their_budget(cluster, either_binding):
     cluster.create(emptying(cluster, "n1", "n2"))
     assert end_of(cluster)["phase"] == "Succeeded"
     assert (len(pods_on(cluster, "n2")), history.fewest_ready("web"), removals(cluster)) == (3, 2, ["eviction"] * 3)
-    assert (cordoned(cluster), tainted(cluster)) == (set(), {"n1"})
+    assert (being_emptied(cluster), tainted(cluster)) == (set(), {"n1"})
 
 
 def test_a_single_replica_is_replaced_before_it_is_evicted(cluster, either_binding):
@@ -90,7 +91,7 @@ def test_two_pods_swap_through_a_spare_node(cluster, stowplan):
     assert [where for _, where in sorted(cluster.placement().items())] == ["n2", "n1"]
 
 
-def test_a_cordoned_node_opens_for_another_schedulers_pod(cluster, stowplan):
+def test_a_tainted_node_opens_for_another_schedulers_pod(cluster, stowplan):
     cluster.start_stock_scheduler()
     arrange(cluster, [node("n1"), node("n2", 2)], (deployment("web", 2, annotations={STOP_DELAY: HELD}), ["n1"] * 2))
     cluster.create(emptying(cluster, "n1", "n2"))
@@ -117,7 +118,7 @@ def test_a_pod_that_its_budget_comes_to_protect_stays_and_other_branches_go_on(c
     status = end_of(cluster)
     assert (status["phase"], status["done"], removals(cluster)) == ("Failed", "0-2", ["eviction"] * 2)
     assert "allows no disruption" in status["message"]
-    assert (cordoned(cluster), tainted(cluster)) == (set(), {"n2"})
+    assert (being_emptied(cluster), tainted(cluster)) == (set(), {"n2"})
 
     cluster.create(emptying(cluster, "n1", "n3", name="again"))
     status = end_of(cluster, "again")
@@ -134,7 +135,7 @@ def test_a_replacement_that_never_becomes_ready_leaves_the_old_pod_in_its_deploy
     assert (status["phase"], "in time" in status["message"]) == ("Failed", True)
     eventually(lambda: cluster.placement() == {old: "n1"})
     assert cluster.get("Pod", old)["metadata"]["ownerReferences"][0]["kind"] == "ReplicaSet"
-    assert (history.fewest_ready("web"), cordoned(cluster)) == (1, set())
+    assert (history.fewest_ready("web"), being_emptied(cluster)) == (1, set())
 
 
 def test_losing_the_target_frees_the_source_for_the_replacement(cluster, stowplan):
@@ -147,15 +148,18 @@ def test_losing_the_target_frees_the_source_for_the_replacement(cluster, stowpla
     eventually(lambda: cluster.placement() == {"db-0": "n1"})
 
 
-def test_deleting_a_plan_stops_it_and_lifts_only_its_own_cordons(cluster, stowplan):
+def test_deleting_a_plan_stops_it_and_lifts_no_cordon(cluster, stowplan):
     web = deployment("web", 3, annotations={STOP_DELAY: HELD})
     arrange(cluster, [node("n1"), node("n2"), node("n3", unschedulable=True)], (web, ["n1", "n1", "n3"]))
     plan = emptying(cluster, "n1", "n2")
     plan["spec"]["steps"] += emptying(cluster, "n3", "n2")["spec"]["steps"]
     cluster.create(plan)
-    eventually(lambda: stages(cluster) == ["Starting"] and cordoned(cluster) == {"n1", "n3"})
+    eventually(lambda: stages(cluster) == ["Starting"] and being_emptied(cluster) == {"n1", "n3"})
+    assert cordoned(cluster) == {"n3"}
+    cluster.kubectl("cordon", "n1")
     cluster.delete("MigrationPlan", "plan")
-    eventually(lambda: cordoned(cluster) == {"n3"})
+    eventually(lambda: not tainted(cluster))
+    assert cordoned(cluster) == {"n1", "n3"}
     lift_delays(cluster)
     eventually(lambda: len(cluster.list("Pod")) == 3)
     cluster.create(emptying(cluster, "n2", "n1", name="next", approved=False))
@@ -170,7 +174,7 @@ def test_other_schedulers_pods_are_never_moved(cluster, stowplan):
     assert (status["phase"], "another scheduler" in status["message"], removals(cluster)) == ("Stale", True, [])
 
 
-def test_the_hourly_limit_pauses_a_plan_and_its_cordons(cluster, stowplan):
+def test_the_hourly_limit_pauses_a_plan_and_lifts_its_taints(cluster, stowplan):
     arrange(cluster, [node("n1"), node("n2")], (deployment("web", 2), ["n1"] * 2))
     cluster.create(emptying(cluster, "n1", "n2", name="earlier", approved=False))
     moves_so_far = sum(eventually(lambda: status_of(cluster, "earlier"))["recentMoves"].values())
@@ -178,6 +182,6 @@ def test_the_hourly_limit_pauses_a_plan_and_its_cordons(cluster, stowplan):
     eventually(lambda: cluster.get("PlacementPolicy", "default").get("status"))
     cluster.create(emptying(cluster, "n1", "n2"))
     eventually(lambda: (status := status_of(cluster)).get("done") == "0" and "maxMovesPerHour" in status["message"])
-    eventually(lambda: not cordoned(cluster))
+    eventually(lambda: not being_emptied(cluster))
     cluster.patch("PlacementPolicy", "default", {"spec": {"migration": {"maxMovesPerHour": None}}})
     assert end_of(cluster)["phase"] == "Succeeded"

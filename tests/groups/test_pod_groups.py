@@ -244,7 +244,7 @@ def test_an_invalid_live_policy_keeps_its_tiers_and_moves_nothing():
     broken = policy(tiers=[{"name": "Only", "price": 7}], migration={"mode": "Automatic", "timeZone": "Mars/Tharsis"})
     catalog = Catalog.of(snapshot(broken, service(), service("bad", setPolicy="Some")), scheduler_name="stowplan")
     assert (catalog.get(WEB).price, catalog.policy.migration.mode) == (7, "Disabled")
-    assert conditions(catalog, broken) == {"Active": ("False", "Invalid")}
+    assert conditions(catalog, broken) == {"Active": ("False", "Invalid"), "MigrationPaused": ("False", "NotPaused")}
 
 
 @pytest.mark.parametrize("seed", range(10))

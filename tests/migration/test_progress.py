@@ -26,9 +26,9 @@ def free_steps(progress):
 
 def test_a_step_waits_for_the_room_and_the_pod_that_it_needs():
     swap = progress_of(move("a", "n1", "spare"), move("b", "n2", "n1"), move("a", "spare", "n2"), release("spare"))
-    assert (free_steps(swap), swap.nodes_to_cordon()) == ([0], set())
+    assert (free_steps(swap), swap.nodes_to_taint()) == ([0], set())
     swap.finish(0, "shop/a2")
-    assert (free_steps(swap), swap.nodes_to_cordon()) == ([1], {"spare"})
+    assert (free_steps(swap), swap.nodes_to_taint()) == ([1], {"spare"})
     swap.finish(1, "shop/b2")
     assert (free_steps(swap), swap.renamed) == ([2], {"shop/a": "shop/a2"})
 
@@ -40,9 +40,9 @@ def test_a_failure_stops_its_own_branch_only():
         *(move("d", "n7", "n9"), move("e", "n3", "n7"), release("n3")),
     )
     progress.fail(Failure(step=1, pod="shop/b", message="refused"))
-    assert ([index for index, _ in progress.remaining()], progress.nodes_to_cordon()) == ([3, 4, 5, 6, 7], {"n2", "n3"})
+    assert ([index for index, _ in progress.remaining()], progress.nodes_to_taint()) == ([3, 4, 5, 6, 7], {"n2", "n3"})
     progress.fail(Failure(step=5, pod="shop/d", message="refused"))
-    assert ([index for index, _ in progress.remaining()], progress.nodes_to_cordon()) == ([3, 4], {"n2"})
+    assert ([index for index, _ in progress.remaining()], progress.nodes_to_taint()) == ([3, 4], {"n2"})
 
 
 def test_no_more_victims_are_evicted_once_a_set_cannot_be_placed_in_full():
@@ -92,10 +92,10 @@ def test_what_it_keeps_by_node_is_what_the_remaining_steps_say(seed):
         moves = [(index, step) for index, step in left if isinstance(step, Move)]
         due = [(at, node) for at, node in releases if all(node not in nodes_of(s) for i, s in moves if i < at)]
         emptied = {steps[index].node for index in progress.done if isinstance(steps[index], Release)}
-        cordons = ({node for _, node in releases} | emptied) - {step.target for _, step in moves}
+        taints = ({node for _, node in releases} | emptied) - {step.target for _, step in moves}
         successor = progress_of(*steps, done=progress.done_as_text(), failures=progress.failures)
         assert sorted(progress.due_releases()) == due
-        assert (progress.emptied, progress.nodes_to_cordon()) == (emptied, cordons)
+        assert (progress.emptied, progress.nodes_to_taint()) == (emptied, taints)
         assert (successor.done, successor.emptied) == (progress.done, emptied)
         before, (index, step) = list(left), rng.choice(left)
         if isinstance(step, Move) and rng.random() < 0.05:

@@ -117,7 +117,7 @@ def test_a_budget_over_three_ready_replicas(budget, expected):
 
 def test_a_budget_counts_the_replicas_that_are_asked_for():
     pods = [b.pod(name, "n", app="web") for name in "pq"]
-    assert bans(*pods, b.pdb("web", maxUnavailable=1), b.workload("web", 3, kind="ReplicaSet")) == ["budget"]
+    assert bans(*pods, b.pdb("web", maxUnavailable=1), b.workload("web", 3, kind="ReplicaSet"))[0] == "budget"
 
 
 def test_a_status_older_than_the_spec_is_worked_out_afresh():
@@ -126,11 +126,11 @@ def test_a_status_older_than_the_spec_is_worked_out_afresh():
     assert bans(b.pod("p", "n", app="web"), budget) == ["budget"]
 
 
-def test_an_unready_pod_goes_while_the_rest_are_healthy_or_the_policy_says_so():
+def test_a_budget_lets_an_unready_pod_go_while_the_rest_are_healthy_or_its_policy_says_so():
     pods = [b.pod("p", "n", app="web", ready=False), b.pod("q", "n", app="web")]
-    assert bans(*pods, b.pdb("web", minAvailable=1)) == []
-    assert bans(*pods, b.pdb("web", minAvailable=2)) == ["budget"]
-    assert bans(*pods, b.pdb("web", minAvailable=2, unhealthyPodEvictionPolicy="AlwaysAllow")) == []
+    assert bans(*pods, b.pdb("web", minAvailable=1)) == ["not-ready"]
+    assert bans(*pods, b.pdb("web", minAvailable=2)) == ["budget", "not-ready"]
+    assert bans(*pods, b.pdb("web", minAvailable=2, unhealthyPodEvictionPolicy="AlwaysAllow")) == ["not-ready"]
 
 
 def test_several_budgets_forbid_eviction_however_loose():

@@ -242,6 +242,11 @@ spec:
                     message:
                       description: What went wrong.
                       type: string
+                    disrupted:
+                      format: date-time
+                      type: string
+                      description: When the step was given up, if its pod had already
+                        been evicted or detached. Several such pause migration.
                   required:
                   - step
                   - pod

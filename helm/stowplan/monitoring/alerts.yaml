@@ -35,6 +35,10 @@ groups:
         expr: sum by (namespace) (increase(stowplan_migration_steps_total{result="failed"}[1h])) > 2
         labels: {severity: warning}
         annotations: {summary: "Steps of migration plans keep failing."}
+      - alert: StowplanMigrationIsPaused
+        expr: max by (namespace) (stowplan_migration_paused) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Replacements failed in several workloads in a row, so Stowplan has paused all moves."}
       - alert: StowplanServiceIsInBreach
         expr: max by (namespace, tier) (stowplan_services_in_breach) > 0
         labels: {severity: warning}

@@ -57,7 +57,7 @@ rules:
   - apiGroups: [stowplan.dev]
     resources: [elasticservices/status, migrationplans/status, placementpolicies/status]
     verbs: [patch]
-  # Migration: plans, evictions and cordons.
+  # Migration: plans, evictions and taints.
   - apiGroups: [stowplan.dev]
     resources: [migrationplans]
     verbs: [create, delete, list, patch, watch]

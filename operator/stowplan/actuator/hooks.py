@@ -35,6 +35,8 @@ class Operator:
     """Where a long solve runs the parts of a large problem, if not on this machine. It can be pickled."""
     record_plan: Callable[[float, float, float], None]
     """Feeds the metrics with a full optimisation's cost, lower bound and seconds."""
+    report_pause: Callable[[str | None], None]
+    """Puts why migration is paused, if it is, into the PlacementPolicy's status."""
 
     @property
     def state(self) -> ClusterState:

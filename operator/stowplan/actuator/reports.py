@@ -5,7 +5,7 @@ import time
 
 from stowplan.actuator.backlog import Backlog
 from stowplan.actuator.events import Events
-from stowplan.api import GROUP
+from stowplan.api import GROUP, POLICY_NAME
 from stowplan.api.base import timestamp
 from stowplan.groups.catalog import key_of_resource
 from stowplan.groups.status import status_patch
@@ -27,6 +27,7 @@ class Reports:
     def __init__(self, api: Api, arrivals: Arrivals, events: Events) -> None:
         self._api, self._arrivals, self._cache, self._events = api, arrivals, arrivals.cache, events
         self._told: dict[str, tuple[str, WaitReason]] = {}
+        self._paused: str | None = None
         self._pods = Backlog(self._tell_pod, delay=0.5, workers=4)
         self._resources = Backlog(self._write_status, delay=0.3, workers=2)
 
@@ -48,6 +49,10 @@ class Reports:
         """The key is `Kind/namespace/name`."""
         if key.partition("/")[0] in _KINDS:
             self._resources.add(key)
+
+    def migration_paused(self, why: str | None) -> None:
+        self._paused = why
+        self._resources.add(f"PlacementPolicy//{POLICY_NAME}")
 
     async def _survey(self) -> None:
         """Rewrite each outdated status, slowly: there may be thousands, and new changes must not queue behind them."""
@@ -100,4 +105,4 @@ class Reports:
         reasons = self._arrivals.reasons.get(key, {})
         required = self._cache.catalog.get(key).required if reasons else ()
         no_room = next((reasons[pod.key].message for pod in required if pod.key in reasons), "")
-        return status_patch(self._cache.catalog, resource, time.time(), no_room=no_room)
+        return status_patch(self._cache.catalog, resource, time.time(), no_room=no_room, paused=self._paused)

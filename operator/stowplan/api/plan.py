@@ -107,6 +107,13 @@ class Failure(Model):
     """That pod's controller, as Kind/name. Its pods are left alone for a while."""
     message: str
     """What went wrong."""
+    disrupted: Timestamp | None = None
+    """When the step was given up, if its pod had already been evicted or detached. Several such pause migration."""
+
+    @property
+    def controller(self) -> str:
+        """As namespace/Kind/name."""
+        return f"{self.pod.partition('/')[0]}/{self.owner}"
 
 
 class MigrationPlanStatus(Model):

@@ -151,7 +151,7 @@ class PlacementPolicyStatus(Model):
     """What the operator last saw."""
 
     conditions: list[Condition] = Field(default=[], json_schema_extra=keyed_by("type"))
-    """Active: this is the policy in effect."""
+    """Active: this is the policy in effect. MigrationPaused: moves have failed in several workloads in a row."""
 
 
 class PlacementPolicy(Resource):

@@ -13,12 +13,16 @@ _MOST_RIVALS_NAMED = 5
 _Finding = tuple[bool, str, str]
 
 
-def status_patch(catalog: Catalog, resource: Resource, now: float, *, no_room: str = "") -> dict[str, Any] | None:
+def status_patch(
+    catalog: Catalog, resource: Resource, now: float, *, no_room: str = "", paused: str | None = None
+) -> dict[str, Any] | None:
     """The new `status`, or None if it would say nothing new. `no_room` is why the gang's pods found no node."""
     key = key_of_resource(resource)
     status: dict[str, Any] = {}
     if resource.kind == "PlacementPolicy":
         findings = {"Active": _active(catalog, key)}
+        if key.endswith(f"/{POLICY_NAME}"):
+            findings["MigrationPaused"] = (True, "MovesFailed", paused) if paused else (False, "NotPaused", "")
     else:
         pod_group, service = catalog.get(key), catalog.service(key)
         tier = tiers.tier_of(catalog.policy, service) if service else None

@@ -11,7 +11,7 @@ from stowplan.api import MigrationPlan, seconds
 from stowplan.api.base import timestamp
 from stowplan.api.plan import Failure, MoveRecord, Phase
 from stowplan.migration.actions.bind import PlanReservations
-from stowplan.migration.actions.evict import PATIENCE, EvictAction, StepOutcome
+from stowplan.migration.actions.evict import PATIENCE, Conditions, EvictAction, StepOutcome
 from stowplan.migration.actions.move import MoveAction
 from stowplan.migration.actions.release import release_emptied
 from stowplan.migration.limits import MoveLog, why_no_move
@@ -54,7 +54,9 @@ class Execution:
         """Whether it is taking steps, and so holds its marks on nodes."""
         self._validator = LiveValidator(operator.state, self.progress, self.actions, self.binds)
         self._blocked_since: dict[int, float] = {}
-        self._check_at = 0.0
+        self._proven: set[str] = set()
+        self._check_at, self._active_at = 0.0, time.time()
+        self._drop_steps_of_failed_workloads()
         for action in self.actions:
             action.resume()
         if self.at_work:
@@ -75,7 +77,9 @@ class Execution:
         """Only the plan that has its turn starts steps. The others are just validated."""
         now, running = time.time(), self.phase == "Running"
         pause = self.why_paused() or (None if has_turn else "waiting for another plan to end")
+        failures = len(self.progress.failures)
         await self._advance_actions(now)
+        just_failed = len(self.progress.failures) > failures  # The breaker must hear of it before another step starts.
         if running:
             self._metrics.saved.inc(release_emptied(self._operator.state, self.progress))
             self.binds.note_bindings()
@@ -87,9 +91,11 @@ class Execution:
         if self.at_work:
             self.phase = "Running"
             self.binds.keep()
-            self._start_steps(now)
+            if not just_failed:
+                self._start_steps(now)
         else:
             self.binds.free()
+        self._check_deadline(now)
         if not self.actions:
             self._end_if_over()
 
@@ -115,12 +121,13 @@ class Execution:
 
     async def _advance_actions(self, now: float) -> None:
         policy, paused = self._operator.catalog.policy.migration, self.deleted or not self.approved
-        begun = [action for action in self.actions if action.begun]
 
         async def advance(action: EvictAction) -> None:
-            stop = paused or (policy.mode == "Disabled" and isinstance(action.step, Move))
-            timeout, others = seconds(policy.move_timeout), any(other is not action for other in begun)
-            if outcome := await action.advance(now, timeout=timeout, stop=stop, others_begun=others):
+            disabled = isinstance(action.step, Move) and (policy.mode == "Disabled" or self._log.breaker.why_open)
+            stop = bool(paused or disabled) or not self.progress.is_remaining(action.record.step)
+            others = [other for other in self.actions if other is not action]
+            conditions = Conditions(seconds(policy.move_timeout), others, stop=stop, undo=self.deleted)
+            if outcome := await action.advance(now, conditions):
                 self._conclude(action, outcome)
 
         async with asyncio.TaskGroup() as group:
@@ -133,25 +140,50 @@ class Execution:
         self._operator.wake()
         record = action.record
         if outcome.failure:
-            self._fail(record.step, record.pod, record.owner, outcome.failure)
+            disrupted = isinstance(action.step, Move) and action.begun
+            self._fail(record.step, record.pod, record.owner, outcome.failure, disrupted=disrupted)
         elif not outcome.called_off:
+            if outcome.replacement:
+                self._log.last_success = time.time()
+                self._proven.add(action.workload or "")
             self.progress.finish(record.step, outcome.replacement)
             self._metrics.steps.labels(action.step.action, "succeeded").inc()
             log.info("A step is done", extra={"plan": self.name, "pod": record.pod, "to": action.step.target})
 
-    def _fail(self, index: int, pod: str, owner: str, cause: str) -> None:
-        self.progress.fail(Failure(step=index, pod=pod, owner=owner, message=cause))
+    def _fail(self, index: int, pod: str, owner: str, cause: str, *, disrupted: bool = False) -> None:
+        self._active_at = time.time()
+        when = timestamp(self._active_at) if disrupted else None
+        self.progress.fail(Failure(step=index, pod=pod, owner=owner, message=cause, disrupted=when))
+        self._drop_steps_of_failed_workloads()
         self._metrics.steps.labels(self.progress.steps[index].action, "failed").inc()
         log.warning("A step failed", extra={"plan": self.name, "pod": pod, "cause": cause})
+
+    def _drop_steps_of_failed_workloads(self) -> None:
+        """What went wrong with one pod would go wrong with its siblings."""
+        if failed := {failure.controller for failure in self.progress.failures if failure.owner}:
+            known, remaining = self._operator.state.pods, self.progress.remaining()
+            pods = {
+                at: known.get(self.progress.pod_key(step)) for at, step in remaining if isinstance(step, Move | Evict)
+            }
+            self.progress.drop(at for at, pod in pods.items() if pod and f"{pod.namespace}/{owner_name(pod)}" in failed)
+
+    def _check_deadline(self, now: float) -> None:
+        """Each step has a deadline of its own. This one ends a plan whose steps all wait for each other."""
+        timeout = seconds(self._operator.catalog.policy.migration.move_timeout)
+        if self.actions or not self.at_work:
+            self._active_at = now
+        elif now > self._active_at + timeout + 2 * PATIENCE:
+            self.stale = self.stale or "none of its remaining steps could be started in time"
 
     def _start_steps(self, now: float) -> None:
         policy = self._operator.catalog.policy.migration
         if self.binds.is_made and self.progress.remaining():
             self._await_bindings(now, seconds(policy.move_timeout))
-        if len(self.actions) >= policy.max_parallel:
+        most = 1 if self._log.breaker.wary else policy.max_parallel
+        if len(self.actions) >= most:
             return
         blocked_since, self._blocked_since = self._blocked_since, {}
-        starter = Starter(self._operator.state, self.actions, self.binds, now)
+        starter = Starter(self._operator.state, self.actions, self.binds, self._proven, now)
         for index, step, pod in starter.due(self.progress):
             if pod is None:
                 self.progress.finish(index)
@@ -161,7 +193,7 @@ class Execution:
                 if now - self._blocked_since[index] > (seconds(policy.move_timeout) if obstacle.slow else PATIENCE):
                     self._fail(index, pod.key, owner_name(pod), obstacle.text)
                     return
-            elif len(self.actions) >= policy.max_parallel or (step.target and why_no_move(policy, self._log, now)):
+            elif len(self.actions) >= most or (step.target and why_no_move(policy, self._log, now)):
                 return
             elif reason := self._validator.why_invalid(self.progress.served_by(index), running=True):
                 self.stale = reason

@@ -1,4 +1,4 @@
-"""Decides which nodes are cordoned or kept empty, and gives them up when pods need them."""
+"""Decides which nodes are closed to new pods or kept empty, and gives them up when pods need them."""
 
 import time
 
@@ -25,7 +25,7 @@ class NodeKeeper:
         self._lacking_room = Shortlist(operator.state.pods, _lacks_room)
         self._looked_at = 0.0
         self._waiting: set[str] = set()
-        self._waited_before_cordons: set[str] | None = None
+        self._waited_before_taints: set[str] | None = None
 
     def pod_changed(self, key: str) -> None:
         self._lacking_room.note(key)
@@ -34,7 +34,7 @@ class NodeKeeper:
         self._marks.survey(self._operator.state.nodes)
 
     def keeps_nodes_for(self, plan: MigrationPlan) -> bool:
-        return any(marks.emptied_by == plan.metadata.uid for marks in self._marks.current.values())
+        return any(marks.emptied == plan.metadata.uid for marks in self._marks.current.values())
 
     async def update(self) -> bool:
         """Returns whether every node is now marked as it should be."""
@@ -43,27 +43,28 @@ class NodeKeeper:
         if holder:
             self._yield_to_waiting_pods(holder)
         else:
-            self._waited_before_cordons = None
-        cordons = holder.progress.nodes_to_cordon() if holder and not holder.stale else set()
-        emptied = {name: marks.emptied_by for name, marks in self._marks.current.items()}
+            self._waited_before_taints = None
+        emptied = {name: marks.emptied for name, marks in self._marks.current.items()}
         emptied |= {name: uid for uid, each in plans.items() for name in each.progress.emptied}
         emptied = {name: uid for name, uid in emptied.items() if uid in plans or uid in self._store.ended}
         state = self._operator.state
         wanted = {name: Marks(None, uid) for name, uid in emptied.items() if is_empty(state, name)}
-        wanted |= {name: wanted.get(name, Marks())._replace(cordoned_by=holder.name) for name in cordons if holder}
+        if holder and not holder.stale:
+            for name in holder.progress.nodes_to_taint():
+                wanted[name] = wanted.get(name, Marks())._replace(emptying=holder.plan.metadata.uid)
         return await self._marks.apply({name: marks for name, marks in wanted.items() if name in state.nodes})
 
     def _yield_to_waiting_pods(self, execution: Execution) -> None:
-        """End the plan if a pod, of any scheduler, has come to wait and a cordoned node might take it."""
+        """End the plan if a pod, of any scheduler, has come to wait and a node that it has tainted might take it."""
         now, state = time.time(), self._operator.state
-        if self._waited_before_cordons is not None and now < self._looked_at + _LOOK_FOR_WAITING_PODS_EVERY:
+        if self._waited_before_taints is not None and now < self._looked_at + _LOOK_FOR_WAITING_PODS_EVERY:
             return
         stuck = {pod.uid: pod for pod in self._lacking_room.pods()}
-        if self._waited_before_cordons is None:
-            self._waited_before_cordons = set(stuck)
-        lasting = (stuck.keys() & self._waiting) - self._waited_before_cordons
+        if self._waited_before_taints is None:
+            self._waited_before_taints = set(stuck)
+        lasting = (stuck.keys() & self._waiting) - self._waited_before_taints
         self._looked_at, self._waiting = now, set(stuck)
-        nodes = [state.nodes[name] for name in execution.progress.nodes_to_cordon() if name in state.nodes]
+        nodes = [state.nodes[name] for name in execution.progress.nodes_to_taint() if name in state.nodes]
         for pod in {stuck[uid].constraints: stuck[uid] for uid in lasting if not state.node_of(stuck[uid])}.values():
             if node := next((node for node in nodes if _might_take(state, node, pod)), None):
                 execution.stale = execution.stale or f"the pod {pod.key} needs {node.name}"
@@ -76,4 +77,4 @@ def _lacks_room(pod: Pod) -> bool:
 
 def _might_take(state: ClusterState, node: Node, pod: Pod) -> bool:
     has_room = state.rule(ResourcesRule).filter(pod, node) is None
-    return has_room and pod.constraints.nodes.selects(node.name, node.labels)
+    return has_room and not node.cordoned and pod.constraints.nodes.selects(node.name, node.labels)

@@ -10,6 +10,7 @@ from stowplan.api import seconds
 from stowplan.api.base import epoch, timestamp
 from stowplan.api.plan import MigrationPlanStatus
 from stowplan.api.policy import Day, MigrationPolicy, Window
+from stowplan.migration.breaker import Breaker
 
 _HOUR = 3600
 _SHORTEST_BACK_OFF = 60
@@ -30,10 +31,15 @@ def _is_open(window: Window, local: datetime) -> bool:
 
 
 class MoveLog:
-    """The moves of the last hour, by the minute in which they began. A minute counts until all of it is an hour old."""
+    """What all plans' moves have in common: how many began in each minute of the last hour, and how they fared.
+
+    A minute counts until all of it is an hour old.
+    """
 
     def __init__(self) -> None:
         self._by_minute: Counter[str] = Counter()
+        self.last_success = 0.0
+        self.breaker = Breaker()
 
     def note(self, now: float) -> None:
         self._by_minute[timestamp(now // 60 * 60)] += 1
@@ -50,6 +56,8 @@ class MoveLog:
 def why_no_move(policy: MigrationPolicy, log: MoveLog, now: float) -> str | None:
     if policy.mode == "Disabled":
         return "the policy disables migration"
+    if log.breaker.why_open:
+        return log.breaker.why_open
     if not within_hours(policy, now):
         return "waiting for the policy's hours"
     if policy.max_moves_per_hour is not None and sum(log.recent(now).values()) >= policy.max_moves_per_hour:
@@ -61,7 +69,7 @@ def backed_off(ended: Iterable[MigrationPlanStatus], policy: MigrationPolicy, no
     """The controllers, as `namespace/Kind/name`, whose pods are left alone. Each failure doubles the time."""
     failed_at: dict[str, list[float]] = {}
     for status in ended:
-        for owner in {f"{failure.pod.partition('/')[0]}/{failure.owner}" for failure in status.failures}:
+        for owner in {failure.controller for failure in status.failures}:
             failed_at.setdefault(owner, []).append(epoch(status.finished) if status.finished else now)
     base = max(_SHORTEST_BACK_OFF, seconds(policy.interval))
     return frozenset(

@@ -29,13 +29,14 @@ class MigrationMetrics(Collector):
         self.proposed = _gauge(
             "stowplan_migration_proposed_hourly_saving", "The saving of the best plan not yet begun."
         )
+        self.paused = _gauge("stowplan_migration_paused", "1 while moves are paused after failures in a row.")
         for labels in product(("move", "evict"), ("succeeded", "failed")):
             self.steps.labels(*labels)
         for phase in ("Succeeded", "Failed", "Stale"):
             self.plans.labels(phase)
 
     def collect(self) -> Iterator[Metric]:
-        for metric in (self.steps, self.searches, self.plans, self.saved, self.under_way, self.proposed):
+        for metric in (self.steps, self.searches, self.plans, self.saved, self.under_way, self.proposed, self.paused):
             yield from metric.collect()
         yield from self._service_levels()
 

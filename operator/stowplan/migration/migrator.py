@@ -9,22 +9,23 @@ import logging
 import math
 import time
 from collections.abc import Awaitable, Callable, Collection, Sequence
+from itertools import count
 
 from stowplan.actuator.hooks import Operator
-from stowplan.api import MigrationPlan, seconds
+from stowplan.api import API_VERSION, GROUP, POLICY_NAME, MigrationPlan, seconds
 from stowplan.api.base import epoch
-from stowplan.api.plan import DETACHED_FROM
 from stowplan.kube.client import ApiError, FencedError
 from stowplan.migration import deletion_cost, limits, surge
+from stowplan.migration.actions.evict import PATIENCE
 from stowplan.migration.availability import Availability
+from stowplan.migration.breaker import breaker
 from stowplan.migration.execution import Execution
 from stowplan.migration.keeper import NodeKeeper
 from stowplan.migration.metrics import MigrationMetrics
 from stowplan.migration.proposals import PURPOSE
 from stowplan.migration.search import Search
-from stowplan.migration.shortlist import Shortlist
 from stowplan.migration.store import Store
-from stowplan.migration.writes import retried_later
+from stowplan.migration.writes import pause_after, retried_later
 from stowplan.model.objects import Pod
 from stowplan.scheduling import Reservation
 
@@ -32,6 +33,8 @@ log = logging.getLogger(__name__)
 
 _BUSY_PAUSE, _IDLE_PAUSE = 0.05, 0.25
 _TIDY_EVERY = 30.0
+# A plan's end is announced once its taints are lifted, or else after so many seconds.
+_LIFT_MARKS_WITHIN = 30.0
 _FAILURES_REMEMBERED = 24 * 3600
 
 
@@ -46,17 +49,24 @@ class Migrator:
         self._store = Store(operator.api, lambda plan: Execution(operator, plan, self._move_log, self._metrics))
         self._keeper = NodeKeeper(operator, self._store)
         self._search = Search(operator, self._store, self._metrics)
-        self._detached = Shortlist(operator.state.pods, surge.is_detached)
+        self._detached = surge.DetachedPods(operator)
+        self._marked_at = time.time()
 
     async def recover(self) -> None:
         """Reserve again the room of the moves under way. No pod may be placed before this has returned."""
-        while True:
+        for tries in count(1):
             with retried_later("list of plans"):
                 await self._store.load()
                 break
-            await asyncio.sleep(1)
+            await asyncio.sleep(pause_after(tries))
         for plan in (*self._store.ended.values(), *(each.plan for each in self._store.open.values())):
             self._move_log.merge(plan.status.recent_moves)
+        moved = (
+            plan.status for plan in self._store.ended.values() if any(each.action == "move" for each in plan.spec.steps)
+        )
+        ends = [epoch(status.finished) for status in moved if status.phase == "Succeeded" and status.finished]
+        self._move_log.last_success = max(ends, default=0.0)
+        self._update_breaker()
         self._keeper.survey()
 
     async def run(self) -> None:
@@ -83,7 +93,7 @@ class Migrator:
         self._availability.note(keys)
 
     def on_pod_changed(self, key: str) -> None:
-        self._detached.note(key)
+        self._detached.pods.note(key)
         self._keeper.pod_changed(key)
 
     async def _reconcile(self) -> float:
@@ -92,6 +102,7 @@ class Migrator:
         if not self._operator.is_current():
             return _IDLE_PAUSE
         store.follow(each.raw for each in self._operator.catalog.plans.values())
+        self._update_breaker()
         executions = sorted(store.open.values(), key=_seniority)
         turn = next((each for each in executions if each.actions or not (each.ended or each.why_paused())), None)
         automatic = self._operator.catalog.policy.migration.mode == "Automatic"
@@ -101,25 +112,37 @@ class Migrator:
             ours = PURPOSE in execution.plan.metadata.labels
             if automatic and ours and execution.phase == "Proposed" and not execution.approved:
                 await store.approve(execution)
+        await self._detached.reconcile({action.record.uid for each in executions for action in each.actions})
         marked = await self._keeper.update()
+        if marked or not any(each.ended for each in executions):
+            self._marked_at = time.time()
         for execution in executions:
-            if marked or not execution.ended:  # A plan's end is announced only once its marks are lifted.
+            if marked or not execution.ended or time.time() > self._marked_at + _LIFT_MARKS_WITHIN:
                 await store.save(execution, self._move_log.recent(time.time()), time.time())
         self._metrics.under_way.set(sum(len(each.actions) for each in executions))
         savings = (each.plan.spec.cost.saving for each in executions if each.phase == "Proposed")
         self._metrics.proposed.set(max(savings, default=0))
         return _BUSY_PAUSE if any(each.actions or each.at_work for each in executions) else _IDLE_PAUSE
 
+    def _update_breaker(self) -> None:
+        moves, store, operator = self._move_log, self._store, self._operator
+        failures = [failure for plan in store.ended.values() for failure in plan.status.failures]
+        failures += [failure for each in store.open.values() for failure in each.progress.failures]
+        before, moves.breaker = moves.breaker.why_open, breaker(failures, moves.last_success, time.time())
+        if (why := moves.breaker.why_open) == before:
+            return
+        self._metrics.paused.set(bool(why))
+        operator.report_pause(why)
+        log.warning("Migration is paused" if why else "Migration goes on", extra={"cause": why})
+        subject = {"apiVersion": API_VERSION, "kind": "PlacementPolicy", "name": POLICY_NAME}
+        if policy := operator.state.objects.resources.get(f"{GROUP}/PlacementPolicy//{POLICY_NAME}"):
+            subject["uid"] = policy.raw["metadata"].get("uid")
+        reason = "MigrationPaused" if why else "MigrationResumed"
+        operator.events.record(subject, reason, why or "moves may start again", warning=bool(why))
+
     async def _tidy(self) -> float:
         """Mend what a crash or a lost reply has left, and remove old plans."""
         self._keeper.survey()
-        for key in [pod.key for pod in self._detached.pods()]:
-            moving = {move.record.uid for each in self._store.open.values() for move in each.actions}
-            pod = self._detached.get(key)
-            if pod and not (pod.placeholder or pod.terminating or pod.uid in moving):
-                with retried_later("return of a pod to its ReplicaSet"):
-                    await surge.reattach(self._operator, pod, pod.annotations[DETACHED_FROM])
-
         await self._store.prune(lambda plan: _failed_lately(plan) or self._keeper.keeps_nodes_for(plan))
         return _TIDY_EVERY
 
@@ -149,10 +172,12 @@ def _seniority(each: Execution) -> tuple[bool, bool, bool, str, str]:
 
 async def _repeat(job: Callable[[], Awaitable[float]]) -> None:
     """Each run says how long to wait for the next. A fault in one job stops neither it nor the scheduling of pods."""
+    faults = 0
     while True:
-        pause = 1.0
+        faults += 1
+        pause = min(PATIENCE, pause_after(faults + 1))
         try:
-            pause = await job()
+            pause, faults = await job(), 0
         except* FencedError:
             pass  # The Lease is lost, and this task is about to be cancelled.
         except* ApiError as errors:

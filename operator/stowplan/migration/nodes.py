@@ -1,74 +1,85 @@
-"""Cordons nodes while a plan empties them, and then keeps them empty with a soft taint.
+"""Taints nodes NoSchedule while a plan empties them, and then keeps them empty with a PreferNoSchedule taint.
 
-Each mark names its plan, so the next leader can tell ours from other people's. The taint needs no operator to undo it:
-schedulers avoid the node, yet use it as soon as nothing else has room.
+A cordon would not do: it has no owner, so we could not tell ours from one that `kubectl drain` set meanwhile. Each
+taint's value is its plan's UID. The second needs no operator to undo it: schedulers avoid the node, yet use it as soon
+as nothing else has room.
 """
 
 from collections.abc import Mapping
 from http import HTTPStatus
+from itertools import islice
 from typing import NamedTuple
 
 from stowplan.kube.client import NODES, Api, ApiError, Json
-from stowplan.migration.writes import retried_later
-from stowplan.model.objects import Node
+from stowplan.migration.writes import Retries, retried_later
+from stowplan.model.objects import EMPTYING_TAINT, Node
 
-CORDONED_BY = "stowplan.dev/cordoned-by"
 EMPTIED = "stowplan.dev/emptied"
+# Earlier releases cordoned nodes, and put this annotation on those whose cordon was theirs.
+CORDONED_BY = "stowplan.dev/cordoned-by"
 
 _WRITES_AT_A_TIME = 50
 
 
 class Marks(NamedTuple):
-    """The name of the plan that holds the cordon, and the UID of the one that emptied the node."""
+    """The UIDs of the plan that is emptying a node, and of the one that has emptied it."""
 
-    cordoned_by: str | None = None
-    emptied_by: str | None = None
+    emptying: str | None = None
+    emptied: str | None = None
+    old_cordon: bool = False
+
+
+def marks_of(node: Node) -> Marks:
+    values = {taint.key: taint.value for taint in node.taints}
+    return Marks(values.get(EMPTYING_TAINT), values.get(EMPTIED), CORDONED_BY in node.annotations)
 
 
 class NodeMarks:
+    """Writes the marks, and remembers in `current` which nodes have any."""
+
     def __init__(self, api: Api) -> None:
-        self._api = api
+        self._api, self._retries = api, Retries()
         self.current: dict[str, Marks] = {}
 
     def survey(self, nodes: Mapping[str, Node]) -> None:
         """Learn of marks that an earlier leader wrote, or whose reply was lost."""
-        for name, node in nodes.items():
-            emptied_by = next((taint.value for taint in node.taints if taint.key == EMPTIED), None)
-            if emptied_by or CORDONED_BY in node.annotations:
-                self.current[name] = Marks(node.annotations.get(CORDONED_BY), emptied_by)
+        self.current |= {name: marks for name, node in nodes.items() if (marks := marks_of(node)) != Marks()}
 
     async def apply(self, wanted: Mapping[str, Marks]) -> bool:
         """Make these the only marks. Returns whether they now are."""
-        for name in self._differing(wanted)[:_WRITES_AT_A_TIME]:
+        for name in islice(self._retries.due(self._differing(wanted)), _WRITES_AT_A_TIME):
+            marks = wanted.get(name, Marks())
+            # It may or may not be written. No wanted marks equal these, so a failed write is repeated.
+            self.current[name] = marks._replace(emptying="")
             with retried_later(f"marks of node {name}"):
-                await self._write(name, wanted.get(name, Marks()))
+                await write_marks(self._api, name, marks)
+                self._retries.forget(name)
+                self.current[name] = marks
+                if marks == Marks():
+                    del self.current[name]
         return not self._differing(wanted)
 
     def _differing(self, wanted: Mapping[str, Marks]) -> list[str]:
         return sorted(name for name in {*wanted, *self.current} if wanted.get(name) != self.current.get(name))
 
-    async def _write(self, name: str, marks: Marks) -> None:
-        path = NODES.path(None, name)
-        self.current[name] = Marks("", "")  # Equal to nothing that is wanted, so a failed write is repeated.
-        try:
-            await self._api.patch(path, _patch(await self._api.get(path), marks))
-        except ApiError as error:
-            if error.status != HTTPStatus.NOT_FOUND:
-                raise
-        self.current[name] = marks
-        if marks == Marks():
-            del self.current[name]
+
+async def write_marks(api: Api, name: str, marks: Marks) -> None:
+    path = NODES.path(None, name)
+    try:
+        await api.patch(path, _patch(await api.get(path), marks))
+    except ApiError as error:
+        if error.status != HTTPStatus.NOT_FOUND:
+            raise
 
 
 def _patch(node: Json, marks: Marks) -> Json:
-    metadata, old = node["metadata"], node.get("spec") or {}
-    taints = [taint for taint in old.get("taints") or () if taint["key"] != EMPTIED]
-    if marks.emptied_by:
-        taints.append({"key": EMPTIED, "value": marks.emptied_by, "effect": "PreferNoSchedule"})
+    old = (node.get("spec") or {}).get("taints") or ()
+    ours = (EMPTYING_TAINT, marks.emptying, "NoSchedule"), (EMPTIED, marks.emptied, "PreferNoSchedule")
+    taints = [taint for taint in old if taint["key"] not in (EMPTYING_TAINT, EMPTIED)]
+    taints += [{"key": key, "value": uid, "effect": effect} for key, uid, effect in ours if uid]
+    # The list is replaced whole, so the version guards other people's taints.
+    metadata: Json = {"resourceVersion": node["metadata"]["resourceVersion"]}
     spec: Json = {"taints": taints or None}
-    changes: Json = {"resourceVersion": metadata["resourceVersion"]}
-    # Someone else's cordon is not ours to lift afterwards.
-    if CORDONED_BY in (metadata.get("annotations") or {}) or not old.get("unschedulable"):
-        spec["unschedulable"] = bool(marks.cordoned_by) or None
-        changes["annotations"] = {CORDONED_BY: marks.cordoned_by}
-    return {"metadata": changes, "spec": spec}
+    if CORDONED_BY in (node["metadata"].get("annotations") or {}):
+        metadata["annotations"], spec["unschedulable"] = {CORDONED_BY: None}, None
+    return {"metadata": metadata, "spec": spec}

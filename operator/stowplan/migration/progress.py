@@ -1,7 +1,7 @@
 """Which steps of a plan are done, which are given up, and which may be taken now."""
 
 from bisect import bisect_left
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Iterable, Iterator, Sequence, Set
 from itertools import groupby
 from operator import itemgetter
 
@@ -24,6 +24,7 @@ class PlanProgress:
         self.makes_room = any(isinstance(step, Bind) for step in steps)
         self.emptied = {step.node for index in self.done if isinstance(step := steps[index], Release)}
         self._done_as_text = ""
+        self._dropped: set[int] = set()
         self._find_remaining()
 
     def _find_remaining(self) -> None:
@@ -75,6 +76,11 @@ class PlanProgress:
         self.failures.append(failure)
         self._find_remaining()
 
+    def drop(self, indexes: Iterable[int]) -> None:
+        """Give up these steps too, for the sake of a failure."""
+        self._dropped.update(indexes)
+        self._find_remaining()
+
     def independent(self) -> Iterator[tuple[int, PodStep, bool]]:
         """Each remaining step but releases, and whether the room and the pod that it needs depend on no earlier one.
 
@@ -97,7 +103,7 @@ class PlanProgress:
             if all(next(iter(by_node.at(node)), index) >= index for by_node in (self._leaving, self._arriving))
         ]
 
-    def nodes_to_cordon(self) -> set[str]:
+    def nodes_to_taint(self) -> set[str]:
         """The nodes that will be released, or have been, and that no step still needs."""
         return {node for node in (*self._releases, *self.emptied) if node not in self._arriving}
 
@@ -112,8 +118,8 @@ class PlanProgress:
         return [(by_node, node) for by_node, node in places if node]
 
     def _steps_given_up(self) -> set[int]:
-        """The failed steps, those that needed them, and those that would empty a node which now stays."""
-        given_up = {failure.step for failure in self.failures}
+        """The failed and dropped steps, those that needed them, and those that would empty a node which now stays."""
+        given_up = {failure.step for failure in self.failures} | self._dropped
         undone, size = [(index, step) for index, step in enumerate(self.steps) if index not in self.done], 0
         if given_up and self.makes_room:
             return {index for index, _ in undone}

@@ -62,6 +62,8 @@ def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
     for pod in _left_waiting(snapshot, request):
         snapshot.remove(pod)
         catalog.remove(pod)
+        if workload := snapshot.workload_of(pod):  # Or it would seem that the pod was never created.
+            snapshot.add(msgspec.structs.replace(workload, replicas=workload.replicas - 1))
     settings = PlanSettings(
         scheduler_name=request.scheduler_name,
         pinned=pinned,

@@ -1,33 +1,86 @@
-"""Starts a replacement first, by taking the pod out of its ReplicaSet.
+"""Starts a replacement first, by detaching the pod from its ReplicaSet, and hands it back if the move is given up.
 
 Without its pod-template-hash label the ReplicaSet disowns and replaces the pod, but its Services and its budget still
 count it. Unlike raising `replicas`, this fights no HPA or GitOps tool, and needs no right to change workloads.
 """
 
+from collections.abc import Set
+from http import HTTPStatus
+from uuid import uuid4
+
 from stowplan.actuator.hooks import Operator
 from stowplan.actuator.partial_gangs import evict
 from stowplan.api.plan import DETACHED_FROM
-from stowplan.kube.client import PODS, Api
-from stowplan.model.objects import Pod, workload_key
+from stowplan.kube.client import PODS, Api, ApiError, Json
+from stowplan.migration.shortlist import Shortlist
+from stowplan.migration.writes import Retries, retried_later
+from stowplan.model.objects import Pod, Workload, workload_key
+from stowplan.model.snapshot import Snapshot
 from stowplan.state.surge import TEMPLATE_HASH
+
+STILL_NEEDED = "it stays detached until its Deployment has a Ready pod, since its ReplicaSet would now delete it"
 
 
 def is_detached(pod: Pod) -> bool:
     return DETACHED_FROM in pod.annotations and TEMPLATE_HASH not in pod.labels
 
 
+def is_orphan(pod: Pod) -> bool:
+    """A running pod that we have detached."""
+    return is_detached(pod) and not (pod.placeholder or pod.terminating)
+
+
 async def detach(api: Api, pod: Pod, replica_set: str) -> None:
-    await _relabel(api, pod, None, replica_set)
+    await _patch(api, pod, {"labels": {TEMPLATE_HASH: None}, "annotations": {DETACHED_FROM: replica_set}})
 
 
-async def reattach(operator: Operator, pod: Pod, replica_set: str) -> None:
-    """Hand the pod back. Its ReplicaSet then has one too many, and deletes the one that is not Ready."""
-    if workload_key("ReplicaSet", pod.namespace, replica_set) in operator.state.objects.workloads:
-        await _relabel(operator.api, pod, replica_set.rpartition("-")[2], None)
-    else:
-        await evict(operator.api, pod)  # It would have been deleted with its Deployment.
+async def hand_back(api: Api, objects: Snapshot, pod: Pod) -> bool:
+    """Its ReplicaSet then has a pod too many, and deletes one that is not Ready. False if the pod is STILL_NEEDED."""
+    name = pod.annotations[DETACHED_FROM]
+    stem, _, template_hash = name.rpartition("-")
+    replica_set = objects.workloads.get(workload_key("ReplicaSet", pod.namespace, name))
+    deployment = objects.workloads.get(workload_key("Deployment", pod.namespace, stem))
+    if not (replica_set and replica_set.replicas) and pod.ready and deployment and _is_down(objects, deployment):
+        return False
+    if replica_set:
+        await _patch(api, pod, {"labels": {TEMPLATE_HASH: template_hash}, "annotations": {DETACHED_FROM: None}})
+        return True
+    try:
+        await evict(api, pod)  # It would have been deleted with its ReplicaSet.
+    except ApiError as error:
+        if error.status == HTTPStatus.NOT_FOUND:
+            raise
+        # A budget that outlives the Deployment refuses for ever. The garbage collector heeds only the missing owner.
+        gone = {"apiVersion": "apps/v1", "kind": "ReplicaSet", "name": name, "uid": str(uuid4())}
+        await _patch(api, pod, {"ownerReferences": [gone]})
+    return True
 
 
-async def _relabel(api: Api, pod: Pod, template_hash: str | None, detached_from: str | None) -> None:
-    metadata = {"uid": pod.uid, "labels": {TEMPLATE_HASH: template_hash}, "annotations": {DETACHED_FROM: detached_from}}
-    await api.patch(PODS.path(pod.namespace, pod.name), {"metadata": metadata})
+class DetachedPods:
+    """Hands back each detached pod that no move is under way for, whether it failed, was called off, or was lost."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator, self._retries = operator, Retries()
+        self.pods = Shortlist(operator.state.pods, is_orphan)
+        self._told: set[str] = set()
+
+    async def reconcile(self, moving: Set[str]) -> None:
+        """`moving` are the UIDs of the pods of the moves under way."""
+        operator, orphans = self._operator, {pod.uid: pod for pod in self.pods.pods() if pod.uid not in moving}
+        self._told &= orphans.keys()
+        for uid in self._retries.due(orphans):
+            with retried_later("return of a pod to its ReplicaSet"):
+                if not await hand_back(operator.api, operator.state.objects, orphans[uid]) and uid not in self._told:
+                    self._told.add(uid)
+                    operator.events.about(orphans[uid], "StillDetached", STILL_NEEDED, warning=True)
+
+
+def _is_down(objects: Snapshot, deployment: Workload) -> bool:
+    """Whether it wants pods, and has none that is Ready."""
+    ready = (pod for pod in objects.pods.values() if pod.namespace == deployment.namespace and pod.ready)
+    serving = any(objects.workload_of(pod) is deployment and not pod.terminating for pod in ready)
+    return deployment.replicas > 0 and deployment.deleted is None and not serving
+
+
+async def _patch(api: Api, pod: Pod, metadata: Json) -> None:
+    await api.patch(PODS.path(pod.namespace, pod.name), {"metadata": {"uid": pod.uid, **metadata}})

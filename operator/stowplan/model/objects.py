@@ -13,6 +13,7 @@ from stowplan.model.frozen import EMPTY, FrozenMap, Labels, Resources, Value
 from stowplan.model.selectors import NodeSelector, Selector, Taint
 
 HOURS = 24
+EMPTYING_TAINT = "stowplan.dev/emptying"  # on a node that a MigrationPlan is emptying
 _VIRTUAL_LABELS = (
     ("type", "virtual-kubelet"),
     ("eks.amazonaws.com/compute-type", "fargate"),
@@ -56,7 +57,8 @@ class Node(Versioned, frozen=True):
     @property
     def open(self) -> bool:
         """Whether pods may be moved here. A node that is going away is no target, even for pods that tolerate it."""
-        return self.ready and not (self.cordoned or self.being_removed or self.virtual)
+        being_emptied = any(taint.key == EMPTYING_TAINT for taint in self.taints)
+        return self.ready and not (self.cordoned or being_emptied or self.being_removed or self.virtual)
 
     @property
     def virtual(self) -> bool:
@@ -109,6 +111,7 @@ class Pod(Versioned, frozen=True):
     node_name: str | None = None
     phase: str = "Pending"
     ready: bool = False
+    unready: bool = False  # its conditions show that it is not Ready; a pod written by hand may have none
     mirror: bool = False
     agent: bool = False  # some controller runs it on each node, as a DaemonSet would
     placeholder: bool = False  # it reserves room for a pod that does not exist yet

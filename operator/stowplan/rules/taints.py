@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from stowplan.model.node_index import NodeTest
-from stowplan.model.objects import Node, Pod
+from stowplan.model.objects import EMPTYING_TAINT, Node, Pod
 from stowplan.model.refusals import Refusal
 from stowplan.model.selectors import NodeFilter, Toleration
 from stowplan.rules.base import PlacementRule, Remedy
@@ -29,7 +29,7 @@ class TaintsRule(PlacementRule):
     def remedy(self, pod: Pod, node: Node, refusal: Refusal) -> Remedy | None:
         wanted = pod.constraints.nodes
         taint = wanted.barring(node.taints) if refusal.rule == TAINT else None
-        if taint is None or node.being_removed or taint.key.startswith("node.kubernetes.io/"):
+        if taint is None or node.being_removed or taint.key.startswith(("node.kubernetes.io/", EMPTYING_TAINT)):
             return None
         tolerant = replace(wanted, tolerations=(*wanted.tolerations, Toleration(taint.key, "Exists")))
         return Remedy(f"let it tolerate the taint {taint}", replace(pod.constraints, nodes=tolerant))

@@ -69,6 +69,7 @@ class LeaderSession:
             background=replica.background,
             executor=settings.executor,
             record_plan=replica.metrics.record_plan,
+            report_pause=self._reports.migration_paused,
         )
         self._migrator = migrator.Migrator(self._operator)
 

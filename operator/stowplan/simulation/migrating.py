@@ -81,7 +81,7 @@ class Migrations:
         """As in the operator, a pod or an emptied node that has gone merely saves the plan a step."""
         state = self._cache.state
         steps = [s for s in self._steps if (s.node in state.nodes if isinstance(s, Release) else s.pod in state.pods)]
-        with Replay(state, Movability(state, self._world.now, start_first=True)) as replay:
+        with Replay(state, Movability(state, self._world.now, count_budgets=False)) as replay:
             return not validate(replay, steps)
 
     def _take(self, step: PodStep) -> None:

@@ -11,9 +11,11 @@ from stowplan.model.objects import DisruptionBudget, Node, Pod
 from stowplan.model.placement_index import needs_namespace_labels
 from stowplan.model.quantity import parse_duration
 from stowplan.model.replicas import replicas
+from stowplan.model.words import counted
 from stowplan.rules.volumes import VolumesRule
 from stowplan.state import budgets
 from stowplan.state.cluster_state import ClusterState
+from stowplan.state.readiness import Readiness, is_superseded
 from stowplan.state.surge import can_surge
 
 SAFE_TO_EVICT = "cluster-autoscaler.kubernetes.io/safe-to-evict"
@@ -40,6 +42,7 @@ class Ban(StrEnum):
     MISSING = "missing"
     SEVERAL_BUDGETS = "several-budgets"
     BUDGET = "budget"
+    NOT_READY = "not-ready"
 
 
 _BY_POLICY = {"Scratch": Ban.SCRATCH, "KubeSystem": Ban.SYSTEM}  # the values of `migration.allow`
@@ -69,8 +72,8 @@ class Movability:
     """Judges pods at the time `now`. It remembers what each budget allows, so make a new one when pods change.
 
     With `start_first`, a spent budget does not hold a pod whose replacement can start before it is evicted. Without
-    `count_budgets` it holds none: while a plan runs, its own moves spend budgets for a moment. `lifted` causes are
-    ignored, as are those that the policy's `migration.allow` names.
+    `count_budgets` it holds none, and nor does a shortage of Ready pods: a running plan's own moves cause both.
+    `lifted` causes are ignored, as are those that the policy's `migration.allow` names.
     """
 
     def __init__(
@@ -86,6 +89,7 @@ class Movability:
         self._lifted = {_BY_POLICY[name] for name in state.catalog.policy.migration.allow}.union(lifted)
         self._allowances: dict[str, budgets.Allowance] = {}
         self._evicted: Counter[str] = Counter()  # by budget
+        self._readiness = Readiness(state)
 
     def why_keep(self, node: Node) -> Pin | None:
         """Why the node may not be given back, even if it is empty."""
@@ -141,6 +145,8 @@ class Movability:
             yield from self._of_claims(pod)
         if covering and pod.phase != "Pending":
             yield from self._of_budgets(pod, covering, evicting)
+        if self._count_budgets:
+            yield from self._of_workload(pod)
 
     def allowance(self, budget: DisruptionBudget) -> budgets.Allowance:
         if budget.key not in self._allowances:
@@ -243,6 +249,13 @@ class Movability:
     def _is_shared(self, claim: str) -> bool:
         """A reservation for the pod's own replacement is no second user."""
         return sum(not self._state.pods[key].placeholder for key in self._state.rule(VolumesRule).users.at(claim)) > 1
+
+    def _of_workload(self, pod: Pod) -> Iterator[Pin]:
+        if lacking := self._readiness.lacking(pod):
+            text = f"its workload is short of {counted(lacking, 'Ready pod')}"
+            yield Pin(Ban.NOT_READY, text, "wait until all its pods are Ready")
+        elif is_superseded(self._state.objects, pod):
+            yield Pin(Ban.NOT_READY, "its Deployment is being rolled out", "wait until the rollout has ended")
 
     def _of_budgets(self, pod: Pod, covering: list[DisruptionBudget], evicting: bool) -> Iterator[Pin]:
         if len(covering) > 1:

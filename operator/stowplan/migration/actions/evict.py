@@ -4,6 +4,7 @@ Like a controller's reconcile, `advance` looks at the cluster afresh and does wh
 repeat. So a new leader needs only the step's record to go on, whichever request the old one died in.
 """
 
+from collections.abc import Sequence
 from http import HTTPStatus
 from typing import NamedTuple
 
@@ -12,19 +13,32 @@ from stowplan.actuator.partial_gangs import evict
 from stowplan.api.base import epoch
 from stowplan.api.plan import MoveRecord
 from stowplan.kube.client import ApiError
+from stowplan.migration.workloads import workload_id
+from stowplan.migration.writes import pause_after
 from stowplan.model.objects import Pod
 from stowplan.plan.step import Evict, Move
 from stowplan.state.movability import Movability
 
 # Seconds that a refusal must last to fail a step. A PodDisruptionBudget's status trails its pods by a moment.
 PATIENCE = 10.0
-_RETRY = 1.0
+# Seconds that a request is given to show in the informers.
+_LAG = 1.0
+_LONGEST_RETRY = 8.0
 
 
 class StepOutcome(NamedTuple):
     failure: str | None = None
     replacement: str | None = None
     called_off: bool = False
+
+
+class Conditions(NamedTuple):
+    """What a step must know of its plan. `others` are the plan's other steps under way."""
+
+    timeout: float
+    others: Sequence["EvictAction"] = ()
+    stop: bool = False  # call the step off, unless it has begun
+    undo: bool = False  # call it off even then, if its pod can still be handed back
 
 
 class EvictAction:
@@ -35,14 +49,14 @@ class EvictAction:
         self.saved = False
         """Whether its record is in the plan's status. Nothing is evicted before that."""
         self._operator, self._state = operator, operator.state
-        self._maybe_written, self._next_try = False, 0.0
+        self._sent_at, self._next_try, self._refusals = 0.0, 0.0, 0
         self._refused_since: float | None = None
         self._failure: str | None = None
         self.model = self.original
         """A pod with the same requests and constraints as the one that leaves."""
 
     def resume(self) -> None:
-        self.saved = self._maybe_written = True
+        self.saved = True
         self.reserve()
 
     @property
@@ -61,28 +75,36 @@ class EvictAction:
         """Whether the pod is evicted or detached, so that its controller will replace it."""
         return (pod := self.original) is None or pod.terminating
 
+    @property
+    def is_down(self) -> bool:
+        """Whether its workload lacks a Ready pod because of this step."""
+        return self.begun
+
+    @property
+    def workload(self) -> str | None:
+        return workload_id(self._state.objects, self.model) if self.model else None
+
     def reserve(self) -> None:
         """Hold whatever room the step needs."""
 
     def unreserve(self) -> None:
         """Give that room back."""
 
-    async def advance(self, now: float, *, timeout: float, stop: bool, others_begun: bool) -> StepOutcome | None:
-        """Do what is due, and return the outcome, if any. With `stop`, a step that has not begun is called off."""
+    async def advance(self, now: float, conditions: Conditions) -> StepOutcome | None:
+        """Do what is due, and return the outcome, if any."""
         self.reserve()
-        if others_begun:
+        if any(other.begun for other in conditions.others):
             self._refused_since = None  # Those other steps may be what spends the disruption budget.
-        if self._failure is None:
-            if outcome := self._success():
-                return outcome
-            self._failure = self._trouble(overdue=now >= epoch(self.record.started) + timeout)
-        if stop and not self.begun and not self._failure:
-            # A request that may have taken effect is given time to show.
-            return StepOutcome(called_off=True) if now >= self._next_try else None
+        if outcome := self._success():
+            return outcome
+        self._failure = self._trouble(overdue=now >= epoch(self.record.started) + conditions.timeout)
+        stopped = (conditions.stop and not self.begun) or (conditions.undo and self._live_original())
+        if stopped and not self._failure:
+            return StepOutcome(called_off=True) if now >= self._sent_at + _LAG else None
         if self._failure is None and self.saved and now >= self._next_try and (pod := self._due()):
-            await self._act(pod, now)
+            self._failure = self._objection(pod, now, conditions.others) or await self._request(pod, now)
         self.record = self.record.model_copy(update=self._stage())
-        return await self._give_up() if self._failure else None
+        return StepOutcome(failure=self._failure) if self._failure else None
 
     def _success(self) -> StepOutcome | None:
         return None if self.original else StepOutcome()
@@ -92,24 +114,27 @@ class EvictAction:
             return None
         return "it did not end in time" if pod.terminating else "it could not be replaced in time"
 
-    def _due(self) -> Pod | None:
-        """The pod, if a request about it is due."""
+    def _live_original(self) -> Pod | None:
         return pod if (pod := self.original) and not pod.terminating else None
 
-    async def _act(self, pod: Pod, now: float) -> None:
-        self._failure = self._objection(pod, now)
-        if self._failure:
-            return
-        self._next_try, self._maybe_written = now + _RETRY, True
+    def _due(self) -> Pod | None:
+        """The pod, if a request about it is due."""
+        return self._live_original()
+
+    async def _request(self, pod: Pod, now: float) -> str | None:
+        """Returns why the step fails, if it does."""
+        self._sent_at, self._next_try = now, now + _LAG
         try:
             await self._send(pod)
         except ApiError as error:
-            self._refused_since = self._refused_since or now
+            self._refused_since, self._refusals = self._refused_since or now, self._refusals + 1
+            self._next_try = now + min(_LONGEST_RETRY, _LAG + pause_after(self._refusals))
             passing = error.transient or error.status in (HTTPStatus.NOT_FOUND, HTTPStatus.CONFLICT)
             if not passing or now - self._refused_since > PATIENCE:
-                self._failure = f"its eviction was refused: {error.message[:300]}"
+                return f"its eviction was refused: {error.message[:300]}"
+        return None
 
-    def _objection(self, pod: Pod, now: float) -> str | None:
+    def _objection(self, pod: Pod, now: float, others: Sequence["EvictAction"]) -> str | None:
         """Checks the pod once more, just before the request that cannot be undone."""
         if isinstance(self.step, Evict) and self._operator.catalog.policy.preemption != "Allowed":
             return "it must stay: the policy does not allow preemption"
@@ -121,6 +146,3 @@ class EvictAction:
 
     def _stage(self) -> dict[str, str | None]:
         return {"stage": "Replacing" if self.begun else "Reserved", "replacement": None}
-
-    async def _give_up(self) -> StepOutcome | None:
-        return StepOutcome(failure=self._failure)

@@ -1,23 +1,26 @@
 """Carries out a `move` step, from a reservation on the target to a Ready replacement there."""
 
+from collections.abc import Sequence
+
 from msgspec.structs import replace
 
 from stowplan.actuator.hooks import Operator
 from stowplan.api.plan import MoveRecord
-from stowplan.kube.client import ApiError
 from stowplan.migration import surge
 from stowplan.migration.actions.bind import PlanReservations, reservation_key
 from stowplan.migration.actions.evict import EvictAction, StepOutcome
-from stowplan.migration.workloads import owner_name
+from stowplan.migration.workloads import owner_name, why_not_spare
 from stowplan.model.objects import Owner, Pod, Workload, workload_key
 from stowplan.plan.step import Move
 from stowplan.scheduling import Reservation
+from stowplan.state.readiness import is_superseded
 
 
 class MoveAction(EvictAction):
     """Reserves room on the target, evicts the pod, and hands the reservation to its controller's next pod.
 
     With `record.surge`, the pod is first detached from its ReplicaSet, and evicted once the replacement is Ready.
+    If the move ends sooner, DetachedPods hands it back.
     """
 
     def __init__(self, operator: Operator, step: Move, record: MoveRecord, binds: PlanReservations) -> None:
@@ -37,6 +40,10 @@ class MoveAction(EvictAction):
     @property
     def successor(self) -> Pod | None:
         return self._placeholder() or self._replacement()
+
+    @property
+    def is_down(self) -> bool:
+        return self.begun and not ((arrival := self._arrival()) and arrival.ready)
 
     def has_matched(self, pod: Pod) -> bool:
         return self._matched is not None and self._matched.uid == pod.uid and not self._failure
@@ -87,6 +94,13 @@ class MoveAction(EvictAction):
             return f"{target} could not take its replacement, which went to {matched.node_name}"
         if self.record.surge and not ((workload := self._workload()) and workload.replicas):
             return "its Deployment no longer wants it"
+        # Its Deployment does not count a detached pod as available, and would soon scale its ReplicaSet to zero.
+        if (
+            self.record.surge
+            and (pod := self._live_original())
+            and is_superseded(self._state.objects, self._as_owned(pod))
+        ):
+            return "its Deployment's template has changed"
         if not overdue:
             return None
         if (arrival := self._arrival()) and not arrival.ready:
@@ -98,9 +112,13 @@ class MoveAction(EvictAction):
         pod, arrival = super()._due(), self._arrival()
         return None if pod and surge.is_detached(pod) and not (arrival and arrival.ready) else pod
 
-    def _objection(self, pod: Pod, now: float) -> str | None:
-        if reason := super()._objection(self._as_owned(pod), now):
+    def _objection(self, pod: Pod, now: float, others: Sequence[EvictAction]) -> str | None:
+        if reason := super()._objection(self._as_owned(pod), now, others):
             return reason
+        own = self.workload
+        down = sum(each.is_down for each in others if each.workload == own)
+        if reason := why_not_spare(self._state, self._as_owned(pod), down=down):
+            return f"it must stay: {reason}"
         if (placeholder := self._placeholder()) is None or self.begun:
             return None
         with self._state.without(placeholder, *self._binds.placeholders):
@@ -115,16 +133,6 @@ class MoveAction(EvictAction):
 
     def _stage(self) -> dict[str, str | None]:
         return {"stage": "Starting", "replacement": arrival.key} if (arrival := self._arrival()) else super()._stage()
-
-    async def _give_up(self) -> StepOutcome | None:
-        self.unreserve()
-        if self.record.surge and self._maybe_written and (pod := self.original) and not pod.terminating:
-            try:
-                await surge.reattach(self._operator, pod, self._owner)
-            except ApiError as error:
-                if error.transient:
-                    return None
-        return await super()._give_up()
 
     def _placeholder(self) -> Pod | None:
         return self._operator.cache.reserved.get(self._key)

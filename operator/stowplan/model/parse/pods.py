@@ -24,6 +24,7 @@ def pod(source: wire.Pod) -> Pod:
     if spec.resource_claims or status.extended_resource_claim_status:
         unmodelled += ("device claims (spec.resourceClaims)",)
     owner, annotations = metadata.controller(meta), metadata.annotations(meta)
+    ready = metadata.is_true(metadata.condition(status.conditions, "Ready"))
     return Pod(
         key=f"{namespace}/{meta.name}",
         namespace=namespace,
@@ -37,7 +38,8 @@ def pod(source: wire.Pod) -> Pod:
         owner=owner,
         node_name=sys.intern(spec.node_name) if spec.node_name else None,
         phase=sys.intern(status.phase or ("Running" if spec.node_name else "Pending")),
-        ready=metadata.is_true(metadata.condition(status.conditions, "Ready")),
+        ready=ready,
+        unready=not ready and bool(status.conditions),
         mirror=_MIRROR in (meta.annotations or ()) or (owner is not None and owner.kind == "Node"),
         agent=add_ons.is_agent(spec, owner, annotations),
         priority=spec.priority or 0,
