@@ -8,6 +8,7 @@ import sys
 
 import pytest
 import yaml
+from kubernetes import client
 
 from stowplan.model.dump import read_dump
 from stowplan.state.cluster_state import ClusterState
@@ -28,6 +29,10 @@ def typed_list(kind, items):
     return {"kind": f"{kind}List", "apiVersion": "v1", "items": bare}
 
 
+def without_kinds(items):
+    return typed_list("", items)["items"]
+
+
 def cluster_info(write):
     title = "logs for container c of pod d/a ===="
     logs = f'==== START {title}\n{{"kind": "Pod"\n\xff==== END {title}\n'
@@ -46,6 +51,10 @@ FORMS = {
     "joined yaml": (yaml.safe_dump(b.dump(NODES)) + yaml.safe_dump(b.dump(PODS))).encode(),
     "json, then yaml": (json.dumps(b.dump(NODES)) + "\n---\n" + yaml.safe_dump(b.dump(PODS))).encode(),
     "lists in a list": json.dumps(b.dump(typed_list("Node", NODES), typed_list("Pod", PODS))).encode(),
+    "no kinds": json.dumps(without_kinds(NODES + PODS)).encode(),
+    "client-go lists": "".join(
+        json.dumps({"metadata": {}, "items": without_kinds(each)}) for each in (NODES, PODS)
+    ).encode(),
     "gzip": gzip.compress(JSON.encode()),
     "byte-order mark": YAML.encode("utf-8-sig"),
     "powershell": JSON.replace("\n", "\r\n").encode("utf-16"),
@@ -99,7 +108,108 @@ def test_a_folder_is_searched_and_its_other_files_are_left(tmp_path):
     (tmp_path / "pods" / "loop").symlink_to(tmp_path)
     snapshot = read_dump([tmp_path])
     assert_is_the_cluster(snapshot)
-    assert snapshot.notes == [f"Skipped {tmp_path / 'version.json'}: not Kubernetes objects."]
+    assert snapshot.notes == [
+        f"Skipped {tmp_path / 'version.json'} (kind: is missing, so this is not a Kubernetes object)."
+    ]
+
+
+def workload(kind, **spec):
+    found = b.workload("w") | {"kind": kind}
+    return found | {"spec": found["spec"] | spec}
+
+
+@pytest.mark.parametrize(
+    "item",
+    [
+        b.pdb("web", minAvailable=1),
+        b.pdb("web", maxUnavailable=1),
+        b.pv("v", zone="a"),
+        b.pvc("c", "v"),
+        b.storage_class("s"),
+        b.csi_node("n1", 1),
+        workload("Deployment", strategy={"type": "Recreate"}),
+        workload("ReplicaSet"),
+        workload("StatefulSet", serviceName="w", updateStrategy={}),
+        workload("DaemonSet", updateStrategy={}),
+        workload("Job", backoffLimit=6),
+        b.resource("v1", "Namespace", "shop", spec={"finalizers": ["kubernetes"]}),
+        b.resource("scheduling.k8s.io/v1", "PriorityClass", "high", value=7, preemptionPolicy="Never"),
+    ],
+    ids=lambda item: item["kind"],
+)
+def test_an_object_with_no_kind_is_recognised_by_its_fields(read, item):
+    expected = list(read([*NODES, item]).records())
+    assert len(expected) == 3
+    assert list(read(without_kinds([*NODES, item])).records()) == expected
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [{"ports": [], "selector": {}}, {"nodeName": "n1", "attacher": "csi"}, {"replicas": 1, "template": {"spec": {}}}],
+)
+def test_other_objects_with_no_kind_are_skipped_with_a_note(read, spec):
+    snapshot = read([*NODES, *PODS, {"metadata": {"name": "x"}, "spec": spec}])
+    assert_is_the_cluster(snapshot)
+    assert "Skipped 1 object with no kind" in snapshot.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "stops"),
+    [
+        ("events.json", '{"items": [{"reason": "Pulled"}]}', False),
+        ("metrics.json", '{"items": 3}', False),
+        ("pods-errors.json", '["timed out"]', False),
+        ("engines.yaml", "kind: Engine\nowner: {kind: Node}\nip: ***HIDDEN***", False),
+        ("routes.yaml", 'error: the server doesn\'t have a resource type "routes"', False),
+        ("secrets.json", '{"kind": "Status", "message": "secrets is forbidden"}', False),
+        ("shop.json", "Error from server (Forbidden): pods is forbidden: User cannot list", True),
+        ("shop.json", "Unable to connect to the server: EOF", True),
+        ("shop.json", '{"kind": "PodList", "items": [', True),
+        ("shop.yaml", "spec:\n  containers: ***HIDDEN***", True),
+        ("pods/shop.json", '{"metadata": {', True),
+    ],
+)
+def test_a_bad_file_stops_a_support_bundle_only_if_it_may_hide_what_a_plan_needs(tmp_path, name, text, stops):
+    (tmp_path / "pods").mkdir()
+    (tmp_path / "all.json").write_text(JSON)
+    (tmp_path / name).write_text(text)
+    if stops:
+        with pytest.raises(InputError, match=name):
+            read_dump([tmp_path])
+    else:
+        assert_is_the_cluster(snapshot := read_dump([tmp_path]))
+        assert name in snapshot.notes[0]
+
+
+@pytest.mark.parametrize(
+    "save", [lambda pods: json.dumps(pods.to_dict()), lambda pods: yaml.safe_dump(pods.to_dict()["items"]), str]
+)
+def test_the_python_clients_snake_case_is_refused_and_the_advice_works(read, save):
+    spec = client.V1PodSpec(containers=[client.V1Container(name="c")], node_name="n1")
+    pods = client.V1PodList(kind="PodList", items=[client.V1Pod(metadata=client.V1ObjectMeta(name="a"), spec=spec)])
+    with pytest.raises(InputError, match=r"snake_case.*sanitize_for_serialization"):
+        read(save(pods).encode())
+    assert read([*NODES, client.ApiClient().sanitize_for_serialization(pods)]).pods["default/a"].node_name == "n1"
+
+
+def test_a_label_in_snake_case_is_only_a_label(read):
+    assert read([b.node("n", labels={"node_name": "n", "api_version": "1"})]).nodes["n"].labels["node_name"] == "n"
+
+
+@pytest.mark.parametrize("around", ["{}\n", "E0101 10:00:00.1 memcache.go:265] no\n{}\r\n", "JSON\n{}", "YAML{}\n"])
+@pytest.mark.parametrize(
+    "error",
+    [
+        "error: You must be logged in to the server (Unauthorized)",
+        "Error from server (Forbidden): poddisruptionbudgets.policy is forbidden",
+        "The connection to the server localhost:8080 was refused - did you specify the right host or port?",
+        "bash: kubectl: command not found",
+    ],
+)
+def test_a_captured_error_of_kubectl_is_named(read, around, error):
+    with pytest.raises(InputError) as caught:
+        read(around.format(error).replace("JSON", JSON).replace("YAML", YAML).encode())
+    assert str(caught.value).endswith(f"holds an error from kubectl: {error}")
 
 
 def test_a_bad_item_in_a_folder_is_an_error_since_skipping_it_could_hide_pods(tmp_path):

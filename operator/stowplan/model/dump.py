@@ -8,21 +8,32 @@ from pathlib import Path
 
 import msgspec
 
-from stowplan.model import objects
-from stowplan.model.parse import explain, parse_object
+from stowplan.model import captures, objects
+from stowplan.model.parse import explain, kinds, parse_object
 from stowplan.model.snapshot import Snapshot
+from stowplan.model.words import counted
 from stowplan_optimizer import documents
 from stowplan_optimizer.errors import InputError
 
 _SAVE_COMMAND = "kubectl get nodes,pods,pdb,pv,pvc -A -o json"
 _HOW_TO_SAVE = f"save them with `{_SAVE_COMMAND}`"
+_NOT_OBJECTS = f"is not Kubernetes objects in JSON or YAML; {_HOW_TO_SAVE}"
 _DOCUMENT_SUFFIXES = (".json", ".yaml", ".yml", ".jsonl", ".ndjson")
 _TEXT_SUFFIXES = ("", ".txt", ".out", ".dump")
-_LOOKS_LIKE_OBJECTS = re.compile(rb'\s*(?:---\s+)?[\[{\s]*"?(?:apiVersion|kind|items)"?\s*:')
-_LOGS_START = b"\n==== START logs for "
-# What kubectl says on standard error when all went well, which `2>&1` puts into the file.
-_CHATTER = re.compile(rb"(?:Warning: |[IW]\d{4} \d\d:|No resources found|Cluster info dumped to )[^\n]*")
-_LATER_CHATTER = re.compile(rb"\n" + _CHATTER.pattern)
+_LOOKS_LIKE_OBJECTS = re.compile(rb'\s*(?:---\s+)?[\[{\s]*"?(?:api_?[Vv]ersion|kind|items|metadata)"?\s*:')
+_PYTHON_OBJECTS = re.compile(
+    rb"[\s\[-]*(?:\{'(?:api_version|metadata|items)': |api_version=\S+ |!!python/object:kubernetes)"
+)
+_SNAKE_CASE_WORDS = (b"api_version", b"creation_timestamp", b"resource_version", b"owner_references", b"node_name")
+_FROM_PYTHON = (
+    "holds the Python client's objects, whose fields are in snake_case; "
+    "save `json.dumps(ApiClient().sanitize_for_serialization(result))` instead of `to_dict()`"
+)
+# A plan made without some of these objects may be unsafe, so a damaged file that may hold them is never skipped.
+_VITAL = r"(?:pods?|nodes?|pdbs?|pod-?disruption-?budgets?|elasticservices?|placementpolic(?:y|ies)|podgroups?)"
+_VITAL_FIELDS = re.compile(rb'\b(?:containers|allocatable|minAvailable|maxUnavailable)"?\s*:|stowplan\.dev/v1')
+_FIRST_KIND = re.compile(rb'\bkind"?\s*:\s*"?(\w+?)(?:List)?\b')
+_REFUSED_RESOURCE = re.compile(rb'resource type "(\w+)|[ "](\w+)[\w.-]* is forbidden')
 _MOST_LIST_DEPTH = 8
 
 
@@ -39,7 +50,7 @@ _items = msgspec.json.Decoder(list[msgspec.Raw] | None).decode
 
 
 class _ForeignError(InputError):
-    """A document is not a Kubernetes object. In a folder, such a file is skipped with a note."""
+    """A file holds nothing that a plan needs. In a folder, such a file is skipped with a note."""
 
 
 def read_dump(paths: Iterable[str | Path]) -> Snapshot:
@@ -66,6 +77,10 @@ def read_objects(paths: Iterable[str | Path], namespace: str | None = None) -> S
             with documents.naming(path):
                 reader.read(path)
     snapshot = reader.snapshot
+    if files := reader.unrecognised:
+        snapshot.notes.append(
+            f"Skipped {counted(len(files), 'object')} with no kind and unknown fields, as in {files[0]}."
+        )
     snapshot.pods |= {key: snapshot.with_priority(pod) for key, pod in snapshot.pods.items() if pod.priority_class}
     return snapshot
 
@@ -77,6 +92,10 @@ class _Reader:
         self.snapshot = Snapshot()
         self._namespace = namespace
         self._source = ""
+        self._maybe_snake_case = False
+        self._kept = 0  # of this file's objects
+        self._strays: list[str] = []  # the places in this file of what is no Kubernetes object
+        self.unrecognised: list[str] = []  # the file of each object that has no kind, and the fields of none we read
 
     def read_folder(self, folder: Path) -> None:
         skipped = []
@@ -86,28 +105,37 @@ class _Reader:
             with documents.naming(path):
                 try:
                     self.read(path)
-                except _ForeignError:
-                    skipped.append(path)
+                except _ForeignError as error:
+                    skipped.append((path, error))
         if skipped:
-            others = f" and {len(skipped) - 1} more" if len(skipped) > 1 else ""
-            self._note(f"Skipped {skipped[0]}{others}: not Kubernetes objects.")
+            others = f", and {counted(len(skipped) - 1, 'more file')} with nothing to read" if skipped[1:] else ""
+            self._note(f"Skipped {skipped[0][0]} ({str(skipped[0][1]).partition(';')[0]}){others}.")
+        if (folder / "insights-operator").is_dir():
+            self._note("An Insights archive holds only some of the pods, so nodes look emptier than they are.")
 
     def read(self, path: str | Path) -> None:
         self._source = "standard input" if str(path) == "-" else str(path)
         data = documents.read_utf8(path)
-        if _LOGS_START in data:
-            data, cut_short = _without_logs(data)
+        if captures.LOGS_START in data:
+            data, cut_short = captures.without_logs(data)
             if cut_short:
                 self._note(f"{self._source} ends in the middle of a container's logs, so objects may be missing.")
             self._note("A cluster-info dump has no budgets or volumes, and without -A only two namespaces' pods.")
         if not data.isascii():  # names and labels are ASCII, so a legacy code page can only touch text we never use
             data = data.decode(errors="replace").encode()
-        found = False
-        for document in documents.split_documents(_without_chatter(data)):
+        if message := captures.kubectl_error(data):
+            raise _failure(f"holds an error from kubectl: {message}", data)
+        if _PYTHON_OBJECTS.match(data):
+            raise InputError(_FROM_PYTHON)
+        self._maybe_snake_case = any(word in data for word in _SNAKE_CASE_WORDS)
+        self._kept, self._strays, empty = 0, [], True
+        for document in _documents(Path(path), captures.without_chatter(data)):
             self._visit(document, None, None, "")
-            found = True
-        if not found:
+            empty = False
+        if empty:
             raise _ForeignError("is empty")
+        if self._strays:  # Among real objects it may be a damaged pod, whose node would then look emptier than it is.
+            raise (InputError if self._kept else _ForeignError)(self._strays[0])
 
     def _visit(self, text: msgspec.Raw, kind: str | None, api_version: str | None, place: str) -> None:
         try:
@@ -119,11 +147,21 @@ class _Reader:
             if len(found.items) and (kind is None or kind.endswith("List")):
                 return self._visit_list(found, place)
         except (msgspec.DecodeError, RecursionError) as error:
-            if "items" not in place and b'"spec"' not in bytes(text):
-                raise _ForeignError(f"is not Kubernetes objects in JSON or YAML; {_HOW_TO_SAVE}") from None
-            raise InputError(f"{place}: {explain(error)}".lstrip(": ")) from None
-        if kind in (None, "Status", "Table"):
-            raise _not_an_object(text, kind, place)
+            if b'"spec"' in bytes(text):
+                raise InputError(f"{place}: {explain(error)}".lstrip(": ")) from None
+            stray = f"{place}: {explain(error)}" if "items" in place else _NOT_OBJECTS
+            return self._strays.append(stray)
+        if kind in ("Status", "Table"):
+            raise _not_an_object(text, kind)
+        if not kind or self._maybe_snake_case:
+            fields = _decoded(text)
+            if kinds.is_snake_case(fields):
+                raise InputError(_FROM_PYTHON)
+            kind, api_version = kind or kinds.kind_by_fields(fields), api_version or found.api_version
+        if not kind and len(found.metadata):
+            return self.unrecognised.append(self._source)
+        if not kind:
+            return self._strays.append(f"{place}.kind: is missing, so this is not a Kubernetes object".lstrip("."))
         try:
             record = parse_object(_within(self._namespace, text), kind, api_version)
         except InputError as error:
@@ -137,7 +175,7 @@ class _Reader:
         try:
             items = _items(found.items) or []
         except msgspec.DecodeError as error:
-            raise InputError(f"{place}: {explain(error)}") from None
+            raise (InputError if found.kind else _ForeignError)(f"{place}: {explain(error)}") from None
         kind = (found.kind or "").removesuffix("List") or None
         self._visit_all(items, kind, found.api_version if kind else None, place)
 
@@ -150,6 +188,7 @@ class _Reader:
     def _keep(self, record: objects.Record) -> None:
         if isinstance(record, objects.Resource):
             record = msgspec.structs.replace(record, source=self._source)
+        self._kept += 1
         table = self.snapshot.table(type(record))
         old = table.setdefault(record.key, record)
         if old is not record and not 0 < _version(record) < _version(old):
@@ -175,20 +214,42 @@ def _version(record: objects.Record) -> int:
     return int(version) if re.fullmatch("[0-9]{1,20}", version) else 0
 
 
-def _not_an_object(text: msgspec.Raw, kind: str | None, place: str) -> InputError:
-    if kind == "Status":
-        message = re.search(r'"message"\s*:\s*"((?:[^"\\]|\\.){0,200})', bytes(text).decode())
-        return InputError(f"holds an error from the API server: {message[1] if message else ''}")
+def _documents(path: Path, data: bytes) -> Iterator[msgspec.Raw]:
+    """The documents of a file. Bad syntax counts as foreign, unless the file's name or text hints at vital objects."""
+    try:
+        yield from documents.split_documents(data)
+    except InputError as error:
+        kind = _FIRST_KIND.search(data)
+        names = [path.name.partition(".")[0], path.parent.name, kind[1].decode() if kind else ""]
+        if _VITAL_FIELDS.search(data) or any(re.fullmatch(_VITAL, name.lower()) for name in names):
+            raise
+        raise _ForeignError(str(error)) from None
+
+
+def _decoded(text: msgspec.Raw) -> object:
+    try:
+        return msgspec.json.decode(text)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise InputError(explain(error)) from None
+
+
+def _failure(message: str, data: bytes) -> InputError:
+    """Failed requests are foreign if they were for nothing vital, and their file holds nothing vital either."""
+    refused = [b"".join(groups).decode() for groups in _REFUSED_RESOURCE.findall(data)]
+    harmless = refused and not any(re.fullmatch(_VITAL, name) for name in refused) and not _VITAL_FIELDS.search(data)
+    return (_ForeignError if harmless else InputError)(message)
+
+
+def _not_an_object(text: msgspec.Raw, kind: str) -> InputError:
     if kind == "Table":
         return InputError(f"holds a table, not objects; {_HOW_TO_SAVE}")
-    # Something with a spec may be a pod, and a pod that is skipped makes its node look emptier than it is.
-    error = InputError if "items" in place or re.search(rb'"spec"\s*:', bytes(text)) else _ForeignError
-    return error(f"{place}.kind: is missing, so this is not a Kubernetes object".lstrip("."))
+    message = re.search(r'"message"\s*:\s*"((?:[^"\\]|\\.){0,200})', bytes(text).decode())
+    return _failure(f"holds an error from the API server: {message[1] if message else ''}", bytes(text))
 
 
 def _looks_like_objects(path: Path) -> bool:
     try:
-        return bool(_LOOKS_LIKE_OBJECTS.match(_without_chatter(documents.read_utf8(path)[:4096])))
+        return bool(_LOOKS_LIKE_OBJECTS.match(captures.without_chatter(documents.read_utf8(path)[:4096])))
     except InputError:
         return False
 
@@ -213,27 +274,6 @@ def _files(folder: Path) -> Iterator[Path]:
             wanted = _suffix(path) in _DOCUMENT_SUFFIXES + _TEXT_SUFFIXES and name != "logs.txt"
             if wanted and not name.startswith(".") and path.is_file():
                 yield path
-
-
-def _without_logs(data: bytes) -> tuple[bytes, bool]:
-    """Blank the containers' logs in a `cluster-info dump`, keeping the line numbers. Also says if it is cut short."""
-    parts: list[bytes] = []
-    position = 0
-    while (start := data.find(_LOGS_START, position)) >= 0:
-        title = data[start + 1 : start + 1000].partition(b"\n")[0].strip()
-        closing = title.replace(b"START", b"END", 1)
-        end = data.find(closing, start + 1 + len(title))
-        if end < 0:
-            return b"".join([*parts, data[position:start]]), True
-        parts += [data[position:start], b"\n" * data.count(b"\n", start, end)]
-        position = end + len(closing)
-    return b"".join([*parts, data[position:]]), False
-
-
-def _without_chatter(data: bytes) -> bytes:
-    data = _LATER_CHATTER.sub(b"\n", data)
-    first = _CHATTER.match(data)
-    return data[first.end() :] if first else data
 
 
 def _gaps(snapshot: Snapshot) -> Iterator[str]:
