@@ -27,7 +27,7 @@ def show(browser, tmp_path):
     page, trouble, path = browser.new_page(), [], tmp_path / "plan.html"
     page.on("pageerror", trouble.append)
     page.on("console", lambda message: trouble.append(message.text))
-    page.on("request", lambda request: request.url == path.as_uri() or trouble.append(request.url))
+    page.on("request", lambda request: request.url.partition("#")[0] == path.as_uri() or trouble.append(request.url))
 
     def open_report(*objects, width=1100, flags=()):
         flags = ["--iterations", "200", "--report", str(path), *flags]
@@ -45,14 +45,83 @@ def sparse(count):
     return [[node(f"n{k}", price=1), pod(f"p{k}", f"n{k}")] for k in range(count)]
 
 
-def test_the_saving_the_nodes_and_the_choice_of_moves(show):
+def test_the_bill_the_saving_and_the_choice_of_moves(show):
     page = show(sparse(8))
-    expect(page.locator("h1")).to_have_text("Save 75%: 4,380 a month")
+    expect(page.locator("h1")).to_have_text("Save $4,380 a month, 75.0% of the bill")
+    expect(page.locator("#figures")).to_contain_text("$5,840 → $1,460")
+    expect(page.locator("#condition")).to_contain_text("only when the 6 emptied nodes are removed")
     expect(page.locator("#bound")).to_contain_text("best possible")
-    page.locator("#after").click(position={"x": 5, "y": 5})
-    expect(page.locator("#node")).to_contain_text("1 pod, 25% CPU, 0% memory → 4 pods, 100% CPU")
+    expect(page.locator("#namespaces tr > :nth-child(-n+3)")).to_contain_text(
+        ["The whole bill", "$5,840", "$1,460", "Idle", "$4,888", "$508", "default", "$952", "$952"]
+    )
     page.locator("#moves").fill("3")
-    expect(page.locator("#gain-text")).to_contain_text("The first 3 of 6 moves: 2,190 a month, which is 50%")
+    expect(page.locator("#gain-text")).to_contain_text("The first 3 of 6 moves: $2,190 a month, which is 50.0%")
+
+
+def test_one_cause_is_one_row_and_following_the_top_remedy_saves_what_it_promises(show):
+    scratch = [{"name": "cache", "emptyDir": {}}]
+    held = [[node(f"n{k}", price=1), pod(f"p{k}", f"n{k}", app=f"app{k}", volumes=scratch)] for k in range(6)]
+    # More pods have this cause, but lifting it frees no node.
+    full = [node("full", cpu=40, price=0.5), [pod(f"bare{k}", "full", cpu=5, owner=None) for k in range(8)]]
+    page = show(held, full)
+    expect(page.locator("h1")).to_have_text("No saving yet, but $2,920 a month is held back")
+    expect(page.locator("#bound")).to_contain_text("while 14 pods may not move")
+    expect(page.locator("#unlock li")).to_contain_text(["6 pods are held by scratch volumes", "No saving was found"])
+    promised, flags = (page.locator(f"#unlock li {part}").first.inner_text() for part in ("> strong", "code"))
+    expect(show(held, full, flags=flags.split()).locator("h1")).to_contain_text(f"Save {promised} a month")
+
+
+MACHINES = [
+    [node("machine-16", price=2), pod("web", "machine-16"), node("machine-160", price=3), pod("api", "machine-160")],
+    [node("machine-1600", price=1), pod("db", "machine-1600", pinned=True)],
+]
+
+
+def test_a_node_is_selected_by_name_by_pointer_and_by_keyboard(show):
+    page = show(MACHINES)
+    details = page.locator("#node")
+    page.locator("#find-node").fill("machine-16")
+    expect(page.locator("#node-list li")).to_have_text(["machine-16"])
+    page.keyboard.press("Enter")
+    expect(details).to_contain_text("Released")
+    expect(details.locator("li")).to_contain_text(["default/web moves to machine-1600"])
+    page.locator("#after").click(position={"x": 5, "y": 5})
+    expect(details).to_contain_text("1 pod, 25% CPU, 0% memory → 3 pods, 75% CPU")
+    expect(details).to_contain_text("Kept: default/db may not move")
+    page.keyboard.press("Shift+Tab")
+    expect(page.locator("#before")).to_be_focused()
+    page.keyboard.press("ArrowRight")
+    expect(details.locator("h3")).to_have_text("machine-16")
+
+
+def test_a_search_finds_whole_names_and_heeds_from_and_to(show):
+    page = show(MACHINES)
+    expected = {"machine-16": 2, "from machine-16": 1, "to machine-16": 0, "to machine-1600": 2, "from machine-1600": 0}
+    for query, count in (expected | {"mach": 4, "web from machine-160": 0, "move API": 1, "(": 0}).items():
+        page.locator("#search").fill(query)
+        expect(page.locator("#step-list li"), query).to_have_count(count)
+
+
+def test_after_back_the_controls_and_the_results_agree_and_printing_shows_every_step(show):
+    page = show(sparse(80))
+    page.evaluate("addEventListener('beforeprint', () => printed = document.querySelectorAll('#step-list li').length)")
+    page.pdf()
+    assert page.evaluate("printed") == 120
+    expect(page.locator("#step-list li")).to_have_count(50)
+    page.locator("#search").fill("release")
+    page.locator("#moves").fill("3")
+    page.goto("about:blank")
+    page.go_back()
+    expect(page.locator("#search")).to_have_value("release")
+    expect(page.locator("#found")).to_contain_text("60 of 120 steps")
+    expect(page.locator("#moves")).to_have_value("3")
+    expect(page.locator("#gain-text")).to_contain_text("The first 3 of")
+
+
+def test_a_what_if_that_strands_pods_is_an_outage_and_no_saving(show):
+    page = show([[node(name, price=1), pod(name, name, cpu=3)] for name in "ab"], flags=["--without-node", "a"])
+    expect(page.locator("h1")).to_have_text("Outage: 1 running pod would be left with no node")
+    expect(page.locator("#unplaced")).to_contain_text("Would help: add a node with cpu 3")
 
 
 def test_steps_are_paged_and_searchable_at_5000_nodes(show):
@@ -62,13 +131,14 @@ def test_steps_are_paged_and_searchable_at_5000_nodes(show):
     page.get_by_role("button", name="Show more (7,450 left)").click()
     expect(page.locator("#step-list li")).to_have_count(100)
     page.locator("#search").fill("RELEASE")
-    expect(page.locator("#found")).to_have_text("3,750 of 7,500 steps")
+    expect(page.locator("#found")).to_contain_text("3,750 of 7,500 steps")
 
 
 def test_names_stay_text_and_a_phone_needs_no_sideways_scrolling(show):
     odd = "</script><img src=x><!--$script" + "w" * 200
     page = show(node(odd, price=3), node("b", price=1), pod(odd, odd, pinned=True), pod(odd + "2", cpu=9), width=360)
-    expect(page.locator("#blockers")).to_contain_text(odd)
+    page.locator("#after").click(position={"x": 5, "y": 5})
+    expect(page.locator("#node")).to_contain_text(odd)
     expect(page.locator("#unplaced")).to_contain_text(odd)
     assert page.locator("img").count() == 0
     assert page.evaluate("document.documentElement.scrollWidth") == 360
@@ -85,12 +155,12 @@ def test_day_curves_appear_only_where_there_are_any(show):
 def test_a_what_if_says_what_was_supposed_and_what_to_buy(show, tmp_path):
     (tmp_path / "types.csv").write_text("name,vcpu,memory_gib,price\nlarge,8,32,3\n")
     page = show(sparse(2), flags=["--without-node", "*", "--instance-types", str(tmp_path / "types.csv")])
-    expect(page.locator("h1")).to_have_text("This change costs 730 more a month")
+    expect(page.locator("h1")).to_have_text("This change costs $730 more a month")
     expect(page.locator("#sections h2")).to_have_text(["What if", "New nodes"])
     expect(page.locator("#sections li")).to_contain_text(["Without 2 nodes", "1 of large, at 3 an hour"])
-    expect(page.locator("#before-title")).to_have_text("Before: 0 in use")
+    expect(page.locator("#before-title")).to_have_text("Before: 2 in use")
 
 
 def test_the_saving_of_the_moves_says_what_it_is_counted_from(show):
     page = show(sparse(4), node("dear", cpu=5, price=10), pod("waits", cpu=5))
-    expect(page.locator("#gain-start")).to_contain_text("Counted from 14 an hour")
+    expect(page.locator("#gain-start")).to_contain_text("Counted from $10,220 a month")

@@ -1,11 +1,11 @@
 from stowplan.report import render
 from stowplan.report.facts import gather
-from tests.builders import away_from, node, pod, resource, selector, taint
+from tests.builders import node, pod, resource, selector
 from tests.report.pages import planned
 
 
-def blockers(*objects, **choices):
-    return [(each["who"], each["price"], each["nodes"]) for each in gather(*planned(*objects, **choices))["blockers"]]
+def kept(*objects, **choices):
+    return {each["name"]: each["kept"] for each in gather(*planned(*objects, **choices))["fleet"]}
 
 
 def test_loads_and_the_cost_after_each_move():
@@ -15,35 +15,37 @@ def test_loads_and_the_cost_after_each_move():
     assert sorted(each["after"]["cpu"] for each in facts["fleet"]) == [0, 0, 0, 100]
 
 
-def test_blockers_are_ranked_by_money_and_count_no_room_twice():
-    nodes = [node("dear", price=5), node("middle", price=2), node("cheap", price=1), node("last", price=0.5)]
-    pods = [pod(name, name, cpu=2, pinned=True) for name in ("dear", "middle", "cheap")] + [pod("last", "last", cpu=4)]
-    assert blockers(nodes, pods) == [("ReplicaSet default/dear", 5, ["dear"])]
+def test_every_node_in_use_says_why_it_is_kept():
+    nodes = [
+        node("a", price=1),
+        node("b", price=1, labels={"disk": "ssd"}),
+        node("c", price=1),
+        node("unused", price=9),
+    ]
+    pods = [
+        pod("bare", "a", cpu=3, owner=None),
+        pod("db", "b", cpu=3, nodeSelector={"disk": "ssd"}),
+        pod("big", "c", cpu=4),
+    ]
+    found = kept(nodes, pods)
+    assert found["a"].startswith("default/bare may not move")
+    assert found["b"].startswith("default/db can run on no other node")
+    assert "disk" in found["b"]
+    assert "not enough cpu" in found["c"]
+    assert found["unused"] == ""
 
 
-def test_a_node_with_two_blockers_is_shared_between_them():
-    nodes = [node("a", price=6), node("b", price=1)]
-    pods = [pod("bare", "a", owner=None), pod("web-0", "a", app="web", affinity=away_from("web"))]
-    found = blockers(nodes, pods, pod("web-1", "b", app="web", affinity=away_from("web")))
-    assert found == [("Pod default/bare", 3, ["a"]), ("ReplicaSet default/web", 3, ["a"])]
+def test_the_plans_own_limits_keep_nodes_too():
+    cluster = [node("a", price=1), node("b", price=1), pod("p", "a", cpu=3), pod("q", "b")]
+    assert "no more than moving" in kept(cluster, move_cost=2)["a"]
+    assert "limit on moves" in kept(cluster, max_moves=0)["a"]
 
 
-def test_a_pod_that_keeps_a_dear_node_costs_the_difference_to_a_cheap_one():
-    found = blockers(node("dear", price=8), node("cheap", price=1), pod("db", "dear", pinned=True))
-    assert found == [("ReplicaSet default/db", 7, ["dear"])]
-
-
-def test_a_taint_is_one_blocker_however_many_pods_it_bars():
-    nodes = [node("a", price=2), node("gpu", cpu=8, price=1, taints=[taint("gpu")])]
-    pods = [pod("p", "a"), pod("q", "a"), pod("r", "gpu", cpu=5)]
-    assert blockers(nodes, pods) == [("Nodes with room", 2, ["a"])]
-
-
-def test_the_plans_own_limits_are_blockers_too():
-    cluster = [node("a", price=1), node("b", price=1), pod("p", "a"), pod("q", "b")]
-    assert [who for who, _, _ in blockers(cluster, move_cost=2)] == ["The move cost"]
-    assert [who for who, _, _ in blockers(cluster, max_moves=0)] == ["The limit on moves"]
-    assert blockers(cluster) == []
+def test_replicas_that_wait_share_one_row_with_remedies_for_the_planned_cluster():
+    waiting = [pod(f"big-{k}", cpu=5, app="big") for k in range(3)]
+    (found,) = gather(*planned(node("a"), pod("fits", cpu=1), waiting))["waiting"]
+    assert found["pods"] == ["default/big-0", "default/big-1", "default/big-2"]
+    assert found["remedies"][0] == "lower its cpu request from 5 to 3: then a takes it"
 
 
 def test_day_curves_are_those_by_which_the_pods_are_placed():

@@ -56,9 +56,9 @@ class PlanReasons:
         if but is not None:
             sparse &= ~but
         nodes = sorted((trial.nodes[position] for position in np.flatnonzero(sparse)), key=lambda n: -trial.prices[n])
-        return {node: self._why_kept(node) for node in nodes}
+        return {node: self.why_kept(node) for node in nodes}
 
-    def _why_kept(self, node: str) -> str:
+    def why_kept(self, node: str) -> str:
         trial, move_cost, moves_left = self._trial, self._context.move_cost, self._moves_left
         pods = trial.largest_first(node)
         others = np.arange(len(trial.nodes)) != trial.position[node]

@@ -1,47 +1,59 @@
 """Everything that the page shows, found by taking the plan's steps on the cluster."""
 
+from collections import defaultdict
 from typing import Any
 
 from stowplan.model.snapshot import Snapshot
 from stowplan.plan.plan import Plan
-from stowplan.plan.step import Move, Release, Step
+from stowplan.plan.step import Move, PodStep, Step
 from stowplan.planning.context import PlanningContext
 from stowplan.planning.settings import PlanSettings
 from stowplan.planning.trial import TrialState
-from stowplan.report.blockers import blockers
+from stowplan.report.fleet import fleet
 from stowplan.rules.day_curves import DayCurvesRule
+from stowplan.whatif.allocation import after_steps
+from stowplan.whatif.explaining import Explainer
+from stowplan.whatif.what_if import WhatIfCluster
+
+_MOST_EXPLAINED = 50  # groups of waiting pods, since finding remedies is a search
 
 
-def gather(snapshot: Snapshot, plan: Plan, settings: PlanSettings, now: float) -> dict[str, Any]:
-    context = PlanningContext(snapshot, settings, now)
-    trial = context.trial
-    before = _loads(trial)
-    costs = _take(trial, plan.steps)
-    after = _loads(trial)
+def gather(cluster: WhatIfCluster, plan: Plan, settings: PlanSettings, now: float) -> dict[str, Any]:
+    """The plan's JSON document, and what only the page needs."""
+    context, after = PlanningContext(cluster.snapshot, settings, now), after_steps(cluster.snapshot, plan.steps)
+    costs = _take(context.trial, plan.steps)
     moves_left = None if settings.max_moves is None else settings.max_moves - plan.count(Move)
-    return plan.to_dict() | {
-        "made": now,
-        "sections": plan.sections,
-        "fleet": [
-            {"name": name, "price": trial.prices[name], "before": first, "after": last}
-            for name, first, last in zip(trial.nodes, before, after, strict=True)
-        ],
-        "costByMoves": costs,
-        "blockers": blockers(context, moves_left),
-        "curves": _day_curves(context),
-    }
+    return (
+        plan.to_dict()
+        | fleet(cluster.today, after, context, plan.kept, moves_left)
+        | {
+            "made": now,
+            "assumptions": plan.assumptions,
+            "stranded": len(cluster.stranded(plan)),
+            "sections": plan.sections,
+            "costByMoves": costs,
+            "waiting": _waiting(after, plan, settings, now),
+            "curves": _day_curves(context),
+        }
+    )
 
 
-def _loads(trial: TrialState) -> list[dict[str, int]]:
-    """For each node, how many pods other than daemons it runs, and its requested CPU and memory in percent."""
-
-    def percent(node: str, resource: str) -> int:
-        room = trial.state.nodes[node].allocatable.get(resource, 0)
-        return round(100 * trial.state.used(node).get(resource, 0) / room) if room else 0
-
+def _waiting(after: Snapshot, plan: Plan, settings: PlanSettings, now: float) -> list[dict[str, Any]]:
+    """Replicas that wait for one reason, the most first, with what `explain` advises once the steps are taken."""
+    if not plan.unplaced:
+        return []
+    groups: dict[object, list[str]] = defaultdict(list)
+    for key, why in plan.unplaced.items():
+        pod = after.pods[key]
+        groups[why, pod.namespace, pod.owner, pod.constraints].append(key)
+    explainer = Explainer(PlanningContext(after, settings, now))
     return [
-        {"pods": trial.state.pod_count(node), "cpu": percent(node, "cpu"), "memory": percent(node, "memory")}
-        for node in trial.nodes
+        {
+            "pods": keys,
+            "why": plan.unplaced[keys[0]],
+            "remedies": explainer.pod(keys[0], None).changes if rank < _MOST_EXPLAINED else [],
+        }
+        for rank, keys in enumerate(sorted(groups.values(), key=lambda keys: -len(keys)))
     ]
 
 
@@ -49,7 +61,7 @@ def _take(trial: TrialState, steps: list[Step]) -> list[tuple[int, float]]:
     """Take the steps, and return the cost at each number of moves at which it changes."""
     moves, costs = 0, {0: trial.cost()}
     for step in steps:
-        if isinstance(step, Release):
+        if not isinstance(step, PodStep):
             continue
         trial.put(trial.state.pods[step.pod], step.target)
         moves += isinstance(step, Move)

@@ -25,6 +25,7 @@ from stowplan.planning.settings import PlanSettings, default_seconds
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.movability import Movability
 from stowplan.whatif import changes
+from stowplan.whatif.allocation import after_steps, cost_by_namespace, pods_on_nodes_in_use
 from stowplan.whatif.instance_types import InstanceType
 from stowplan.whatif.new_nodes import Option, Shop
 from stowplan.whatif.unlocking import with_savings
@@ -94,9 +95,8 @@ class WhatIfCluster:
 
     def in_use_today(self) -> tuple[float, int]:
         """The hourly cost of the nodes that hold pods, and their number."""
-        today, policy = self.today, catalog_of(self.today).policy
-        names = {pod.node_name for pod in today.pods.values() if pod.keeps_node and not pod.finished}
-        prices = [node_price(node, policy) for name, node in today.nodes.items() if name in names]
+        policy = catalog_of(self.today).policy
+        prices = [node_price(self.today.nodes[name], policy) for name in pods_on_nodes_in_use(self.today)]
         return round(math.fsum(prices), 9), len(prices)
 
     def plan(self, planner: Planner, settings: PlanSettings, now: float, stop: Event | None = None) -> Plan:
@@ -118,9 +118,17 @@ class WhatIfCluster:
             return found
         return _with_lower_requests(found, other, requests)
 
+    def stranded(self, plan: Plan) -> list[str]:
+        """The pods that run today, and would find no node."""
+        return [key for key in plan.unplaced if (pod := self.today.pods.get(key)) and pod.node_name]
+
+    def with_cost_by_namespace(self, plan: Plan) -> Plan:
+        costs = cost_by_namespace(self.today, after_steps(self.snapshot, plan.steps), catalog_of(self.snapshot).policy)
+        return replace(plan, details=plan.details | {"costByNamespace": costs})
+
     def _beside_today(self, plan: Plan) -> Plan:
         (cost, nodes), lines = self.in_use_today(), list(self.summary)
-        if stranded := [key for key in plan.unplaced if (pod := self.today.pods.get(key)) and pod.node_name]:
+        if stranded := self.stranded(plan):
             number = counted(len(stranded), "running pod")
             lines.append(f"{number} would find no node, such as {stranded[0]}. The cost after leaves that work out.")
         sections, details = {"What if": lines} | plan.sections, {"whatIf": lines} | plan.details

@@ -71,10 +71,11 @@ def command(
         with interrupts.on_first_interrupt(stop.set), status_line(lambda: status[0]):
             planner = functools.partial(plan, now=now, clock=jit.clock, stop=stop, progress=note)
             found = scenario.plan(planner, settings, now, stop)
+    found = scenario.with_cost_by_namespace(found)
     show(output, found.to_dict(), text.lines(found, everything=everything))
     if report is not None:
         from stowplan.report import render
 
-        page = render(scenario.snapshot, found, settings, now)
+        page = render(scenario, found, settings, now)
         with writing(path := Path(report)):
             path.write_text(page, encoding="utf-8")

@@ -9,12 +9,12 @@ function ticks(low, high, most, least = 0) {
 }
 
 // A value that holds from each point to the next, with a dashed `level` to compare it with.
-function stepChart({ points, level, width, height, xTicks, xTitle, title }) {
+function stepChart({ points, level, width, height, xTicks, xTitle, title, yLabel }) {
   const values = points.map(([, value]) => value);
   const low = values.reduce((a, b) => Math.min(a, b), 0);
   const high = values.reduce((a, b) => Math.max(a, b), level);
   const yTicks = ticks(low, high, 4);
-  const left = 10 + 7 * Math.max(...yTicks.map((tick) => number(tick, 3).length));
+  const left = 10 + 7 * Math.max(...yTicks.map((tick) => yLabel(tick).length));
   const [right, top, bottom] = [width - 16, 24, height - 36];
   const x = (value) => left + ((right - left) * value) / points.at(-1)[0];
   const y = (value) => bottom - ((bottom - top) * (value - low)) / (high - low || 1);
@@ -26,7 +26,7 @@ function stepChart({ points, level, width, height, xTicks, xTitle, title }) {
     { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": `${title}, by ${xTitle}` },
     label(title, 0, 12, "start"),
     label(xTitle, right, height - 3, "end"),
-    ...yTicks.flatMap((tick) => [across(tick, "grid"), label(number(tick, 3), left - 6, y(tick) + 4, "end")]),
+    ...yTicks.flatMap((tick) => [across(tick, "grid"), label(yLabel(tick), left - 6, y(tick) + 4, "end")]),
     ...xTicks.map((tick) => label(number(tick), x(tick), bottom + 16, "middle")),
     across(level, "level"),
     svg("path", { class: "series", d: path }),
@@ -34,7 +34,7 @@ function stepChart({ points, level, width, height, xTicks, xTitle, title }) {
   return { chart, x, y };
 }
 
-function showGain(facts) {
+function showGain() {
   const [allMoves] = facts.costByMoves.at(-1);
   const start = facts.costByMoves[0][1];
   const whole = start - facts.cost.after;
@@ -43,10 +43,9 @@ function showGain(facts) {
   const [holder, slider, marker] = [byId("gain-chart"), byId("moves"), svg("circle", { r: 6 })];
   byId("gain").hidden = false;
   if (Math.abs(start - facts.cost.before) > 1e-6) {
-    byId("gain-start").textContent = `Counted from ${money(start)} an hour, the cost just before the first move.`;
+    byId("gain-start").textContent = `Counted from ${monthly(start)} a month, the cost just before the first move.`;
   }
   slider.max = allMoves;
-  slider.value = savings.find(([, saving]) => saving >= 0.8 * whole)[0];
   let drawn;
   const choose = () => {
     const moves = slider.valueAsNumber;
@@ -56,7 +55,6 @@ function showGain(facts) {
       `The first ${number(moves)} of ${counted(allMoves, "move")}: ` +
       `${monthly(saving)} a month, which is ${percent(saving / whole)} of what all of them save.`;
   };
-  slider.addEventListener("input", choose);
   keepDrawn(holder, () => {
     drawn = stepChart({
       points: savings.map(([moves, saving]) => [moves, saving * HOURS_A_MONTH]),
@@ -66,11 +64,13 @@ function showGain(facts) {
       xTicks: ticks(0, allMoves, Math.min(8, holder.clientWidth / 80), 1),
       xTitle: "moves",
       title: "Saving a month (dashed: the most that is possible)",
+      yLabel: (saving) => monthly(saving / HOURS_A_MONTH),
     });
     drawn.chart.append(marker);
     holder.replaceChildren(drawn.chart);
     choose();
   });
+  control("moves", String(savings.find(([, saving]) => saving >= 0.8 * whole)[0]), choose);
 }
 
 function dayCurve({ service, pods, hours, requested }) {
@@ -82,6 +82,7 @@ function dayCurve({ service, pods, hours, requested }) {
     xTicks: [0, 6, 12, 18, 24],
     xTitle: "hour",
     title: `Cores of ${counted(pods, "pod")}`,
+    yLabel: (cores) => number(cores, 3),
   });
   return html("li", {}, html("figure", {}, html("figcaption", {}, service), chart));
 }

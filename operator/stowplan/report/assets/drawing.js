@@ -2,11 +2,22 @@
 
 const HOURS_A_MONTH = 730;
 const byId = (id) => document.getElementById(id);
+const facts = JSON.parse(byId("facts").textContent);
+
 const number = (value, digits = 0) => value.toLocaleString("en", { maximumFractionDigits: digits }).replace(/^-0$/, "0");
-const money = (value) => number(value, Math.abs(value) < 10 ? 3 : 2);
-const monthly = (hourly) => number(hourly * HOURS_A_MONTH, Math.abs(hourly) * HOURS_A_MONTH < 10 ? 2 : 0);
-const percent = (share) => `${number(100 * share, 1)}%`;
+const percent = (share) => `${(100 * share).toFixed(1)}%`;
 const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
+
+// Every sum on the page is for a month, and has the same number of decimals.
+const decimals = Math.max(facts.cost.before, facts.cost.after) * HOURS_A_MONTH < 100 ? 2 : 0;
+const moneyFormat = new Intl.NumberFormat("en", {
+  style: "currency",
+  currency: facts.currency,
+  minimumFractionDigits: decimals,
+  maximumFractionDigits: decimals,
+  signDisplay: "negative",
+});
+const monthly = (hourly) => moneyFormat.format(hourly * HOURS_A_MONTH);
 
 // Strings are appended as text nodes, so a name from the cluster is never read as markup.
 function fill(element, attributes, children) {
@@ -17,20 +28,38 @@ function fill(element, attributes, children) {
 const html = (tag, attributes, ...children) => fill(document.createElement(tag), attributes, children);
 const svg = (tag, attributes, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+const plainRow = (...children) => html("li", { class: "plain" }, ...children);
+const tableRow = (title, ...cells) =>
+  html("tr", {}, html("th", { scope: "row" }, title), ...cells.map((cell) => html("td", {}, cell)));
 
-// A list that grows a page at a time, so that its length costs nothing.
+// Fills `list` a page at a time, so that its length costs nothing. Returns the button for more.
+function paged(list, entries, row, page) {
+  const more = html("button", { type: "button", class: "more" });
+  let wanted = page;
+  const showFirst = (count) => {
+    while (list.children.length > count) list.lastChild.remove();
+    for (const entry of entries.slice(list.children.length, count)) list.append(row(entry));
+    more.hidden = count >= entries.length;
+    more.textContent = `Show more (${number(entries.length - list.children.length)} left)`;
+  };
+  more.addEventListener("click", () => showFirst((wanted += page)));
+  more.addEventListener("printing", ({ detail }) => showFirst(detail ? entries.length : wanted));
+  showFirst(wanted);
+  return more;
+}
+
 function pagedList(entries, row, page) {
   const list = html("ol", {});
-  const more = html("button", { type: "button" });
-  const grow = () => {
-    list.append(...entries.slice(list.children.length, list.children.length + page).map(row));
-    const left = entries.length - list.children.length;
-    more.hidden = left === 0;
-    more.textContent = `Show more (${number(left)} left)`;
-  };
-  more.addEventListener("click", grow);
-  grow();
-  return html("div", {}, list, more);
+  return html("div", {}, list, paged(list, entries, row, page));
+}
+
+// Paper has no buttons, so a list is printed whole, or not at all.
+for (const [event, detail] of [["beforeprint", true], ["afterprint", false]]) {
+  addEventListener(event, () => {
+    for (const more of document.querySelectorAll(".more:not(.screen-only *)")) {
+      more.dispatchEvent(new CustomEvent("printing", { detail }));
+    }
+  });
 }
 
 // Draws now, and again when the width or the colour scheme changes.

@@ -1,23 +1,58 @@
 
+const fullness = (load) => (load.pods ? 1 + Math.max(load.cpu, load.memory) : 0);
+const fleet = [...facts.fleet].sort(
+  (a, b) => fullness(b.after) - fullness(a.after) || fullness(b.before) - fullness(a.before),
+);
+let selectNode;
+
 // The nodes before and after, on a canvas: thousands of elements would be slow.
-function showFleet(facts) {
-  const fullness = (load) => (load.pods ? 1 + Math.max(load.cpu, load.memory) : 0);
-  const fleet = [...facts.fleet].sort(
-    (a, b) => fullness(b.after) - fullness(a.after) || fullness(b.before) - fullness(a.before),
-  );
-  for (const [side, title] of [["before", "Before"], ["after", "After"]]) {
+function showFleet() {
+  let selected = -1;
+  const drawings = [["before", "Before"], ["after", "After"]].map(([side, title]) => {
     const canvas = byId(side);
-    byId(`${side}-title`).textContent = `${title}: ${number(fleet.filter((node) => node[side].pods).length)} in use`;
-    keepDrawn(canvas, () => drawTiles(canvas, fleet.map((node) => node[side])));
-    const point = (event) => {
+    const draw = () => drawTiles(canvas, fleet.map((node) => node[side]), selected);
+    const nodeAt = ({ offsetX, offsetY }) => {
       const { size, columns } = tileGrid(canvas, fleet.length);
-      const column = Math.floor(event.offsetX / size);
-      const node = column < columns && fleet[Math.floor(event.offsetY / size) * columns + column];
-      if (node) byId("node").textContent = describeNode(node);
+      return offsetX < columns * size ? fleet[Math.floor(offsetY / size) * columns + Math.floor(offsetX / size)] : null;
     };
-    canvas.addEventListener("pointermove", point);
-    canvas.addEventListener("pointerdown", point);
-  }
+    byId(`${side}-title`).textContent = `${title}: ${number(fleet.filter((node) => node[side].pods).length)} in use`;
+    keepDrawn(canvas, draw);
+    canvas.addEventListener("pointermove", (event) => (canvas.title = nodeAt(event)?.name ?? ""));
+    canvas.addEventListener("click", (event) => selectNode(nodeAt(event)?.name ?? ""));
+    canvas.addEventListener("keydown", (event) => {
+      const { columns } = tileGrid(canvas, fleet.length);
+      const offset = { ArrowLeft: -1, ArrowRight: 1, ArrowUp: -columns, ArrowDown: columns }[event.key];
+      if (!offset || event.altKey || event.metaKey) return;
+      event.preventDefault();
+      const next = fleet[selected < 0 ? 0 : selected + offset];
+      if (next) selectNode(next.name);
+    });
+    return draw;
+  });
+  selectNode = choice("node", "", (name) => {
+    selected = fleet.findIndex((node) => node.name === name);
+    drawings.forEach((draw) => draw());
+    byId("node").replaceChildren(...(selected < 0 ? [] : nodeDetails(fleet[selected])));
+  });
+  control("find-node", "", showFoundNodes);
+  byId("find-node").addEventListener("keydown", ({ key }) => key === "Enter" && byId("node-list").querySelector(".link")?.click());
+}
+
+function showFoundNodes(query) {
+  const tests = wordsOf(query).map((word) => matcher(word, [...nodeNames, ...podNames]));
+  const found = fleet.filter((node) => tests.every((test) => test(node.name) || node.pods.some(([pod]) => test(pod))));
+  const row = ({ name }) => html("li", {}, nodeLink(name));
+  byId("nodes-found").textContent = tests.length ? `${number(found.length)} of ${counted(fleet.length, "node")}` : "";
+  byId("node-list").replaceChildren(pagedList(tests.length ? found : [], row, 12));
+}
+
+function nodeLink(name) {
+  const link = html("button", { type: "button", class: "link" }, name);
+  link.addEventListener("click", () => {
+    selectNode(name);
+    byId("node").focus();
+  });
+  return link;
 }
 
 function tileGrid(canvas, count) {
@@ -27,13 +62,15 @@ function tileGrid(canvas, count) {
   return { width, size, columns, height: Math.ceil(count / columns) * size };
 }
 
-function drawTiles(canvas, loads) {
+function drawTiles(canvas, loads, selected) {
   const { width, height, size, columns } = tileGrid(canvas, loads.length);
   const scale = Math.max(2, devicePixelRatio);
   Object.assign(canvas, { width: width * scale, height: height * scale });
   const pen = canvas.getContext("2d");
   const style = getComputedStyle(canvas);
-  const [tile, line, cpu, memory] = ["tile", "line", "cpu", "memory"].map((name) => style.getPropertyValue(`--${name}`));
+  const [tile, line, cpu, memory, ink] = ["tile", "line", "cpu", "memory", "ink"].map((name) =>
+    style.getPropertyValue(`--${name}`),
+  );
   const side = size - Math.max(1, Math.round(size / 7));
   pen.scale(scale, scale);
   pen.strokeStyle = line;
@@ -50,10 +87,35 @@ function drawTiles(canvas, loads) {
       pen.fillRect(left, y + side - filled, side / 2, filled);
     }
   });
+  if (selected < 0) return;
+  Object.assign(pen, { strokeStyle: ink, lineWidth: 3 });
+  pen.strokeRect((selected % columns) * size + 1.5, Math.floor(selected / columns) * size + 1.5, side - 3, side - 3);
 }
 
-function describeNode(node) {
+function fate({ name, kept, lost, after }) {
+  if (lost) return "Supposed gone.";
+  if (steps.some((step) => step.action === "release" && step.node === name)) return "Released: it can be removed.";
+  return kept ? `Kept: ${kept}.` : after.pods ? "Kept." : "Not in use.";
+}
+
+function nodeDetails(node) {
   const load = ({ pods, cpu, memory }) =>
     pods ? `${counted(pods, "pod")}, ${cpu}% CPU, ${memory}% memory` : "not in use";
-  return `${node.name}, ${money(node.price)} an hour: ${load(node.before)} → ${load(node.after)}`;
+  const own = steps.filter(({ from, to }) => from === node.name || to === node.name);
+  const podRow = ([pod, description]) => {
+    const changes = own
+      .filter((step) => step.pod === pod)
+      .flatMap(({ from, to }) => {
+        if (to === node.name) return from ? [" arrives from ", nodeLink(from)] : [" is bound here"];
+        return to ? [" moves to ", nodeLink(to)] : [" is evicted"];
+      });
+    const details = html("div", { class: "quiet" }, facts.podDescriptions[description]);
+    return plainRow(html("strong", {}, pod), ...changes, details);
+  };
+  return [
+    html("h3", {}, node.name),
+    html("p", {}, `${node.type && `${node.type}, `}${monthly(node.price)} a month: ${load(node.before)} → ${load(node.after)}`),
+    html("p", {}, fate(node)),
+    pagedList(node.pods, podRow, 10),
+  ];
 }

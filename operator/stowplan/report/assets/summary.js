@@ -1,0 +1,66 @@
+
+function headline({ cost, whatIf, stranded }) {
+  const saving = cost.before - cost.after;
+  if (stranded) return `Outage: ${counted(stranded, "running pod")} would be left with no node`;
+  if (saving > 0) return `Save ${monthly(saving)} a month, ${percent(saving / cost.before)} of the bill`;
+  if (saving < 0) return `${whatIf ? "This change" : "Running the waiting pods"} costs ${monthly(-saving)} more a month`;
+  const [best] = facts.pinned;
+  if (best?.hourlySaving) return `No saving yet, but ${monthly(best.hourlySaving)} a month is held back`;
+  return steps.length ? "The cost stays the same" : "No step is worth taking";
+}
+
+// Like every percentage of money at the top, this one is of today's bill.
+function bound({ cost: { before, after, lowerBound }, assumptions }) {
+  if (lowerBound >= after) return `This is the best possible ${assumptions}.`;
+  const share = before ? ` (${percent(Math.max((after - lowerBound) / before, 0.001))} of the bill)` : "";
+  return `No plan saves more than a further ${monthly(after - lowerBound)} a month${share}, ${assumptions}.`;
+}
+
+function showSummary() {
+  const { made, cost, nodes, unplaced, stranded } = facts;
+  const [binds, evictions, releases] = ["bind", "evict", "release"].map(countSteps);
+  const waiting = binds + Object.keys(unplaced).length;
+  byId("made").textContent = new Date(made * 1000).toUTCString();
+  byId("headline").textContent = headline(facts);
+  byId("headline").classList.toggle("bad", stranded > 0);
+  if (stranded) {
+    byId("condition").textContent = "The bill after leaves out the work of those pods, so it is no saving.";
+  } else if (releases) {
+    byId("condition").textContent =
+      `The bill falls only when the ${counted(releases, "emptied node")} ${releases === 1 ? "is" : "are"} removed, ` +
+      "by a node autoscaler or by hand. Moving the pods alone saves nothing.";
+  }
+  if (!stranded) byId("bound").textContent = bound(facts);
+  const figures = {
+    "Monthly bill for nodes": `${monthly(cost.before)} → ${monthly(cost.after)}`,
+    "Nodes in use": `${number(nodes.before)} → ${number(nodes.after)}`,
+    Moves: number(countSteps("move")) + (evictions ? `, and ${counted(evictions, "eviction")}` : ""),
+    ...(waiting && { "Waiting pods placed": `${number(binds)} of ${number(waiting)}` }),
+  };
+  for (const [name, value] of Object.entries(figures)) {
+    byId("figures").append(html("div", {}, html("dt", {}, name), html("dd", {}, value)));
+  }
+}
+
+function pinnedRow({ cause, pods, example, remedy, hourlySaving }) {
+  const action = remedy.startsWith("--") ? html("code", {}, remedy) : remedy;
+  let advice = remedy ? ["Try ", action, ". Its saving was not worked out."] : [];
+  if (hourlySaving === 0) advice = ["No saving was found from ", action, " alone."];
+  if (hourlySaving) advice = ["To save it: ", action];
+  const details = html(
+    "div",
+    {},
+    html("div", {}, `${counted(pods, "pod")} ${pods === 1 ? "is" : "are"} held by `, html("strong", {}, cause)),
+    html("div", { class: hourlySaving ? "remedy" : "quiet" }, ...advice),
+    html("div", { class: "quiet" }, `For example, ${example}`),
+  );
+  return html("li", { class: "row" }, html("strong", {}, hourlySaving ? monthly(hourlySaving) : "–"), details);
+}
+
+function showNamespaces() {
+  const { namespaces, idle } = facts.costByNamespace;
+  const row = ([name, { before, after }]) => tableRow(name, monthly(before), monthly(after), monthly(after - before));
+  const dearestFirst = Object.entries(namespaces).sort(([, a], [, b]) => b.before - a.before);
+  byId("totals").append(row(["The whole bill", facts.cost]), row(["Idle: requested by no pod", idle]));
+  byId("namespaces").append(paged(byId("namespace-rows"), dearestFirst, row, 10));
+}
