@@ -14,6 +14,7 @@ from stowplan.groups import Catalog
 from stowplan.groups.forecast.lifetimes import Lifetimes
 from stowplan.groups.prices import node_price
 from stowplan.migration import shipping, workloads
+from stowplan.migration.move_budget import within_budget
 from stowplan.model.objects import Pod
 from stowplan.model.replicas import replicas
 from stowplan.model.snapshot import Snapshot
@@ -76,8 +77,16 @@ def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
         max_moves=0 if request.waiting and policy.migration.mode == "Disabled" else None,
         enough_moves=_most_moves(snapshot),
     )
+
+    def plan_with(max_moves: int) -> Plan:
+        return cycle.plan(snapshot, replace(settings, max_moves=max_moves), now=request.now, clock=jit.clock)
+
     plan = cycle.plan(snapshot, settings, now=request.now, clock=jit.clock, catalog=catalog)
     steps = _for_room(plan, request.waiting) if request.waiting else _for_savings(plan, snapshot, catalog, request.now)
+    if steps and not request.waiting:
+        limited = within_budget(plan, policy.migration, plan_with)
+        if limited is not plan:
+            plan, steps = limited, _for_savings(limited, snapshot, catalog, request.now)
     return Finding(plan, _resource(plan, steps, snapshot, policy) if steps else None)
 
 

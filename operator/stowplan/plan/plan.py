@@ -17,13 +17,22 @@ class Outlook:
     moves: int
 
 
+@dataclass(frozen=True, slots=True)
+class Unreached:
+    """A better layout than a plan's own, to which no valid order of moves was found."""
+
+    places: dict[str, str]  # of the pods that it moves or starts
+    note: str
+
+
 @dataclass(frozen=True, kw_only=True)
 class Plan:
     """Costs are for an hour, and count the nodes that hold any pod but DaemonSet and mirror pods."""
 
     cost_before: float
     cost_after: float
-    lower_bound: float  # no plan that places the same pods costs less
+    lower_bound: float  # no plan that places the same pods, within `max_moves`, costs less
+    max_moves: int | None = None
     move_cost: float
     currency: str = DOLLARS
     nodes_before: int
@@ -37,6 +46,7 @@ class Plan:
     sections: dict[str, list[str]] = field(default_factory=dict)  # what a what-if adds to the text, by title
     details: dict[str, Any] = field(default_factory=dict)  # and to the document
     sequel: Outlook | None = None  # set if later plans continue this one: see `PlanSettings.enough_moves`
+    unreached: Unreached | None = None
 
     @property
     def outlook(self) -> Outlook:
@@ -47,7 +57,8 @@ class Plan:
         """What the lower bound takes as given."""
         pinned = f", while {counted(self.pinned_pods, 'pod')} may not move" if self.pinned_pods else ""
         nodes = "node types" if "newNodes" in self.details else "nodes"
-        return f"with these {nodes}, requests and placement rules{pinned}"
+        moves = "" if self.max_moves is None else f", in at most {counted(self.max_moves, 'move')}"
+        return f"with these {nodes}, requests and placement rules{moves}{pinned}"
 
     def count(self, kind: type[Step]) -> int:
         return sum(isinstance(step, kind) for step in self.steps)
@@ -59,6 +70,7 @@ class Plan:
             "currency": self.currency,
             "nodes": {"before": self.nodes_before, "after": self.nodes_after},
             "moveCost": self.move_cost,
+            **({} if self.max_moves is None else {"maxMoves": self.max_moves}),
             "steps": [step.to_dict() for step in self.steps],
             "unplaced": self.unplaced,
             "kept": self.kept,

@@ -54,7 +54,9 @@ def _summary(plan: Plan) -> Iterator[str]:
 def _tally(plan: Plan) -> str:
     words: dict[type[Step], str] = {Evict: "eviction", Bind: "bind", Move: "move", Release: "release"}
     counts = [counted(count, word) for kind, word in words.items() if (count := plan.count(kind))]
-    return f"Steps: {', '.join(counts)}" if counts else "No step is worth taking."
+    if counts:
+        return f"Steps: {', '.join(counts)}"
+    return "No step can be taken: see the notes." if plan.unreached else "No step is worth taking."
 
 
 def _reasons(title: str, reasons: Mapping[str, str], everything: bool) -> Iterator[str]:

@@ -29,6 +29,9 @@ class Attempt(NamedTuple):
 def find_candidate(pass_: PlanningPass, layout: Layout) -> Attempt:
     """Order the steps to a layout, without the moves that gain nothing. The trial is left at their end."""
     attempt = _reach(pass_, layout)
+    if attempt.troublemakers and None not in layout.values():
+        pass_.context.unreached.add(layout)
+        pass_.trial.show(attempt.candidate.layout)
     if idle := _unpaid(pass_, attempt.candidate.steps):
         # A move may serve a rule that spans nodes, so that another part of the plan falls with it.
         shorter = _reach(pass_, _without(attempt.candidate.layout, idle))
@@ -54,9 +57,11 @@ def _without(layout: Layout, keys: set[str]) -> Layout:
 def _reach(pass_: PlanningPass, layout: Layout) -> Attempt:
     troublemakers: set[str] = set()
     excess_moves = 0
+    # An eviction may use up a disruption budget, after which further pods could not move.
+    ejectable = () if None in layout.values() else pass_.movable
     while True:
-        steps, stuck = order(pass_.trial, layout, pass_.context.kept_nodes)
-        if dropped := stuck or pass_.trial.stranded(layout):
+        steps, stuck = order(pass_.trial, layout, pass_.context.kept_nodes, ejectable)
+        if dropped := stuck or pass_.trial.stranded([*layout, *pass_.trial.away]):
             troublemakers = troublemakers or dropped
         dropped = dropped or _partial_gangs(pass_)
         if not dropped:
@@ -65,6 +70,8 @@ def _reach(pass_: PlanningPass, layout: Layout) -> Attempt:
                 return Attempt(candidate, troublemakers, excess_moves)
             excess = candidate.moves - int(pass_.move_limit)
             excess_moves, dropped = excess_moves or excess, _least_paying(pass_, steps, excess)
+        if dropped.isdisjoint(layout):
+            ejectable = ()
         layout = _without(layout, dropped)
 
 

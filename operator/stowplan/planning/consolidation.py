@@ -3,6 +3,7 @@
 from stowplan.planning import tidying
 from stowplan.planning.binding import bind_groups
 from stowplan.planning.candidates import Attempt, find_candidate, straighten
+from stowplan.planning.move_limit import greedy_start
 from stowplan.planning.partial_plan import first_partial_plan
 from stowplan.planning.planning_pass import Candidate, PlanningPass
 from stowplan.planning.preferring import prefer
@@ -19,7 +20,13 @@ _SHARE_WITH_A_MOVE_LIMIT = 0.7
 
 def consolidate(pass_: PlanningPass, candidate: Candidate) -> Candidate:
     """The cheapest candidate found that runs the same pods as this one, which the trial shows."""
-    trial, best, gap = pass_.trial, candidate, pass_.effort.gap
+    trial, gap = pass_.trial, pass_.effort.gap
+    if pass_.max_moves is not None:
+        cost, candidate = candidate.cost, greedy_start(pass_, candidate)
+        # Few moves save a small share of the cost, so the gap has to be small beside the saving.
+        if candidate.cost < cost:
+            gap = min(gap, 2 * gap * (cost - candidate.cost) / cost)
+    best = candidate
     held: set[str] = set()
     max_moves = pass_.max_moves
     move_cost = max(pass_.move_cost, _TIE_BREAK * min(filter(None, trial.prices.values()), default=1.0))

@@ -11,6 +11,7 @@ from stowplan.model.objects import Pod
 from stowplan.model.snapshot import Snapshot
 from stowplan.planning.settings import PlanSettings
 from stowplan.planning.trial import TrialState
+from stowplan.planning.unreached import UnreachedLayouts
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.movability import Ban, Movability, Pin
 from stowplan.translation.task import OptionalGroup, optional_groups_of
@@ -38,6 +39,7 @@ class PlanningContext:
         if settings.scheduler_name is None:
             check_prices(snapshot.nodes.values())
         self.trial = TrialState(state, self.groups)
+        self.unreached = UnreachedLayouts(self.trial, self.move_cost)
         self.held = {key: hold.message for each in self.groups for key, hold in each.held.items()}
         self._optional = [group for each in self.groups for group in optional_groups_of(each, self.catalog)]
         self._optional += self._lone_pods(snapshot)

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 
 from stowplan.groups import Catalog
 from stowplan.model.objects import Pod
@@ -70,13 +71,14 @@ class _Cycle:
         explainer = reasons.PlanReasons(context, self._moves_left())
         unplaced = context.held | dict(explainer.unplaced())
         unplaced = {key: why for key, why in sorted(unplaced.items()) if key not in context.placeholders}
+        unreached = context.unreached.lost(context.catalog.policy.prices.currency)
         for pod in context.placeholders.values():
             trial.put(pod, None)
         cost_after = round(trial.cost(), _DIGITS)
         lower_bound = min(round(self._lower_bound(), _DIGITS), cost_after)
         far = lower_bound < (1 - _FAR_FROM_THE_BOUND) * (partial_plan.outlook.cost if partial_plan else cost_after)
         undecided = partial_plan.touched if partial_plan else None
-        notes = [*reasons.missing_objects(context.pins), *context.notes]
+        notes = [*([unreached.note] if unreached else []), *reasons.missing_objects(context.pins), *context.notes]
         if self._effort.interrupted:
             notes.insert(0, "Planning was interrupted; this is the best plan found by then.")
         pinned, pinned_pods = pins_by_cause(context)
@@ -94,6 +96,8 @@ class _Cycle:
             pinned=pinned,
             pinned_pods=pinned_pods,
             notes=notes,
+            unreached=unreached,
+            max_moves=self._settings.max_moves,
             sequel=partial_plan.outlook if partial_plan else None,
         )
 
@@ -168,7 +172,7 @@ class _Cycle:
     def _prove(self, pods: list[Pod], cost: float) -> float:
         trial, effort = self._trial, self._effort
         task = Task(nodes=trial.nodes, prices=trial.prices, required=pods, homes=self._origin, relaxed=True)
-        translation = trial.translate(task)
+        translation = trial.translate(replace(task, max_moves=self._settings.max_moves))
         self._fixed_cost = fixed = translation.fixed_cost
         if not pods or cost <= fixed:
             return fixed

@@ -7,7 +7,7 @@ from stowplan.model.objects import Pod
 from stowplan.plan.step import PodStep
 from stowplan.planning.planning_pass import PlanningPass
 from stowplan.planning.trial import TrialState
-from stowplan.state.node_table import Floats
+from stowplan.state.node_table import Floats, Mask
 
 
 def send_home(pass_: PlanningPass) -> None:
@@ -40,18 +40,23 @@ def _return(pass_: PlanningPass, pods: list[Pod], home: str, *, untouched: bool)
         trial.undo(steps)
 
 
-def empty_nodes(pass_: PlanningPass, moves_made: int) -> list[PodStep]:
-    """Empty each node whose pods simply fit on the others in use, until there is none. The steps are valid as taken."""
+def empty_nodes(pass_: PlanningPass, moves_made: int, first: Mask | None = None) -> list[PodStep]:
+    """Empty each node whose pods simply fit on the others in use, until there is none. The steps are valid as taken.
+
+    The nodes that cost most for each pod go first, after those in `first`, which also take pods only as a last resort.
+    """
     trial = pass_.trial
     steps: list[PodStep] = []
     emptied = True
     while emptied:
         emptied = False
         worth, spare = trial.price / trial.pod_counts().clip(1), _spare_room(trial)
-        for position in sorted((trial.paid & (worth > pass_.move_cost)).nonzero()[0], key=lambda each: -worth[each]):
+        rank = -worth if first is None else -worth - first * worth.max()
+        for position in sorted((trial.paid & (worth > pass_.move_cost)).nonzero()[0], key=rank.__getitem__):
             if pass_.effort.is_overdue():
                 return steps
-            if found := _empty_node(pass_, trial.nodes[position], spare, pass_.move_limit - moves_made - len(steps)):
+            moves_left = pass_.move_limit - moves_made - len(steps)
+            if found := _empty_node(pass_, trial.nodes[position], spare, moves_left, first):
                 steps += found
                 emptied, spare = True, _spare_room(trial)
     return steps
@@ -63,7 +68,7 @@ def _spare_room(trial: TrialState) -> Floats:
     return spare
 
 
-def _empty_node(pass_: PlanningPass, node: str, spare: Floats, moves_left: float) -> list[PodStep]:
+def _empty_node(pass_: PlanningPass, node: str, spare: Floats, moves_left: float, first: Mask | None) -> list[PodStep]:
     trial = pass_.trial
     pods = trial.state.workload_pods_on(node)
     pays = trial.prices[node] > pass_.move_cost * len(pods) + 1e-9
@@ -72,7 +77,7 @@ def _empty_node(pass_: PlanningPass, node: str, spare: Floats, moves_left: float
     # In a packed cluster, trying each node's pods on all the others would take time by the square of its size.
     if (sum(map(trial.size, pods)) > spare - trial.free[:, trial.position[node]].clip(0)).any():
         return []
-    steps, left = trial.move_all(trial.largest_first(node), trial.open & trial.paid)
+    steps, left = trial.move_all(trial.largest_first(node), trial.open & trial.paid, first)
     if not left and not trial.stranded(pod.key for pod in pods):
         return steps
     trial.undo(steps)

@@ -84,11 +84,14 @@ class TrialState(Placer):
             pods, lambda pod: self.homes.get(pod.key) if pod.key in self.away else self.where(pod)
         )
 
-    def move_all(self, pods: Iterable[Pod], among: Mask) -> tuple[list[PodStep], Pod | None]:
+    def move_all(
+        self, pods: Iterable[Pod], among: Mask, last_resort: Mask | None = None
+    ) -> tuple[list[PodStep], Pod | None]:
         """Move each pod to the fullest node that accepts it. Returns the steps, and the pod at which that failed."""
         steps: list[PodStep] = []
+        tiers = [among] if last_resort is None else [among & ~last_resort, among & last_resort]
         for pod in pods:
-            if (target := next(self.fitting(pod, among), None)) is None:
+            if (target := next((node for tier in tiers for node in self.fitting(pod, tier)), None)) is None:
                 return steps, pod
             steps.append(self.put(pod, target))
         return steps, None

@@ -1,12 +1,14 @@
 """Everything that the page shows, found by taking the plan's steps on the cluster."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 from stowplan.model.snapshot import Snapshot
 from stowplan.plan.plan import Plan
-from stowplan.plan.step import Move, PodStep, Step
+from stowplan.plan.step import Bind, Evict, Move, PodStep, Step
 from stowplan.planning.context import PlanningContext
+from stowplan.planning.move_limit import greedy_steps
 from stowplan.planning.settings import PlanSettings
 from stowplan.planning.trial import TrialState
 from stowplan.report.fleet import fleet
@@ -21,6 +23,9 @@ _MOST_EXPLAINED = 50  # groups of waiting pods, since finding remedies is a sear
 def gather(cluster: WhatIfCluster, plan: Plan, settings: PlanSettings, now: float) -> dict[str, Any]:
     """The plan's JSON document, and what only the page needs."""
     context, after = PlanningContext(cluster.snapshot, settings, now), after_steps(cluster.snapshot, plan.steps)
+    only_moves = not (plan.count(Bind) or plan.count(Evict))
+    limited = _take(context.trial, greedy_steps(context, plan.count(Move))) if only_moves else []
+    context.trial.show({})
     costs = _take(context.trial, plan.steps)
     moves_left = None if settings.max_moves is None else settings.max_moves - plan.count(Move)
     return (
@@ -32,6 +37,7 @@ def gather(cluster: WhatIfCluster, plan: Plan, settings: PlanSettings, now: floa
             "stranded": len(cluster.stranded(plan)),
             "sections": plan.sections,
             "costByMoves": costs,
+            "costByMoveLimit": limited,
             "waiting": _waiting(after, plan, settings, now),
             "curves": _day_curves(context),
         }
@@ -57,7 +63,7 @@ def _waiting(after: Snapshot, plan: Plan, settings: PlanSettings, now: float) ->
     ]
 
 
-def _take(trial: TrialState, steps: list[Step]) -> list[tuple[int, float]]:
+def _take(trial: TrialState, steps: Sequence[Step]) -> list[tuple[int, float]]:
     """Take the steps, and return the cost at each number of moves at which it changes."""
     moves, costs = 0, {0: trial.cost()}
     for step in steps:

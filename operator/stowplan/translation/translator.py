@@ -95,7 +95,7 @@ class Translation:
             item: dict[str, Any] = {"count": len(pods), "size": room.sizes[classes[0]], "hosts": hosts}
             if role.optional:
                 item |= {"value": role.value, "minCount": 0 if role.extra else 1 if role.group is None else None}
-            if homes and not (task.relaxed and hosts is None):
+            if homes and not (task.relaxed and hosts is None and task.max_moves is None):
                 current = [builder.host_of[node] for node in homes]
                 item |= {"current": current, "moveCost": task.move_cost, "mayStay": hosts is not None}
             start = [builder.host_of[node] for node in places]

@@ -8,8 +8,8 @@ function ticks(low, high, most, least = 0) {
   return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, k) => (first + k) * step);
 }
 
-// A value that holds from each point to the next, with a dashed `level` to compare it with.
-function stepChart({ points, level, width, height, xTicks, xTitle, title, yLabel }) {
+// A value that holds from each point to the next, with a dashed `level` and perhaps `other` points to compare it with.
+function stepChart({ points, other = [], level, width, height, xTicks, xTitle, title, yLabel }) {
   const values = points.map(([, value]) => value);
   const low = values.reduce((a, b) => Math.min(a, b), 0);
   const high = values.reduce((a, b) => Math.max(a, b), level);
@@ -20,7 +20,7 @@ function stepChart({ points, level, width, height, xTicks, xTitle, title, yLabel
   const y = (value) => bottom - ((bottom - top) * (value - low)) / (high - low || 1);
   const across = (value, kind) => svg("line", { class: kind, x1: left, x2: right, y1: y(value), y2: y(value) });
   const label = (text, atX, atY, anchor) => svg("text", { x: atX, y: atY, "text-anchor": anchor }, text);
-  const path = points.map(([at, value], k) => (k ? `H${x(at)}V${y(value)}` : `M${x(at)} ${y(value)}`)).join("");
+  const path = (line) => line.map(([at, value], k) => (k ? `H${x(at)}V${y(value)}` : `M${x(at)} ${y(value)}`)).join("");
   const chart = svg(
     "svg",
     { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": `${title}, by ${xTitle}` },
@@ -29,7 +29,8 @@ function stepChart({ points, level, width, height, xTicks, xTitle, title, yLabel
     ...yTicks.flatMap((tick) => [across(tick, "grid"), label(yLabel(tick), left - 6, y(tick) + 4, "end")]),
     ...xTicks.map((tick) => label(number(tick), x(tick), bottom + 16, "middle")),
     across(level, "level"),
-    svg("path", { class: "series", d: path }),
+    ...(other.length ? [svg("path", { class: "other", d: path(other) })] : []),
+    svg("path", { class: "series", d: path(points) }),
   );
   return { chart, x, y };
 }
@@ -40,6 +41,7 @@ function showGain() {
   const whole = start - facts.cost.after;
   if (!allMoves || whole <= 0) return;
   const savings = facts.costByMoves.map(([moves, cost]) => [moves, start - cost]);
+  const limited = facts.costByMoveLimit.map(([moves, cost]) => [moves, start - cost]);
   const [holder, slider, marker] = [byId("gain-chart"), byId("moves"), svg("circle", { r: 6 })];
   byId("gain").hidden = false;
   if (Math.abs(start - facts.cost.before) > 1e-6) {
@@ -50,14 +52,17 @@ function showGain() {
   const choose = () => {
     const moves = slider.valueAsNumber;
     const [, saving] = savings.findLast(([at]) => at <= moves);
+    const [, assured] = limited.findLast(([at]) => at <= moves) ?? [0, 0];
     fill(marker, { cx: drawn.x(moves), cy: drawn.y(saving * HOURS_A_MONTH) }, []);
     byId("gain-text").textContent =
       `The first ${number(moves)} of ${counted(allMoves, "move")}: ` +
-      `${monthly(saving)} a month, which is ${percent(saving / whole)} of what all of them save.`;
+      `${monthly(saving)} a month, which is ${percent(saving / whole)} of what all of them save.` +
+      (assured > saving + 1e-9 ? ` A plan made with --max-moves ${moves} saves at least ${monthly(assured)}.` : "");
   };
   keepDrawn(holder, () => {
     drawn = stepChart({
       points: savings.map(([moves, saving]) => [moves, saving * HOURS_A_MONTH]),
+      other: limited.map(([moves, saving]) => [moves, saving * HOURS_A_MONTH]),
       level: (start - facts.cost.lowerBound) * HOURS_A_MONTH,
       width: holder.clientWidth,
       height: 240,
