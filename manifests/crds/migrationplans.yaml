@@ -106,6 +106,10 @@ spec:
                       pattern: ^[-a-z0-9.]+$
                       type: string
                       description: The node that is released.
+                    stateful:
+                      type: boolean
+                      description: Set on the move of a StatefulSet's pod, which is
+                        down until its replacement is Ready.
                   required:
                   - action
                   type: object

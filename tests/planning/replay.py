@@ -66,7 +66,7 @@ def replay(cluster, found):
         pod = state.pods[step["pod"]]
         assert state.node_of(pod) == step.get("from"), step
         if "from" in step:
-            assert movability.why_stay(pod) is None, step
+            assert movability.why_stay(pod, evicting=step["action"] == "evict") is None, step
         if step["action"] == "evict":
             state.remove(pod)
         else:

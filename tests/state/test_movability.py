@@ -1,9 +1,8 @@
 import pytest
 
-from stowplan.model.parse import parse_object
 from stowplan.model.quantity import parse_duration
 from stowplan.state.cluster_state import ClusterState
-from stowplan.state.movability import SAFE_TO_EVICT, Movability, why_keep
+from stowplan.state.movability import SAFE_TO_EVICT, Movability
 from tests import builders as b
 
 ALLOWED = {SAFE_TO_EVICT: "true"}
@@ -74,7 +73,7 @@ def test_durations(text, seconds):
 )
 def test_a_marked_node_keeps_its_pods(mark):
     assert bans(b.pod("p", "kept"), b.node("kept", annotations={mark: "true"})) == ["node-marked"]
-    assert why_keep(parse_object(b.node("n", annotations={mark: "false"}))) is None
+    assert bans(b.pod("p", "free"), b.node("free", annotations={mark: "false"})) == []
 
 
 def test_a_pod_stays_when_the_dump_lacks_its_storage_and_the_remedy_says_what_to_add():

@@ -38,6 +38,8 @@ class StepSpec(Model):
     """The node that the pod goes to."""
     node: NodeName | None = None
     """The node that is released."""
+    stateful: bool | None = Field(default=None, strict=True)
+    """Set on the move of a StatefulSet's pod, which is down until its replacement is Ready."""
 
     @model_validator(mode="after")
     def _has_what_its_action_needs(self) -> Self:

@@ -10,7 +10,7 @@ from stowplan.kube.slices import at_leisure
 from stowplan.migration.writes import retried_later
 from stowplan.model.objects import Node, Pod
 from stowplan.state.cluster_state import ClusterState
-from stowplan.state.movability import Movability, why_keep
+from stowplan.state.movability import Movability
 
 DELETION_COST = "controller.kubernetes.io/pod-deletion-cost"
 # Repeats the value that we set, which tells it from one that a user set.
@@ -28,7 +28,7 @@ def cost_on(state: ClusterState, node: Node, now: float) -> int:
     sizes = ((name, room) for name, room in node.allocatable.items() if room and name != "pods")
     load = max((sum(pod.requests.get(name, 0) for pod in pods) / room for name, room in sizes), default=0)
     movability = Movability(state, now, count_budgets=False)
-    stays = why_keep(node) or any(movability.why_stay(pod) for pod in pods if not _is_replica(pod))
+    stays = movability.why_keep(node) or any(movability.why_stay(pod) for pod in pods if not _is_replica(pod))
     grade = _GRADES + 1 if stays else min(_GRADES, int(load * _GRADES))
     return grade * _TIE_BREAKS + zlib.crc32(node.name.encode()) % _TIE_BREAKS
 

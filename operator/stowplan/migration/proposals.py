@@ -15,6 +15,7 @@ from stowplan.groups.forecast.lifetimes import Lifetimes
 from stowplan.groups.prices import node_price
 from stowplan.migration import shipping, workloads
 from stowplan.migration.move_budget import within_budget
+from stowplan.model.frozen import EMPTY
 from stowplan.model.objects import Pod
 from stowplan.model.replicas import replicas
 from stowplan.model.snapshot import Snapshot
@@ -25,7 +26,7 @@ from stowplan.plan.validate import validate
 from stowplan.planning import cycle
 from stowplan.planning.settings import PlanSettings
 from stowplan.state.cluster_state import ClusterState
-from stowplan.state.movability import SAFE_TO_EVICT, Movability
+from stowplan.state.movability import Movability
 from stowplan_optimizer import jit
 from stowplan_optimizer.solver import default_threads
 
@@ -63,6 +64,8 @@ def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
     for pod in _left_waiting(snapshot, request):
         snapshot.remove(pod)
         catalog.remove(pod)
+        if pod.nominated_node:  # It keeps its room, as a pod that may not move.
+            snapshot.add(msgspec.structs.replace(pod, node_name=pod.nominated_node, owner=None, annotations=EMPTY))
         if workload := snapshot.workload_of(pod):  # Or it would seem that the pod was never created.
             snapshot.add(msgspec.structs.replace(workload, replicas=workload.replicas - 1))
     settings = PlanSettings(
@@ -127,13 +130,11 @@ def _unsettled(snapshot: Snapshot, runs: list[list[Pod]]) -> Iterator[str]:
 
 
 def _harmed_by_a_move(snapshot: Snapshot, runs: list[list[Pod]], catalog: Catalog, now: float) -> Iterator[str]:
-    """Pods that would lose their work or one of their Job's retries, and services with little downtime left."""
+    """Pods that will soon end anyway, and services with little downtime left."""
     lifetimes = Lifetimes.of(snapshot)
     for pods in runs:
-        owner = pods[0].owner
-        of_job = owner is not None and owner.kind == "Job" and pods[0].annotations.get(SAFE_TO_EVICT) != "true"
-        if of_job or lifetimes.end_of(pods[0], now) < math.inf:
-            yield from (pod.key for pod in pods if of_job or lifetimes.end_of(pod, now) < now + _SOON)
+        if lifetimes.end_of(pods[0], now) < math.inf:
+            yield from (pod.key for pod in pods if lifetimes.end_of(pod, now) < now + _SOON)
     yield from (pod.key for each in catalog.at_risk() for pod in each.bound)
 
 
@@ -211,7 +212,7 @@ def _resource(plan: Plan, steps: list[Step], snapshot: Snapshot, policy: Placeme
         "metadata": {"generateName": f"{purpose}-", "labels": {PURPOSE: purpose}},
         "spec": {
             "approved": approved,
-            "steps": [step.to_dict() for step in steps],
+            "steps": [plan.marked(step) for step in steps],
             "cost": {name: round(value, 6) for name, value in cost.items()},
         },
     }

@@ -73,7 +73,8 @@ class PodConstraints(msgspec.Struct, frozen=True, cache_hash=True, weakref=True)
     """The part of a pod's spec that decides where it can go. Replicas share one.
 
     `requests` are effective requests in the scheduler's units (millicores, bytes, counts), and include `pods: 1`.
-    `unmodelled` names the hard constraints that only kube-scheduler can check.
+    `unmodelled` names the hard constraints that only kube-scheduler can check, and `foreign` those of other schedulers,
+    which nothing here checks. `containers` has each one's own requests, by name.
     """
 
     requests: Resources = EMPTY
@@ -85,3 +86,5 @@ class PodConstraints(msgspec.Struct, frozen=True, cache_hash=True, weakref=True)
     preferences: Preferences | None = None
     operating_system: str = ""
     unmodelled: tuple[str, ...] = ()
+    foreign: tuple[str, ...] = ()
+    containers: tuple[tuple[str, Resources], ...] = ()

@@ -45,7 +45,7 @@ def in_scope(scope: SpreadScope, node: Node) -> bool:
 def alike(old: Node, new: Node) -> bool:
     """Whether every NodeTest gives the same answer for both versions of a node, as after a heartbeat."""
     same_marks = (old.labels, old.taints, old.cordoned) == (new.labels, new.taints, new.cordoned)
-    return same_marks and (old.ready, old.deleted) == (new.ready, new.deleted)
+    return same_marks and (old.ready, old.deleted, old.hami) == (new.ready, new.deleted, new.hami)
 
 
 @dataclass(slots=True)

@@ -13,6 +13,13 @@ from stowplan.model.frozen import EMPTY, FrozenMap, Labels, Resources, Value
 from stowplan.model.selectors import NodeSelector, Selector, Taint
 
 HOURS = 24
+POD_GROUP_APIS = (
+    "scheduling.x-k8s.io",
+    "scheduling.volcano.sh",
+    "scheduling.k8s.io",
+    "scheduling.sigs.k8s.io",
+    "scheduling.run.ai",
+)
 EMPTYING_TAINT = "stowplan.dev/emptying"  # on a node that a MigrationPlan is emptying
 _VIRTUAL_LABELS = (
     ("type", "virtual-kubelet"),
@@ -44,6 +51,7 @@ class Node(Versioned, frozen=True):
     taints: tuple[Taint, ...] = ()
     cordoned: bool = False
     ready: bool = True
+    hami: bool = False  # HAMi advertises each of its GPUs several times, and assigns them itself
 
     @property
     def name(self) -> str:
@@ -113,6 +121,7 @@ class Pod(Versioned, frozen=True):
     ready: bool = False
     unready: bool = False  # its conditions show that it is not Ready; a pod written by hand may have none
     mirror: bool = False
+    one_shot: bool = False  # it runs to completion: its restartPolicy is Never or OnFailure, or a Job owns it
     agent: bool = False  # some controller runs it on each node, as a DaemonSet would
     placeholder: bool = False  # it reserves room for a pod that does not exist yet
     priority: int = 0
@@ -154,6 +163,15 @@ class Pod(Versioned, frozen=True):
         return self.mirror or self.agent or (self.owner is not None and self.owner.kind == "DaemonSet")
 
     @property
+    def stateful(self) -> bool:
+        return self.owner is not None and self.owner.kind == "StatefulSet"
+
+    @property
+    def move_weight(self) -> int:
+        """How many times the move cost its move counts. A StatefulSet's pod is down until its volumes have followed."""
+        return 2 if self.stateful else 1
+
+    @property
     def keeps_node(self) -> bool:
         """Whether its node must be paid for on its account. A terminating pod still holds room, but is leaving."""
         return self.deleted is None and not self.daemon
@@ -170,6 +188,7 @@ class DisruptionBudget(Record, frozen=True):
     disruptions_allowed: int | None = None
     current_healthy: int | None = None
     desired_healthy: int | None = None
+    sync_failed: bool = False  # the disruption controller cannot count its pods, so every eviction is refused
 
 
 class Volume(Record, frozen=True):
@@ -186,6 +205,7 @@ class Volume(Record, frozen=True):
     labels: Labels = EMPTY
     claim: str | None = None
     available: bool = False
+    bound: bool = False
 
 
 class Claim(Record, frozen=True):

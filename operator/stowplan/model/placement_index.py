@@ -1,12 +1,13 @@
 """Which pod is on which node, and which pods an affinity term selects."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 
 from stowplan.model.constraints import PodTerm
-from stowplan.model.frozen import EMPTY
+from stowplan.model.frozen import EMPTY, Resources
 from stowplan.model.indexes import PodIndex, bump
 from stowplan.model.node_index import NodeIndex
 from stowplan.model.objects import Pod
+from stowplan.model.replacement import replacement_requests
 from stowplan.model.selectors import Selector
 from stowplan.model.snapshot import Snapshot
 
@@ -30,6 +31,7 @@ class PlacementIndex:
         self._node_of: dict[str, str] = {}
         self._pods_on: dict[str, dict[str, Pod]] = {}
         self._used: dict[str, dict[str, int]] = {}
+        self._moved_requests: dict[str, Resources] = {}  # of the pods that are away from their `node_name`
         self._not_keeping: dict[str, int] = {}
 
     def node_of(self, pod: Pod) -> str | None:
@@ -58,6 +60,16 @@ class PlacementIndex:
     def used(self, node: str) -> dict[str, int]:
         """The summed requests on a node, `pods` among them."""
         return self._used.get(node, EMPTY)
+
+    def requests_on(self, pod: Pod, node: str | None) -> Resources:
+        """Anywhere but on its own node, a running pod stands for its replacement."""
+        if pod.node_name in (None, node) or not self.objects.workloads or not (owner := self.objects.owner_of(pod)):
+            return pod.constraints.requests
+        return replacement_requests(pod.constraints, owner.template.constraints)
+
+    def variant(self, pod: Pod) -> Hashable:
+        """What the rules tell pods of one shape apart by."""
+        return None
 
     def domain(self, node: str | None, key: str) -> str | None:
         """The node's value of a topology label."""
@@ -90,14 +102,17 @@ class PlacementIndex:
         if node not in self._pods_on:
             self._pods_on[node], self._used[node] = {}, {}
         self._node_of[pod.key], self._pods_on[node][pod.key], used = node, pod, self._used[node]
-        for name, amount in pod.constraints.requests.items():
+        requests = pod.constraints.requests
+        if pod.node_name != node:
+            requests = self._moved_requests[pod.key] = self.requests_on(pod, node)
+        for name, amount in requests.items():
             used[name] = used.get(name, 0) + amount
         if not pod.keeps_node:
             bump(self._not_keeping, node, 1)
 
     def _leave(self, pod: Pod, node: str) -> None:
         del self._node_of[pod.key], self._pods_on[node][pod.key]
-        for name, amount in pod.constraints.requests.items():
+        for name, amount in self._moved_requests.pop(pod.key, pod.constraints.requests).items():
             bump(self._used[node], name, -amount)
         if not pod.keeps_node:
             bump(self._not_keeping, node, -1)

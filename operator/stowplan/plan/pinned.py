@@ -24,11 +24,17 @@ CAUSES = {
     Ban.MARKED: PinCause("marks that forbid moving them", "removing the marks"),
     Ban.NODE_MARKED: PinCause("annotations on their nodes", "removing the annotations"),
     Ban.NO_CONTROLLER: PinCause("having no controller", "running them from workloads"),
+    Ban.ONE_SHOT: PinCause("work that a move would lose", f"giving those that may restart {_MARK}"),
+    Ban.GANG: PinCause("their running gangs", f"giving those that may restart {_MARK}"),
+    Ban.FAILED_BUDGET: PinCause("disruption budgets that are SyncFailed", "correcting the budgets"),
     Ban.BUDGET: PinCause("disruption budgets that allow no eviction", "loosening the budgets"),
     Ban.SEVERAL_BUDGETS: PinCause("overlapping disruption budgets", "leaving each pod under one budget"),
     Ban.MISSING: PinCause("objects that the input lacks", "adding what the notes name", liftable=False),
     Ban.FIXED_NODE: PinCause("a nodeName in their template", "removing it", liftable=False),
     Ban.SHARED_VOLUME: PinCause("sharing a ReadWriteOnce claim", "giving each its own claim", liftable=False),
+    Ban.NODE_KEPT: PinCause("nodes that cannot be given back", liftable=False),
+    Ban.VIRTUAL_NODE: PinCause("running on serverless or virtual nodes", liftable=False),
+    Ban.GATED: PinCause("a scheduling gate in their template", liftable=False),
     Ban.UNMODELLED: PinCause("features that Stowplan does not model", liftable=False),
 }
 

@@ -40,6 +40,7 @@ class Plan:
     steps: list[Step]  # valid one after another
     unplaced: dict[str, str] = field(default_factory=dict)  # why each waiting pod still waits
     kept: dict[str, str] = field(default_factory=dict)  # what keeps each nearly empty node, the dearest first
+    stateful: set[str] = field(default_factory=set)  # the StatefulSets' pods among those that move
     pinned: list[PinnedPods] = field(default_factory=list)  # the greatest saving first
     pinned_pods: int = 0  # the pods that may not move, other than daemons and terminating pods
     notes: list[str] = field(default_factory=list)
@@ -63,6 +64,13 @@ class Plan:
     def count(self, kind: type[Step]) -> int:
         return sum(isinstance(step, kind) for step in self.steps)
 
+    def is_stateful(self, step: Step) -> bool:
+        return isinstance(step, Move) and step.pod in self.stateful
+
+    def marked(self, step: Step) -> dict[str, Any]:
+        """The step's wire form, which says so if it moves a StatefulSet's pod."""
+        return {**step.to_dict(), "stateful": True} if self.is_stateful(step) else step.to_dict()
+
     def to_dict(self) -> dict[str, Any]:
         """The document that `stowplan plan -o json` prints."""
         return {
@@ -71,7 +79,7 @@ class Plan:
             "nodes": {"before": self.nodes_before, "after": self.nodes_after},
             "moveCost": self.move_cost,
             **({} if self.max_moves is None else {"maxMoves": self.max_moves}),
-            "steps": [step.to_dict() for step in self.steps],
+            "steps": [self.marked(step) for step in self.steps],
             "unplaced": self.unplaced,
             "kept": self.kept,
             "unlock": unlock(self.pinned),

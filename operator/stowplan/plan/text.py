@@ -18,7 +18,9 @@ def lines(plan: Plan, *, everything: bool = False) -> Iterator[str]:
         yield from _section("What holds the saving back", pinned, None if everything else _MOST_REASONS)
     for title, entries in plan.sections.items():
         yield from _section(title, entries, None if everything else _MOST_STEPS)
-    steps = ["{:<8}{}".format(*str(step).split(" ", 1)) for step in plan.steps]
+    steps = [
+        "{:<8}{}".format(*str(step).split(" ", 1)) + " (StatefulSet)" * plan.is_stateful(step) for step in plan.steps
+    ]
     yield from _section(_tally(plan), steps, None if everything else _MOST_STEPS)
     for title, reasons in (("Unplaced pods", plan.unplaced), ("What keeps the emptiest nodes", plan.kept)):
         if reasons:
@@ -55,7 +57,8 @@ def _tally(plan: Plan) -> str:
     words: dict[type[Step], str] = {Evict: "eviction", Bind: "bind", Move: "move", Release: "release"}
     counts = [counted(count, word) for kind, word in words.items() if (count := plan.count(kind))]
     if counts:
-        return f"Steps: {', '.join(counts)}"
+        stateful = f" ({counted(len(plan.stateful), 'StatefulSet pod')} among the last)" if plan.stateful else ""
+        return f"Steps: {', '.join(counts)}{stateful}"
     return "No step can be taken: see the notes." if plan.unreached else "No step is worth taking."
 
 

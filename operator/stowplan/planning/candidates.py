@@ -116,7 +116,7 @@ def _unpaid(pass_: PlanningPass, steps: list[PodStep]) -> set[str]:
         gain[root(node)] += trial.prices[node] * ((pods > arrived) - (pods > 0))
     for step in steps:
         if isinstance(step, Move):
-            gain[root(trial.homes[step.pod])] -= pass_.move_cost
+            gain[root(trial.homes[step.pod])] -= pass_.context.cost_of_moving([trial.state.pods[step.pod]])
         else:
             gain[root(step.source or step.target or "")] = float("inf")
     return {step.pod for step in steps if isinstance(step, Move) and gain[root(trial.homes[step.pod])] <= 1e-9}

@@ -1,6 +1,6 @@
 """What a snapshot allows a plan to do: which pods wait, and which may move."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from operator import attrgetter
 
 from stowplan.groups import Catalog
@@ -81,6 +81,9 @@ class PlanningContext:
                 found += [OptionalGroup((pod,), (), group.values) for pod in group.extras if pod.key not in homes]
         return sorted(found, key=lambda one: (-one.priority, -one.worth, one.core[0].created or 0, one.core[0].key))
 
+    def cost_of_moving(self, pods: Iterable[Pod]) -> float:
+        return self.move_cost * sum(pod.move_weight for pod in pods)
+
     def why_stay(self, pod: Pod) -> Pin | None:
         return self.pins.get(pod.key) or (_HELD if pod.key in self._settings.pinned else self.movability.why_stay(pod))
 
@@ -94,6 +97,12 @@ class PlanningContext:
         if waiting := [pod for group in self._optional for pod in group.pods if not self.why_stay(pod)]:
             pods = sorted(pods + waiting, key=_KEY)
         return {pod.key: pod for pod in pods}
+
+    def only_evictable(self) -> list[Pod]:
+        """The running pods that may be victims of preemption, although they may not move."""
+        pods = (self.trial.state.pods[key] for key, pin in self.pins.items() if pin.ban in (Ban.ONE_SHOT, Ban.GANG))
+        free = (pod for pod in pods if pod.key in self.trial.homes and pod.key not in self._settings.pinned)
+        return [pod for pod in free if not self.movability.why_stay(pod, evicting=True)]
 
     def note_evictions(self, victims: Sequence[Pod]) -> None:
         for pod in victims:

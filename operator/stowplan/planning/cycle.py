@@ -78,7 +78,8 @@ class _Cycle:
         lower_bound = min(round(self._lower_bound(), _DIGITS), cost_after)
         far = lower_bound < (1 - _FAR_FROM_THE_BOUND) * (partial_plan.outlook.cost if partial_plan else cost_after)
         undecided = partial_plan.touched if partial_plan else None
-        notes = [*([unreached.note] if unreached else []), *reasons.missing_objects(context.pins), *context.notes]
+        notes = [*([unreached.note] if unreached else []), *reasons.not_modelled(context, unplaced)]
+        notes += [*reasons.missing_objects(context.pins), *context.notes]
         if self._effort.interrupted:
             notes.insert(0, "Planning was interrupted; this is the best plan found by then.")
         pinned, pinned_pods = pins_by_cause(context)
@@ -93,6 +94,7 @@ class _Cycle:
             steps=with_releases(steps, trial),
             unplaced=unplaced,
             kept=explainer.kept(far=far, but=undecided),
+            stateful={step.pod for step in steps if isinstance(step, Move) and trial.state.pods[step.pod].stateful},
             pinned=pinned,
             pinned_pods=pinned_pods,
             notes=notes,

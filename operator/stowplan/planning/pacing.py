@@ -10,6 +10,7 @@ from stowplan.planning.trial import TrialState
 def pace(trial: TrialState, steps: list[PodStep]) -> list[PodStep]:
     """The binds, then the nodes that save most for each move, each with only the steps that it waits for.
 
+    StatefulSets' pods go last, so that a plan which fails or is stopped early has not touched them.
     The trial is at the end of the steps. The new order is nearly always valid, but has to be checked.
     """
     waits_for = _prerequisites(trial, steps)
@@ -53,5 +54,9 @@ def _goals(trial: TrialState, steps: list[PodStep]) -> Iterator[list[int]]:
         if step.source is not None and not trial.state.pod_count(step.source):
             emptying[step.source].append(number)
     yield [number for number, step in enumerate(steps) if isinstance(step, Bind)]
-    yield from (emptying[node] for node in sorted(emptying, key=lambda node: -trial.prices[node] / len(emptying[node])))
-    yield list(range(len(steps)))
+    goals = [emptying[node] for node in sorted(emptying, key=lambda node: -trial.prices[node] / len(emptying[node]))]
+    stateful = {number for number, step in enumerate(steps) if trial.state.pods[step.pod].stateful}
+    goals.append(list(range(len(steps))))
+    yield from (goal for goal in goals if stateful.isdisjoint(goal))
+    yield from ([number for number in goal if number not in stateful] for goal in goals)
+    yield from goals

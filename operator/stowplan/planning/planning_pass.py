@@ -53,12 +53,17 @@ class PlanningPass:
         return [pod for key, pod in self.movable.items() if pod.node_name or key in self.trial.homes]
 
     @cached_property
+    def only_evictable(self) -> dict[str, Pod]:
+        may_preempt = self.context.catalog.policy.preemption == "Allowed" and self.max_moves != 0
+        return {pod.key: pod for pod in self.context.only_evictable()} if may_preempt else {}
+
+    @cached_property
     def _attainable(self) -> Floats:
         """The room on each node if every pod left that may."""
         trial = self.trial
         room = trial.room.copy()
         for key, node in trial.homes.items():
-            if key not in self.movable:
+            if key not in self.movable and key not in self.only_evictable:
                 room[:, trial.position[node]] -= trial.size(trial.state.pods[key])
         return room
 
@@ -74,8 +79,9 @@ class PlanningPass:
             if self.is_placed(group):
                 values += [group.worth, *(group.values[pod.key] for pod in group.extras if trial.where(pod))]
         placed = tuple(round(math.fsum(worth[priority]), 9) for priority in sorted(worth, reverse=True))
-        moves = sum(isinstance(step, Move) for step in steps)
-        return Candidate(steps, dict(trial.away), placed, round(trial.cost() + moves * self.move_cost, 9), moves)
+        moved = [trial.state.pods[step.pod] for step in steps if isinstance(step, Move)]
+        cost = round(trial.cost() + self.context.cost_of_moving(moved), 9)
+        return Candidate(steps, dict(trial.away), placed, cost, len(moved))
 
     def is_placed(self, group: OptionalGroup) -> bool:
         return all(self.trial.where(pod) for pod in group.core)

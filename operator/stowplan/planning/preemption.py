@@ -32,7 +32,9 @@ def preempt(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalG
         groups, move_cost = by_worth([*choice, *_weighed(victims, choice)], len(pass_.running))
         at_risk = {pod.key for group in groups for pod in group.pods}
         required = [pod for pod in (*pass_.running, *pass_.bound_pods()) if pod.key not in at_risk]
-        translation = pass_.translate(required, held, optional=groups, move_cost=move_cost)
+        translation = pass_.translate(
+            required, held, optional=groups, unmovable=pass_.only_evictable, move_cost=move_cost
+        )
         solution = pass_.effort.solve(translation, "choosing victims", share=_SHARE_OF_TIME, gap=0.0, priced=False)
         trial.show(pass_.layout_of(translation, solution))
         _reprieve(pass_, victims)
@@ -63,7 +65,9 @@ def _may_preempt(pass_: PlanningPass, group: OptionalGroup) -> bool:
 def _victims(pass_: PlanningPass, priority: int, spared: set[str]) -> Iterator[OptionalGroup]:
     """What may be evicted: a lone pod, a gang's extras, or a whole gang. Never a pod that this plan starts."""
     trial, catalog = pass_.trial, pass_.context.catalog
-    eligible = (pod for pod in pass_.running if pod.node_name and pod.priority <= priority)
+    eligible = (
+        pod for pod in (*pass_.running, *pass_.only_evictable.values()) if pod.node_name and pod.priority <= priority
+    )
     pods = {pod.key: pod for pod in eligible if pod.key not in spared}
     for key, pod in pods.items():
         if key not in trial.group_of:

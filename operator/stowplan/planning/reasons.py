@@ -1,7 +1,7 @@
 """Why a pod still waits, and what keeps a nearly empty node."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from stowplan.model.objects import Pod
 from stowplan.model.words import counted, first_of
 from stowplan.planning.binding import bind_pods, likeness
 from stowplan.planning.context import PlanningContext
+from stowplan.rules.foreign import ForeignRule
 from stowplan.state.movability import Ban, Pin
 from stowplan.state.node_table import Mask
 from stowplan.state.reasons import Reasons
@@ -70,7 +71,7 @@ class PlanReasons:
         in_use = others & trial.paid & trial.open
         if not in_use.any():
             return "no other node that takes pods is in use"
-        if trial.prices[node] <= move_cost * len(pods):
+        if trial.prices[node] <= self._context.cost_of_moving(pods):
             return f"it costs no more than moving its {counted(len(pods), 'pod')}, at {move_cost:g} each"
         if moves_left is not None and len(pods) > moves_left:
             return "the limit on moves leaves too few to empty it"
@@ -85,6 +86,19 @@ class PlanReasons:
             why = f"{left.key} fits{beside} on no other node in use: {self.why_refused(left, in_use)}"
         trial.undo(steps)
         return why
+
+
+def not_modelled(context: PlanningContext, unplaced: Iterable[str]) -> Iterator[str]:
+    """A note for each feature that keeps pods where they are, or waiting, because Stowplan does not model it."""
+    state, by_feature = context.trial.state, defaultdict(list)
+    rule = state.rule(ForeignRule)
+    for key in (*context.pins, *unplaced):
+        if not (pod := state.pods[key]).daemon and (feature := rule.feature_of(pod)):
+            by_feature[feature].append(key)
+    for feature, keys in by_feature.items():
+        yield f"{first_of(keys)} is neither moved nor placed: it uses {feature}, which Stowplan does not model."
+    if shared := [name for name, node in state.nodes.items() if node.hami]:
+        yield f"{first_of(shared)} takes no GPU pod: HAMi shares out its GPUs, which Stowplan does not model."
 
 
 def missing_objects(pins: Mapping[str, Pin]) -> Iterator[str]:

@@ -23,7 +23,7 @@ def send_home(pass_: PlanningPass) -> None:
             if trial.state.pod_count(home):
                 for pod in pods:
                     _return(pass_, [pod], home, untouched=home not in visited)
-            elif trial.prices[home] <= pass_.move_cost * len(pods):
+            elif trial.prices[home] <= pass_.context.cost_of_moving(pods):
                 _return(pass_, pods, home, untouched=True)
         if len(trial.away) == before:
             return
@@ -71,7 +71,7 @@ def _spare_room(trial: TrialState) -> Floats:
 def _empty_node(pass_: PlanningPass, node: str, spare: Floats, moves_left: float, first: Mask | None) -> list[PodStep]:
     trial = pass_.trial
     pods = trial.state.workload_pods_on(node)
-    pays = trial.prices[node] > pass_.move_cost * len(pods) + 1e-9
+    pays = trial.prices[node] > pass_.context.cost_of_moving(pods) + 1e-9
     if not pays or len(pods) > moves_left or any(pod.key not in pass_.movable for pod in pods):
         return []
     # In a packed cluster, trying each node's pods on all the others would take time by the square of its size.

@@ -3,10 +3,13 @@
 from stowplan.rules.anti_collocation import AntiCollocationRule
 from stowplan.rules.base import PlacementRule
 from stowplan.rules.day_curves import DayCurvesRule
+from stowplan.rules.foreign import ForeignRule
 from stowplan.rules.host_ports import HostPortsRule
 from stowplan.rules.max_fill import MaxFillRule
 from stowplan.rules.node_affinity import NodeAffinityRule
 from stowplan.rules.node_status import NodeStatusRule
+from stowplan.rules.nominated import NominatedRule
+from stowplan.rules.platform import PlatformRule
 from stowplan.rules.pod_affinity import PodAffinityRule
 from stowplan.rules.pod_anti_affinity import PodAntiAffinityRule
 from stowplan.rules.resources import ResourcesRule
@@ -17,10 +20,13 @@ from stowplan.rules.volumes import VolumesRule
 
 RULES: tuple[type[PlacementRule], ...] = (
     SchedulableRule,
+    ForeignRule,
     NodeStatusRule,
     NodeAffinityRule,
     TaintsRule,
+    PlatformRule,
     ResourcesRule,
+    NominatedRule,
     MaxFillRule,
     DayCurvesRule,
     HostPortsRule,

@@ -26,7 +26,7 @@ class Remedy(NamedTuple):
 
 
 class PlacementRule:
-    """Pods of one `shape` must be alike to every rule, since the planner judges replicas once."""
+    """Pods of one `shape` and `variant` must be alike to every rule, since the planner judges replicas once."""
 
     def __init__(self, index: PlacementIndex, counts: TopologyCounts, catalog: Catalog, scheduler_checks: bool) -> None:
         self.index, self.counts, self.catalog, self.scheduler_checks = index, counts, catalog, scheduler_checks
@@ -44,6 +44,9 @@ class PlacementRule:
 
     def record(self, pod: Pod, node: str, change: int) -> None:
         """A pod came to a node (1) or left it (-1)."""
+
+    def variant(self, pod: Pod) -> Hashable:
+        """What the rule tells running pods of one shape apart by, if anything."""
 
     def prefilter(self, pod: Pod) -> Refusal | None:
         """What rules out every node alike."""

@@ -39,4 +39,4 @@ class MaxFillRule(PlacementRule):
         return Remedy(f"raise --max-fill (headroom.maxFill) to {percent}", size=percent / 100)
 
     def _with(self, pod: Pod, node: Node, name: str) -> int:
-        return self.index.used(node.key).get(name, 0) + pod.requests[name]
+        return self.index.used(node.key).get(name, 0) + self.index.requests_on(pod, node.key)[name]

@@ -1,4 +1,4 @@
-"""The requests of a node's pods must fit its allocatable resources."""
+"""The requests of a node's pods must fit its allocatable resources. A moved pod has its replacement's requests."""
 
 from collections.abc import Mapping
 
@@ -18,13 +18,16 @@ def lack_of(name: str) -> Refusal:
 class ResourcesRule(PlacementRule):
     def filter(self, pod: Pod, node: Node) -> Refusal | None:
         used = self.index.used(node.key)
-        for name, amount in pod.constraints.requests.items():
+        for name, amount in self.index.requests_on(pod, node.key).items():
             if amount > node.allocatable.get(name, 0) - used.get(name, 0):
                 return lack_of(name)
         return None
 
     def demand(self, pod: Pod) -> Resources:
-        return pod.constraints.requests
+        return self.index.requests_on(pod, None)
+
+    def variant(self, pod: Pod) -> Resources:
+        return self.demand(pod)
 
     def capacity(self, node: Node) -> Mapping[str, int]:
         return node.allocatable
@@ -36,7 +39,7 @@ class ResourcesRule(PlacementRule):
         return pod.requests
 
     def remedy(self, pod: Pod, node: Node, refusal: Refusal) -> Remedy | None:
-        if refusal.rule != "resources" or (name := refusal.subject) == "pods":
+        if refusal.rule != "resources" or (name := refusal.subject) == "pods" or self.demand(pod) != pod.requests:
             return None
         asked, free = pod.requests[name], node.allocatable.get(name, 0) - self.used(node.key).get(name, 0)
         free -= free % 2**20 if name in ("memory", "ephemeral-storage") else 0

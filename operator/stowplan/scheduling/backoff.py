@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from stowplan.groups import PodGroup
 from stowplan.model.objects import Pod
 from stowplan.model.refusals import Refusal
+from stowplan.rules.foreign import ForeignRule
 from stowplan.rules.schedulable import unmodelled
 from stowplan.rules.volumes import VolumesRule
 from stowplan.scheduling.cache import SchedulerCache
@@ -67,6 +68,8 @@ class Backoff:
             return pause.why
         if self._refused.get(pod.key) == pod.uid:
             return WaitReason(UNSCHEDULABLE, f"kube-scheduler finds no node for pod {pod.name}")
+        if refusal := self._cache.state.rule(ForeignRule).prefilter(pod):  # No new node would help it.
+            return WaitReason("NeedsScheduler", f"pod {pod.name} cannot be placed: {refusal.text}")
         if not self._cache.scheduler_checks and (refusal := why_not_directly(self._cache.state, pod)):
             return WaitReason("NeedsScheduler", f"pod {pod.name} cannot be bound directly: {refusal.text}")
         return None

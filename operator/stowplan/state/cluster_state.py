@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import lru_cache, reduce
 from typing import TypeVar
 
+from msgspec.structs import replace as changed
+
 from stowplan.groups import Catalog
 from stowplan.groups.catalog import affects_placement
 from stowplan.model.frozen import EMPTY, Resources, share
@@ -19,6 +21,7 @@ from stowplan.model.snapshot import Snapshot
 from stowplan.model.topology_counts import TopologyCounts
 from stowplan.rules import RULES, preferences
 from stowplan.rules.base import Locate, PlacementRule
+from stowplan.state.local_volumes import LocalVolumes
 from stowplan.state.node_table import NodeTable
 from stowplan.translation import PodClasses, ProblemBuilder, Task, Translation
 from stowplan.translation.capacities import Capacities
@@ -47,11 +50,13 @@ class ClusterState(PlacementIndex):
         self.catalog = catalog or Catalog.of(snapshot or Snapshot())
         self._counts, self._policy = TopologyCounts(self), self.catalog.policy
         self._budgets: SelectorIndex[str] = SelectorIndex()
+        self.local_volumes = LocalVolumes(self.objects)
         self.rules = [rule(self, self._counts, self.catalog, scheduler_checks) for rule in RULES]
         self._observers, self._recorders = self._having("observe"), self._having("record")
         self._prefilters, self._node_tests = self._having("prefilter"), self._having("node_test")
         self._filters, self._sizers = self._having("filter"), self._having("demand")
         self._limiters, self._tiers = self._having("capacity"), self._having("ties")
+        self._variants = self._having("variant")
         self._table = NodeTable(self, self.catalog, self._limiters)
         self.journal: set[ObjectKey] | None = None
         """If a caller sets this, it collects the keys of changed objects. It is reset to None when it grows too big."""
@@ -149,6 +154,16 @@ class ClusterState(PlacementIndex):
     def demand(self, pod: Pod) -> Resources:
         return reduce(_joined, [amounts for rule in self._sizers if (amounts := rule.demand(pod))] or [EMPTY])
 
+    def variant(self, pod: Pod) -> Hashable:
+        return tuple([rule.variant(pod) for rule in self._variants])
+
+    def as_replacement(self, pod: Pod) -> Pod:
+        """The pod with the requests that its controller would give the next one."""
+        requests = self.requests_on(pod, None)
+        return (
+            pod if requests == pod.requests else changed(pod, constraints=changed(pod.constraints, requests=requests))
+        )
+
     def ties(self, pod: Pod) -> list[Tie]:
         return [(rule, tie) for rule in self._tiers for tie in rule.ties(pod)]
 
@@ -239,6 +254,7 @@ class ClusterState(PlacementIndex):
         self.objects.table(kind).pop(key, None)
         if new is not None:
             self.objects.add(new)
+        self.local_volumes.update(old, new)
         if isinstance(new, DisruptionBudget):
             self._budgets.add(key, new.selector, [new.namespace])
         elif kind is DisruptionBudget:

@@ -6,15 +6,19 @@ from enum import StrEnum
 
 from msgspec.structs import replace
 
+from stowplan.groups.definitions import pod_group_key
 from stowplan.model.frozen import Value
 from stowplan.model.objects import DisruptionBudget, Node, Pod
 from stowplan.model.placement_index import needs_namespace_labels
 from stowplan.model.quantity import parse_duration
 from stowplan.model.replicas import replicas
 from stowplan.model.words import counted
+from stowplan.rules.foreign import ForeignRule
+from stowplan.rules.nominated import NominatedRule
 from stowplan.rules.volumes import VolumesRule
 from stowplan.state import budgets
 from stowplan.state.cluster_state import ClusterState
+from stowplan.state.gangs import gang_of
 from stowplan.state.readiness import Readiness, is_superseded
 from stowplan.state.surge import can_surge
 
@@ -23,6 +27,7 @@ _LOSABLE_VOLUMES = "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes
 _KARPENTER_MARKS = ("karpenter.sh/do-not-disrupt", "karpenter.sh/do-not-evict")
 _DESCHEDULER_MARK = "descheduler.alpha.kubernetes.io/prefer-no-eviction"
 _NODE_MARKS = ("cluster-autoscaler.kubernetes.io/scale-down-disabled", "karpenter.sh/do-not-disrupt")
+_CONTROL_PLANE = {f"node-role.kubernetes.io/{role}" for role in ("control-plane", "controlplane", "master", "etcd")}
 _SHARED_MODES = {"ReadWriteMany", "ReadOnlyMany"}
 _ALLOW = f'annotate it {SAFE_TO_EVICT}: "true"'
 
@@ -33,6 +38,11 @@ class Ban(StrEnum):
     MARKED = "marked"
     NODE_MARKED = "node-marked"
     NO_CONTROLLER = "no-controller"
+    NODE_KEPT = "node-kept"
+    VIRTUAL_NODE = "virtual-node"
+    ONE_SHOT = "one-shot"
+    GANG = "gang"
+    GATED = "gated"
     FIXED_NODE = "fixed-node"
     SCRATCH = "scratch"
     LOCAL_STORAGE = "local-storage"
@@ -42,6 +52,7 @@ class Ban(StrEnum):
     MISSING = "missing"
     SEVERAL_BUDGETS = "several-budgets"
     BUDGET = "budget"
+    FAILED_BUDGET = "failed-budget"
     NOT_READY = "not-ready"
 
 
@@ -60,7 +71,7 @@ class Pin(Value, frozen=True):
         return f"{self.text}; {self.remedy}" if self.remedy else self.text
 
 
-def why_keep(node: Node) -> Pin | None:
+def _mark_on(node: Node) -> Pin | None:
     """The mark that forbids emptying this node or giving it back."""
     for mark in _NODE_MARKS:
         if node.annotations.get(mark, "false").lower() != "false":
@@ -88,16 +99,40 @@ class Movability:
         self._state, self._now, self._start_first, self._count_budgets = state, now, start_first, count_budgets
         self._lifted = {_BY_POLICY[name] for name in state.catalog.policy.migration.allow}.union(lifted)
         self._allowances: dict[str, budgets.Allowance] = {}
+        self._anchors: dict[str, tuple[Pin | None, str | None]] = {}
         self._evicted: Counter[str] = Counter()  # by budget
         self._readiness = Readiness(state)
 
     def why_keep(self, node: Node) -> Pin | None:
         """Why the node may not be given back, even if it is empty."""
-        return None if Ban.NODE_MARKED in self._lifted else why_keep(node)
+        if Ban.NODE_MARKED not in self._lifted and (mark := _mark_on(node)):
+            return mark
+        if node.virtual:
+            return Pin(Ban.VIRTUAL_NODE, "the node is serverless or virtual")
+        if not _CONTROL_PLANE.isdisjoint(node.labels):
+            return Pin(Ban.NODE_KEPT, "the node is part of the control plane")
+        if volume := self._state.local_volumes.bound_on(node):
+            return Pin(Ban.NODE_KEPT, f"the node holds the local volume {volume}", "move that data elsewhere", volume)
+        if nominees := self._state.rule(NominatedRule).waiting_for(node.key):
+            return Pin(Ban.NODE_KEPT, f"the pod {nominees[0].key} is nominated to the node", "wait until it is bound")
+        return None
 
     def keeps_arrivals(self, node: Node) -> bool:
         """Whether a pod that comes to the node may not leave it again."""
-        return self.why_keep(node) is not None
+        pin, anchor = self._kept(node)
+        return pin is not None and anchor is None
+
+    def _kept(self, node: Node) -> tuple[Pin | None, str | None]:
+        """`why_keep`, and the one pod that stays so that no plan empties the node. Without one, all stay.
+
+        The others may still make room for waiting pods, unless the node is marked or virtual.
+        """
+        if node.key not in self._anchors:
+            pin = self.why_keep(node)
+            there = self._state.workload_pods_on(node.key) if pin and pin.ban is Ban.NODE_KEPT else []
+            own = [(not pod.claims, pod.requests.get("cpu", 0), pod.key) for pod in there if pod.node_name == node.key]
+            self._anchors[node.key] = pin, min(own)[-1] if own else None
+        return self._anchors[node.key]
 
     def why_stay(self, pod: Pod, *, evicting: bool = False) -> Pin | None:
         """Why the pod may not leave its node, or None. Whether another would take it is ClusterState's question."""
@@ -105,7 +140,7 @@ class Movability:
 
     def why_each_stays(self, pods: Iterable[Pod]) -> Iterator[tuple[Pod, Pin | None]]:
         """`why_stay` for many pods, which the state has on their own nodes."""
-        unmarked = {name for name, node in self._state.nodes.items() if not (node.annotations and why_keep(node))}
+        unmarked = {name for name, node in self._state.nodes.items() if not self._kept(node)[0]}
         for alike in replicas(pods):
             ages_differ = any(mark in alike[0].annotations for mark in _KARPENTER_MARKS)
             sample = None if ages_differ else next((pod for pod in alike if pod.node_name in unmarked), None)
@@ -140,6 +175,7 @@ class Movability:
         covering = self._state.budgets_of(pod)
         if pod.annotations.get(SAFE_TO_EVICT) != "true":
             yield from self._default_bans(pod, covering)
+            yield from self._loses_work(pod, evicting)
         yield from self._unknowns(pod)
         if pod.claims:
             yield from self._of_claims(pod)
@@ -174,8 +210,6 @@ class Movability:
                 yield Pin(Ban.MARKED, f"another scheduler, {name}, places it", subject=name)
         if pod.owner is None:
             yield Pin(Ban.NO_CONTROLLER, "no controller would replace it")
-        if workload and workload.template.gates:
-            yield Pin(Ban.MARKED, "its replacement would wait for a scheduling gate")
 
     def _marks(self, pod: Pod) -> Iterator[Pin]:
         marks = [mark for mark in _KARPENTER_MARKS if self._protects(pod.annotations.get(mark), pod)]
@@ -199,12 +233,15 @@ class Movability:
         node = self._state.nodes.get(name or "")
         if name and node is None:
             yield Pin(Ban.MISSING, f"its node {name} is not known", "add that node to the dump", "nodes")
-        if node and node.annotations and (pin := why_keep(node)):
-            yield pin
+        pin, anchor = self._kept(node) if node else (None, None)
+        if pin and anchor in (None, pod.key):
+            yield replace(pin, text=f"{pin.text}, so emptying it saves nothing") if anchor else pin
         workload = self._state.objects.owner_of(pod) if self._state.objects.workloads else None
         if workload and workload.template.node_name:
             text = f"its {workload.kind} sets nodeName, so a replacement would come back"
             yield Pin(Ban.FIXED_NODE, text, "remove nodeName from the pod template", workload.key)
+        if (outermost := self._state.objects.workload_of(pod)) and outermost.template.gates:
+            yield Pin(Ban.GATED, "its replacement would wait for a scheduling gate")
 
     def _default_bans(self, pod: Pod, covering: list[DisruptionBudget]) -> Iterator[Pin]:
         if pod.owner is None:
@@ -220,8 +257,19 @@ class Movability:
             text = "it is in kube-system and has no PodDisruptionBudget"
             yield Pin(Ban.SYSTEM, text, f"use --allow kube-system, give it a budget, or {_ALLOW}")
 
+    def _loses_work(self, pod: Pod, evicting: bool) -> Iterator[Pin]:
+        """Preemption may still take a Job's pod, which is replaced, or a PodGroup, which goes whole."""
+        remedy = f"if it may start afresh, {_ALLOW}"
+        if evicting and pod_group_key(pod):
+            return
+        if gang := gang_of(self._state.objects, pod):
+            yield Pin(Ban.GANG, f"it is a member of a running gang, {gang}", remedy, gang)
+        if pod.one_shot and not (evicting and pod.owner and pod.owner.kind == "Job"):
+            yield Pin(Ban.ONE_SHOT, "it runs to completion, and would lose its work", remedy)
+
     def _unknowns(self, pod: Pod) -> Iterator[Pin]:
-        for feature in pod.constraints.unmodelled:
+        foreign = self._state.rule(ForeignRule).feature_of(pod)
+        for feature in (*pod.constraints.unmodelled, *filter(None, [foreign])):
             yield Pin(Ban.UNMODELLED, f"it uses {feature}, which Stowplan does not model", subject=feature)
         terms = pod.constraints.affinity + pod.constraints.anti_affinity
         if not self._state.objects.namespaces and any(map(needs_namespace_labels, terms)):
@@ -264,6 +312,12 @@ class Movability:
             yield Pin(Ban.SEVERAL_BUDGETS, text, "leave it under one budget", keys)
             return
         budget, allowed = covering[0], self.allowance(covering[0])
+        if budget.sync_failed:
+            text = f"the PodDisruptionBudget {budget.key} is SyncFailed, so Kubernetes refuses to evict it"
+            yield Pin(
+                Ban.FAILED_BUDGET, text, "correct what the budget's DisruptionAllowed condition names", budget.key
+            )
+            return
         if not self._count_budgets or self.disruptions_left(budget) > 0 or not self.budget_spent_by(pod):
             return
         if self._evicted[budget.key]:

@@ -48,6 +48,8 @@ class Capacities:
 
     def hosts_for(self, each: PodClass) -> tuple[str, ...] | None:
         """The hosts and pools that its pods may come to, or None for all."""
+        if each.role.move_weight is None:
+            return ()
         builder, allowed = self._builder, self._reachable(each)
         closed = {node for key, domain in each.closed for node in builder.domains(key).get(domain, ())} & allowed
         if each.places and (closed or len(allowed) < len(builder.nodes)):

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
-from itertools import repeat
+from functools import cache
 from typing import NamedTuple
 
 from stowplan.model.objects import Pod
@@ -12,12 +12,13 @@ from stowplan.translation.task import Task
 
 
 class Role(NamedTuple):
-    """How pods count in the objective. Required pods have the default role."""
+    """How pods count in the objective. Required pods differ only in their `move_weight`."""
 
     group: int | None = None  # an index into the task's optional groups; None also for a group of one pod
     optional: bool = False
     extra: bool = False
     value: float = 0.0
+    move_weight: int | None = 1  # None if it may not move
 
 
 @dataclass(eq=False, slots=True)
@@ -68,7 +69,16 @@ class PodClasses:
         last, number = None, 0
         for pod, role in _roles(task):
             home, place = task.homes.get(pod.key), index.node_of(pod)
-            alike = (pod.namespace, pod.labels, pod.constraints, pod.claims, role, home is None, place is None)
+            alike = (
+                pod.namespace,
+                pod.labels,
+                pod.constraints,
+                pod.claims,
+                role,
+                home is None,
+                place is None,
+                index.variant(pod),
+            )
             if alike != last:  # Replicas mostly come in a row, and comparing them costs less than hashing.
                 last, number = alike, numbers.setdefault(alike, len(numbers))
                 if number == len(self._classes):
@@ -90,8 +100,11 @@ class PodClasses:
 
 
 def _roles(task: Task) -> Iterator[tuple[Pod, Role]]:
-    yield from zip(task.required, repeat(Role()))
+    required = cache(lambda weight: Role(move_weight=weight))
+    yield from ((pod, required(pod.move_weight)) for pod in task.required)
     for number, group in enumerate(task.optional):
         index = number if len(group.pods) > 1 or group.penalty else None
-        yield from ((pod, Role(index, True, False, group.values[pod.key])) for pod in group.core)
-        yield from ((pod, Role(index, True, True, group.values[pod.key])) for pod in group.extras)
+        for extra, pods in ((False, group.core), (True, group.extras)):
+            for pod in pods:
+                weight = None if pod.key in task.unmovable else pod.move_weight
+                yield pod, Role(index, True, extra, group.values[pod.key], weight)

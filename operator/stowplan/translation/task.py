@@ -1,6 +1,6 @@
 """The question that is translated: which pods may go to which nodes, and what counts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from stowplan.groups import Catalog, PodGroup
@@ -48,6 +48,7 @@ class Task:
     required: Sequence[Pod] = ()
     optional: Sequence[OptionalGroup] = ()
     homes: Mapping[str, str] = field(default_factory=dict)  # where each running pod can be without a move
+    unmovable: Collection[str] = ()  # optional pods that stay at home or are left out
     move_cost: float = 0.0
     max_moves: int | None = None
     relaxed: bool = False

@@ -97,7 +97,11 @@ class Translation:
                 item |= {"value": role.value, "minCount": 0 if role.extra else 1 if role.group is None else None}
             if homes and not (task.relaxed and hosts is None and task.max_moves is None):
                 current = [builder.host_of[node] for node in homes]
-                item |= {"current": current, "moveCost": task.move_cost, "mayStay": hosts is not None}
+                item |= {
+                    "current": current,
+                    "moveCost": task.move_cost * (role.move_weight or 1),
+                    "mayStay": hosts is not None,
+                }
             start = [builder.host_of[node] for node in places]
             if role.group is None:
                 key = add(classes[0], item, start, optional=role.optional)

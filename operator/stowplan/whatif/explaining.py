@@ -11,7 +11,7 @@ from stowplan.model.objects import Pod
 from stowplan.model.words import counted
 from stowplan.planning.binding import bind_pods
 from stowplan.planning.context import PlanningContext
-from stowplan.state.movability import Pin, why_keep
+from stowplan.state.movability import Pin
 from stowplan.state.node_table import Mask
 from stowplan.state.reasons import Reasons
 from stowplan.whatif.names import find, unknown
@@ -99,7 +99,7 @@ class Explainer:
             raise unknown("node", name, trial.nodes)
         pods = trial.largest_first(name)
         holds = f"holds {counted(len(pods), 'pod')} at {trial.prices[name]:.6g} an hour"
-        if pin := why_keep(trial.state.nodes[name]):
+        if pin := self._context.movability.why_keep(trial.state.nodes[name]):
             return Explanation(subject, "Stays", f"{holds}, and stays", [pin.text], [_remedy(pin)])
         if not pods:
             return Explanation(subject, "Empty", "holds no pod that keeps it, and can be given back")
@@ -118,9 +118,13 @@ class Explainer:
         for key in sorted(trial.stranded(step.pod for step in steps)):
             reasons.append(f"moving {key} would strand another pod's affinity, or widen a spread")
         trial.undo(steps)
-        if not reasons and trial.prices[name] <= self._context.move_cost * len(steps):
+        if not reasons and trial.prices[name] <= self._context.cost_of_moving(pods):
             reasons = [f"it costs no more than {counted(len(steps), 'move')} at {self._context.move_cost:g} each"]
-            changes = [f"set the move cost below {trial.prices[name] / len(steps):.6g}"] if trial.prices[name] else []
+            changes = (
+                [f"set the move cost below {trial.prices[name] / sum(pod.move_weight for pod in pods):.6g}"]
+                if trial.prices[name]
+                else []
+            )
         if reasons:
             return Explanation(subject, "Stays", f"{holds}, and stays", _briefly(reasons), _briefly(changes))
         moves = [f"move {step.pod} to {step.target}" for step in steps]

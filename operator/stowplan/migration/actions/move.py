@@ -31,7 +31,7 @@ class MoveAction(EvictAction):
         self._matched: Pod | None = None
         self._held_back = False
         pod, workload = self.original, self._workload()
-        self.model = self._as_owned(pod) if pod else workload.template if workload else None
+        self.model = self._state.as_replacement(self._as_owned(pod)) if pod else workload.template if workload else None
 
     @property
     def begun(self) -> bool:

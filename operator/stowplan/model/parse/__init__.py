@@ -9,6 +9,7 @@ from typing import Any, cast
 import msgspec
 
 from stowplan.model import objects
+from stowplan.model.objects import POD_GROUP_APIS
 from stowplan.model.parse import nodes, pods, storage, wire, workloads
 from stowplan_optimizer.errors import InputError
 
@@ -44,7 +45,7 @@ _KEPT_RAW = {
     "ElasticService": ("stowplan.dev",),
     "PlacementPolicy": ("stowplan.dev",),
     "MigrationPlan": ("stowplan.dev",),
-    "PodGroup": ("scheduling.x-k8s.io", "scheduling.volcano.sh", "scheduling.k8s.io", "scheduling.sigs.k8s.io"),
+    "PodGroup": POD_GROUP_APIS,
     "CronJob": ("batch",),
 }
 _MISSPELT = {_letters(kind): kind for kind in (*_READERS, *_KEPT_RAW)}

@@ -44,6 +44,7 @@ def node(source: Node) -> objects.Node:
         taints=tuple(Taint(each.key, each.value or "", each.effect) for each in spec.taints or ()),
         cordoned=bool(spec.unschedulable),
         ready=ready is None or metadata.is_true(ready),
+        hami=any(name.startswith("hami.io/node-") and name.endswith("-register") for name in meta.annotations or ()),
         **metadata.version(meta),
     )
 

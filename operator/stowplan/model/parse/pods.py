@@ -9,7 +9,7 @@ import msgspec
 from stowplan.model.constraints import PodConstraints
 from stowplan.model.frozen import Labels
 from stowplan.model.objects import Condition, Pod
-from stowplan.model.parse import add_ons, constraints, metadata, requests, wire
+from stowplan.model.parse import add_ons, constraints, foreign, metadata, requests, wire
 
 _INLINE_DISKS = {field.name: field.encode_name for field in msgspec.structs.fields(wire.InlineDisk)}
 _MIRROR = "kubernetes.io/config.mirror"
@@ -29,7 +29,7 @@ def pod(source: wire.Pod) -> Pod:
         key=f"{namespace}/{meta.name}",
         namespace=namespace,
         name=meta.name,
-        constraints=_constraints(spec, status, namespace, labels, unmodelled),
+        constraints=_constraints(spec, status, namespace, labels, unmodelled, tuple(foreign.in_metadata(meta, spec))),
         labels=labels,
         annotations=annotations,
         claims=claims,
@@ -41,6 +41,7 @@ def pod(source: wire.Pod) -> Pod:
         ready=ready,
         unready=not ready and bool(status.conditions),
         mirror=_MIRROR in (meta.annotations or ()) or (owner is not None and owner.kind == "Node"),
+        one_shot=spec.restart_policy in ("Never", "OnFailure") or (owner is not None and owner.kind == "Job"),
         agent=add_ons.is_agent(spec, owner, annotations),
         priority=spec.priority or 0,
         priority_class=sys.intern(spec.priority_class_name or ""),
@@ -81,18 +82,27 @@ def _volumes(
 
 
 def _constraints(
-    spec: wire.PodSpec, status: wire.PodStatus, namespace: str, labels: Labels, other: tuple[str, ...]
+    spec: wire.PodSpec,
+    status: wire.PodStatus,
+    namespace: str,
+    labels: Labels,
+    other: tuple[str, ...],
+    marks: tuple[str, ...],
 ) -> PodConstraints:
     resize = metadata.condition(status.conditions, "PodResizePending")
     infeasible = resize is not None and resize.reason == "Infeasible"
     asked = (spec.containers, spec.init_containers, spec.resources, spec.overhead, spec.host_network, spec.os)
     placed = (spec.node_selector, spec.affinity, spec.tolerations, spec.topology_spread_constraints)
     held = (status.container_statuses, status.init_container_statuses, status.allocated_resources, status.resources)
-    source = msgspec.json.encode((asked, placed, held, infeasible, namespace, other))
+    source = msgspec.json.encode((asked, placed, held, infeasible, namespace, other, marks))
     if b"atchLabelKeys" in source:
         source += msgspec.json.encode(labels)
     digest = blake2b(source, digest_size=20).digest()
     if (found := _known_constraints.get(digest)) is None:
         amounts = requests.effective_requests(spec, status, infeasible=infeasible)
-        found = _known_constraints[digest] = constraints.constraints(spec, namespace, labels, amounts, other)
+        found = _known_constraints[digest] = msgspec.structs.replace(
+            constraints.constraints(spec, namespace, labels, amounts, other),
+            foreign=tuple(dict.fromkeys(marks + foreign.gpu_shares(amounts))),
+            containers=requests.by_container(spec),
+        )
     return found

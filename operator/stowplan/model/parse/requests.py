@@ -18,6 +18,13 @@ def effective_requests(spec: wire.PodSpec, status: wire.PodStatus, *, infeasible
     return share({**quantity.rounded(total), "pods": 1})
 
 
+def by_container(spec: wire.PodSpec) -> tuple[tuple[str, Resources], ...]:
+    """The requests that can be resized in place: each container's and sidecar's, and the pod's own under no name."""
+    sidecars = [each for each in spec.init_containers or () if each.restart_policy == "Always"]
+    resizable = [*(spec.containers or ()), *sidecars, *([wire.Container("", spec.resources)] if spec.resources else ())]
+    return tuple((each.name or "", share(quantity.rounded(_asked(each, "spec")))) for each in resizable)
+
+
 def _sum(first: Amounts, second: Amounts) -> Amounts:
     return first | {name: first.get(name, 0) + amount for name, amount in second.items()}
 

@@ -108,6 +108,7 @@ def volume(source: Volume) -> objects.Volume:
         volume_mode=spec.volume_mode or "Filesystem",
         labels=labels,
         claim=f"{reference.namespace or 'default'}/{reference.name}" if reference else None,
+        bound=phase == "Bound",
         available=phase == "Available" and meta.deletion_timestamp is None,
     )
 

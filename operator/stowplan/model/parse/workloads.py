@@ -110,6 +110,7 @@ class _BudgetSpec(wire.Wire):
 
 
 class _BudgetStatus(wire.Wire):
+    conditions: list[wire.Condition] | None = None
     observed_generation: int | None = None
     disruptions_allowed: wire.Int32 | None = None
     current_healthy: wire.Int32 | None = None
@@ -128,6 +129,7 @@ def budget(source: Budget) -> objects.DisruptionBudget:
     selector = metadata.selector(spec.selector)
     if selector == EVERYTHING and source.api_version == "policy/v1beta1":
         selector = NOTHING
+    allowed = metadata.condition(status.conditions, "DisruptionAllowed")
     if (status.observed_generation or 0) < (meta.generation or 0):
         status = _BudgetStatus()
     return objects.DisruptionBudget(
@@ -140,4 +142,5 @@ def budget(source: Budget) -> objects.DisruptionBudget:
         disruptions_allowed=status.disruptions_allowed,
         current_healthy=status.current_healthy,
         desired_healthy=status.desired_healthy,
+        sync_failed=allowed is not None and allowed.reason == "SyncFailed",
     )
