@@ -133,10 +133,13 @@ def test_the_same_move_is_taken_where_it_is_safe(cluster):
 
 def test_the_operator_does_not_propose_to_take_nominated_room():
     def proposed(cpu):
-        request = proposals.SearchRequest("default-scheduler", 0, iterations=5)
-        return proposals.find(b.snapshot(two_nodes(nominee("b", cpu))), request).resource
+        cluster = two_nodes(nominee("b", cpu)[0])
+        return proposals.find(
+            b.snapshot(cluster), proposals.SearchRequest("default-scheduler", 0, iterations=5)
+        ).resource
 
     assert proposed(3) is None
+    assert proposed(2)["spec"]["steps"] == [MOVE, RELEASE]
 
 
 def test_a_crashing_sibling_shows_nothing_and_like_pods_are_judged_by_their_own_nodes():
@@ -172,7 +175,7 @@ def test_pods_still_leave_a_control_plane_node_to_make_room():
     ],
 )
 def test_a_gang_with_a_hard_topology_waits_and_says_why(spec, feature):
-    cluster = [b.node("n"), group(minMember=2, **spec), [b.pod(name, **IN_GROUP) for name in "pq"]]
+    cluster = [b.node("n"), group(minMember=2, **spec), [b.pod(name, owner=None, **IN_GROUP) for name in "pq"]]
     found, world = planned(cluster), World(cluster)
     assert len(bound(found)) == len(world.plan()) == (0 if feature else 2)
     if feature:

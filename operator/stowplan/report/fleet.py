@@ -9,7 +9,6 @@ from stowplan.model.quantity import format_amount
 from stowplan.model.snapshot import Snapshot
 from stowplan.planning.context import PlanningContext
 from stowplan.planning.reasons import PlanReasons
-from stowplan.state.movability import why_keep
 from stowplan.whatif.allocation import pods_on_nodes_in_use
 
 
@@ -28,7 +27,7 @@ def fleet(
         return pod.key, descriptions.setdefault(text, len(descriptions))
 
     def why_kept(node: Node) -> str:
-        if pin := why_keep(node):
+        if pin := planned.movability.why_keep(node):
             return str(pin)
         return kept.get(node.name) or (reasons.why_kept(node.name) if node.name in new else "")
 

@@ -176,7 +176,9 @@ class ClusterState(PlacementIndex):
         builder = ProblemBuilder(self, task, classes or PodClasses(self, task), self.eligible_nodes)
         for rule in self.rules:
             rule.constrain(builder)
-        return Translation(builder, Capacities(builder, self.demand, self._table.capacity_of))
+        # A bound must count a pod that was shrunk in place at the size that it has if it stays.
+        demand = (lambda pod: _joined(self.demand(pod), pod.requests)) if task.relaxed else self.demand
+        return Translation(builder, Capacities(builder, demand, self._table.capacity_of))
 
     def budgets_of(self, pod: Pod) -> list[DisruptionBudget]:
         budgets = [self.objects.budgets[key] for key in sorted(self._budgets.candidates(pod))]
