@@ -72,7 +72,12 @@ def test_one_cause_is_one_row_and_following_the_top_remedy_saves_what_it_promise
 
 
 MACHINES = [
-    [node("machine-16", price=2), pod("web", "machine-16"), node("machine-160", price=3), pod("api", "machine-160")],
+    [
+        node("machine-16", price=2),
+        pod("web", "machine-16"),
+        node("machine-160", price=3),
+        pod("api", "machine-160", owner="StatefulSet"),
+    ],
     [node("machine-1600", price=1), pod("db", "machine-1600", pinned=True)],
 ]
 
@@ -100,6 +105,8 @@ def test_a_search_finds_whole_names_and_heeds_from_and_to(show):
     for query, count in (expected | {"mach": 4, "web from machine-160": 0, "move API": 1, "(": 0}).items():
         page.locator("#search").fill(query)
         expect(page.locator("#step-list li"), query).to_have_count(count)
+    page.locator("#search").fill("move")
+    expect(page.locator("#step-list li", has_text="(StatefulSet)")).to_contain_text("default/api")
 
 
 def test_after_back_the_controls_and_the_results_agree_and_printing_shows_every_step(show):
@@ -119,8 +126,9 @@ def test_after_back_the_controls_and_the_results_agree_and_printing_shows_every_
 
 
 def test_a_what_if_that_strands_pods_is_an_outage_and_no_saving(show):
-    page = show([[node(name, price=1), pod(name, name, cpu=3)] for name in "ab"], flags=["--without-node", "a"])
-    expect(page.locator("h1")).to_have_text("Outage: 1 running pod would be left with no node")
+    cluster = [[node(name, price=1), pod(name, name, cpu=3)] for name in "ab"]
+    page = show(cluster, pod("bare", "a", owner=None), flags=["--without-node", "a"])
+    expect(page.locator("h1")).to_have_text("Outage: 2 running pods would be left with no node")
     expect(page.locator("#unplaced")).to_contain_text("Would help: add a node with cpu 3")
 
 

@@ -34,7 +34,8 @@ def gather(cluster: WhatIfCluster, plan: Plan, settings: PlanSettings, now: floa
         | {
             "made": now,
             "assumptions": plan.assumptions,
-            "stranded": len(cluster.stranded(plan)),
+            "stranded": len(cluster.stranded(plan)) + _lost(cluster),
+            "unreached": plan.unreached is not None,
             "sections": plan.sections,
             "costByMoves": costs,
             "costByMoveLimit": limited,
@@ -42,6 +43,13 @@ def gather(cluster: WhatIfCluster, plan: Plan, settings: PlanSettings, now: floa
             "curves": _day_curves(context),
         }
     )
+
+
+def _lost(cluster: WhatIfCluster) -> int:
+    """The running pods whose node a what-if removes, and that no controller would replace."""
+    gone = cluster.today.nodes.keys() - cluster.snapshot.nodes.keys()
+    pods = (pod for pod in cluster.today.pods.values() if pod.node_name in gone and not pod.finished)
+    return sum(pod.keeps_node and pod.owner is None for pod in pods)
 
 
 def _waiting(after: Snapshot, plan: Plan, settings: PlanSettings, now: float) -> list[dict[str, Any]]:

@@ -1,5 +1,6 @@
 """The page's nodes: the pods of each before and after the plan, and why it is kept."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,10 +19,10 @@ def fleet(
     """`planned` has taken the plan's steps. To keep the page small, a pod gives its description as an index."""
     old, new = pods_on_nodes_in_use(before), pods_on_nodes_in_use(after)
     reasons, descriptions = PlanReasons(planned, moves_left), dict[str, int]()
+    requests_in_words = functools.cache(_in_words)
 
     def described(pod: Pod) -> tuple[str, int]:
-        requests = [(name, amount) for name, amount in sorted(pod.requests.items()) if amount and name != "pods"]
-        text = ", ".join(f"{name} {format_amount(name, amount)}" for name, amount in requests) or "no requests"
+        text = requests_in_words(pod.requests)
         if pin := planned.pins.get(pod.key):
             text += f"; may not move: {pin.text}"
         return pod.key, descriptions.setdefault(text, len(descriptions))
@@ -45,6 +46,11 @@ def fleet(
         for name, node in (before.nodes | after.nodes).items()
     ]
     return {"fleet": nodes, "podDescriptions": list(descriptions)}
+
+
+def _in_words(requests: Mapping[str, int]) -> str:
+    amounts = [(name, amount) for name, amount in sorted(requests.items()) if amount and name != "pods"]
+    return ", ".join(f"{name} {format_amount(name, amount)}" for name, amount in amounts) or "no requests"
 
 
 def _load(node: Node, pods: list[Pod]) -> dict[str, int]:

@@ -19,13 +19,13 @@ function findSteps(query) {
   return found;
 }
 
-function stepRow({ position, action, pod, node, from, to }) {
+function stepRow({ position, action, pod, node, from, to, stateful }) {
   const words = [` ${pod ?? node}`, ...(from ? [" from ", nodeLink(from)] : []), ...(to ? [" to ", nodeLink(to)] : [])];
   return html(
     "li",
     { class: "row" },
     html("span", { class: "quiet" }, number(position)),
-    html("span", {}, html("strong", {}, action), ...words),
+    html("span", {}, html("strong", {}, action), ...words, stateful ? " (StatefulSet)" : ""),
   );
 }
 

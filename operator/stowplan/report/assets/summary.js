@@ -1,12 +1,13 @@
 
-function headline({ cost, whatIf, stranded }) {
+function headline({ cost, whatIf, stranded, unreached }) {
   const saving = cost.before - cost.after;
   if (stranded) return `Outage: ${counted(stranded, "running pod")} would be left with no node`;
   if (saving > 0) return `Save ${monthly(saving)} a month, ${percent(saving / cost.before)} of the bill`;
   if (saving < 0) return `${whatIf ? "This change" : "Running the waiting pods"} costs ${monthly(-saving)} more a month`;
   const [best] = facts.pinned;
   if (best?.hourlySaving) return `No saving yet, but ${monthly(best.hourlySaving)} a month is held back`;
-  return steps.length ? "The cost stays the same" : "No step is worth taking";
+  if (steps.length) return "The cost stays the same";
+  return unreached ? "No step can be taken: see the notes" : "No step is worth taking";
 }
 
 // Like every percentage of money at the top, this one is of today's bill.
@@ -19,6 +20,7 @@ function bound({ cost: { before, after, lowerBound }, assumptions }) {
 function showSummary() {
   const { made, cost, nodes, unplaced, stranded } = facts;
   const [binds, evictions, releases] = ["bind", "evict", "release"].map(countSteps);
+  const stateful = steps.filter((step) => step.stateful).length;
   const waiting = binds + Object.keys(unplaced).length;
   byId("made").textContent = new Date(made * 1000).toUTCString();
   byId("headline").textContent = headline(facts);
@@ -34,7 +36,8 @@ function showSummary() {
   const figures = {
     "Monthly bill for nodes": `${monthly(cost.before)} → ${monthly(cost.after)}`,
     "Nodes in use": `${number(nodes.before)} → ${number(nodes.after)}`,
-    Moves: number(countSteps("move")) + (evictions ? `, and ${counted(evictions, "eviction")}` : ""),
+    Moves: number(countSteps("move")) + (stateful ? `, ${number(stateful)} in StatefulSets` : ""),
+    ...(evictions && { Evictions: number(evictions) }),
     ...(waiting && { "Waiting pods placed": `${number(binds)} of ${number(waiting)}` }),
   };
   for (const [name, value] of Object.entries(figures)) {
