@@ -15,7 +15,7 @@ from stowplan_optimizer.errors import InputError
 from tests import builders as b
 from tests.e2e.harness.client import ALL_NAMESPACES, condition
 from tests.e2e.harness.processes import eventually
-from tests.state import random_clusters
+from tests.state import random_clusters, volume_cases
 
 SCHEDULER = "witnessed"
 PROBES = 120
@@ -108,11 +108,8 @@ def all_tried(cluster):
     return all(each.get("reason") == "Unschedulable" for each in tried)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_we_find_the_same_nodes_as_kube_scheduler(cluster, seed):
-    rng = random.Random(seed)
-    probes = [probe(rng, f"probe-{index}") for index in range(PROBES)]
-    create(cluster, [*random_clusters.cluster(rng, nodes=8, pods=10), *unbound_storage(rng), *probes])
+def nodes_that_kube_scheduler_finds(cluster):
+    """By the name of each pod that has any."""
     eventually(lambda: settled(cluster))
     with witness() as (url, offered):
         config = {
@@ -125,7 +122,25 @@ def test_we_find_the_same_nodes_as_kube_scheduler(cluster, seed):
         }
         cluster.start_scheduler(config, [])
         eventually(lambda: all_tried(cluster))
+    return offered
 
+
+def test_the_corners_of_volumes_are_kube_schedulers(cluster):
+    probes = [pod | {"spec": pod["spec"] | {"schedulerName": SCHEDULER}} for pod, _ in volume_cases.CASES]
+    text = json.dumps([*volume_cases.CLUSTER, *probes]).replace('"default"', f'"{cluster.namespace}"')
+    cluster.create(*json.loads(text))
+    expected = {pod["metadata"]["name"]: set(nodes.split()) for pod, nodes in volume_cases.CASES if nodes}
+    if cluster.minor_version < 34:  # VolumeAttributesClass is off, so the API server drops the field.
+        expected["fast"] = expected["plain"] = expected["fast"] | expected["plain"]
+    assert nodes_that_kube_scheduler_finds(cluster) == expected
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_we_find_the_same_nodes_as_kube_scheduler(cluster, seed):
+    rng = random.Random(seed)
+    probes = [probe(rng, f"probe-{index}") for index in range(PROBES)]
+    create(cluster, [*random_clusters.cluster(rng, nodes=8, pods=10), *unbound_storage(rng), *probes])
+    offered = nodes_that_kube_scheduler_finds(cluster)
     state, verdicts = ClusterState(read_cluster(cluster.kubeconfig)), Counter()
     for pod in [pod for pod in state.pods.values() if pod.pending]:
         refusals = {node: state.why_not(pod, node) for node in state.nodes}

@@ -1,6 +1,9 @@
 """Sets follow what Kubernetes' own controllers do to their workloads."""
 
+import pytest
+
 from tests.e2e.harness.client import condition
+from tests.e2e.harness.control_plane import NATIVE_POD_GROUPS_SINCE
 from tests.e2e.harness.history import is_ready
 from tests.e2e.harness.objects import component, deployment, elastic_service, node, pod, policy, template
 from tests.e2e.harness.processes import eventually
@@ -32,6 +35,8 @@ def test_an_update_rescues_a_service_that_never_fitted(cluster, stowplan):
 
 
 def test_a_native_pod_group_starts_once_its_minimum_exists(cluster, either_binding):
+    if cluster.minor_version < NATIVE_POD_GROUPS_SINCE:
+        pytest.skip("this version of Kubernetes has no PodGroup")
     group = {"apiVersion": "scheduling.k8s.io/v1beta1", "kind": "PodGroup", "metadata": {"name": "gang"}}
     members = [pod(f"member-{i}", schedulingGroup={"podGroupName": "gang"}) for i in range(3)]
     cluster.create(node("n1"), group | {"spec": {"schedulingPolicy": {"gang": {"minCount": 3}}}}, *members[:2])

@@ -84,6 +84,12 @@ def test_a_pod_stays_when_the_dump_lacks_its_storage_and_the_remedy_says_what_to
     assert bans(pod, b.pvc("c", "v"), b.pv("v", driver=None, hostPath={"path": "/data"})) == ["local-storage"]
 
 
+def test_a_pod_stays_if_its_volume_names_a_node_in_a_way_that_kubernetes_does_not_check():
+    term = {"matchFields": [{"key": "metadata.name", "operator": "In", "values": ["n"]}]}
+    volume = b.pv("v", driver=None, local={"path": "/data"}, nodeAffinity={"required": {"nodeSelectorTerms": [term]}})
+    assert bans(b.pod("p", "n", claims=["c"], annotations=ALLOWED), b.pvc("c", "v"), volume) == ["unmodelled"]
+
+
 @pytest.mark.parametrize(("mode", "expected"), [("ReadWriteOnce", ["shared-volume"]), ("ReadWriteMany", [])])
 def test_pods_that_share_a_one_node_volume_stay_together(mode, expected):
     pods = [b.pod(name, "n", claims=["c"]) for name in "pq"]

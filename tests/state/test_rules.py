@@ -8,6 +8,7 @@ from stowplan.scheduling.backoff import why_not_directly
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.reasons import Reasons
 from tests import builders as b
+from tests.state import volume_cases
 
 ZONED = [b.node("a1", zone="a"), b.node("a2", zone="a"), b.node("b1", zone="b"), b.node("bare")]
 WEB_ON_A1 = b.pod("web-0", "a1", app="web")
@@ -115,6 +116,21 @@ def test_a_built_in_disk_counts_towards_the_limit_that_an_old_node_states():
     nodes = [b.node(f"n{limit}", resources={"attachable-volumes-aws-ebs": limit}) for limit in (1, 2)]
     storage = [volume, b.pv("w", driver="ebs.csi.aws.com"), b.pvc("c", "v"), b.pvc("d", "w")]
     assert open_nodes(b.pod("p", claims=["c", "d"]), nodes, storage) == "n2"
+
+
+@pytest.mark.parametrize(
+    ("pod", "nodes"), volume_cases.CASES, ids=[pod["metadata"]["name"] for pod, _ in volume_cases.CASES]
+)
+def test_the_corners_of_volumes(pod, nodes):
+    assert open_nodes(pod, volume_cases.CLUSTER, scheduler_checks=True) == nodes
+
+
+def test_an_ephemeral_claim_serves_only_the_pod_that_it_was_made_for():
+    pod, claim = b.pod("p", volumes=[volume_cases.EPHEMERAL]), b.pvc("p-data", "v")
+    claim["metadata"]["ownerReferences"] = [{"kind": "Pod", "name": "p", "uid": "first", "controller": True}]
+    for uid, nodes in {"first": "n", "second": ""}.items():
+        pod["metadata"]["uid"] = uid
+        assert open_nodes(pod, b.node("n"), b.pv("v"), claim) == nodes
 
 
 def test_a_claim_that_waits_for_its_pod_follows_its_class():

@@ -88,3 +88,4 @@ class PodConstraints(msgspec.Struct, frozen=True, cache_hash=True, weakref=True)
     unmodelled: tuple[str, ...] = ()
     foreign: tuple[str, ...] = ()
     containers: tuple[tuple[str, Resources], ...] = ()
+    inline_disks: tuple[tuple[str, str], ...] = ()  # the CSI driver and identity of each disk named in the pod itself

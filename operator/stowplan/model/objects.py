@@ -113,6 +113,7 @@ class Pod(Versioned, frozen=True):
     labels: Labels = EMPTY
     annotations: Labels = EMPTY
     claims: tuple[str, ...] = ()
+    ephemeral_volumes: tuple[str, ...] = ()  # the names of the volumes whose claims are made for this pod
     scratch_volumes: tuple[str, ...] = ()  # emptyDirs on disk, other than those of well-known sidecars
     host_paths: tuple[str, ...] = ()
     owner: Owner | None = None
@@ -191,6 +192,14 @@ class DisruptionBudget(Record, frozen=True):
     sync_failed: bool = False  # the disruption controller cannot count its pods, so every eviction is refused
 
 
+class CsiMigration(Value, frozen=True):
+    """Where a volume of a built-in type can be used, on nodes that have handed its plugin over to a CSI driver."""
+
+    plugin: str
+    zone_label: str  # the driver's own
+    reach: tuple[NodeSelector, ...]
+
+
 class Volume(Record, frozen=True):
     """A PersistentVolume. `driver` and `handle` are its CSI identity; a node must match all of `reach` to use it."""
 
@@ -206,6 +215,9 @@ class Volume(Record, frozen=True):
     claim: str | None = None
     available: bool = False
     bound: bool = False
+    attributes_class: str = ""
+    migration: CsiMigration | None = None
+    has_match_fields: bool = False  # its node affinity names nodes, which Kubernetes does not check for volumes
 
 
 class Claim(Record, frozen=True):
@@ -221,12 +233,15 @@ class Claim(Record, frozen=True):
     selected_node: str | None = None
     lost: bool = False
     terminating: bool = False
+    attributes_class: str = ""
+    owner: Owner | None = None
 
 
 class CsiNode(Record, frozen=True):
     """How many volumes each CSI driver can attach to the node of the same name."""
 
     limits: FrozenMap[int] = EMPTY
+    migrated_plugins: frozenset[str] = frozenset()
 
 
 class StorageClass(Record, frozen=True):

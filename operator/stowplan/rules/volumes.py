@@ -24,12 +24,24 @@ _OLD_LIMITS = {
 
 
 def _suits(volume: Volume, claim: Claim) -> bool:
-    return (
-        volume.size >= claim.size
-        and volume.volume_mode == claim.volume_mode
-        and volume.access_modes >= claim.access_modes
-        and (claim.selector is None or claim.selector.matches(volume.labels))
-    )
+    """A volume that is reserved for the claim need not match its access modes or its selector."""
+    alike = volume.volume_mode == claim.volume_mode and volume.attributes_class == claim.attributes_class
+    if volume.size < claim.size or not alike:
+        return False
+    if volume.claim:
+        return volume.claim == claim.key
+    return volume.access_modes >= claim.access_modes and (not claim.selector or claim.selector.matches(volume.labels))
+
+
+def _has_volumes(pod: Pod) -> bool:
+    return bool(pod.claims or pod.constraints.inline_disks)
+
+
+def _is_owner(pod: Pod, claim: Claim) -> bool:
+    """Hand-written objects have no uid, so their names decide."""
+    if claim.owner is None:
+        return False
+    return claim.owner.uid == pod.uid if claim.owner.uid and pod.uid else claim.owner.name == pod.name
 
 
 def _terms(selectors: Iterable[NodeSelector]) -> list[NodeTerm]:
@@ -75,7 +87,7 @@ class VolumesRule(PlacementRule):
         self._unbound: Buckets[str, str] = Buckets()  # the unbound claims of each class
 
     def tracks(self, pod: Pod) -> bool:
-        return bool(pod.claims)
+        return _has_volumes(pod)
 
     def observe(self, old: Record | None, new: Record | None) -> None:
         for record, change in ((old, Buckets.discard), (new, Buckets.add)):
@@ -96,6 +108,10 @@ class VolumesRule(PlacementRule):
             if problem := self._problem(self._objects.claims.get(key)):
                 advice = f"bind the claim {key}, or add pvc, pv and storageclasses to the dump"
                 return Refusal("claim", f"its claim {key} {problem}", key, advice=advice)
+        for key in (f"{pod.key}-{name}" for name in pod.ephemeral_volumes if not pod.placeholder):
+            if key in pod.claims and not _is_owner(pod, self._objects.claims[key]):
+                advice = f"delete the claim {key}, or rename the pod's ephemeral volume"
+                return Refusal("claim", f"its claim {key} was not created for this pod", key, advice=advice)
         return None
 
     def needs_scheduler(self, pod: Pod) -> Refusal | None:
@@ -124,7 +140,11 @@ class VolumesRule(PlacementRule):
 
     def _reach(self, claim: Claim) -> Iterator[NodeSelector]:
         if claim.volume:
-            yield from self._objects.volumes[claim.volume].reach if claim.volume in self._objects.volumes else ()
+            volume = self._objects.volumes.get(claim.volume)
+            if volume and volume.migration:  # Either form may hold. `filter` finds out which.
+                yield NodeSelector((*_terms(volume.reach), *_terms(volume.migration.reach)))
+            elif volume:
+                yield from volume.reach
             return
         if claim.selected_node:
             yield NodeSelector((NodeTerm(fields=selector_of({"metadata.name": claim.selected_node})),))
@@ -142,21 +162,31 @@ class VolumesRule(PlacementRule):
         if claim.selected_node:
             return []
         free = [self._objects.volumes[name] for name in self._free.at(claim.storage_class)]
-        reserved = [volume for volume in free if volume.claim == claim.key and volume.size >= claim.size]
-        offers = reserved or [volume for volume in free if volume.claim is None and _suits(volume, claim)]
+        suitable = [volume for volume in free if _suits(volume, claim)]
+        offers = [volume for volume in suitable if volume.claim] or suitable
         return sorted(offers, key=lambda volume: (volume.size, volume.key))
 
     def filter(self, pod: Pod, node: Node) -> Refusal | None:
-        if not pod.claims:
+        if not _has_volumes(pod):
             return None
         claims = self.claims(pod)
         for claim in claims:
+            if refusal := self._beyond_migrated_reach(self._objects.volumes.get(claim.volume or ""), node):
+                return refusal
             users = self.users.at(claim.key)
             if users and "ReadWriteOncePod" in claim.access_modes:
                 return Refusal("volume-in-use", f"another pod uses its claim {claim.key}", blocker=next(iter(users)))
             if not claim.volume and any(self._node_of(user) != node.key for user in users):
                 return _out_of_reach(f"its claim {claim.key} is being bound on another node")
         return self._no_free_volume(claims, node) or self._over_limit(pod, node)
+
+    def _beyond_migrated_reach(self, volume: Volume | None, node: Node) -> Refusal | None:
+        """The CSINode says whether the node uses the driver. Without one, the driver's label on the node does."""
+        if volume is None or (migration := volume.migration) is None:
+            return None
+        csi_node = self._objects.csi_nodes.get(node.key)
+        migrated = migration.plugin in csi_node.migrated_plugins if csi_node else migration.zone_label in node.labels
+        return _InReach(migration.reach if migrated else volume.reach).refusal(node)
 
     def _no_free_volume(self, claims: list[Claim], node: Node) -> Refusal | None:
         """Hand out existing volumes, first to the claims of pods that are placed but not yet bound."""
@@ -185,7 +215,7 @@ class VolumesRule(PlacementRule):
 
     def attachments(self, pod: Pod) -> set[tuple[str, str]]:
         """The driver and identity of each volume of the pod that counts towards an attach limit."""
-        found = set()
+        found = set(pod.constraints.inline_disks)
         for claim in self.claims(pod):
             if volume := self._objects.volumes.get(claim.volume or ""):
                 found.add((volume.driver, volume.handle))
@@ -205,7 +235,7 @@ class VolumesRule(PlacementRule):
         if not limits:
             return None
         others = self.index.pods_on(node.key)
-        attached = {each for other in others if other.claims for each in self.attachments(other)}
+        attached = {each for other in others if _has_volumes(other) for each in self.attachments(other)}
         counts = Counter(driver for driver, _ in attached | wanted)
         for driver in sorted({driver for driver, _ in wanted - attached} & limits.keys()):
             if counts[driver] > limits[driver]:
@@ -215,8 +245,8 @@ class VolumesRule(PlacementRule):
 
     def constrain(self, builder: ProblemBuilder) -> None:
         """Each driver's attach limit is a resource. The other rules between pods are left to the exact filter."""
-        classes = [each for each in builder.classes if each.sample.claims]
-        fixed = [(node, self.attachments(pod)) for pod, node in builder.fixed if pod.claims] if classes else []
+        classes = [each for each in builder.classes if _has_volumes(each.sample)]
+        fixed = [(node, self.attachments(pod)) for pod, node in builder.fixed if _has_volumes(pod)] if classes else []
         uses = Counter(volume for _, volumes in fixed for volume in volumes)
         uses.update(volume for each in classes for volume in self.attachments(each.sample) for _ in each.pods)
         totals: Counter[str] = Counter()

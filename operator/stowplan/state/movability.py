@@ -290,6 +290,9 @@ class Movability:
             elif volume.local and not volume.reach:
                 text = f"its volume {volume.key} is a folder of whichever node it runs on"
                 yield Pin(Ban.LOCAL_STORAGE, text, "move the data to a network volume", key)
+            elif volume.has_match_fields:
+                text = f"its volume {volume.key} names its nodes by matchFields, which Kubernetes does not check"
+                yield Pin(Ban.UNMODELLED, text, "use matchExpressions in the volume's node affinity", key)
             elif self._is_shared(key) and not claim.access_modes & _SHARED_MODES:
                 text = f"it shares the claim {key}, which only one node can mount"
                 yield Pin(Ban.SHARED_VOLUME, text, "give each pod its own claim, or use ReadWriteMany", key)

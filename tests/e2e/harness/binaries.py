@@ -13,6 +13,7 @@ from pathlib import Path
 MODULE = Path(__file__).parent / "go"
 # These two need other versions of the Kubernetes libraries, so they stay out of go.mod.
 SEPARATE = ["helm.sh/helm/v4/cmd/helm@v4.3.2", "sigs.k8s.io/kwok/cmd/kwok@v0.8.0"]
+_KUBERNETES = ["kube-apiserver", "kube-controller-manager", "kube-scheduler"]
 
 
 def kubernetes_version():
@@ -53,6 +54,23 @@ def folder():
         if not cached.exists():
             _build(cached)
     return cached
+
+
+def program(name):
+    """The program in $STOWPLAN_TEST_BINARIES, which may hold another version of Kubernetes, or else our own."""
+    if other := os.environ.get("STOWPLAN_TEST_BINARIES"):
+        if missing := [each for each in _KUBERNETES if not Path(other, each).is_file()]:
+            raise FileNotFoundError(f"STOWPLAN_TEST_BINARIES={other} has no {', '.join(missing)}")
+        if Path(other, name).is_file():
+            return Path(other, name).absolute()
+    return folder() / name
+
+
+@functools.cache
+def minor_version():
+    """Of the API server that the tests run."""
+    printed = subprocess.run([program("kube-apiserver"), "--version"], check=True, capture_output=True, text=True)
+    return int(printed.stdout.split(".")[1])
 
 
 if __name__ == "__main__":

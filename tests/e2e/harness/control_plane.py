@@ -16,6 +16,7 @@ CONTROLLERS = (
     "deployment,replicaset,statefulset,job,daemonset,disruption,garbagecollector,podgc,"
     "persistentvolume-binder,pvc-protection,pv-protection"
 )
+NATIVE_POD_GROUPS_SINCE = 37
 _AUDIT_POLICY = {
     "apiVersion": "audit.k8s.io/v1",
     "kind": "Policy",
@@ -40,6 +41,7 @@ class ControlPlane(Client):
         self.folder = Path(folder)
         self.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         self.bin = binaries.folder()
+        self.minor_version = binaries.minor_version()
         self.port = free_port()
         self.authority = self.folder / "certificates" / "apiserver.crt"
         self.token = secrets.token_hex(16)
@@ -111,7 +113,7 @@ class ControlPlane(Client):
         port = free_port()
         path = self.folder / f"scheduler-{port}.yaml"
         path.write_text(yaml.safe_dump(config))
-        command = [self.bin / "kube-scheduler", *arguments, f"--config={path}"]
+        command = [binaries.program("kube-scheduler"), *arguments, f"--config={path}"]
         certificate = [
             f"--tls-cert-file={self.authority}",
             f"--tls-private-key-file={self.authority.with_suffix('.key')}",
@@ -213,9 +215,9 @@ class ControlPlane(Client):
             "service-account-signing-key-file": key,
             "service-account-issuer": "https://127.0.0.1",
             "disable-admission-plugins": "ServiceAccount,TaintNodesByCondition",
-            "feature-gates": "GenericWorkload=true",
-            "runtime-config": "scheduling.k8s.io/v1beta1=true",
         }
+        if self.minor_version >= NATIVE_POD_GROUPS_SINCE:
+            flags |= {"feature-gates": "GenericWorkload=true", "runtime-config": "scheduling.k8s.io/v1beta1=true"}
         if self._audit:
             audit_policy.write_text(json.dumps(_AUDIT_POLICY))
             flags |= {"audit-policy-file": audit_policy, "audit-log-path": self.folder / "audit.jsonl"}
@@ -245,4 +247,4 @@ class ControlPlane(Client):
         self._spawn_with_flags("kwok", kubelets)
 
     def _spawn_with_flags(self, program, flags):
-        return self.spawn(program, [self.bin / program, *(f"--{name}={value}" for name, value in flags.items())])
+        return self.spawn(program, [binaries.program(program), *(f"--{name}={value}" for name, value in flags.items())])

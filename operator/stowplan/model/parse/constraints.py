@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from stowplan.model.constraints import HostPort, PodConstraints, PodTerm, Preferences, Spread, SpreadScope
 from stowplan.model.frozen import Labels, Resources
-from stowplan.model.parse import metadata, wire
+from stowplan.model.parse import metadata, storage, wire
 from stowplan.model.selectors import EVERYTHING, NOTHING, NodeFilter, Requirement, Selector, Toleration, selector_of
 from stowplan_optimizer.errors import InputError
 
@@ -26,6 +26,7 @@ def constraints(
         preferences=_preferences(affinity, _spread(spec, nodes, namespace, labels, soft=True), namespace, labels),
         operating_system=(spec.os.name or "") if spec.os else "",
         unmodelled=unmodelled,
+        inline_disks=storage.inline_disks(spec.volumes or ()),
     )
 
 

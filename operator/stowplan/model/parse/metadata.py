@@ -30,6 +30,7 @@ _KEPT = (
     "batch.kubernetes.io/cronjob-scheduled-timestamp",
     "volume.kubernetes.io/selected-node",
     "volume.beta.kubernetes.io/storage-class",
+    "storage.alpha.kubernetes.io/migrated-plugins",
 )
 _scalar = msgspec.json.Decoder(str | bool | int | float | None).decode
 _known_owners: WeakValueDictionary[tuple[str, str, str, str], Owner] = WeakValueDictionary()

@@ -33,6 +33,7 @@ def pod(source: wire.Pod) -> Pod:
         labels=labels,
         annotations=annotations,
         claims=claims,
+        ephemeral_volumes=tuple(each.name for each in spec.volumes or () if each.ephemeral) if claims else (),
         scratch_volumes=tuple(map(sys.intern, add_ons.scratch_volumes(spec.volumes))) if spec.volumes else (),
         host_paths=host_paths,
         owner=owner,
@@ -94,7 +95,7 @@ def _constraints(
     asked = (spec.containers, spec.init_containers, spec.resources, spec.overhead, spec.host_network, spec.os)
     placed = (spec.node_selector, spec.affinity, spec.tolerations, spec.topology_spread_constraints)
     held = (status.container_statuses, status.init_container_statuses, status.allocated_resources, status.resources)
-    source = msgspec.json.encode((asked, placed, held, infeasible, namespace, other, marks))
+    source = msgspec.json.encode((asked, placed, held, infeasible, namespace, other, marks, other and spec.volumes))
     if b"atchLabelKeys" in source:
         source += msgspec.json.encode(labels)
     digest = blake2b(source, digest_size=20).digest()

@@ -1,9 +1,10 @@
 """Reads volumes, claims, storage classes and attach limits."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Literal
 
 import msgspec
+from msgspec.structs import replace
 
 from stowplan.model import objects, quantity
 from stowplan.model.frozen import Labels, share
@@ -20,6 +21,21 @@ _MIGRATED = {
     "kubernetes.io/portworx-volume": "pxd.portworx.com",
     "kubernetes.io/vsphere-volume": "csi.vsphere.vmware.com",
 }
+# Under CSI migration, these drivers' own labels take the place of the zone label in a volume's node affinity.
+_DRIVER_ZONES = {
+    "kubernetes.io/aws-ebs": "topology.ebs.csi.aws.com/zone",
+    "kubernetes.io/cinder": "topology.cinder.csi.openstack.org/zone",
+    "kubernetes.io/gce-pd": "topology.gke.io/zone",
+}
+_INLINE_PLUGINS = {
+    "aws_elastic_block_store": "kubernetes.io/aws-ebs",
+    "azure_disk": "kubernetes.io/azure-disk",
+    "cinder": "kubernetes.io/cinder",
+    "gce_persistent_disk": "kubernetes.io/gce-pd",
+    "portworx_volume": "kubernetes.io/portworx-volume",
+}
+_ZONE, _BETA_ZONE = "topology.kubernetes.io/zone", "failure-domain.beta.kubernetes.io/zone"
+_BETA_REGION = "failure-domain.beta.kubernetes.io/region"
 # The labels by which a volume names its zones, each with the label that newer nodes carry in its place.
 _ZONE_LABELS = {
     f"{prefix}.kubernetes.io/{level}": f"topology.kubernetes.io/{level}"
@@ -52,6 +68,7 @@ class _VolumeSpec(wire.Wire):
     access_modes: list[str] | None = None
     storage_class_name: str | None = None
     volume_mode: str | None = None
+    volume_attributes_class_name: str | None = None
     claim_ref: _ClaimReference | None = None
     node_affinity: _VolumeAffinity | None = None
     csi: _Csi | None = None
@@ -64,11 +81,10 @@ class _VolumeSpec(wire.Wire):
     portworx_volume: wire.Present | None = None
     vsphere_volume: wire.Present | None = None
 
-    def driver(self) -> str:
-        if self.csi:
-            return self.csi.driver
+    def plugin(self) -> str:
+        """The name of its built-in type, if a CSI driver now serves that."""
         used = (name for name in _MIGRATED if getattr(self, name.removeprefix("kubernetes.io/").replace("-", "_")))
-        return _MIGRATED.get(next(used, ""), "")
+        return next(used, "")
 
 
 class _Phase(wire.Wire):
@@ -81,25 +97,57 @@ class Volume(wire.Wire):
     status: _Phase | None = None
 
 
+def _zone_names(label: str) -> frozenset[str]:
+    return frozenset(zone.strip() for zone in label.split("__"))
+
+
 def _zones(labels: Labels) -> Iterator[NodeSelector]:
     """A volume's zone labels as node selectors. They do not bind a node that has no zone label at all."""
     for key, successor in _ZONE_LABELS.items():
-        zones = frozenset(zone.strip() for zone in labels.get(key, "").split("__"))
+        zones = _zone_names(labels.get(key, ""))
         if "" not in zones:
             same = Selector((Requirement(key, "In", zones),))
             renamed = Selector((Requirement(key, "DoesNotExist"), Requirement(successor, "In", zones)))
             yield NodeSelector((NodeTerm(same), NodeTerm(renamed), _NO_ZONE))
 
 
+def _migration(plugin: str, terms: list[NodeTerm], labels: Labels) -> objects.CsiMigration | None:
+    """Translates the volume's topology as kube-scheduler does. The zone in its affinity counts before its labels."""
+    keys = {each.key for term in terms for each in term.labels.requirements}
+    zone = next((key for source in (keys, labels) for key in (_ZONE, _BETA_ZONE) if key in source), None)
+    if plugin not in _DRIVER_ZONES or zone is None:
+        return None
+    renamed = {zone: _DRIVER_ZONES[plugin]} | ({_BETA_REGION: _ZONE_LABELS[_BETA_REGION]} if zone == _BETA_ZONE else {})
+    added = () if zone in keys else (Requirement(zone, "In", _zone_names(labels[zone])),)
+    translated = (
+        tuple(replace(each, key=renamed.get(each.key, each.key)) for each in term.labels.requirements + added)
+        for term in terms or [NodeTerm()]
+    )
+    affinity = NodeSelector(tuple(NodeTerm(Selector(each)) for each in translated))
+    return objects.CsiMigration(plugin, _DRIVER_ZONES[plugin], (affinity, *_zones(labels)))
+
+
+def inline_disks(volumes: Iterable[wire.PodVolume]) -> tuple[tuple[str, str], ...]:
+    """The CSI driver and identity of each of a pod's own disks that counts towards an attach limit."""
+    return tuple(
+        (_MIGRATED[plugin], (disk.volume_id or "").rpartition("/")[2] or disk.pd_name or disk.disk_uri or "")
+        for each in volumes
+        for field, plugin in _INLINE_PLUGINS.items()
+        if (disk := getattr(each, field))
+    )
+
+
 def volume(source: Volume) -> objects.Volume:
     meta, spec, labels = source.metadata, source.spec, metadata.labels(source.metadata)
     affinity = metadata.node_selector(spec.node_affinity.required if spec.node_affinity else None)
-    reference = spec.claim_ref
+    stated = affinity.terms if affinity else ()
+    terms = [NodeTerm(term.labels) for term in stated]  # kube-scheduler shows a volume only the node's labels.
+    reference, plugin = spec.claim_ref, spec.plugin()
     phase = (source.status.phase if source.status else None) or "Available"
     return objects.Volume(
         key=meta.name,
-        reach=(*([affinity] if affinity else []), *_zones(labels)),
-        driver=spec.driver(),
+        reach=(*([NodeSelector(tuple(terms))] if affinity else []), *_zones(labels)),
+        driver=spec.csi.driver if spec.csi else _MIGRATED.get(plugin, ""),
         handle=(spec.csi.volume_handle if spec.csi else None) or meta.name,
         local=bool(spec.host_path or spec.local),
         storage_class=metadata.annotations(meta).get(_CLASS_ANNOTATION, spec.storage_class_name or ""),
@@ -110,6 +158,9 @@ def volume(source: Volume) -> objects.Volume:
         claim=f"{reference.namespace or 'default'}/{reference.name}" if reference else None,
         bound=phase == "Bound",
         available=phase == "Available" and meta.deletion_timestamp is None,
+        attributes_class=spec.volume_attributes_class_name or "",
+        migration=_migration(plugin, terms, labels),
+        has_match_fields=any(term.fields.requirements for term in stated),
     )
 
 
@@ -118,6 +169,7 @@ class _ClaimSpec(wire.Wire):
     storage_class_name: str | None = None
     access_modes: list[str] | None = None
     volume_mode: str | None = None
+    volume_attributes_class_name: str | None = None
     selector: wire.LabelSelector | None = None
     resources: wire.Requested | None = None
 
@@ -143,6 +195,8 @@ def claim(source: Claim) -> objects.Claim:
         selected_node=annotations.get("volume.kubernetes.io/selected-node"),
         lost=phase == "Lost",
         terminating=meta.deletion_timestamp is not None,
+        attributes_class=spec.volume_attributes_class_name or "",
+        owner=metadata.controller(meta),
     )
 
 
@@ -196,4 +250,6 @@ class CsiNode(wire.Wire):
 def csi_node(source: CsiNode) -> objects.CsiNode:
     drivers = (source.spec.drivers if source.spec else None) or ()
     counts = {each.name: each.allocatable.count for each in drivers if each.allocatable}
-    return objects.CsiNode(source.metadata.name, share({name: n for name, n in counts.items() if n is not None}))
+    limits = share({name: count for name, count in counts.items() if count is not None})
+    migrated = metadata.annotations(source.metadata).get("storage.alpha.kubernetes.io/migrated-plugins", "")
+    return objects.CsiNode(source.metadata.name, limits, frozenset(migrated.split(",")))

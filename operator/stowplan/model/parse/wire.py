@@ -172,16 +172,24 @@ class EmptyDir(Wire):
     medium: str | None = None
 
 
+class Disk(Wire):
+    """A cloud disk of a built-in type. Each type has one of these fields for its identity."""
+
+    volume_id: str | None = msgspec.field(default=None, name="volumeID")
+    pd_name: str | None = None
+    disk_uri: str | None = msgspec.field(default=None, name="diskURI")
+
+
 class InlineDisk(Wire):
     """Disks named in the pod itself, whose zone and attach rules no object of the cluster states."""
 
-    aws_elastic_block_store: Present | None = None
-    azure_disk: Present | None = None
-    cinder: Present | None = None
+    aws_elastic_block_store: Disk | None = None
+    azure_disk: Disk | None = None
+    cinder: Disk | None = None
     fc: Present | None = None
-    gce_persistent_disk: Present | None = None
+    gce_persistent_disk: Disk | None = None
     iscsi: Present | None = None
-    portworx_volume: Present | None = None
+    portworx_volume: Disk | None = None
     rbd: Present | None = None
     vsphere_volume: Present | None = None
 
