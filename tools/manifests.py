@@ -19,6 +19,7 @@ _ATTACH = """\
 
 def _render(*settings: str) -> list[dict[str, Any]]:
     command = [binaries.folder() / "helm", "template", "stowplan", ROOT / "helm" / "stowplan", "--namespace", NAMESPACE]
+    command.append("--no-hooks")  # kubectl would run the cleanup Job at once.
     settings = ("scheduler.image.tag=" + binaries.kubernetes_version(), *settings)
     done = subprocess.run([*command, *(f"--set={each}" for each in settings)], check=True, stdout=subprocess.PIPE)
     return [_without_helm(each) for each in yaml.safe_load_all(done.stdout) if each]

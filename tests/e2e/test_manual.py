@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -55,6 +56,30 @@ def test_the_commands_of_the_manual_work(shell):
                 main.get_command(None, name).make_context(name, arguments)
 
 
+def uninstall_during_a_move(cluster, shell):
+    """No kubelet runs the chart's cleanup Job here, so the test runs its command, with its service account."""
+    cluster.new_namespace()
+    costs = {"controller.kubernetes.io/pod-deletion-cost": "7", "stowplan.dev/deletion-cost": "7"}
+    taints = [{"key": key, "value": "x", "effect": "NoSchedule"} for key in ("theirs", "stowplan.dev/emptying")]
+    arrange(cluster, [o.node("n1", taints=taints)], (o.deployment("web", 1), ["n1"]))
+    (old,) = (each["metadata"] for each in cluster.list("Pod"))
+    notes = costs | {"stowplan.dev/detached-from": old["ownerReferences"][0]["name"]}
+    cluster.patch("Pod", old["name"], {"metadata": {"labels": {"pod-template-hash": None}, "annotations": notes}})
+    with ThreadPoolExecutor() as pool:
+        helm = pool.submit(shell, f"helm uninstall {NAME} -n {NAMESPACE} --timeout 1m")
+        (job,) = eventually(lambda: cluster.list("Pod", f"job-name={NAME}-cleanup", namespace=NAMESPACE))
+        token = cluster.kubectl("create", "token", job["spec"]["serviceAccountName"], "-n", NAMESPACE).strip()
+        arguments = [*job["spec"]["containers"][0]["args"], "--kubeconfig", cluster.write_kubeconfig("cleanup", token)]
+        printed = shell(f"stowplan {shlex.join(map(str, arguments))}")
+        cluster.patch("Pod", f"{job['metadata']['name']}/status", {"status": {"phase": "Succeeded"}}, NAMESPACE)
+        helm.result()
+    assert "Handed back 1 detached pod, lifted the taints of 1 node, and removed 1 deletion cost." in printed
+    assert cluster.get("Node", "n1")["spec"]["taints"] == taints[:1]
+    eventually(lambda: [each["metadata"].get("annotations") for each in cluster.list("Pod")] == [None])
+    assert cluster.get("Pod", old["name"])["metadata"]["labels"] == old["labels"]
+    assert NAME not in cluster.kubectl("get", "clusterroles,clusterrolebindings,serviceaccounts,jobs", "-n", NAMESPACE)
+
+
 def test_both_ways_to_install_work_on_a_cluster_that_has_never_seen_stowplan(tmp_path):
     with ControlPlane(tmp_path / "cluster") as cluster:
         shell = shell_in_checkout(cluster, tmp_path)
@@ -66,7 +91,7 @@ def test_both_ways_to_install_work_on_a_cluster_that_has_never_seen_stowplan(tmp
         assert "schedulerName: stowplan" in shell(example("install.md", "helm install"))
         eventually(lambda: images() == ["registry.example/stowplan:0.1.0"] * 2)
         shell(f"kubectl apply -f manifests/crds/ && helm upgrade {NAME} helm/stowplan -n {NAMESPACE}")
-        shell(f"kubectl delete migrationplans --all && helm uninstall {NAME} -n {NAMESPACE}")
+        uninstall_during_a_move(cluster, shell)
         eventually(lambda: not images())
         shell("kubectl delete -f manifests/crds/")
         shell(example("install.md", "kubectl apply"))

@@ -6,10 +6,20 @@ import signal
 import pytest
 
 from tests.e2e.harness.arrange import arrange
-from tests.e2e.harness.history import History
-from tests.e2e.harness.objects import STOP_DELAY, budget, deployment, node, pod, stateful_set
+from tests.e2e.harness.history import History, is_ready
+from tests.e2e.harness.objects import START_DELAY, STOP_DELAY, budget, deployment, node, pod, stateful_set
 from tests.e2e.harness.processes import eventually
-from tests.e2e.migrating import HELD, being_emptied, emptying, end_of, lift_delays, removals, stages, start_slowly
+from tests.e2e.migrating import (
+    HELD,
+    being_emptied,
+    emptying,
+    end_of,
+    lift_delays,
+    removals,
+    stages,
+    start_slowly,
+    tainted,
+)
 
 
 @contextlib.contextmanager
@@ -107,6 +117,66 @@ def test_a_successor_undoes_a_plan_that_was_deleted_meanwhile(cluster, stowplan)
     (home,) = cluster.placement().values()
     assert_nothing_is_left_behind(cluster, {name: 4 - (name == home) for name in ("n1", "n2")})
     assert history.fewest_ready("web") == 1
+
+
+def detached(cluster):
+    return [
+        each["metadata"]["name"]
+        for each in cluster.list("Pod")
+        if "pod-template-hash" not in each["metadata"]["labels"]
+    ]
+
+
+def start_first(cluster):
+    """Returns the only pod of `web`, once it is detached and its replacement is starting."""
+    arrange(cluster, [node("n1"), node("n2")], (deployment("web", 1), ["n1"]))
+    (old,) = cluster.placement()
+    cluster.create(budget("web", minAvailable=1))
+    start_slowly(cluster, "web")
+    cluster.create(emptying(cluster, "n1", "n2"))
+    eventually(lambda: stages(cluster) == ["Starting"] and being_emptied(cluster))
+    return old
+
+
+def test_only_the_last_replica_to_stop_undoes_the_move(cluster, installed):
+    first = installed.serve("direct")
+    second = installed.start_operator(wait=False)
+    old = start_first(cluster)
+    installed.wait_until_ready(second)
+    assert (first.stop(), detached(cluster), being_emptied(cluster)) == (0, [old], {"n1"})
+    assert (second.stop(), detached(cluster), tainted(cluster)) == (0, [], set())
+    eventually(lambda: list(cluster.placement()) == [old])
+
+
+@pytest.mark.parametrize("pause", [False, True], ids=["at-once", "after-the-pod-is-back"])
+def test_two_pushes_that_never_become_ready_leave_the_working_pod(cluster, stowplan, pause):
+    def pushed(version):
+        template = {"metadata": {"annotations": {START_DELAY: HELD, "push": version}}}
+        cluster.patch("Deployment", "web", {"spec": {"paused": False, "template": template}})
+        eventually(
+            lambda: any(each["metadata"].get("annotations", {}).get("push") == version for each in cluster.list("Pod"))
+        )
+
+    old = start_first(cluster)
+    pushed("1")
+    if pause:
+        eventually(lambda: not detached(cluster) and len(cluster.list("Pod")) == 2)
+        eventually(lambda: cluster.get("Deployment", "web")["status"].get("availableReplicas"))
+    pushed("2")
+    assert end_of(cluster)["phase"] == "Failed"
+    eventually(
+        lambda: not detached(cluster) or any(each["reason"] == "StillDetached" for each in cluster.list("Event"))
+    )
+    assert is_ready(cluster.get("Pod", old))
+    lift_delays(cluster)
+    eventually(lambda: old not in cluster.placement())
+
+
+def test_the_detached_pod_of_a_deleted_deployment_goes_although_its_budget_stays(cluster, stowplan):
+    start_first(cluster)
+    cluster.delete("Deployment", "web")
+    assert end_of(cluster)["phase"] == "Failed"
+    eventually(lambda: not (cluster.list("Pod") or tainted(cluster)))
 
 
 def test_a_pod_that_a_late_request_detaches_is_handed_back(cluster, stowplan):

@@ -133,9 +133,13 @@ def surging(cluster):
     return c
 
 
-def test_a_detached_pod_is_handed_back_as_soon_as_the_template_changes(surging):
+def test_a_detached_pod_is_handed_back_once_a_new_template_has_stood_for_two_seconds(surging):
     surging.put(workloads("web", 1, revision="2"))
-    surging.run(0.25)
+    surging.run(1.5)
+    surging.put(workloads("web", 1, revision="3"))
+    surging.run(1.5)
+    assert is_detached(surging.pod("web-0"))
+    surging.run(1)
     assert (is_detached(surging.pod("web-0")), surging.evicted, surging.taints()) == (False, [], {})
     assert "template has changed" in surging.status()["message"]
 

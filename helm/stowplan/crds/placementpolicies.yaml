@@ -217,6 +217,13 @@ spec:
                     maximum: 100
                     minimum: 0
                     type: number
+                  minAge:
+                    default: 10m
+                    description: No pod is moved for savings from a node younger than
+                      this, or from a workload that was scaled within this time. 0s
+                      turns that off.
+                    pattern: ^([0-9]{1,6}[smhd]){1,4}$
+                    type: string
                   maxParallel:
                     default: 5
                     description: The most moves under way at a time.

@@ -20,6 +20,7 @@ _VALUES_RULE = "In and NotIn need values; Exists and DoesNotExist take none"
 _LABEL_WORD = r"[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?"
 
 Duration = Annotated[str, Field(pattern=r"^[1-9][0-9]{0,5}[smhd]([0-9]{1,6}[smhd]){0,3}$")]
+DurationOrZero = Annotated[str, Field(pattern=r"^([0-9]{1,6}[smhd]){1,4}$")]
 Name = Annotated[str, Field(pattern=f"^{_LABEL_WORD}$", max_length=63)]
 LabelKey = Annotated[str, Field(pattern=f"^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?{_LABEL_WORD}$", max_length=317)]
 LabelValue = Annotated[str, Field(pattern=f"^({_LABEL_WORD})?$", max_length=63)]

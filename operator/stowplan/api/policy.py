@@ -7,7 +7,18 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import Field, field_validator, model_validator
 
-from stowplan.api.base import Condition, Duration, Model, Name, PositiveCount, Price, Resource, keyed_by, require_unique
+from stowplan.api.base import (
+    Condition,
+    Duration,
+    DurationOrZero,
+    Model,
+    Name,
+    PositiveCount,
+    Price,
+    Resource,
+    keyed_by,
+    require_unique,
+)
 from stowplan.api.demand import DemandPolicy
 
 POLICY_NAME = "default"
@@ -87,6 +98,9 @@ class MigrationPolicy(Model):
     """The time between two searches for a plan."""
     margin: Percent = 1
     """A plan is written when its saving exceeds its move costs by this percentage of the cluster's cost."""
+    min_age: DurationOrZero = "10m"
+    """No pod is moved for savings from a node younger than this, or from a workload that was scaled within this time.
+    0s turns that off."""
     max_parallel: PositiveCount = 5
     """The most moves under way at a time."""
     max_moves_per_hour: PositiveCount | None = None

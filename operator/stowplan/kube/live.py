@@ -53,7 +53,7 @@ async def _read(credentials: Credentials) -> Snapshot:
     async with Api(credentials, gzip=True) as api:
         for kind in KINDS:
             try:
-                for record in await _list(api, kind):
+                for record in await list_kind(api, kind):
                     snapshot.add(record)
             except ApiError as error:
                 if error.status == HTTPStatus.FORBIDDEN and kind in _OPTIONAL:
@@ -65,7 +65,7 @@ async def _read(credentials: Credentials) -> Snapshot:
     return snapshot
 
 
-async def _list(api: Api, kind: Kind, size: int = PAGE_SIZE) -> list[Record]:
+async def list_kind(api: Api, kind: Kind, size: int = PAGE_SIZE) -> list[Record]:
     """A list whose continue token has expired starts again, in larger pages so as to finish sooner."""
     records: list[Record] = []
     try:
@@ -75,5 +75,5 @@ async def _list(api: Api, kind: Kind, size: int = PAGE_SIZE) -> list[Record]:
     except ApiError as error:
         if error.status != HTTPStatus.GONE or size >= _LARGEST_PAGE:
             raise
-        return await _list(api, kind, 4 * size)
+        return await list_kind(api, kind, 4 * size)
     return records

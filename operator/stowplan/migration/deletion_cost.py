@@ -5,7 +5,7 @@ import time
 import zlib
 
 from stowplan.actuator.hooks import Operator
-from stowplan.kube.client import PODS
+from stowplan.kube.client import PODS, Api
 from stowplan.kube.slices import at_leisure
 from stowplan.migration.writes import retried_later
 from stowplan.model.objects import Node, Pod
@@ -51,6 +51,15 @@ async def sweep(operator: Operator, *, enabled: bool) -> bool:
                     await operator.api.patch(PODS.path(pod.namespace, pod.name), {"metadata": metadata})
                 await asyncio.sleep(_PAUSE_BETWEEN_WRITES)
     return in_order
+
+
+def has_ours(pod: Pod) -> bool:
+    return OURS in pod.annotations and pod.annotations.get(DELETION_COST) == pod.annotations[OURS]
+
+
+async def remove(api: Api, pod: Pod) -> None:
+    metadata = {"uid": pod.uid, "annotations": {DELETION_COST: None, OURS: None}}
+    await api.patch(PODS.path(pod.namespace, pod.name), {"metadata": metadata})
 
 
 def _is_replica(pod: Pod) -> bool:

@@ -16,7 +16,9 @@ from stowplan.migration.actions.move import MoveAction
 from stowplan.migration.actions.release import release_emptied
 from stowplan.migration.limits import MoveLog, why_no_move
 from stowplan.migration.metrics import MigrationMetrics
+from stowplan.migration.min_age import why_scaled_lately
 from stowplan.migration.progress import PlanProgress
+from stowplan.migration.proposals import PURPOSE
 from stowplan.migration.starting import Starter
 from stowplan.migration.validation import LiveValidator
 from stowplan.migration.workloads import owner_name
@@ -187,6 +189,9 @@ class Execution:
         for index, step, pod in starter.due(self.progress):
             if pod is None:
                 self.progress.finish(index)
+            elif reason := self._why_scaled_lately(pod, now):
+                self.stale = reason
+                return
             elif obstacle := starter.obstacle(step, pod):
                 self._blocked_since[index] = now if self.actions else blocked_since.get(index, now)
                 self.message = self.message if self.actions else f"{pod.key} waits: {obstacle.text}"
@@ -200,6 +205,12 @@ class Execution:
                 return
             else:
                 self._start(index, step, pod, now)
+
+    def _why_scaled_lately(self, pod: Pod, now: float) -> str | None:
+        """Only our own plans for savings heed minAge. A node cannot have become younger since the search."""
+        if self.plan.metadata.labels.get(PURPOSE) != "savings":
+            return None
+        return why_scaled_lately(self._operator.state.objects, pod, self._operator.catalog.policy.migration, now)
 
     def _start(self, index: int, step: Move | Evict, pod: Pod, now: float) -> None:
         there = self._operator.state.pods_on(step.target or "")

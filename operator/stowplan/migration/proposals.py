@@ -14,6 +14,7 @@ from stowplan.groups import Catalog
 from stowplan.groups.forecast.lifetimes import Lifetimes
 from stowplan.groups.prices import node_price
 from stowplan.migration import shipping, workloads
+from stowplan.migration.min_age import too_young
 from stowplan.migration.move_budget import within_budget
 from stowplan.model.frozen import EMPTY
 from stowplan.model.objects import Pod
@@ -61,6 +62,8 @@ def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
     pinned = set(_pinned(runs, request))
     if not (request.waiting and policy.preemption == "Allowed"):  # These may be victims, but are not to be moved.
         pinned.update(_unsettled(snapshot, runs), _harmed_by_a_move(snapshot, runs, catalog, request.now))
+    if not request.waiting:
+        pinned.update(too_young(snapshot, runs, policy.migration, request.now))
     for pod in _left_waiting(snapshot, request):
         snapshot.remove(pod)
         catalog.remove(pod)

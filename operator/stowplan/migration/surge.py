@@ -4,6 +4,7 @@ Without its pod-template-hash label the ReplicaSet disowns and replaces the pod,
 count it. Unlike raising `replicas`, this fights no HPA or GitOps tool, and needs no right to change workloads.
 """
 
+import time
 from collections.abc import Set
 from http import HTTPStatus
 from uuid import uuid4
@@ -16,9 +17,13 @@ from stowplan.migration.shortlist import Shortlist
 from stowplan.migration.writes import Retries, retried_later
 from stowplan.model.objects import Pod, Workload, workload_key
 from stowplan.model.snapshot import Snapshot
+from stowplan.state.readiness import REVISION
 from stowplan.state.surge import TEMPLATE_HASH
 
 STILL_NEEDED = "it stays detached until its Deployment has a Ready pod, since its ReplicaSet would now delete it"
+# A rollout that takes a step just as a pod is handed back still counts that pod as unavailable, and deletes it. Pushes
+# often come in bursts, so a Deployment's revision must first have stood for so many seconds.
+_QUIET = 2.0
 
 
 def is_detached(pod: Pod) -> bool:
@@ -36,14 +41,13 @@ async def detach(api: Api, pod: Pod, replica_set: str) -> None:
 
 async def hand_back(api: Api, objects: Snapshot, pod: Pod) -> bool:
     """Its ReplicaSet then has a pod too many, and deletes one that is not Ready. False if the pod is STILL_NEEDED."""
-    name = pod.annotations[DETACHED_FROM]
-    stem, _, template_hash = name.rpartition("-")
-    replica_set = objects.workloads.get(workload_key("ReplicaSet", pod.namespace, name))
-    deployment = objects.workloads.get(workload_key("Deployment", pod.namespace, stem))
+    name, (replica_set, deployment) = pod.annotations[DETACHED_FROM], _owners(objects, pod)
     if not (replica_set and replica_set.replicas) and pod.ready and deployment and _is_down(objects, deployment):
         return False
     if replica_set:
-        await _patch(api, pod, {"labels": {TEMPLATE_HASH: template_hash}, "annotations": {DETACHED_FROM: None}})
+        await _patch(
+            api, pod, {"labels": {TEMPLATE_HASH: name.rpartition("-")[2]}, "annotations": {DETACHED_FROM: None}}
+        )
         return True
     try:
         await evict(api, pod)  # It would have been deleted with its ReplicaSet.
@@ -63,16 +67,37 @@ class DetachedPods:
         self._operator, self._retries = operator, Retries()
         self.pods = Shortlist(operator.state.pods, is_orphan)
         self._told: set[str] = set()
+        self._revisions: dict[
+            str, tuple[str | None, float]
+        ] = {}  # by pod UID: its Deployment's revision, and since when
 
     async def reconcile(self, moving: Set[str]) -> None:
         """`moving` are the UIDs of the pods of the moves under way."""
         operator, orphans = self._operator, {pod.uid: pod for pod in self.pods.pods() if pod.uid not in moving}
         self._told &= orphans.keys()
-        for uid in self._retries.due(orphans):
+        self._revisions = {uid: seen for uid, seen in self._revisions.items() if uid in orphans}
+        for uid in self._retries.due([uid for uid, pod in orphans.items() if self._is_quiet(pod)]):
             with retried_later("return of a pod to its ReplicaSet"):
                 if not await hand_back(operator.api, operator.state.objects, orphans[uid]) and uid not in self._told:
                     self._told.add(uid)
                     operator.events.about(orphans[uid], "StillDetached", STILL_NEEDED, warning=True)
+
+    def _is_quiet(self, pod: Pod) -> bool:
+        own, latest = (
+            each.annotations.get(REVISION) if each else None for each in _owners(self._operator.state.objects, pod)
+        )
+        if latest in (own, None):
+            return True
+        if self._revisions.get(pod.uid, (None, 0))[0] != latest:
+            self._revisions[pod.uid] = latest, time.time()
+        return time.time() >= self._revisions[pod.uid][1] + _QUIET
+
+
+def _owners(objects: Snapshot, pod: Pod) -> tuple[Workload | None, Workload | None]:
+    """The ReplicaSet that the pod was detached from, and its Deployment."""
+    name, find = pod.annotations[DETACHED_FROM], objects.workloads.get
+    stem = name.rpartition("-")[0]
+    return find(workload_key("ReplicaSet", pod.namespace, name)), find(workload_key("Deployment", pod.namespace, stem))
 
 
 def _is_down(objects: Snapshot, deployment: Workload) -> bool:

@@ -282,6 +282,7 @@ class Workload(Versioned, frozen=True):
     active_deadline_seconds: int | None = None
     started: float | None = None
     completed: float | None = None
+    scaled: float | None = None  # when the scheduler cache saw `replicas` change, or else first saw the workload
 
 
 class DayCurves(Record, frozen=True):

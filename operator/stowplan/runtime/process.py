@@ -13,6 +13,7 @@ from stowplan.extender.standby import Standby
 from stowplan.kube.client import Api, FencedError
 from stowplan.kube.credentials import Credentials
 from stowplan.kube.lease import Lease
+from stowplan.migration.clean_up import clean_up, has_marks
 from stowplan.runtime import servers
 from stowplan.runtime.leader_session import LeaderSession
 from stowplan.runtime.memory import collect_garbage
@@ -23,6 +24,8 @@ from stowplan.runtime.settings import RunSettings
 log = logging.getLogger(__name__)
 
 _CYCLE_STUCK_AFTER = 60.0
+# A standby looks at the Lease every second. All the steps of stopping must fit in a pod's grace period of 30 seconds.
+_SUCCESSOR_WITHIN, _CLEAN_UP_WITHIN = 3.0, 12.0
 
 
 async def operate(settings: RunSettings, credentials: Credentials) -> None:
@@ -68,10 +71,13 @@ class Process:
                 await self._stopping.wait()
                 if self._session:
                     await self._session.finish_bindings()
+                led = self._lease.held()
                 for task in leading:
                     task.cancel()
                 await asyncio.wait(leading)
                 await self._lease.release()
+                if led:
+                    await self._clean_up_unless_succeeded()
                 for task in lasting:
                     task.cancel()
         finally:
@@ -120,6 +126,27 @@ class Process:
 
     def _own_verbs(self) -> Verbs | None:
         return self._session.verbs if self._session and self._session.serving and self._lease.held() else None
+
+    async def _clean_up_unless_succeeded(self) -> None:
+        """Nobody else would hand back a detached pod or lift a taint."""
+        replica, lease = self._replica, self._lease
+        if not has_marks(replica.cache.state.objects):
+            return
+        await asyncio.sleep(_SUCCESSOR_WITHIN)
+        lease.tried.clear()
+        contending = asyncio.create_task(lease.run())
+        try:
+            async with asyncio.timeout(_CLEAN_UP_WITHIN):
+                await lease.tried.wait()
+                if lease.held():
+                    outcome = await clean_up(replica.api, replica.cache.state.objects)
+                    log.info("No replica took over, so moves were undone", extra={"outcome": str(outcome)})
+        except* (TimeoutError, FencedError):
+            log.warning("Detached pods or taints may be left; `stowplan cleanup` removes them")
+        finally:
+            contending.cancel()
+            await asyncio.wait([contending])
+            await lease.release()
 
     async def _follow(self) -> None:
         await self._lease.tried.wait()

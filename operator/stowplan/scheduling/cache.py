@@ -63,6 +63,7 @@ class SchedulerCache:
         """The placeholders that hold room, by the reservation's key."""
         self.on_revoked: Callable[[GangBinding], None] = lambda gang: None
         self._reserved_for: dict[str, str] = {}
+        self._wall_clock = wall_clock
         self._daemons = Daemons(self.state)
 
     # Events from the informers
@@ -72,6 +73,10 @@ class SchedulerCache:
         old = self.state.objects.table(type(record)).get(record.key)
         if isinstance(record, Pod) and old is not None and old.uid != record.uid:
             return self.remove(old) | self.put(record)
+        if isinstance(record, Workload) and record.kind != "Job":  # The API records no time of scaling.
+            record = replace(
+                record, scaled=old.scaled if old and old.replicas == record.replicas else self._wall_clock()
+            )
         policy, keys = self.catalog.policy, self.catalog.put(record)
         self.ranking.end_times.put(record, old)
         if isinstance(record, Pod):

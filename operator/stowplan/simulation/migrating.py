@@ -34,7 +34,7 @@ class Migrations:
         self._steps: deque[Step] = deque()
         self._released: list[str] = []
         self._cordoned: list[str] = []
-        self._searched = -1
+        self._searched, self._searched_at, self._changed_at = -1, world.now, world.now
         self.due_at = world.now + seconds(self._policy.interval)
         if self._policy.mode != "Automatic" and world.script.policy.preemption == "Never":
             self.due_at = float("inf")
@@ -42,7 +42,11 @@ class Migrations:
 
     def act(self) -> None:
         world = self._world
-        if not self._steps and world.changes != self._searched and not world.is_booting():
+        # Until the last change is older than minAge, the mere passing of time may free a pod.
+        may_differ = world.changes != self._searched or self._searched_at < self._changed_at + seconds(
+            self._policy.min_age
+        )
+        if not self._steps and may_differ and not world.is_booting():
             self._search()
         self._go_on()
         targets = {step.target for step in self._steps if not isinstance(step, Release)}
@@ -55,7 +59,9 @@ class Migrations:
         waiting = self._lacking_room()
         if not (waiting or (self._policy.mode == "Automatic" and limits.within_hours(self._policy, self._world.now))):
             return
-        self._searched = self._world.changes
+        if self._searched != self._world.changes:
+            self._changed_at = self._world.now
+        self._searched, self._searched_at = self._world.changes, self._world.now
         request = proposals.SearchRequest(SCHEDULER, self._world.now, waiting, iterations=self._iterations)
         resource = proposals.find(self._cache.snapshot(), request).resource
         if resource and resource["spec"]["approved"]:

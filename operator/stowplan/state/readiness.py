@@ -7,14 +7,14 @@ from stowplan.model.objects import Owner, Pod, Workload
 from stowplan.model.snapshot import Snapshot
 from stowplan.state.cluster_state import ClusterState
 
-_REVISION = "deployment.kubernetes.io/revision"
+REVISION = "deployment.kubernetes.io/revision"
 
 
 def is_superseded(objects: Snapshot, pod: Pod) -> bool:
     """Whether its Deployment has gone on to another template than that of the pod's ReplicaSet."""
     replica_set = objects.owner_of(pod)
     deployment = replica_set and objects.owner_of(replica_set)
-    revisions = [each.annotations.get(_REVISION) for each in (replica_set, deployment) if each]
+    revisions = [each.annotations.get(REVISION) for each in (replica_set, deployment) if each]
     return len(set(revisions) - {None}) > 1
 
 

@@ -1,0 +1,35 @@
+"""`stowplan cleanup`."""
+
+import click
+
+from stowplan.cli.output import output_option, show
+from stowplan.cli.parameters import PATH
+from stowplan.model.words import counted
+from stowplan_optimizer.errors import NoAnswerError
+
+
+@click.command()
+@click.option("--kubeconfig", type=PATH, metavar="FILE", help="The kubeconfig file to use.")
+@click.option("--context", metavar="NAME", help="The kubeconfig context to use.")
+@output_option
+def command(kubeconfig: str | None, context: str | None, output: str) -> None:
+    """Undo what a removed operator has left on pods and nodes.
+
+    It hands detached pods back to their ReplicaSets, and removes Stowplan's taints and pod deletion costs.
+    `helm uninstall` runs it.
+    """
+    import asyncio
+
+    from stowplan.kube.credentials import load_credentials
+    from stowplan.migration.clean_up import clean_up_cluster
+    from stowplan.migration.surge import STILL_NEEDED
+
+    done = asyncio.run(clean_up_cluster(load_credentials(kubeconfig, context)))
+    pods, nodes = counted(len(done.pods), "detached pod"), counted(len(done.nodes), "node")
+    costs = counted(len(done.deletion_costs), "deletion cost")
+    lines = [f"Handed back {pods}, lifted the taints of {nodes}, and removed {costs}."]
+    lines += [f"{key}: {STILL_NEEDED}. Delete it then." for key in done.still_needed]
+    show(output, {"pods": sorted(done.pods), "nodes": sorted(done.nodes), "stillDetached": done.still_needed}, lines)
+    if done.errors:
+        key, error = min(done.errors.items())
+        raise NoAnswerError(f"cannot clean up {counted(len(done.errors), 'object')}, such as {key}: {error}")

@@ -1,0 +1,79 @@
+"""Undoes what migration has done to pods and nodes, for when no operator will go on with it."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from functools import partial
+from http import HTTPStatus
+from itertools import count
+
+from stowplan.kube.client import Api, ApiError
+from stowplan.kube.credentials import Credentials
+from stowplan.kube.live import KINDS, list_kind
+from stowplan.migration import deletion_cost, surge
+from stowplan.migration.nodes import Marks, marks_of, write_marks
+from stowplan.migration.writes import pause_after
+from stowplan.model.snapshot import Snapshot
+from stowplan_optimizer.errors import InputError
+
+_TRIES = 3
+_WRITES_AT_A_TIME = 20
+
+
+@dataclass
+class Outcome:
+    """The keys of the objects that were mended, and what is left, each with the reason."""
+
+    pods: list[str] = field(default_factory=list)
+    nodes: list[str] = field(default_factory=list)
+    deletion_costs: list[str] = field(default_factory=list)
+    still_needed: list[str] = field(default_factory=list)
+    errors: dict[str, str] = field(default_factory=dict)
+
+
+def has_marks(objects: Snapshot) -> bool:
+    marked = (marks_of(node) != Marks() for node in objects.nodes.values())
+    return any(marked) or any(map(surge.is_orphan, objects.pods.values()))
+
+
+async def clean_up(api: Api, objects: Snapshot, *, deletion_costs: bool = False) -> Outcome:
+    """Hands back the detached pods and lifts our taints. One write that fails stops no other."""
+    outcome, turns = Outcome(), asyncio.Semaphore(_WRITES_AT_A_TIME)
+
+    async def mend(key: str, write: Callable[[], Awaitable[bool | None]], mended: list[str]) -> None:
+        for tries in count(1):
+            try:
+                async with turns:
+                    (outcome.still_needed if await write() is False else mended).append(key)
+                return
+            except ApiError as error:
+                if error.status == HTTPStatus.NOT_FOUND:
+                    return
+                if tries == _TRIES:
+                    outcome.errors[key] = str(error)
+                    return
+            await asyncio.sleep(pause_after(tries))
+
+    pods = objects.pods.values()
+    async with asyncio.TaskGroup() as group:
+        for pod in filter(surge.is_orphan, pods):
+            group.create_task(mend(pod.key, partial(surge.hand_back, api, objects, pod), outcome.pods))
+        for name, node in objects.nodes.items():
+            if marks_of(node) != Marks():
+                group.create_task(mend(name, partial(write_marks, api, name, Marks()), outcome.nodes))
+        for pod in filter(deletion_cost.has_ours, pods if deletion_costs else ()):
+            group.create_task(mend(pod.key, partial(deletion_cost.remove, api, pod), outcome.deletion_costs))
+    return outcome
+
+
+async def clean_up_cluster(credentials: Credentials) -> Outcome:
+    """As `clean_up`, for a process that has no informers."""
+    objects = Snapshot()
+    async with Api(credentials) as api:
+        for kind in (each for each in KINDS if each.name in ("Node", "Pod", "Deployment", "ReplicaSet")):
+            try:
+                for record in await list_kind(api, kind):
+                    objects.add(record)
+            except ApiError as error:
+                raise InputError(f"cannot list {kind.plural}: {error}") from None
+        return await clean_up(api, objects, deletion_costs=True)
