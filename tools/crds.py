@@ -45,6 +45,7 @@ COLUMNS: dict[type[Resource], list[Schema]] = {
         _column("Steps", "string", ".status.progress"),
         _column("Nodes-Freed", "integer", ".status.nodesFreed"),
         _column("Saving", "number", ".status.saving"),
+        _column("Currency", "string", ".spec.cost.currency", wide=True),
         _column("Cost", "number", ".spec.cost.after"),
         _column("Bound", "number", ".spec.cost.lowerBound"),
         _column("Message", "string", ".status.message", wide=True),

@@ -123,8 +123,38 @@ spec:
                       minimum: 0
                       type: number
                     default: {}
-                    description: The price of each value of the label node.kubernetes.io/instance-type.
+                    description: The on-demand price of each value of the label node.kubernetes.io/instance-type.
                     type: object
+                  spotInstanceTypes:
+                    additionalProperties:
+                      maximum: 1000000
+                      minimum: 0
+                      type: number
+                    default: {}
+                    description: The same for spot nodes.
+                    type: object
+                  spotPercent:
+                    default: 35
+                    description: What a spot node costs, as a percentage of the on-demand
+                      price, where no spot price is known.
+                    exclusiveMinimum: true
+                    maximum: 100
+                    type: number
+                    minimum: 0
+                  discount:
+                    default: 0
+                    description: The percentage taken off the on-demand list prices
+                      of Karpenter, the catalogue and --instance-types.
+                    exclusiveMaximum: 100
+                    minimum: 0
+                    type: number
+                  exchangeRate:
+                    exclusiveMinimum: true
+                    maximum: 1000000
+                    type: number
+                    description: What one US dollar is in the currency. Without it,
+                      list prices in dollars are used only if that is USD.
+                    minimum: 0
                   perCore:
                     default: 0.03
                     description: For other nodes, the price of an allocatable core.
@@ -146,12 +176,18 @@ spec:
                     type: number
                 type: object
                 default: {}
+              payback:
+                default: 3d
+                description: A move is charged one hour of the cheapest node in use,
+                  and must earn that back within this time.
+                pattern: ^[1-9][0-9]{0,5}[smhd]([0-9]{1,6}[smhd]){0,3}$
+                type: string
               moveCost:
-                default: 0.01
-                description: The hourly saving that makes one move worth while.
                 maximum: 1000000
                 minimum: 0
                 type: number
+                description: The hourly saving that makes one move worth while. If
+                  set, it is used in place of payback.
               bootCost:
                 default: 0.05
                 description: What starting an empty node costs, in the unit of the

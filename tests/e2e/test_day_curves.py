@@ -1,4 +1,4 @@
-"""Curves learned from history in a real Prometheus."""
+"""Curves learned from history in a real Prometheus, and Karpenter's prices read from it."""
 
 import asyncio
 import json
@@ -23,6 +23,7 @@ DAY = 86_400
 NOW = int(time.time())
 NAMESPACE = "curves"
 PEAKS = {"day": 12, "noon": 12, "night": 0}
+OFFERINGS = {("on-demand", "a"): 0.25, ("spot", "a"): 0.08, ("spot", "b"): 0.09, ("spot", "c"): 0}
 
 
 def cores(app, now):
@@ -47,6 +48,9 @@ def prometheus(tmp_path_factory):
     """Its address, and the authority of its certificate."""
     folder, address = tmp_path_factory.mktemp("prometheus"), f"127.0.0.1:{free_port()}"
     lines = [line for app in [*PEAKS, "flat", "young", "reset"] for line in samples(app)]
+    for (capacity, zone), price in OFFERINGS.items():
+        labels = f'instance_type="m6i.xlarge",capacity_type="{capacity}",zone="{zone}"'
+        lines.append(f"karpenter_cloudprovider_instance_type_offering_price_estimate{{{labels}}} {price} {NOW - 600}\n")
     (folder / "history").write_text("".join([*lines, "# EOF\n"]))
     (folder / "config").write_text("{}")
     (folder / "web").write_text(json.dumps({"tls_server_config": {"cert_file": "cert", "key_file": "key"}}))
@@ -132,10 +136,23 @@ def test_a_plan_puts_opposite_peaks_together_and_keeps_equal_peaks_apart(prometh
     assert json.loads(result.stdout)["nodes"] == {"before": 2, "after": nodes}
 
 
+def offered(name, capacity, zone):
+    labels = {"node.kubernetes.io/instance-type": "m6i.xlarge", "karpenter.sh/capacity-type": capacity}
+    return b.node(name, zone=zone, labels=labels)
+
+
+def test_a_plan_has_karpenters_prices(prometheus, tmp_path):
+    (dump := tmp_path / "dump.json").write_text(json.dumps(b.dump([offered(f"{c}-{z}", c, z) for c, z in OFFERINGS])))
+    flags = [f"--prometheus-url={prometheus[0]}", f"--prometheus-ca-file={prometheus[1]}"]
+    found = json.loads(CliRunner().invoke(main, ["plan", str(dump), "-o", "json", *flags]).stdout)
+    assert found["prices"]["sources"] == {"karpenter": 4}
+    assert found["emptyNodes"]["nodes"] == {"on-demand-a": 0.25, "spot-a": 0.08, "spot-b": 0.09, "spot-c": 0.09}
+
+
 def test_the_operator_learns_curves_and_binds_by_them(prometheus, cluster, release):
     cluster.new_namespace(NAMESPACE)
     release.install(binding="direct")
-    release.start_operator(f"--prometheus-url={prometheus[0]}", f"--prometheus-ca-file={prometheus[1]}")
+    operator = release.start_operator(f"--prometheus-url={prometheus[0]}", f"--prometheus-ca-file={prometheus[1]}")
     apps = ["day", "noon", "night", "flat"]
     cluster.create(*map(service, apps))
     for app in apps:
@@ -155,11 +172,12 @@ def test_the_operator_learns_curves_and_binds_by_them(prometheus, cluster, relea
     eventually(lambda: sources() == ["learned", "learned", "learned", "NoDailyPattern"])
     cluster.scale("ReplicaSet", "flat-5d757b9fdd", 0)
     eventually(lambda: len(cluster.placement()) == 3)
-    cluster.create(b.node("n1"), b.node("n2"), b.node("n3"))
+    cluster.create(*(offered(name, "on-demand", "a") for name in ("n1", "n2", "n3")))
     eventually(lambda: all(cluster.placement().values()))
     nodes = {name.partition("-")[0]: node for name, node in cluster.placement().items()}
     assert nodes["day"] != nodes["noon"]
     assert nodes["night"] in (nodes["day"], nodes["noon"])
+    eventually(lambda: "stowplan_nodes_in_use_hourly_cost 0.5\n" in http_get(operator.metrics_url).text)
 
 
 def test_a_prometheus_that_never_answers_holds_up_no_pod(cluster, release):

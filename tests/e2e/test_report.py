@@ -165,7 +165,7 @@ def test_a_what_if_says_what_was_supposed_and_what_to_buy(show, tmp_path):
     page = show(sparse(2), flags=["--without-node", "*", "--instance-types", str(tmp_path / "types.csv")])
     expect(page.locator("h1")).to_have_text("This change costs $730 more a month")
     expect(page.locator("#sections h2")).to_have_text(["What if", "New nodes"])
-    expect(page.locator("#sections li")).to_contain_text(["Without 2 nodes", "1 of large, at 3 an hour"])
+    expect(page.locator("#sections li")).to_contain_text(["Without 2 nodes", "1 of large, at $3.00 an hour"])
     expect(page.locator("#before-title")).to_have_text("Before: 2 in use")
 
 

@@ -56,6 +56,7 @@ def test_steps_are_judged_in_their_order(stowplan, saved):
         "valid": True,
         "problems": [],
         "cost": {"before": 2, "after": 3},
+        "currency": "USD",
     }
     found = stowplan("check", saved({"steps": steps[::-1]}), saved(CLUSTER), status=3)
     assert [problem["step"] for problem in found["problems"]] == [2]

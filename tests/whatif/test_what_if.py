@@ -2,12 +2,10 @@ from collections import Counter
 
 import pytest
 
-from stowplan.whatif.instance_types import read_instance_types
-from stowplan_optimizer.errors import InputError
 from tests import builders as b
 
 NODES = [b.node("a1", zone="a", price=1), b.node("a2", zone="a", price=1), b.node("b1", zone="b", price=1)]
-CATALOGUE = """name,arch,vcpu,memory_mib,usd_per_hour
+CATALOGUE = """name,arch,allocatable_cpu,memory_mib,usd_per_hour
 small,amd64,2,4096,0.1
 large,amd64,8,16384,0.35
 graviton,arm64,8,16384,0.01
@@ -173,46 +171,6 @@ def test_opposite_peaks_share_nodes_and_lower_requests_are_suggested(plan, stowp
     found = plan(cluster(3, mixed))
     assert (found["steps"], found["lowerRequests"]["saving"]) == ([], 2)
     assert "default/day main: cpu 3 -> 1583m" in stowplan("plan", saved(cluster(3, mixed)), text=True)
-
-
-HEADER = "name,vcpu,memory_mib,usd_per_hour"
-
-
-@pytest.mark.parametrize(
-    "data",
-    [
-        f"{HEADER}\nm,4,16384,0.192\nTotal,4,16384,0.192".encode(),
-        b"name,vcpu,memory_gib,price\nm,4.00E+00,1.60E+01,0.192\nGrand total:,,,0.192",
-        f'{HEADER}\r\n"m", 4,"16,384","$0.192"\r\n,,,\r\n'.encode("utf-8-sig"),
-        "sep=;\nPreise für März\n\nName;vCPU;Memory (MiB);Price\nm;4,0;16.384;0,192 €\n".encode("cp1252"),
-        "Instance type\tvCPUs\tMemory\tHourly price\nm\t4\t16 GiB\t1.92E-01\n".encode("utf-16"),
-        f"{HEADER},allocatable_cpu,gpus\nm,8,16384,0.192,4000m,\n{HEADER},allocatable_cpu,gpus\n".encode(),
-    ],
-)
-def test_a_catalogue_as_spreadsheets_save_it(tmp_path, data):
-    (tmp_path / "types.csv").write_bytes(data)
-    (found,) = read_instance_types(tmp_path / "types.csv")
-    assert (found.name, found.price, found.allocatable) == ("m", 0.192, {"cpu": 4000, "memory": 2**34, "pods": 110})
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("name,vcpu,memory_mib\nm,4,1024", "no column for the price; give one the header 'usd_per_hour'"),
-        (HEADER, "lists no instance type"),
-        (f"{HEADER}\nm,4,1024,0,192", "line 2: has more cells than the header"),
-        (f"{HEADER}\nm,4,1024,n/a", "line 2: price: 'n/a' is not a price"),
-        (f"{HEADER}\nm,four,1024,1", "line 2: cpu: 'four' is not a quantity"),
-        (f"{HEADER}\nm,4,,1", "line 2: memory: is empty"),
-        (f"{HEADER}\nm,4,1024,1\nm,4,1024,2", "line 3: m is listed twice"),
-        ("name;vcpu;memory_gib;price\nm;4;1,024;1", "could be a fraction or thousands"),
-        (f"{HEADER}\nm,4,#DIV/0!,1", "memory: '#DIV/0!' is not a quantity"),
-        ("name,vcpu,memory,price\nm,4,16,1", "give its unit"),
-    ],
-)
-def test_a_bad_catalogue_is_refused_with_its_line(saved, text, message):
-    with pytest.raises(InputError, match=message):
-        read_instance_types(saved(text))
 
 
 def test_a_manifest_goes_into_the_namespace_given_unless_it_names_its_own(plan, saved):

@@ -34,6 +34,10 @@ spec:
     - name: Saving
       type: number
       jsonPath: .status.saving
+    - name: Currency
+      type: string
+      jsonPath: .spec.cost.currency
+      priority: 1
     - name: Cost
       type: number
       jsonPath: .spec.cost.after
@@ -133,6 +137,10 @@ spec:
                   lowerBound:
                     type: number
                     description: No plan that places the same pods costs less.
+                  currency:
+                    pattern: ^[A-Z]{3}$
+                    type: string
+                    description: The ISO 4217 code of these sums.
                 type: object
                 default: {}
             type: object

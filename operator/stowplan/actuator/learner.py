@@ -1,4 +1,4 @@
-"""Keeps each service's `status.demand` up to date. Placement reads only that status, and so never waits for this."""
+"""Keeps each service's `status.demand`, and Karpenter's prices, up to date. Placement never waits for this."""
 
 import asyncio
 import contextlib
@@ -8,13 +8,15 @@ import time
 from stowplan.api import ElasticService, seconds
 from stowplan.groups.forecast import learning
 from stowplan.kube.client import Api, ApiError, FencedError
-from stowplan.kube.prometheus import Prometheus
+from stowplan.kube.karpenter_prices import karpenter_prices
+from stowplan.kube.prometheus import Prometheus, PrometheusError
 from stowplan.kube.slices import at_leisure
 from stowplan.scheduling import SchedulerCache
 
 log = logging.getLogger(__name__)
 
 _LOOK_EVERY = 2.0
+_PRICES_EVERY = 900.0
 _RETRY_AFTER = {"NoPods": 10.0, "PrometheusFailed": 60.0, "Fault": 60.0}
 
 
@@ -22,6 +24,7 @@ class Learner:
     def __init__(self, api: Api, cache: SchedulerCache, prometheus: Prometheus | None) -> None:
         self._api, self._cache, self._prometheus = api, cache, prometheus
         self._done: dict[str, tuple[object, float]] = {}  # what each service was learned for, and until when that holds
+        self._prices_due = 0.0
         # The services that have changed, or have a demand. The thousands of others are not looked at again.
         self._of_interest = set(cache.catalog.service_keys())
 
@@ -38,7 +41,21 @@ class Learner:
                     else:
                         self._of_interest.discard(key)
                         self._done.pop(key, None)
+                if self._prometheus and time.monotonic() >= self._prices_due:
+                    await self._read_prices(self._prometheus)
                 await asyncio.sleep(_LOOK_EVERY)
+
+    async def _read_prices(self, prometheus: Prometheus) -> None:
+        """If Prometheus fails, or has no prices, the last ones stay."""
+        try:
+            found = await karpenter_prices(prometheus, time.time())
+        except PrometheusError as error:
+            log.warning("Cannot read Karpenter's prices", extra={"error": str(error)})
+            self._prices_due = time.monotonic() + _RETRY_AFTER["PrometheusFailed"]
+            return
+        self._prices_due = time.monotonic() + _PRICES_EVERY
+        if found.prices:
+            self._cache.put(found)
 
     async def _attend(self, key: str, service: ElasticService) -> None:
         policy = self._cache.catalog.policy.demand

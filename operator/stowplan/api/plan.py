@@ -57,6 +57,8 @@ class Cost(Model):
     """Once every step is taken."""
     lower_bound: float | None = None
     """No plan that places the same pods costs less."""
+    currency: str | None = Field(default=None, pattern="^[A-Z]{3}$")
+    """The ISO 4217 code of these sums."""
 
     @property
     def saving(self) -> float:

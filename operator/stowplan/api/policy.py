@@ -5,7 +5,7 @@ from fnmatch import fnmatchcase
 from typing import Annotated, ClassVar, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from stowplan.api.base import (
     Condition,
@@ -20,6 +20,8 @@ from stowplan.api.base import (
     require_unique,
 )
 from stowplan.api.demand import DemandPolicy
+from stowplan.model.money import DOLLARS
+from stowplan.model.objects import PriceList
 
 POLICY_NAME = "default"
 
@@ -60,16 +62,40 @@ def _default_tiers() -> list[Tier]:
 class Prices(Model):
     """What nodes cost an hour. A node's annotation stowplan.dev/hourly-price comes first."""
 
-    currency: str = Field(default="USD", pattern="^[A-Z]{3}$")
+    currency: str = Field(default=DOLLARS, pattern="^[A-Z]{3}$")
     """The ISO 4217 code of every price in the policy and in the nodes' annotations, and of every sum in a plan."""
     instance_types: dict[str, Price] = Field(default={})
-    """The price of each value of the label node.kubernetes.io/instance-type."""
+    """The on-demand price of each value of the label node.kubernetes.io/instance-type."""
+    spot_instance_types: dict[str, Price] = Field(default={})
+    """The same for spot nodes."""
+    spot_percent: float = Field(default=35, gt=0, le=100, strict=True)
+    """What a spot node costs, as a percentage of the on-demand price, where no spot price is known."""
+    discount: float = Field(default=0, ge=0, lt=100, strict=True)
+    """The percentage taken off the on-demand list prices of Karpenter, the catalogue and --instance-types."""
+    exchange_rate: float | None = Field(default=None, gt=0, le=1_000_000, strict=True)
+    """What one US dollar is in the currency. Without it, list prices in dollars are used only if that is USD."""
     per_core: Price = 0.03
     """For other nodes, the price of an allocatable core."""
     per_gib: Price = Field(default=0.004, alias="perGiB")
     """For other nodes, the price of an allocatable GiB of memory."""
     per_gpu: Price = Field(default=1.0, alias="perGPU")
     """For other nodes, the price of a GPU."""
+
+    _lists: Mapping[str, PriceList] = PrivateAttr(default={})
+
+    @property
+    def lists(self) -> Mapping[str, PriceList]:
+        """Prices from outside the resource, which the Catalog attaches so that a policy is enough to price a node."""
+        return self._lists
+
+    def with_lists(self, lists: Mapping[str, PriceList]) -> Self:
+        copy = self.model_copy()
+        copy._lists = lists
+        return copy
+
+    def rate_of(self, currency: str) -> float | None:
+        """What one unit of a currency is in the policy's, if that is known. No currency means the policy's own."""
+        return 1.0 if currency in ("", self.currency) else self.exchange_rate if currency == DOLLARS else None
 
     def at_rates(self, amounts: Mapping[str, int]) -> float:
         """The hourly cost of a node's room or a pod's requests."""
@@ -145,8 +171,10 @@ class PlacementPolicySpec(Model):
     )
     """The tiers that services may use. By default Silver, Gold and Platinum, priced 1, 2 and 4, for everyone."""
     prices: Prices = Field(default_factory=Prices)
-    move_cost: Price = 0.01
-    """The hourly saving that makes one move worth while."""
+    payback: Duration = "3d"
+    """A move is charged one hour of the cheapest node in use, and must earn that back within this time."""
+    move_cost: Price | None = None
+    """The hourly saving that makes one move worth while. If set, it is used in place of payback."""
     boot_cost: Price = 0.05
     """What starting an empty node costs, in the unit of the prices."""
     headroom: Headroom = Field(default_factory=Headroom)

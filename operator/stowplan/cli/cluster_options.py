@@ -15,7 +15,7 @@ from stowplan.cli.parameters import PATH, Percent
 if TYPE_CHECKING:
     from stowplan.kube.prometheus import Prometheus
     from stowplan.model.snapshot import Snapshot
-    from stowplan.whatif.what_if import WhatIfCluster
+    from stowplan.whatif.what_if import WhatIf, WhatIfCluster
 
 Command = Callable[..., None]
 _ALLOWANCES = {"scratch": "Scratch", "kube-system": "KubeSystem"}
@@ -33,7 +33,7 @@ def _scalings(ctx: click.Context, param: click.Parameter, values: tuple[str, ...
 
 
 _PROMETHEUS = [
-    click.option("--prometheus-url", metavar="URL", help="Learn day curves from this Prometheus."),
+    click.option("--prometheus-url", metavar="URL", help="Learn day curves and Karpenter's prices from it."),
     click.option("--prometheus-token-file", type=PATH, metavar="FILE", help="A bearer token for it."),
     click.option("--prometheus-ca-file", type=PATH, metavar="FILE", help="The authority of its certificate."),
 ]
@@ -48,7 +48,10 @@ _CLUSTER = [
     click.option("--without-zone", multiple=True, callback=_split, metavar="ZONE", help="Suppose its nodes gone."),
     click.option("--add", multiple=True, type=PATH, metavar="FILE", help="Suppose these manifests applied."),
     click.option("--scale", multiple=True, callback=_scalings, metavar="WORKLOAD=N", help="Suppose it had N replicas."),
-    click.option("--instance-types", type=PATH, metavar="CSV", help="Nodes that could be bought, with prices."),
+    click.option("--instance-types", type=PATH, metavar="CSV|builtin", help="Nodes that could be bought, with prices."),
+    click.option(
+        "--spot-percent", type=Percent(1, 100), metavar="PERCENT", help="Of the on-demand price: 35 by default."
+    ),
     click.option(
         "--max-fill", type=Percent(1, 100), metavar="PERCENT", help="Fill no node's CPU or memory beyond this."
     ),
@@ -93,6 +96,7 @@ class Cluster:
     add: tuple[str, ...]
     scale: list[tuple[str, int]]
     instance_types: str | None
+    spot_percent: float | None
     max_fill: float | None
     allow: tuple[str, ...]
     prometheus_url: str | None
@@ -101,30 +105,37 @@ class Cluster:
 
     def scenario(self, now: float) -> WhatIfCluster:
         from stowplan.model.dump import read_objects
-        from stowplan.whatif.instance_types import read_instance_types
+        from stowplan.whatif.instance_types import builtin_types
+        from stowplan.whatif.type_lists import read_instance_types
         from stowplan.whatif.what_if import WhatIf, WhatIfCluster
 
         if self.sources and (self.kubeconfig or self.context):
             raise click.UsageError("give a dump, or --kubeconfig and --context, but not both")
         prometheus = prometheus_client(self.prometheus_url, self.prometheus_token_file, self.prometheus_ca_file)
+        notes: list[str] = []
+        builtin = self.instance_types == "builtin"
+        types = read_instance_types(self.instance_types, notes) if self.instance_types and not builtin else []
+        added = [(path, read_objects([path], self.namespace)) for path in self.add]
+        today = self._read()
+        today.notes += notes
         what_if = WhatIf(
             without_nodes=self.without_node,
             without_zones=self.without_zone,
-            added=[(path, read_objects([path], self.namespace)) for path in self.add],
+            added=added,
             scaled=self.scale,
             namespace=self.namespace,
             policy={
+                "prices.spotPercent": self.spot_percent,
                 "headroom.maxFill": self.max_fill,
                 "migration.allow": [_ALLOWANCES[each] for each in self.allow] or None,
             },
-            instance_types=read_instance_types(self.instance_types) if self.instance_types else (),
+            instance_types=builtin_types(today.nodes.values()) if builtin else types,
         )
-        scenario = WhatIfCluster(self._read(), what_if)
-        if prometheus:
-            import asyncio
+        if prometheus is None:
+            return WhatIfCluster(today, what_if)
+        import asyncio
 
-            asyncio.run(_learn(scenario, prometheus, now))
-        return scenario
+        return asyncio.run(_with_metrics(today, what_if, prometheus, now))
 
     def _read(self) -> Snapshot:
         if self.sources:
@@ -136,9 +147,19 @@ class Cluster:
         return read_cluster(self.kubeconfig, self.context)
 
 
-async def _learn(scenario: WhatIfCluster, prometheus: Prometheus, now: float) -> None:
+async def _with_metrics(today: Snapshot, what_if: WhatIf, prometheus: Prometheus, now: float) -> WhatIfCluster:
+    from stowplan.kube.karpenter_prices import karpenter_prices
+    from stowplan.kube.prometheus import PrometheusError
+    from stowplan.whatif.what_if import WhatIfCluster
+
     async with prometheus:
+        try:
+            today.add(await karpenter_prices(prometheus, now))
+        except PrometheusError as error:
+            today.notes.append(f"Karpenter's prices could not be read. {error}")
+        scenario = WhatIfCluster(today, what_if)
         await scenario.learn(prometheus.query_range, now)
+    return scenario
 
 
 def cluster_options(command: Command) -> Command:

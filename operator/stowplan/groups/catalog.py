@@ -11,7 +11,7 @@ from stowplan.groups.definitions import Definition
 from stowplan.groups.members import GroupMembers
 from stowplan.groups.membership import Membership
 from stowplan.groups.pod_group import GroupKey, Hold, PodGroup, lone_key
-from stowplan.model.objects import Pod, Record, Resource, Workload
+from stowplan.model.objects import Pod, PriceList, Record, Resource, Workload
 from stowplan.model.replicas import replicas
 from stowplan.model.selectors import Selector
 from stowplan.model.snapshot import Snapshot
@@ -36,6 +36,7 @@ class Catalog:
         """The MigrationPlans, unread, so that finding them does not mean passing over every service."""
         self.scheduler_name, self._live = scheduler_name, scheduler_name is not None
         self._definitions: dict[str, Definition] = {}
+        self._price_lists: dict[str, PriceList] = {}
         self._membership = Membership()
         self._members = GroupMembers(self._membership, scheduler_name=scheduler_name)
         self.is_ours = self._members.is_ours
@@ -43,8 +44,8 @@ class Catalog:
     @classmethod
     def of(cls, snapshot: Snapshot, *, scheduler_name: str | None = None) -> Self:
         catalog = cls(scheduler_name=scheduler_name)
-        for resource in snapshot.resources.values():
-            catalog.put(resource)
+        for record in (*snapshot.resources.values(), *snapshot.price_lists.values()):
+            catalog.put(record)
         catalog._membership.load([each] for each in snapshot.workloads.values())
         catalog._membership.load(replicas(snapshot.pods.values()))
         return catalog
@@ -53,6 +54,9 @@ class Catalog:
         """Take in a new or changed object of any kind. Returns the keys of the gangs that may have changed."""
         if isinstance(record, Pod | Workload):
             return self._affected(record, self._membership.put(record))
+        if isinstance(record, PriceList):
+            self._price_lists = self._price_lists | {record.key: record}
+            return self._set_policy(self.policy)
         if not isinstance(record, Resource):
             return set()
         key = key_of_resource(record)
@@ -186,6 +190,8 @@ class Catalog:
         return {key}.union(*map(self.put, members))
 
     def _set_policy(self, policy: PlacementPolicySpec) -> set[str]:
+        if self._price_lists:
+            policy = policy.model_copy(update={"prices": policy.prices.with_lists(self._price_lists)})
         changed, self.policy = affects_placement(self.policy, policy), policy
         return set(self._definitions) if changed else set()
 

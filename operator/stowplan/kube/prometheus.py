@@ -1,4 +1,4 @@
-"""Range queries against Prometheus, or anything that speaks its HTTP API."""
+"""Queries against Prometheus, or anything that speaks its HTTP API."""
 
 import math
 import ssl
@@ -20,6 +20,7 @@ class PrometheusError(OSError):
 
 
 class _Series(msgspec.Struct):
+    metric: dict[str, str] = {}
     values: list[tuple[float, str]] = []
 
 
@@ -68,14 +69,26 @@ class Prometheus:
         values: dict[int, float] = {}
         for first in range(start, end + 1, step * MOST_POINTS):
             last = min(end, first + step * (MOST_POINTS - 1))
-            form = {"query": query, "start": first, "end": last, "step": step, "timeout": self._timeout}
-            try:
-                for series in await self._ask({name: str(value) for name, value in form.items()}):
-                    values |= {round(time): float(value) for time, value in series.values}
-            except (aiohttp.ClientError, OSError, ValueError) as error:
-                cause = str(error).replace(str(self._url), self._url.host or "")[:300] or "timed out"
-                raise PrometheusError(f"Prometheus at {self._url.host}: {cause}") from None
+            for _, points in await self._series(query, first, last, step):
+                values |= points
         return {time: value for time, value in values.items() if math.isfinite(value)}
+
+    async def query(self, query: str, time: int) -> list[tuple[dict[str, str], float]]:
+        """The labels and the value of each series, at one time."""
+        return [
+            (labels, value) for labels, points in await self._series(query, time, time, 1) for value in points.values()
+        ]
+
+    async def _series(
+        self, query: str, start: int, end: int, step: int
+    ) -> list[tuple[dict[str, str], dict[int, float]]]:
+        form = {"query": query, "start": start, "end": end, "step": step, "timeout": self._timeout}
+        try:
+            found = await self._ask({name: str(value) for name, value in form.items()})
+            return [(each.metric, {round(time): float(value) for time, value in each.values}) for each in found]
+        except (aiohttp.ClientError, OSError, ValueError) as error:
+            cause = str(error).replace(str(self._url), self._url.host or "")[:300] or "timed out"
+            raise PrometheusError(f"Prometheus at {self._url.host}: {cause}") from None
 
     async def _ask(self, form: dict[str, str]) -> list[_Series]:
         token = Path(self._token_file).read_text(encoding="utf-8-sig").strip() if self._token_file else None

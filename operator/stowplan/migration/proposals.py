@@ -216,6 +216,6 @@ def _resource(plan: Plan, steps: list[Step], snapshot: Snapshot, policy: Placeme
         "spec": {
             "approved": approved,
             "steps": [plan.marked(step) for step in steps],
-            "cost": {name: round(value, 6) for name, value in cost.items()},
+            "cost": {name: round(value, 6) for name, value in cost.items()} | {"currency": plan.currency},
         },
     }

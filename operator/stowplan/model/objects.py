@@ -25,7 +25,9 @@ _VIRTUAL_LABELS = (
     ("type", "virtual-kubelet"),
     ("eks.amazonaws.com/compute-type", "fargate"),
     ("liqo.io/type", "virtual-node"),
+    ("node-role.kubernetes.io/virtual-node", ""),
     ("node.kubernetes.io/instance-type", "eklet"),
+    ("vcluster.loft.sh/fake-node", "true"),
 )
 _AUTOSCALER_TAINTS = ("ToBeDeletedByClusterAutoscaler", "DeletionCandidateOfClusterAutoscaler")
 _REMOVAL_TAINTS = frozenset({*_AUTOSCALER_TAINTS, "karpenter.sh/disrupted", "karpenter.sh/disruption"})
@@ -293,6 +295,13 @@ class DayCurves(Record, frozen=True):
 
     namespace: str
     parts: tuple[tuple[Selector, tuple[int, ...] | None], ...]
+
+
+class PriceList(Record, frozen=True):
+    """Hourly prices by instance type, capacity type and zone, where no zone means any. The key names their source."""
+
+    prices: dict[tuple[str, str, str], float]
+    currency: str = ""
 
 
 class Resource(Record, frozen=True):

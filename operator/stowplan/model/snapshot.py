@@ -30,6 +30,7 @@ class Snapshot:
     priority_classes: dict[str, objects.PriorityClass] = field(default_factory=dict)
     workloads: dict[str, objects.Workload] = field(default_factory=dict)
     resources: dict[str, objects.Resource] = field(default_factory=dict)
+    price_lists: dict[str, objects.PriceList] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     @classmethod

@@ -6,6 +6,7 @@ from typing import Any
 from stowplan.model.money import DOLLARS
 from stowplan.model.words import counted
 from stowplan.plan.pinned import PinnedPods, unlock
+from stowplan.plan.pricing import Pricing
 from stowplan.plan.step import Move, Step
 
 
@@ -46,6 +47,7 @@ class Plan:
     notes: list[str] = field(default_factory=list)
     sections: dict[str, list[str]] = field(default_factory=dict)  # what a what-if adds to the text, by title
     details: dict[str, Any] = field(default_factory=dict)  # and to the document
+    pricing: Pricing | None = None
     sequel: Outlook | None = None  # set if later plans continue this one: see `PlanSettings.enough_moves`
     unreached: Unreached | None = None
 
@@ -85,5 +87,6 @@ class Plan:
             "unlock": unlock(self.pinned),
             "pinned": [each.to_dict() for each in self.pinned],
             "notes": self.notes,
+            **(self.pricing.to_dict() if self.pricing else {}),
             **self.details,
         }

@@ -14,6 +14,7 @@ _MOST_STEPS, _MOST_REASONS, _MOST_NOTES = 8, 4, 3
 def lines(plan: Plan, *, everything: bool = False) -> Iterator[str]:
     """Names are as the cluster has them: escape each line before a terminal sees it."""
     yield from _summary(plan)
+    yield from _pricing(plan, everything)
     if pinned := [each.sentence(plan.currency) for each in plan.pinned]:
         yield from _section("What holds the saving back", pinned, None if everything else _MOST_REASONS)
     for title, entries in plan.sections.items():
@@ -51,6 +52,18 @@ def _summary(plan: Plan) -> Iterator[str]:
         further = f"at most {max(1 - bound / after, 0.001):.1%} more to save"
         yield f"Bound  No plan that places these pods costs less than {money(bound, plan.currency)}: {further},"
         yield f"       {plan.assumptions}."
+
+
+def _pricing(plan: Plan, everything: bool) -> Iterator[str]:
+    if (pricing := plan.pricing) is None:
+        return
+    if names := list(pricing.empty):
+        shown = names if everything else names[:_MOST_REASONS]
+        more = f" and {len(names) - len(shown):,} more" if shown != names else ""
+        cost = f"{counted(len(names), 'more node')} billed and not in use, {monthly(pricing.empty_cost, plan.currency)}"
+        yield f"Empty  {cost} a month: {', '.join(shown)}{more}"
+    for number, sentence in enumerate(pricing.sentences()):
+        yield f"{'' if number else 'Prices':<7}{sentence}"
 
 
 def _tally(plan: Plan) -> str:

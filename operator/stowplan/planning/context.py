@@ -6,7 +6,7 @@ from operator import attrgetter
 from stowplan.groups import Catalog
 from stowplan.groups.forecast.lifetimes import Lifetimes
 from stowplan.groups.pod_group import lone_key
-from stowplan.groups.prices import check_prices
+from stowplan.groups.prices import check_prices, move_cost
 from stowplan.model.objects import Pod
 from stowplan.model.snapshot import Snapshot
 from stowplan.planning.settings import PlanSettings
@@ -26,8 +26,6 @@ class PlanningContext:
     def __init__(self, snapshot: Snapshot, settings: PlanSettings, now: float, catalog: Catalog | None = None) -> None:
         self._settings = settings
         self.catalog = catalog or Catalog.of(snapshot, scheduler_name=settings.scheduler_name)
-        policy = self.catalog.policy
-        self.move_cost = policy.move_cost if settings.move_cost is None else settings.move_cost
         self.lifetimes, self.now = Lifetimes.of(snapshot), now
         self.notes = list(snapshot.notes)
         self.groups = list(self.catalog.groups())
@@ -39,6 +37,8 @@ class PlanningContext:
         if settings.scheduler_name is None:
             check_prices(snapshot.nodes.values())
         self.trial = TrialState(state, self.groups)
+        usual_cost = move_cost(self.catalog.policy, self.trial.price[self.trial.paid].tolist())
+        self.move_cost = usual_cost if settings.move_cost is None else settings.move_cost
         self.unreached = UnreachedLayouts(self.trial, self.move_cost)
         self.held = {key: hold.message for each in self.groups for key, hold in each.held.items()}
         self._optional = [group for each in self.groups for group in optional_groups_of(each, self.catalog)]

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from stowplan.model.money import money
 from stowplan.model.objects import Pod
 from stowplan.model.words import counted, first_of
 from stowplan.planning.binding import bind_pods, likeness
@@ -72,7 +73,8 @@ class PlanReasons:
         if not in_use.any():
             return "no other node that takes pods is in use"
         if trial.prices[node] <= self._context.cost_of_moving(pods):
-            return f"it costs no more than moving its {counted(len(pods), 'pod')}, at {move_cost:g} each"
+            each = money(move_cost, self._context.catalog.policy.prices.currency)
+            return f"it costs no more than moving its {counted(len(pods), 'pod')}, at {each} each"
         if moves_left is not None and len(pods) > moves_left:
             return "the limit on moves leaves too few to empty it"
         return self._why_not_emptied(pods, in_use)

@@ -16,6 +16,7 @@ from stowplan.rules.resources import ResourcesRule
 from stowplan.rules.schedulable import SchedulableRule
 from stowplan.rules.taints import TaintsRule
 from stowplan.rules.topology_spread import TopologySpreadRule
+from stowplan.rules.virtual_nodes import VirtualNodesRule
 from stowplan.rules.volumes import VolumesRule
 
 RULES: tuple[type[PlacementRule], ...] = (
@@ -35,4 +36,5 @@ RULES: tuple[type[PlacementRule], ...] = (
     PodAntiAffinityRule,
     TopologySpreadRule,
     AntiCollocationRule,
+    VirtualNodesRule,
 )

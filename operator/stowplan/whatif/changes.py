@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from stowplan.api import GROUP, POLICY_NAME
 from stowplan.groups import Catalog
+from stowplan.model.machines import zone_of
 from stowplan.model.objects import Claim, Node, Pod, Record, Resource, Workload
 from stowplan.model.selectors import NodeSelector, NodeTerm, selector_of
 from stowplan.model.snapshot import Snapshot
@@ -19,11 +20,6 @@ from stowplan.whatif.names import find, unknown
 from stowplan_optimizer.errors import InputError
 
 MOST_REPLICAS = 150_000
-ZONE_LABELS = ("topology.kubernetes.io/zone", "failure-domain.beta.kubernetes.io/zone")
-
-
-def zone_of(node: Node) -> str:
-    return next((node.labels[key] for key in ZONE_LABELS if key in node.labels), "")
 
 
 def waiting(pod: Pod, name: str | None = None) -> Pod:

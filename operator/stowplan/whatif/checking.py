@@ -52,6 +52,7 @@ class CheckResult:
     problems: list[Violation]
     cost_before: float
     cost_after: float
+    currency: str
 
 
 def check(plan: SavedPlan, scenario: WhatIfCluster, now: float) -> CheckResult:
@@ -73,4 +74,4 @@ def check(plan: SavedPlan, scenario: WhatIfCluster, now: float) -> CheckResult:
             problems.append(Violation(f"{what} is {found:.9g}, not {stated:.9g}"))
     if steps_hold and (plan.cost.lower_bound or 0) > after + 1e-6:
         problems.append(Violation(f"the lower bound of {plan.cost.lower_bound:.9g} is above the plan's own cost"))
-    return CheckResult(problems, cost, round(after, 9))
+    return CheckResult(problems, cost, round(after, 9), state.catalog.policy.prices.currency)

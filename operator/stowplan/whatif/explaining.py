@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stowplan.groups import PodGroup
+from stowplan.model.money import money
 from stowplan.model.objects import Pod
 from stowplan.model.words import counted
 from stowplan.planning.binding import bind_pods
@@ -98,7 +99,7 @@ class Explainer:
         if name not in trial.position:
             raise unknown("node", name, trial.nodes)
         pods = trial.largest_first(name)
-        holds = f"holds {counted(len(pods), 'pod')} at {trial.prices[name]:.6g} an hour"
+        holds = f"holds {counted(len(pods), 'pod')} at {self._money(trial.prices[name])} an hour"
         if pin := self._context.movability.why_keep(trial.state.nodes[name]):
             return Explanation(subject, "Stays", f"{holds}, and stays", [pin.text], [_remedy(pin)])
         if not pods:
@@ -119,7 +120,8 @@ class Explainer:
             reasons.append(f"moving {key} would strand another pod's affinity, or widen a spread")
         trial.undo(steps)
         if not reasons and trial.prices[name] <= self._context.cost_of_moving(pods):
-            reasons = [f"it costs no more than {counted(len(steps), 'move')} at {self._context.move_cost:g} each"]
+            each = self._money(self._context.move_cost)
+            reasons = [f"it costs no more than {counted(len(steps), 'move')} at {each} each"]
             changes = (
                 [f"set the move cost below {trial.prices[name] / sum(pod.move_weight for pod in pods):.6g}"]
                 if trial.prices[name]
@@ -129,6 +131,9 @@ class Explainer:
             return Explanation(subject, "Stays", f"{holds}, and stays", _briefly(reasons), _briefly(changes))
         moves = [f"move {step.pod} to {step.target}" for step in steps]
         return Explanation(subject, "Drainable", f"{holds}, and can be emptied onto nodes in use", [], _briefly(moves))
+
+    def _money(self, amount: float) -> str:
+        return money(amount, self._context.catalog.policy.prices.currency)
 
     def _others_in_use(self, node: str) -> Mask:
         return self._trial.open & self._trial.paid & ~self._trial.state.table.mask([node])

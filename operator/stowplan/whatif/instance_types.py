@@ -1,126 +1,86 @@
-"""Reads a catalogue of instance types: a CSV file, also as a spreadsheet saves it."""
+"""Instance types that could be bought, and what the built-in catalogue knows of them."""
 
-import csv
-import io
 import re
-import unicodedata
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from decimal import Decimal
-from pathlib import Path
 
+from stowplan.groups.list_prices import Listing, listing
 from stowplan.model.frozen import Resources, share
+from stowplan.model.machines import region_of
+from stowplan.model.objects import Node
 from stowplan.model.quantity import parse_amount
-from stowplan_optimizer import documents
 from stowplan_optimizer.errors import InputError
 
-MOST_TYPES = 2000
-_MOST_TITLE_ROWS = 20
-# For each fact: the headers that can hold it, the best first, each with the unit of a bare number.
-_COLUMNS = {
-    "name": {"name": "", "instancetype": "", "type": ""},
-    "price": {"usdperhour": "", "eurperhour": "", "priceperhour": "", "hourlyprice": "", "price": ""},
-    "cpu": {"allocatablecpu": "", "vcpu": "", "vcpus": "", "cpu": "", "cpus": "", "cores": ""},
-    "memory": {"allocatablememory": "", "memorymib": "Mi", "memorygib": "Gi", "memory": ""},
-    "pods": {"maxpods": "", "pods": ""},
-    "nvidia.com/gpu": {"gpus": "", "gpu": ""},
-    "ephemeral-storage": {"allocatablestorage": "", "storagegib": "Gi"},
-    "arch": {"arch": "", "architecture": ""},
-}
-_REQUIRED = {"name": "name", "price": "usd_per_hour", "cpu": "vcpu", "memory": "memory_mib"}
-_TOTALS = ("total", "totals", "grandtotal", "sum", "average")  # how a spreadsheet's last row begins
-_ARCHITECTURES = {"x86_64": "amd64", "x86-64": "amd64", "aarch64": "arm64"}
-_GROUPED = re.compile(r"[1-9][0-9]{0,2}([,.' ])[0-9]{3}(\1[0-9]{3})*")
-_NUMBER = re.compile(r"[0-9]*\.?[0-9]+([eE][-+]?[0-9]{1,2})?")
+GPU = "nvidia.com/gpu"
+_GIB = 2**30
+# The share that kubelets keep of each band, by the band's upper end. EKS, GKE and Karpenter agree on the CPU's.
+_CPU_RESERVE = {1000: 0.06, 2000: 0.01, 4000: 0.005, 2**62: 0.0025}
+_MEMORY_RESERVE = {4 * _GIB: 0.25, 8 * _GIB: 0.2, 16 * _GIB: 0.1, 128 * _GIB: 0.06, 2**62: 0.02}  # GKE's
+_KERNEL_SHARE, _EVICTION_THRESHOLD = 0.025, 100 * 2**20
+# Recent general, compute, memory and GPU families. A vCPU of a burstable or an old type is not worth as much.
+_USUAL_TYPES = re.compile(
+    r"[cmr][5-9][a-z]*\.(medium|[0-9]*x?large)|(g[4-9](dn|e)?|p[4-9][a-z]*)\.[0-9]*xlarge"
+    r"|(e2|n[24][ad]?|c[234][ad]?|t2[ad])-(standard|highmem|highcpu)-[0-9]+|(a[23]|g2)-.*"
+    r"|Standard_([DEF][0-9]+[a-z]*_v[3-9]|F[0-9]+s_v2|N[CD][0-9]+[a-z]*_[A-Z][0-9]+_v[0-9])"
+)
 
 
 @dataclass(frozen=True)
 class InstanceType:
     name: str
-    price: float
+    price: float  # on demand; 0 leaves it to the other sources of prices
     allocatable: Resources
     architecture: str = ""
+    spot_price: float = 0
+    currency: str = ""
 
 
-def read_instance_types(path: str | Path) -> list[InstanceType]:
-    """An InputError names the file, the line and the column."""
-    with documents.naming(path):
-        # Names and numbers are ASCII, so whatever code page a spreadsheet chose can only touch other columns.
-        text = unicodedata.normalize("NFKC", documents.read_utf8(path).decode(errors="replace"))
-        types: dict[str, InstanceType] = {}
-        try:
-            for line, row in _rows(text):
-                if _plain(next(iter(row.values()), "")) in _TOTALS:
-                    continue
-                with documents.naming(f"line {line}"):
-                    found = _instance_type(row)
-                    if types.setdefault(found.name, found) != found:
-                        raise InputError(f"{found.name} is listed twice, with different figures")
-                    if len(types) > MOST_TYPES:
-                        raise InputError(f"more than the limit of {MOST_TYPES:,} instance types")
-        except csv.Error as error:
-            raise InputError(f"is not valid CSV ({error})") from None
-        if not types:
-            raise InputError("lists no instance type")
-        return list(types.values())
+def less_reserve(resource: str, nominal: int, listed: Listing | None) -> int:
+    """How much of a machine's CPU or memory is usually left for pods."""
+    if resource == "memory" and listed and listed.type.allocatable_memory:
+        return nominal * parse_amount("memory", listed.type.allocatable_memory) // (listed.type.memory_mib * 2**20)
+    bands = _CPU_RESERVE if resource == "cpu" else _MEMORY_RESERVE
+    kept = sum(
+        part * max(0, min(nominal, end) - start) for start, (end, part) in zip([0, *bands], bands.items(), strict=False)
+    )
+    if resource == "cpu":
+        return nominal - round(kept)
+    return max(0, round(nominal * (1 - _KERNEL_SHARE) - kept - _EVICTION_THRESHOLD)) >> 20 << 20
 
 
-def _plain(header: str) -> str:
-    return re.sub("[^a-z]", "", header.lower())
+def listed_room(listed: Listing | None) -> dict[str, int]:
+    """What the catalogue gives a type's pods. Only on AWS does the limit on pods depend on the type."""
+    if listed is None or not listed.type.cores:
+        return {}
+    nominal = {"cpu": round(listed.type.cores * 1000), "memory": listed.type.memory_mib * 2**20}
+    room = {resource: less_reserve(resource, amount, listed) for resource, amount in nominal.items()}
+    counts = {GPU: listed.type.gpus, "pods": listed.type.pods * (listed.cloud.name == "AWS")}
+    return room | {resource: count for resource, count in counts.items() if count}
 
 
-def _rows(text: str) -> Iterator[tuple[int, dict[str, str]]]:
-    """The rows below the header, which may itself be below a title."""
-    closest = list(_REQUIRED)
-    for delimiter in ",;\t|":
-        reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-        for _, cells in zip(range(_MOST_TITLE_ROWS), reader, strict=False):
-            header = list(map(_plain, cells))
-            missing = [fact for fact in _REQUIRED if _COLUMNS[fact].keys().isdisjoint(header)]
-            closest = min(closest, missing, key=len)
-            if not missing:
-                for row in reader:
-                    if "".join(row[len(header) :]).strip():
-                        advice = "put quotes round a number with a comma"
-                        raise InputError(f"line {reader.line_num}: has more cells than the header; {advice}")
-                    filled = {name: cell.strip() for name, cell in zip(header, row, strict=False) if cell.strip()}
-                    if filled and list(map(_plain, row)) != header:
-                        yield reader.line_num, filled
-                return
-    raise InputError(f"has no column for the {closest[0]}; give one the header {_REQUIRED[closest[0]]!r}")
+def builtin_types(nodes: Iterable[Node]) -> list[InstanceType]:
+    """The catalogue's types for these nodes' cloud and region: those in use, and the usual ones that no other beats."""
+    known = [(listed, region_of(node)) for node in nodes if (listed := listing(node.instance_type))]
+    if not known:
+        raise InputError(
+            "no node has the instance type of AWS, GCP or Azure as its label, so the built-in catalogue cannot tell "
+            "which types to offer; give --instance-types a file"
+        )
+    name, region = Counter((listed.cloud.name, region) for listed, region in known).most_common(1)[0][0]
+    in_use = {listed.name: listed.cloud for listed, _ in known if listed.cloud.name == name}
+    cloud = next(iter(in_use.values()))
+    region = region if region in cloud.regions else cloud.regions[0]
+    wanted = (listing(each) for each in cloud.types if each in in_use or _USUAL_TYPES.fullmatch(each))
+    sold = [each for each in wanted if each and each.type.cores and each.price_in(region)[1] == region]
+    kept: list[InstanceType] = []
+    for listed in sorted(sold, key=lambda each: (each.price_in(region)[0], -each.type.cores, -each.type.memory_mib)):
+        kind = InstanceType(listed.name, 0, share(listed_room(listed)), listed.type.architecture)
+        rivals = (each.allocatable for each in kept if each.architecture == kind.architecture)
+        if kind.name in in_use or not any(_holds(room, kind.allocatable) for room in rivals):
+            kept.append(kind)
+    return kept
 
 
-def _instance_type(row: dict[str, str]) -> InstanceType:
-    headers = {fact: next((name for name in names if name in row), "") for fact, names in _COLUMNS.items()}
-    if empty := [fact for fact in _REQUIRED if not headers[fact]]:
-        raise InputError(f"{empty[0]}: is empty")
-    name = row[headers["name"]]
-    if not re.fullmatch(r"[A-Za-z0-9]([-\w.]{0,61}[A-Za-z0-9])?", name, re.ASCII):
-        raise InputError(f"name: {name[:64]!r} cannot be the value of a node's label")
-    room = {"pods": 110}
-    for resource in ("cpu", "memory", "pods", "nvidia.com/gpu", "ephemeral-storage"):
-        if header := headers[resource]:
-            with documents.naming(resource):
-                room[resource] = _amount(resource, row[header], _COLUMNS[resource][header])
-    if room["memory"] < 2**24:
-        raise InputError(f"memory: {row[headers['memory']]!r} is too little; give its unit, as in 16Gi")
-    arch = row.get(headers["arch"], "").lower()
-    return InstanceType(name, _price(row[headers["price"]]), share(room), _ARCHITECTURES.get(arch, arch))
-
-
-def _amount(resource: str, text: str, unit: str) -> int:
-    if grouped := _GROUPED.fullmatch(text):
-        if grouped[1] in ",." and (unit == "Gi" or resource == "cpu"):
-            raise InputError(f"{text!r} could be a fraction or thousands; write it with no separator, or fewer digits")
-        text = re.sub("[^0-9]", "", text)
-    if _NUMBER.fullmatch(number := text.replace(",", ".")):
-        return parse_amount(resource, f"{Decimal(number):f}{unit}")
-    return parse_amount(resource, re.sub(r" ?([KMGT]i)B?$", r"\1", number))
-
-
-def _price(text: str) -> float:
-    """A lone comma or point is the decimal mark, since no node costs thousands an hour."""
-    number = re.sub(r"^(US\$|USD|EUR|[$€£\ufffd])\s*|\s*(USD|EUR|[$€£\ufffd])$", "", text).replace(",", ".")
-    if not re.fullmatch(r"([0-9]{1,6}(\.[0-9]*)?|\.[0-9]+)([eE](-[0-9]{1,2}|\+?0?[0-2]))?", number):
-        raise InputError(f"price: {text[:40]!r} is not a price such as 0.096")
-    return float(number)
+def _holds(room: Mapping[str, int], other: Mapping[str, int]) -> bool:
+    return all(room.get(resource, 0) >= amount for resource, amount in other.items())

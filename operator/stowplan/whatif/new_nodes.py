@@ -1,24 +1,27 @@
 """Nodes that could be bought, as they would join this cluster: with its labels, and with its DaemonSets' pods."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from stowplan.groups.prices import PRICE_ANNOTATION
+from stowplan.groups.prices import node_price
 from stowplan.model.constraints import HOSTNAME
 from stowplan.model.frozen import share
+from stowplan.model.machines import ZONE_LABELS, zone_of
 from stowplan.model.objects import Node, Pod
 from stowplan.model.selectors import NodeFilter
 from stowplan.model.snapshot import Snapshot
-from stowplan.whatif.changes import ZONE_LABELS, runs_on, waiting, with_affinity, zone_of
+from stowplan.whatif.changes import runs_on, waiting, with_affinity
 from stowplan.whatif.instance_types import InstanceType
+from stowplan.whatif.pricing import catalog_of
 
 _TYPE_LABELS = ("node.kubernetes.io/instance-type", "beta.kubernetes.io/instance-type")
 _ARCH_LABELS = ("kubernetes.io/arch", "beta.kubernetes.io/arch")
 _OWN_LABELS = (HOSTNAME, *_TYPE_LABELS, *_ARCH_LABELS, *ZONE_LABELS)
 _DISK = "ephemeral-storage"
+_KUBELET_PODS = 110
 
 
 @dataclass(frozen=True)
@@ -42,12 +45,19 @@ class Shop:
         self.types, self._labels = {each.name: each for each in types}, _common_labels(models)
         self.zones = [zone for zone in sorted(self._labels) or [""] if zone not in without_zones]
         disks = sorted(node.allocatable.get(_DISK, 0) for node in models)
-        self._disk = {_DISK: disks[len(disks) // 2]} if disks else {}
+        most_pods = max((node.allocatable.get("pods", 0) for node in models), default=0) or _KUBELET_PODS
+        self._usual = {"pods": min(most_pods, _KUBELET_PODS)} | ({_DISK: disks[len(disks) // 2]} if disks else {})
+        self._shown = _least_room(node for node in snapshot.nodes.values() if node.instance_type in self.types)
+        self._policy = catalog_of(snapshot).policy
         self.daemons = list(daemons_of(snapshot))
 
     def suits(self, kind: InstanceType) -> bool:
         """A pod does not say what its images run on, so only the architectures in use are known to be safe."""
         return not kind.architecture or kind.architecture in (self.architectures or {"amd64"})
+
+    def price(self, option: Option) -> float:
+        """A new node is priced by its labels, as any other. So it is a spot node only if all the others are."""
+        return round(node_price(self._node(option, ""), self._policy), 9)
 
     def add(self, snapshot: Snapshot, option: Option, name: str) -> bool:
         """Add a node with its daemons, unless its name is taken or they would not fit on it."""
@@ -75,8 +85,16 @@ class Shop:
         labels |= dict.fromkeys(_TYPE_LABELS, kind.name)
         labels |= dict.fromkeys(_ARCH_LABELS, kind.architecture or min(self.architectures, default="amd64"))
         labels |= dict.fromkeys(ZONE_LABELS if option.zone else (), option.zone)
-        price = {PRICE_ANNOTATION: repr(kind.price)}
-        return Node(name, share(self._disk | kind.allocatable), share(labels), share(price))
+        return Node(name, share(self._usual | kind.allocatable | self._shown.get(kind.name, {})), share(labels))
+
+
+def _least_room(nodes: Iterable[Node]) -> dict[str, dict[str, int]]:
+    """For each instance type, the least that its nodes show of each resource that all of them have."""
+    found: dict[str, dict[str, int]] = {}
+    for node in (node for node in nodes if node.allocatable.get("cpu")):
+        least, own = found.get(node.instance_type, node.allocatable), node.allocatable
+        found[node.instance_type] = {name: min(amount, own[name]) for name, amount in least.items() if own.get(name)}
+    return found
 
 
 def _common_labels(nodes: list[Node]) -> dict[str, dict[str, str]]:
@@ -94,6 +112,7 @@ def daemons_of(snapshot: Snapshot) -> Iterator[Pod]:
     """A model of each pod that comes with a node: every DaemonSet's, and the mirror pods that most nodes have."""
     templates = [each.template for each in snapshot.workloads.values() if each.kind == "DaemonSet" and not each.deleted]
     found = {(pod.namespace, pod.name): pod for pod in templates}
+    asked: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
     mirrors: dict[tuple[str, str], list[Pod]] = {}
     for pod in snapshot.pods.values():
         node = snapshot.nodes.get(pod.node_name or "")
@@ -102,5 +121,9 @@ def daemons_of(snapshot: Snapshot) -> Iterator[Pod]:
         elif pod.daemon and pod.owner and not pod.mirror and not pod.finished:
             # Its controller has overwritten the template's node affinity with the name of one node.
             found.setdefault((pod.namespace, pod.owner.name), with_affinity(pod, None))
-    yield from found.values()
+            asked[pod.namespace, pod.owner.name] |= Counter(pod.requests)
+    for key, pod in found.items():
+        # Webhooks, LimitRanges and autoscalers change what a template asks for, so its largest real pod counts.
+        requests = share(dict(asked[key])) if key in asked else pod.requests
+        yield replace(pod, constraints=replace(pod.constraints, requests=requests))
     yield from (pods[0] for pods in mirrors.values() if len(pods) > max(1, len(snapshot.nodes) / 2))

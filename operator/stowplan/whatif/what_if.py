@@ -2,21 +2,18 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from threading import Event
 from typing import Any
 
-import msgspec
-
-from stowplan.groups import Catalog
 from stowplan.groups.forecast import learning
 from stowplan.groups.forecast.curves import LowerRequest, add_day_curves, with_lower_requests
-from stowplan.groups.prices import PRICE_ANNOTATION, check_prices, node_price
-from stowplan.model.frozen import share
+from stowplan.groups.prices import check_prices, node_price
+from stowplan.model.money import money
 from stowplan.model.quantity import format_amount
 from stowplan.model.snapshot import Snapshot
-from stowplan.model.words import counted
+from stowplan.model.words import counted, first_of
 from stowplan.plan.plan import Plan
 from stowplan.plan.replay import Replay
 from stowplan.plan.step import Release, Step, nodes_of
@@ -28,6 +25,7 @@ from stowplan.whatif import changes
 from stowplan.whatif.allocation import after_steps, cost_by_namespace, pods_on_nodes_in_use
 from stowplan.whatif.instance_types import InstanceType
 from stowplan.whatif.new_nodes import Option, Shop
+from stowplan.whatif.pricing import catalog_of, doubts, pricing_of, with_prices_of
 from stowplan.whatif.unlocking import with_savings
 from stowplan_optimizer import documents
 
@@ -58,17 +56,13 @@ def replayed(snapshot: Snapshot, steps: Sequence[Step], now: float) -> tuple[Clu
     return state, validate(Replay(state, Movability(state, now, start_first=True)), steps)
 
 
-def catalog_of(snapshot: Snapshot) -> Catalog:
-    """The policy and the services alone, without the work of sorting pods into them."""
-    return Catalog.of(Snapshot(resources=snapshot.resources))
-
-
 class WhatIfCluster:
     """A cluster with a `WhatIf` applied: `today` as it is, `snapshot` as it would be, and a `summary` of the change."""
 
     def __init__(self, today: Snapshot, what_if: WhatIf) -> None:
-        self.today = _priced(changes.with_policy(today, what_if.policy), what_if.instance_types)
+        self.today = with_prices_of(changes.with_policy(today, what_if.policy), what_if.instance_types)
         self.snapshot = snapshot = self.today.copy()
+        snapshot.notes[:0] = doubts(snapshot)
         self.summary: list[str] = []
         for source, manifests in what_if.added:
             with documents.naming(source):
@@ -110,6 +104,7 @@ class WhatIfCluster:
             default_seconds(len(before.pods)) if settings.time_limit is None else settings.time_limit,
             stop.is_set if stop else lambda: False,
         )
+        found = replace(found, pricing=pricing_of(self.today, self.snapshot, found.steps))
         if self.summary:
             found = self._beside_today(found)
         lowered, requests = with_lower_requests(before, self._services) if before.day_curves else (before, [])
@@ -159,17 +154,6 @@ class WhatIfCluster:
         return _with_new_nodes(replace(found, lower_bound=round(bound, 9)), used, shop), bought
 
 
-def _priced(snapshot: Snapshot, types: Iterable[InstanceType]) -> Snapshot:
-    """A node with no price of its own costs what the catalogue asks for its type, so that old and new compare."""
-    listed = catalog_of(snapshot).policy.prices.instance_types
-    prices, priced = {each.name: each.price for each in types if each.name not in listed}, snapshot.copy()
-    for node in snapshot.nodes.values():
-        if node.instance_type in prices:
-            annotations = share({PRICE_ANNOTATION: repr(prices[node.instance_type])} | node.annotations)
-            priced.add(msgspec.structs.replace(node, annotations=annotations))
-    return priced
-
-
 def _with(plan: Plan, title: str, lines: list[str], **details: Any) -> Plan:
     return replace(plan, sections=plan.sections | {title: lines}, details=plan.details | details)
 
@@ -178,12 +162,15 @@ def _with_new_nodes(plan: Plan, bought: dict[str, Option], shop: Shop) -> Plan:
     released = {step.node for step in plan.steps if isinstance(step, Release)}
     counts = Counter(option for name, option in bought.items() if name not in released)
     lines = [
-        f"{count:,} of {each.type.name}{f' in {each.zone}' if each.zone else ''}, at {each.type.price:g} an hour"
+        f"{count:,} of {each.type.name}{f' in {each.zone}' if each.zone else ''}, at "
+        f"{money(shop.price(each), plan.currency)} an hour"
         for each, count in counts.most_common()
     ] or ["None would pay."]
     if skipped := sum(not shop.suits(each) for each in shop.types.values()):
         lines.append(f"Left out: {counted(skipped, 'type')} of an architecture that the cluster does not use.")
-    nodes = {name: {"type": it.type.name, "zone": it.zone, "price": it.type.price} for name, it in bought.items()}
+    if unknown := [each.name for each in shop.types.values() if not each.architecture and shop.architectures]:
+        lines.append(f"Taken to have the cluster's architecture, since the list gives none: {first_of(unknown)}.")
+    nodes = {name: {"type": it.type.name, "zone": it.zone, "price": shop.price(it)} for name, it in bought.items()}
     return _with(plan, "New nodes", lines, newNodes=nodes)
 
 
@@ -195,7 +182,7 @@ def _with_lower_requests(plan: Plan, lowered: Plan, requests: Sequence[LowerRequ
     ]
     lines = ["{service} {component}: cpu {cpu} -> {suggestedCpu}".format_map(each) for each in entries]
     more = len(plan.unplaced) - len(lowered.unplaced)
-    title = f"With these requests, day curves would allow {lowered.cost_after:,.6g} an hour on "
+    title = f"With these requests, day curves would allow {money(lowered.cost_after, plan.currency)} an hour on "
     title += counted(lowered.nodes_after, "node") + (f", and run {more:,} more of the waiting pods" if more else "")
     result = {"cost": lowered.cost_after, "saving": round(plan.cost_after - lowered.cost_after, 9)}
     result |= {"nodes": lowered.nodes_after, "unplaced": len(lowered.unplaced)}

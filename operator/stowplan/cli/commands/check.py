@@ -23,6 +23,7 @@ def command(plan: str, cluster: Cluster, output: str) -> None:
     PLAN is what `stowplan plan -o json` printed, or a MigrationPlan. Give the same what-ifs that it was made with. With
     no dump, the current cluster is read. The exit status is 3 if the plan does not hold.
     """
+    from stowplan.model.money import money
     from stowplan.model.words import counted
     from stowplan.whatif import checking
     from stowplan_optimizer import documents
@@ -40,7 +41,9 @@ def command(plan: str, cluster: Cluster, output: str) -> None:
             lines.append(f"  ... and {len(more):,} more (-o json lists them)")
     else:
         steps = counted(len(saved.steps), "step")
-        lines = [f"The plan holds: {steps}, from {cost['before']:,.6g} to {cost['after']:,.6g} an hour."]
-    show(output, {"valid": not problems, "problems": list(map(dataclasses.asdict, problems)), "cost": cost}, lines)
+        before, after = (money(each, result.currency) for each in cost.values())
+        lines = [f"The plan holds: {steps}, from {before} to {after} an hour."]
+    document = {"valid": not problems, "problems": list(map(dataclasses.asdict, problems))}
+    show(output, document | {"cost": cost, "currency": result.currency}, lines)
     if problems:
         raise click.exceptions.Exit(NO_ANSWER)

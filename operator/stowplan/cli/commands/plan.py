@@ -34,7 +34,7 @@ _COUNT = click.IntRange(0, 2**31 - 1)
     "--move-cost",
     type=Amount(0, 1e9),
     metavar="PRICE",
-    help="The hourly saving that makes one move worth while: by default the PlacementPolicy's, or 0.01.",
+    help="The hourly saving that makes one move worth while: by default set by the policy's payback time.",
 )
 @click.option("--max-moves", type=_COUNT, metavar="N", help="The most moves; a pod that moves twice counts twice.")
 @click.option("--dask", metavar="ADDRESS", help="Solve the parts of a large cluster on this Dask cluster.")

@@ -27,6 +27,7 @@ _KEPT = (
     "leaderworkerset.sigs.k8s.io/size",
     "kai.scheduler/topology-required-placement",
     "deployment.kubernetes.io/",
+    "hami.io/node-nvidia-register",
     "batch.kubernetes.io/cronjob-scheduled-timestamp",
     "volume.kubernetes.io/selected-node",
     "volume.beta.kubernetes.io/storage-class",

@@ -1,0 +1,69 @@
+"""What a node's labels say of the machine behind it: its region, its capacity type and its physical GPUs."""
+
+import math
+import re
+
+from stowplan.model.constraints import ZONE
+from stowplan.model.objects import Node
+
+SPOT, ON_DEMAND = "spot", "on-demand"
+ZONE_LABELS = (ZONE, "failure-domain.beta.kubernetes.io/zone")
+_REGION_LABELS = ("topology.kubernetes.io/region", "failure-domain.beta.kubernetes.io/region")
+# AWS's us-east-1a, GCP's us-central1-a and Azure's eastus-1
+_REGION_OF_ZONE = re.compile(r"([a-z-]+-[0-9])[a-z]|([a-z]+-[a-z]+[0-9]+)-[a-z]|([a-z]+[0-9]?)-[0-9]")
+_SPOT_LABELS = {
+    "karpenter.sh/capacity-type": ("spot",),
+    "eks.amazonaws.com/capacityType": ("spot",),
+    "cloud.google.com/gke-spot": ("true",),
+    "cloud.google.com/gke-preemptible": ("true",),
+    "cloud.google.com/gke-provisioning": ("spot", "preemptible"),
+    "kubernetes.azure.com/scalesetpriority": ("spot",),
+    "kubernetes.azure.com/priority": ("spot",),
+    "node.kubernetes.io/lifecycle": ("spot",),
+    "node-role.kubernetes.io/spot-worker": ("", "true"),
+    "node-lifecycle": ("spot",),
+    "lifecycle": ("spot", "ec2spot"),
+}
+_SHARING_LABELS = ("nvidia.com/gpu.replicas", "cloud.google.com/gke-max-shared-clients-per-gpu")
+_MIG_PROFILE = re.compile(r"\b([1-7])g\.[0-9]+gb")
+_MIG_SLICES = 7
+
+
+def zone_of(node: Node) -> str:
+    return next((node.labels[key] for key in ZONE_LABELS if key in node.labels), "")
+
+
+def region_of(node: Node) -> str:
+    if region := next((node.labels[key] for key in _REGION_LABELS if key in node.labels), ""):
+        return region.lower()
+    found = _REGION_OF_ZONE.fullmatch(zone_of(node))
+    return "".join(found.groups("")) if found else ""
+
+
+def capacity_type(node: Node) -> str:
+    labels = node.labels
+    spot = any(key in labels and labels[key].lower() in values for key, values in _SPOT_LABELS.items())
+    return SPOT if spot else ON_DEMAND
+
+
+def physical_gpus(node: Node) -> int:
+    """Its cards. Time-slicing, MPS, MIG and HAMi each advertise one card as several GPUs."""
+    labels = node.labels
+    if cards := node.annotations.get("hami.io/node-nvidia-register", "").count("GPU-"):
+        return cards
+    advertised = sum(amount for name, amount in node.allocatable.items() if name.endswith(("/gpu", "/gpu.shared")))
+    replicas = max(1, *(_count(labels.get(key, "")) for key in _SHARING_LABELS))
+    devices = _count(labels.get("nvidia.com/gpu.count", "")) or _count(
+        labels.get("aliyun.accelerator/nvidia_count", "")
+    )
+    # With MIG's single strategy the GPUs, and their count in the label, are all partitions of one size.
+    product = labels.get("nvidia.com/gpu.product", "") + " " + labels.get("cloud.google.com/gke-gpu-partition-size", "")
+    if profile := _MIG_PROFILE.search(product):
+        return math.ceil((devices or advertised / replicas) / (_MIG_SLICES // int(profile[1])))
+    profiles = ((_MIG_PROFILE.search(name), amount) for name, amount in node.allocatable.items() if "/mig-" in name)
+    slices = sum(int(profile[1]) * amount for profile, amount in profiles if profile)
+    return devices or math.ceil(advertised / replicas + slices / _MIG_SLICES)
+
+
+def _count(text: str) -> int:
+    return int(text) if text.isdecimal() and len(text) < 6 else 0
