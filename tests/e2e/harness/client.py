@@ -10,6 +10,7 @@ KINDS = {
     "Pod": ("v1", "pods", True),
     "Event": ("v1", "events", True),
     "ConfigMap": ("v1", "configmaps", True),
+    "ResourceQuota": ("v1", "resourcequotas", True),
     "PersistentVolume": ("v1", "persistentvolumes", False),
     "PersistentVolumeClaim": ("v1", "persistentvolumeclaims", True),
     "Deployment": ("apps/v1", "deployments", True),

@@ -13,7 +13,7 @@ from tests.e2e.harness.client import ALL_NAMESPACES, Client, RefusedError
 from tests.e2e.harness.processes import Process, eventually, free_port, http_get
 
 CONTROLLERS = (
-    "deployment,replicaset,statefulset,job,daemonset,disruption,garbagecollector,podgc,"
+    "deployment,replicaset,statefulset,job,daemonset,disruption,garbagecollector,podgc,resourcequota,"
     "persistentvolume-binder,pvc-protection,pv-protection"
 )
 NATIVE_POD_GROUPS_SINCE = 37
@@ -27,7 +27,7 @@ _AUDIT_POLICY = {
 _WIPED_KINDS = [
     *("MigrationPlan", "PlacementPolicy", "CronJob", "Deployment", "ReplicaSet", "StatefulSet", "DaemonSet", "Job"),
     *("Pod", "ElasticService", "PodGroup", "PodDisruptionBudget", "PersistentVolumeClaim", "PersistentVolume"),
-    *("StorageClass", "CSINode", "PriorityClass", "Node"),
+    *("StorageClass", "CSINode", "PriorityClass", "ResourceQuota", "Node"),
 ]
 
 
