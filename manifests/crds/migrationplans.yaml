@@ -143,17 +143,42 @@ spec:
                     description: The ISO 4217 code of these sums.
                 type: object
                 default: {}
+              scope:
+                description: Set by the operator on its own plans. A plan without
+                  it is never repaired.
+                properties:
+                  workloads:
+                    default: []
+                    description: The workloads whose pods may be moved.
+                    items:
+                      type: string
+                    maxItems: 5000
+                    type: array
+                  moves:
+                    default: 0
+                    description: The most moves.
+                    maximum: 1000000
+                    minimum: 0
+                    type: integer
+                type: object
+              revision:
+                default: 0
+                description: How often the operator has repaired the plan. Only the
+                  operator should change it.
+                maximum: 1000000
+                minimum: 0
+                type: integer
             type: object
             x-kubernetes-validations:
             - message: the steps of a plan cannot be changed
-              rule: self.steps == oldSelf.steps
+              rule: self.steps == oldSelf.steps || self.revision > oldSelf.revision
           status:
             description: How far the plan has come.
             properties:
               phase:
                 description: Proposed until it is approved and starts; then Running;
                   at last Succeeded, Failed, or Stale if the cluster has changed so
-                  that the plan no longer holds.
+                  that the plan no longer holds and cannot be repaired.
                 enum:
                 - Proposed
                 - Running
@@ -170,6 +195,11 @@ spec:
               nodesFreed:
                 type: integer
                 description: How many nodes the plan releases.
+              revision:
+                description: The spec.revision that the positions below refer to.
+                maximum: 1000000
+                minimum: 0
+                type: integer
               progress:
                 description: The steps that are done, out of all.
                 type: string

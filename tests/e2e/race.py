@@ -14,7 +14,7 @@ from tests.e2e.harness import objects as o
 from tests.e2e.harness.client import RefusedError
 from tests.e2e.harness.history import holds_room, is_ready
 from tests.e2e.harness.processes import eventually, http_get
-from tests.e2e.migrating import ENDED, HELD
+from tests.e2e.migrating import ENDED, HELD, plans_in
 from tests.e2e.referee import CORDON_NOTE, Referee
 
 NODES, CORES = [f"n{number}" for number in range(8)], 8
@@ -55,6 +55,7 @@ class Race:
         referee, events = Referee(self.cluster), self._chance.sample(self._kinds * rounds, len(self._kinds) * rounds)
         # In the first half, since a new process would hide a reservation that the old one never freed.
         events.insert(self._chance.randint(1, len(events) // 2), self.restart_operator)
+        self._forgive_failures()
         self._set_mode("Automatic")
         for earlier, event in pairwise([None, *events]):
             self._change_prices()
@@ -189,6 +190,12 @@ class Race:
             self._open_plans() or re.search(r"^stowplan_migration_searches_total [1-9]", reply.text, re.M)
         )
 
+    def _forgive_failures(self):
+        """As an administrator does, to end the back-off of workloads and the pause that follows several failures."""
+        for plan in plans_in(self.cluster, "Failed"):
+            with _unless_too_late():
+                self.cluster.delete("MigrationPlan", plan["metadata"]["name"])
+
     def _later(self, repair):
         self._repairs.append((time.monotonic() + self._chance.uniform(1, 3) * self._pause, repair))
 
@@ -206,6 +213,8 @@ class Race:
             self._repairs.remove(entry)
             with _unless_too_late():
                 entry[1]()
+        if any("migration is paused" in plan.get("status", {}).get("message", "") for plan in self._open_plans()):
+            self._forgive_failures()
         for process in (self._operator, self._scheduler):
             if not process.running:  # It exits when it loses its Lease, and a kubelet would start it again.
                 process.start()

@@ -7,9 +7,29 @@ from collections import Counter
 
 from tests.e2e.harness.arrange import arrange
 from tests.e2e.harness.history import History
-from tests.e2e.harness.objects import deployment, elastic_service, node, pod, policy
+from tests.e2e.harness.objects import (
+    START_DELAY,
+    deployment,
+    elastic_service,
+    migration_plan,
+    node,
+    pod,
+    policy,
+    priority_class,
+    stateful_set,
+)
 from tests.e2e.harness.processes import eventually
-from tests.e2e.migrating import being_emptied, end_of, metric, plans_in, pods_on, removals, tainted, wait_for_searches
+from tests.e2e.migrating import (
+    being_emptied,
+    end_of,
+    metric,
+    plans_in,
+    pods_on,
+    removals,
+    status_of,
+    tainted,
+    wait_for_searches,
+)
 
 PINNED = {"karpenter.sh/do-not-disrupt": "true"}
 
@@ -98,6 +118,46 @@ def test_the_least_valuable_are_preempted_only_once_the_policy_allows_it(cluster
     eventually(lambda: plans_in(cluster, "Succeeded"))
     nodes = {app: set(cluster.placement(f"app={app}").values()) for app in ("gold", "plain", "platinum")}
     assert (nodes, removals(cluster)) == ({"gold": {"n1"}, "plain": {None}, "platinum": {"n2"}}, ["eviction"] * 2)
+
+
+def test_a_proposal_keeps_its_name_and_its_approval_while_its_pods_are_replaced(cluster, stowplan):
+    placed = [(deployment(app, 1, annotations=PINNED), [at]) for app, at in (("near", "n1"), ("far", "n2"))]
+    arrange(cluster, [node("n1"), node("n2"), node("n3", price=5)], *placed, (deployment("web", 3), ["n3"] * 3))
+    cluster.create(policy(migration={"interval": "1h"}))
+    (name,) = [plan["metadata"]["name"] for plan in eventually(lambda: plans_in(cluster, "Proposed"))]
+    cluster.delete("Pod", pods_on(cluster, "n3")[0])
+    eventually(lambda: status_of(cluster, name).get("revision"))
+    cluster.delete("Pod", pods_on(cluster, "n3")[0], gracePeriodSeconds=0)
+    cluster.patch("MigrationPlan", name, {"spec": {"approved": True}})
+    assert end_of(cluster, name)["phase"] == "Succeeded"
+    assert (pods_on(cluster, "n3"), len(cluster.list("MigrationPlan"))) == ([], 1)
+
+
+def test_a_pod_may_pass_through_the_room_that_its_plan_reserves(cluster, stowplan):
+    """`b` is parked on n3, which is reserved for the waiting pod from the first step."""
+    nodes = [node("n1", 3), node("n2", 2), node("n3", 4)]
+    sizes = {"a": (2, "n1"), "b": (1, "n2"), "c": (2, "n3")}
+    arrange(
+        cluster,
+        nodes,
+        *((deployment(app, 1, cpu, strategy={"type": "Recreate"}), [at]) for app, (cpu, at) in sizes.items()),
+    )
+    cluster.create(policy(migration={"mode": "Propose", "interval": "1h"}), pod("big", 4))
+    key = {app: f"{cluster.namespace}/{name}" for app in sizes for name in cluster.placement(f"app={app}")}
+    moves = [("b", "n2", "n3"), ("c", "n3", "n2"), ("b", "n3", "n1")]
+    steps = [{"action": "move", "pod": key[app], "from": source, "to": target} for app, source, target in moves]
+    bind = {"action": "bind", "pod": f"{cluster.namespace}/big", "to": "n3"}
+    cluster.create(migration_plan("plan", [*steps, bind], approved=True))
+    assert (end_of(cluster)["message"], pods_on(cluster, "n3")) == ("every step is done", ["big"])
+
+
+def test_room_cleared_for_an_ordered_stateful_set_is_kept_until_its_last_pod(cluster, stowplan):
+    arrange(cluster, [node("n1"), node("n2")], (deployment("low", 8), ["n1", "n2"] * 4))
+    cluster.create(priority_class("high", 1000), policy(preemption="Allowed"), elastic_service("db"))
+    cluster.create(stateful_set("db", 6, priorityClassName="high", annotations={START_DELAY: "200ms"}))
+    eventually(lambda: sum(map(bool, cluster.placement("app=db").values())) == 6)
+    assert removals(cluster) == ["eviction"] * 6
+    assert [plan["status"]["phase"] for plan in cluster.list("MigrationPlan")] == ["Succeeded"]
 
 
 def sla_of(cluster, name):

@@ -88,7 +88,7 @@ def test_making_room_moves_no_more_than_it_must_and_binds_last():
 
 def found_with_room_for(monkeypatch, most_bytes, *items):
     monkeypatch.setattr(proposals, "MOST_BYTES", most_bytes)
-    return proposals.find(snapshot(*items), proposals.SearchRequest("stowplan", 0, iterations=30))
+    return proposals.find(snapshot(*items), proposals.SearchRequest("stowplan", 0, iterations=30))[:2]
 
 
 def test_moves_that_no_plan_could_hold_are_counted_but_not_put_in_order(monkeypatch):
@@ -137,3 +137,57 @@ def test_the_search_leaves_a_core_for_the_extender(monkeypatch, cores, threads):
     monkeypatch.setattr(effort, "solve", lambda *a, **options: asked.add(options["threads"]) or solve(*a, **options))
     assert proposal(scattered(2))
     assert asked == {threads}
+
+
+def steps_of(found):
+    return found and [" ".join(step.to_json().values()).replace("default/", "") for step in found.steps]
+
+
+BIG = {"waiting": frozenset(["default/big"]), "iterations": 50}
+
+
+@pytest.mark.parametrize(("grace_ends", "moved"), [("1970-01-01T00:00:20Z", False), ("1969-12-31T23:00:00Z", True)])
+def test_nobody_is_moved_for_a_pod_that_fits_once_a_terminating_one_has_gone(grace_ends, moved):
+    ending = pod("old", "n2", cpu=4, **OURS)
+    ending["metadata"]["deletionTimestamp"] = grace_ends
+    assert bool(proposal(scattered(2), node("n2"), ending, pod("big", cpu=4, **OURS), **BIG)) == moved
+
+
+def test_a_workload_that_is_starting_is_not_moved_for_room_even_where_it_may_be_evicted():
+    starting = pod("starting", "n0", phase="Pending", ready=False, **OURS)
+    others = [pod(f"p{i}", "n1", cpu=0.5, **OURS) for i in range(2)]
+    found = proposal(
+        node("n0"), node("n1"), starting, others, pod("big", cpu=4, **OURS), policy(preemption="Allowed"), **BIG
+    )
+    assert steps_of(found) == ["move p0 n1 n0", "move p1 n1 n0", "bind big n1"]
+
+
+def ordered_service(name, replicas, **spec):
+    service = resource(
+        "stowplan.dev/v1alpha1",
+        "ElasticService",
+        name,
+        "default",
+        spec={"components": [{"name": name, "selector": selector(name)}]},
+    )
+    first = pod(f"{name}-0", app=name, owner="StatefulSet", **OURS, **spec)
+    return [service, workload(name, replicas, kind="StatefulSet", template=pod(name, app=name, **OURS)), first]
+
+
+@pytest.mark.parametrize("mode", ["Propose", "Disabled"])
+def test_preemption_reserves_the_room_of_a_stateful_sets_later_pods_and_of_no_other(mode):
+    low = [[node(f"n{i}", cpu=1), pod(f"low{i}", f"n{i}", **OURS)] for i in range(8)]
+    gangs = ordered_service("db", 3, priority=9), ordered_service("other", 3, priority=9)
+    rules = policy(preemption="Allowed", migration={"mode": mode})
+    found = proposal(low, gangs, rules, waiting=frozenset(["default/db-0"]), iterations=50)
+    binds = {step.pod: step.to for step in found.steps if step.action == "bind"}
+    assert sorted(binds) == ["default/db-0", "default/db-1", "default/db-2"]
+    assert sorted(step.source for step in found.steps if step.action == "evict") == sorted(binds.values())
+
+
+def test_a_repair_moves_only_the_workloads_of_its_scope_and_no_more_often():
+    whole = proposal(scattered(4))
+    assert (whole.scope.moves, len(whole.scope.workloads)) == (3, 3)
+    scope = frozenset(["default/ReplicaSet/p1", "default/ReplicaSet/p2"])
+    assert set(proposal(scattered(4), workloads=scope, max_moves=3).scope.workloads) == scope
+    assert proposal(scattered(4), workloads=scope, max_moves=1).scope.moves == 1

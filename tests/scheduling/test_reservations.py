@@ -33,7 +33,7 @@ def moving(rule):
     operator = SimpleNamespace(cache=cache, state=cache.state, catalog=cache.catalog, requeue=lambda pod: None)
     step = Move("default/old", "source", "target")
     record = MoveRecord(step=0, pod=step.pod, uid="default-old", owner="ReplicaSet/web", started="2026-01-01T00:00:00Z")
-    move = MoveAction(operator, step, record, SimpleNamespace(plan_name="plan"))
+    move = MoveAction(operator, step, record, SimpleNamespace(plan_name="plan", placeholders=[]))
     move.resume()
     return world
 

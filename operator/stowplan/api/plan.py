@@ -65,16 +65,31 @@ class Cost(Model):
         return 0.0 if self.before is None or self.after is None else round(self.before - self.after, 6)
 
 
+class Scope(Model):
+    """What an approval covers. The operator repairs its own plans, and an approval holds for repairs within this."""
+
+    workloads: list[str] = Field(default=[], max_length=MOST_STEPS)
+    """The workloads whose pods may be moved."""
+    moves: Count = 0
+    """The most moves."""
+
+
 class MigrationPlanSpec(Model):
     """The plan's steps, and whether they are approved."""
 
-    model_config = server_rules({"self.steps == oldSelf.steps": "the steps of a plan cannot be changed"})
+    model_config = server_rules(
+        {"self.steps == oldSelf.steps || self.revision > oldSelf.revision": "the steps of a plan cannot be changed"}
+    )
 
     approved: bool = Field(default=False, strict=True)
     """Set this to have the plan carried out. Unset it to pause the plan once the moves under way are done."""
     steps: list[StepSpec] = Field(default=[], max_length=MOST_STEPS)
     """The steps, in an order in which each is valid. Independent ones run in parallel."""
     cost: Cost = Field(default_factory=Cost)
+    scope: Scope | None = None
+    """Set by the operator on its own plans. A plan without it is never repaired."""
+    revision: Count = 0
+    """How often the operator has repaired the plan. Only the operator should change it."""
 
 
 class MoveRecord(Model):
@@ -125,13 +140,15 @@ class MigrationPlanStatus(Model):
 
     phase: Phase = "Proposed"
     """Proposed until it is approved and starts; then Running; at last Succeeded, Failed, or Stale if the cluster has
-    changed so that the plan no longer holds."""
+    changed so that the plan no longer holds and cannot be repaired."""
     message: str = ""
     """What the plan is doing or waiting for, or why it ended."""
     saving: float | None = None
     """The hourly saving: spec.cost.before less spec.cost.after."""
     nodes_freed: int | None = None
     """How many nodes the plan releases."""
+    revision: Count = 0
+    """The spec.revision that the positions below refer to."""
     progress: str = ""
     """The steps that are done, out of all."""
     done: str = Field(default="", pattern=r"^([0-9]{1,4}(-[0-9]{1,4})?(,|$))*$")

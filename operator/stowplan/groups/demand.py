@@ -47,6 +47,8 @@ class WorkloadDemand:
         taken = {pod.name for pod in (*self.bound, *self.waiting)}
         names = (name for ordinal in count() if (name := f"{workload.name}-{ordinal}") not in taken)
         model = self.waiting[0] if self.superseded and self.waiting else workload.template
+        if sibling := next(iter(self.waiting or self.bound), None):  # A template has only the name of its priority.
+            model = replace(model, priority=sibling.priority, preemption_policy=sibling.preemption_policy)
         for _, name in zip(range(self.asked - len(taken)), names, strict=False):
             key = f"{workload.namespace}/{name}"
             yield replace(model, key=key, name=name, uid=key, claims=(), placeholder=True)

@@ -45,6 +45,7 @@ class Execution:
         self.message = plan.status.message
         self._operator, self._log, self._metrics = operator, moves, metrics
         self.stale: str | None = None
+        self.beyond_repair = plan.spec.scope is None
         try:
             steps = read_steps([step.to_json() for step in plan.spec.steps])
         except ValueError as error:
@@ -68,6 +69,12 @@ class Execution:
     def ended(self) -> bool:
         return self.phase not in ("Proposed", "Running")
 
+    @property
+    def awaits_repair(self) -> bool:
+        """Whether it no longer holds, and may yet get new steps instead of ending."""
+        half_cleared = self.progress.makes_room and self.phase == "Running"
+        return bool(self.stale) and not (self.beyond_repair or self.deleted or self.progress.failures or half_cleared)
+
     def match(self, pod: Pod) -> Reservation | None:
         moves = [each for each in self.actions if isinstance(each, MoveAction)]
         matched = (each for each in moves if each.has_matched(pod))
@@ -78,6 +85,9 @@ class Execution:
     async def advance(self, *, has_turn: bool) -> None:
         """Only the plan that has its turn starts steps. The others are just validated."""
         now, running = time.time(), self.phase == "Running"
+        if self.awaits_repair and not self.actions:
+            self.at_work, self.message = False, f"being repaired: {self.stale}"
+            return
         pause = self.why_paused() or (None if has_turn else "waiting for another plan to end")
         failures = len(self.progress.failures)
         await self._advance_actions(now)
@@ -245,7 +255,7 @@ class Execution:
         remaining = self.progress.remaining() or len(self.progress.steps) < len(self.plan.spec.steps)
         if failures and (not remaining or self.stale or len(failures) >= _MOST_FAILURES):
             self.phase, self.message = "Failed", f"{failures[0].pod}: {failures[0].message}"
-        elif remaining and (self.stale or self.deleted):
+        elif remaining and (self.stale or self.deleted) and not self.awaits_repair:
             self.phase, self.message = "Stale", self.stale or self.message
         elif not remaining and (self.phase == "Running" or self.deleted):
             self.phase, self.message = "Succeeded", "every step is done"

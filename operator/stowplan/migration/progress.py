@@ -17,7 +17,7 @@ class PlanProgress:
 
     def __init__(self, steps: Sequence[Step], status: MigrationPlanStatus) -> None:
         self.steps = steps
-        self.done = {index for index in _expand(status.done) if index < len(steps)}
+        self.done = {index for index in expand(status.done) if index < len(steps)}
         self.failures = [failure for failure in status.failures if failure.step < len(steps)]
         self.renamed = dict(status.renamed)
         self.released = frozenset(step.node for step in steps if isinstance(step, Release))
@@ -144,7 +144,7 @@ def _abridge(indexes: Set[int]) -> str:
     return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
-def _expand(text: str) -> Iterator[int]:
+def expand(text: str) -> Iterator[int]:
     for run in filter(None, text.split(",")):
         first, _, last = run.partition("-")
         yield from range(int(first), int(last or first) + 1)

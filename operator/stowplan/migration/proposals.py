@@ -2,9 +2,10 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import msgspec
@@ -36,6 +37,9 @@ PURPOSE = "stowplan.dev/purpose"
 # Far below etcd's 1.5 MB, since the status has to fit too, and each write of it stores the steps again.
 MOST_BYTES = 250_000
 _SOON = 3600
+# A pod that is still there so long after its grace period may never go.
+_STUCK = 30
+_MOST_RETRIES = 3
 _receiver = shipping.Receiver()
 
 
@@ -47,77 +51,109 @@ class SearchRequest:
     backed_off: frozenset[str] = frozenset()
     iterations: int | None = None  # limits each search in place of the clock, so that it repeats exactly
     executor: Executor | None = None
+    # For a repair: the only workloads to move, how often at most, and the node that each pod was to go to.
+    workloads: frozenset[str] | None = None
+    max_moves: int | None = None
+    start: Mapping[str, str] = field(default_factory=dict)
 
 
 class Finding(NamedTuple):
     plan: Plan
     resource: dict[str, Any] | None
+    unsettled: bool = False  # whether any of the request's `workloads` was left alone since it is starting pods
 
 
 def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
-    snapshot = snapshot.copy()
-    catalog = Catalog.of(snapshot, scheduler_name=request.scheduler_name)
-    policy = catalog.policy
+    waiting = request.waiting and _still_lacking_room(snapshot, request)
     runs = list(replicas(snapshot.pods.values()))
-    pinned = set(_pinned(runs, request))
-    if not (request.waiting and policy.preemption == "Allowed"):  # These may be victims, but are not to be moved.
-        pinned.update(_unsettled(snapshot, runs), _harmed_by_a_move(snapshot, runs, catalog, request.now))
+    unsettled, pinned = set(_unsettled(snapshot, runs)), set(_pinned(snapshot, runs, request))
+    whole, (snapshot, catalog) = snapshot, _narrowed(snapshot, request, waiting)
+    policy = catalog.policy
+    fragile = unsettled.union(_harmed_by_a_move(whole, runs, catalog, request.now))
     if not request.waiting:
-        pinned.update(too_young(snapshot, runs, policy.migration, request.now))
-    for pod in _left_waiting(snapshot, request):
-        snapshot.remove(pod)
-        catalog.remove(pod)
-        if pod.nominated_node:  # It keeps its room, as a pod that may not move.
-            snapshot.add(msgspec.structs.replace(pod, node_name=pod.nominated_node, owner=None, annotations=EMPTY))
-        if workload := snapshot.workload_of(pod):  # Or it would seem that the pod was never created.
-            snapshot.add(msgspec.structs.replace(workload, replicas=workload.replicas - 1))
+        pinned.update(too_young(whole, runs, policy.migration, request.now))
+    may_preempt = waiting and policy.preemption == "Allowed" and request.workloads is None
     settings = PlanSettings(
         scheduler_name=request.scheduler_name,
-        pinned=pinned,
+        pinned=pinned if may_preempt else pinned | fragile,  # Fragile pods may be victims, but are not to be moved.
         start_first=not request.waiting,
         iterations=request.iterations,
         # With every core busy, the extender's answer can wait a whole tick of the kernel, whatever our priority.
         threads=None if request.iterations else default_threads(spare_cores=1),
         executor=request.executor,
         consolidate=not request.waiting,
-        max_moves=0 if request.waiting and policy.migration.mode == "Disabled" else None,
+        max_moves=0 if request.waiting and policy.migration.mode == "Disabled" else request.max_moves,
+        start=request.start,
         enough_moves=_most_moves(snapshot),
     )
-
-    def plan_with(max_moves: int) -> Plan:
-        return cycle.plan(snapshot, replace(settings, max_moves=max_moves), now=request.now, clock=jit.clock)
-
-    plan = cycle.plan(snapshot, settings, now=request.now, clock=jit.clock, catalog=catalog)
-    steps = _for_room(plan, request.waiting) if request.waiting else _for_savings(plan, snapshot, catalog, request.now)
-    if steps and not request.waiting:
-        limited = within_budget(plan, policy.migration, plan_with)
-        if limited is not plan:
-            plan, steps = limited, _for_savings(limited, snapshot, catalog, request.now)
-    return Finding(plan, _resource(plan, steps, snapshot, policy) if steps else None)
+    search = partial(cycle.plan, snapshot, now=request.now, clock=jit.clock, catalog=catalog)
+    plan = search(settings)
+    if request.waiting:
+        plan, steps = _for_room(plan, search, settings, fragile)
+        if request.workloads is not None and plan.count(Evict):  # No approval covers new victims.
+            steps = []
+    else:
+        steps = _for_savings(plan, snapshot, catalog, request.now)
+        if steps:
+            limited = within_budget(plan, policy.migration, lambda most: search(replace(settings, max_moves=most)))
+            if limited is not plan:
+                plan, steps = limited, _for_savings(limited, snapshot, catalog, request.now)
+    scope = [pods for pods in runs if request.workloads and workloads.workload_id(whole, pods[0]) in request.workloads]
+    starting = any(pod.key in unsettled or (pod.unready and not pod.terminating) for pods in scope for pod in pods)
+    resource = _resource(plan, steps, snapshot, policy) if steps else None
+    return Finding(plan, resource, starting)
 
 
 def find_in_shipped(shipment: shipping.Shipment, request: SearchRequest) -> Finding | None:
     """None if this process needs a whole shipment. The plan comes back without its steps: the resource has them."""
     if (snapshot := _receiver.receive(shipment)) is None:
         return None
-    plan, resource = find(snapshot, request)
-    return Finding(replace(plan, steps=[]), resource)
+    found = find(snapshot, request)
+    return found._replace(plan=replace(found.plan, steps=[]))
 
 
 def _owner(pod: Pod) -> str:
     return f"{pod.namespace}/{workloads.owner_name(pod)}"
 
 
-def _left_waiting(snapshot: Snapshot, request: SearchRequest) -> list[Pod]:
-    """The waiting pods that this search is not for."""
-    waiting = (pod for pod in snapshot.pods.values() if pod.pending and not pod.daemon)
-    return [pod for pod in waiting if pod.key not in request.waiting or _owner(pod) in request.backed_off]
+def _narrowed(snapshot: Snapshot, request: SearchRequest, waiting: frozenset[str]) -> tuple[Snapshot, Catalog]:
+    """A copy in which only the `waiting` pods need room, and the pods that their StatefulSets will create next."""
+    snapshot, owners = snapshot.copy(), set()
+    for pod in [pod for pod in snapshot.pods.values() if pod.pending and not pod.daemon]:
+        if pod.key not in waiting or _owner(pod) in request.backed_off:
+            snapshot.remove(pod)
+            if pod.nominated_node:  # It keeps its room, as a pod that may not move.
+                snapshot.add(msgspec.structs.replace(pod, node_name=pod.nominated_node, owner=None, annotations=EMPTY))
+            if workload := snapshot.workload_of(pod):  # Or it would seem that the pod was never created.
+                snapshot.add(msgspec.structs.replace(workload, replicas=workload.replicas - 1))
+        else:
+            owners.add(workloads.workload_id(snapshot, pod))
+    for workload in [each for each in snapshot.workloads.values() if each.ordered and each.key not in owners]:
+        snapshot.add(msgspec.structs.replace(workload, ordered=False))
+    return snapshot, Catalog.of(snapshot, scheduler_name=request.scheduler_name)
 
 
-def _pinned(runs: list[list[Pod]], request: SearchRequest) -> Iterator[str]:
+def _still_lacking_room(snapshot: Snapshot, request: SearchRequest) -> frozenset[str]:
+    """The waiting pods that will not simply fit once the terminating pods have gone, as in a rolling update."""
+    ending = [pod for pod in snapshot.pods.values() if pod.deleted and request.now < pod.deleted + _STUCK]
+    if not ending:
+        return request.waiting
+    snapshot = snapshot.copy()
+    for pod in ending:
+        snapshot.remove(pod)
+    snapshot, catalog = _narrowed(snapshot, request, request.waiting)
+    settings = PlanSettings(
+        scheduler_name=request.scheduler_name, pinned=set(snapshot.pods), consolidate=False, iterations=1, threads=1
+    )
+    plan = cycle.plan(snapshot, settings, now=request.now, clock=jit.clock, catalog=catalog)
+    return request.waiting - {step.pod for step in plan.steps if isinstance(step, Bind)}
+
+
+def _pinned(snapshot: Snapshot, runs: list[list[Pod]], request: SearchRequest) -> Iterator[str]:
     for pods in runs:
-        backed_off = _owner(pods[0]) in request.backed_off
-        yield from (pod.key for pod in pods if backed_off or not pod.node_name)
+        beyond = request.workloads is not None and workloads.workload_id(snapshot, pods[0]) not in request.workloads
+        stay = beyond or _owner(pods[0]) in request.backed_off
+        yield from (pod.key for pod in pods if stay or not pod.node_name)
 
 
 def _unsettled(snapshot: Snapshot, runs: list[list[Pod]]) -> Iterator[str]:
@@ -141,11 +177,31 @@ def _harmed_by_a_move(snapshot: Snapshot, runs: list[list[Pod]], catalog: Catalo
     yield from (pod.key for each in catalog.at_risk() for pod in each.bound)
 
 
-def _for_room(plan: Plan, waiting: frozenset[str]) -> list[Step]:
-    """The binds come last, so that each gang's pods are bound together. Such a plan cannot be cut short."""
-    clearing = [step for step in plan.steps if isinstance(step, Move | Evict)]
-    binds = [step for step in plan.steps if isinstance(step, Bind) and step.pod in waiting]
-    return [*clearing, *binds] if clearing and binds and _size([*clearing, *binds]) <= MOST_BYTES else []
+def _for_room(
+    plan: Plan, search: Callable[[PlanSettings], Plan], settings: PlanSettings, fragile: set[str]
+) -> tuple[Plan, list[Step]]:
+    """Search again if a fragile pod is moved, or a pod is parked on a waiting pod's node, which is a last resort.
+
+    The binds come last, so that each gang's pods are bound together. Such a plan cannot be cut short.
+    """
+    best: tuple[Plan, list[Step]] = plan, []
+    for retries_left in reversed(range(_MOST_RETRIES + 1)):
+        clearing = [step for step in plan.steps if isinstance(step, Move | Evict)]
+        binds = [step for step in plan.steps if isinstance(step, Bind)]
+        steps: list[Step] = [*clearing, *binds, *plan.future_binds]
+        if not (clearing and binds) or _size(steps) > MOST_BYTES:
+            break
+        moves = [step for step in clearing if isinstance(step, Move)]
+        reserved, ends = {step.target for step in (*binds, *plan.future_binds)}, {m.pod: m.target for m in moves}
+        parked = {move.pod for move in moves if move.target in reserved and move.target != ends[move.pod]}
+        harmed = fragile & ends.keys()
+        if not (harmed or (parked and best[1])):
+            best = plan, steps
+        if not ((harmed or parked) and retries_left):
+            break
+        settings = replace(settings, pinned={*settings.pinned, *harmed, *parked})
+        plan = search(settings)
+    return best
 
 
 def _for_savings(plan: Plan, snapshot: Snapshot, catalog: Catalog, now: float) -> list[Step]:
@@ -204,11 +260,13 @@ def _size(steps: Sequence[Step]) -> int:
 
 def _resource(plan: Plan, steps: list[Step], snapshot: Snapshot, policy: PlacementPolicySpec) -> dict[str, Any]:
     purpose = "room" if isinstance(steps[-1], Bind) else "savings"
-    *_, saving = _savings(steps, snapshot, policy)
+    *_, saving = _savings([step for step in steps if step not in plan.future_binds], snapshot, policy)
     after = plan.cost_after if len(steps) == len(plan.steps) else plan.cost_before - saving
     cost = {"before": plan.cost_before, "after": after, "lowerBound": min(after, plan.lower_bound)}
     # Evictions are in a plan only if the policy allows them.
     approved = policy.migration.mode == "Automatic" or not any(isinstance(step, Move) for step in steps)
+    moved = [snapshot.pods[step.pod] for step in steps if isinstance(step, Move)]
+    scope = {"workloads": sorted({workloads.workload_id(snapshot, pod) for pod in moved}), "moves": len(moved)}
     return {
         "apiVersion": API_VERSION,
         "kind": "MigrationPlan",
@@ -217,5 +275,7 @@ def _resource(plan: Plan, steps: list[Step], snapshot: Snapshot, policy: Placeme
             "approved": approved,
             "steps": [plan.marked(step) for step in steps],
             "cost": {name: round(value, 6) for name, value in cost.items()} | {"currency": plan.currency},
+            "scope": scope,
+            "revision": 0,
         },
     }

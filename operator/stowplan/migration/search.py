@@ -1,5 +1,6 @@
 """When to look for a plan: at the policy's interval for savings, and sooner while a gang lacks room."""
 
+import contextlib
 import logging
 import time
 from itertools import islice
@@ -7,11 +8,11 @@ from itertools import islice
 from stowplan.actuator.hooks import Operator
 from stowplan.actuator.solver_process import SolverProcessError
 from stowplan.api import PlacementPolicySpec, seconds
-from stowplan.api.plan import Cost
-from stowplan.kube.client import Json
+from stowplan.api.plan import Cost, MigrationPlanSpec
 from stowplan.migration import limits, proposals, shipping
 from stowplan.migration.execution import Execution
 from stowplan.migration.metrics import MigrationMetrics
+from stowplan.migration.repair import Repairs
 from stowplan.migration.store import Store
 
 log = logging.getLogger(__name__)
@@ -32,7 +33,9 @@ class Search:
     def __init__(self, operator: Operator, store: Store, metrics: MigrationMetrics) -> None:
         self._operator, self._store, self._metrics = operator, store, metrics
         self._sender = shipping.Sender(operator.state)
+        self._repairs = Repairs(operator, self._find)
         self._unplaced: set[str] = set()
+        self._lacking: frozenset[str] = frozenset()
         self._told: dict[str, str] = {}
         self._policy: PlacementPolicySpec | None = None
         self._open_plans: set[str] = set()
@@ -46,7 +49,11 @@ class Search:
             return _POLL
         interval, plans = seconds(policy.migration.interval), self._store.open.values()
         waiting = self._waiting(now) if policy.migration.mode != "Disabled" or policy.preemption == "Allowed" else None
-        if waiting and now >= self._room_at and not any(each.at_work or each.actions for each in plans):
+        if outdated := self._repairs.due(list(plans), now):
+            await self._repairs.repair(
+                outdated, self._request(self._lacking if outdated.binds.targets else frozenset())
+            )
+        elif waiting and now >= self._room_at and not any(each.at_work or each.actions for each in plans):
             await self._look(waiting)
             self._room_pause = min(interval, 2 * self._room_pause)
             self._room_at = time.time() + self._room_pause
@@ -77,44 +84,54 @@ class Search:
             self._room_pause = _SETTLING
             self._room_at = min(self._room_at, now + _SETTLING) if self._unplaced else now + _SETTLING
         self._unplaced = set(gangs)
-        waiting = frozenset(pod for pods in gangs.values() for pod in pods)
+        waiting = self._lacking = frozenset(pod for pods in gangs.values() for pod in pods)
         return frozenset() if waiting <= self._provided_for() else waiting
 
     def _provided_for(self) -> set[str]:
         return {pod for each in self._store.open.values() for pod in each.binds.targets}
 
-    async def _look(self, waiting: frozenset[str]) -> None:
+    def _request(self, waiting: frozenset[str]) -> proposals.SearchRequest:
         operator, now = self._operator, time.time()
-        policy = operator.catalog.policy
-        backed_off = limits.backed_off((plan.status for plan in self._store.ended.values()), policy.migration, now)
-        request = proposals.SearchRequest(
-            operator.cache.scheduler_name, now, waiting, backed_off, executor=operator.executor
-        )
-        try:
-            finding = await self._find(request) or await self._find(request, whole=True)
-        except SolverProcessError:
+        ended = (plan.status for plan in self._store.ended.values())
+        backed_off = limits.backed_off(ended, operator.catalog.policy.migration, now)
+        name = operator.cache.scheduler_name
+        return proposals.SearchRequest(name, now, waiting, backed_off, executor=operator.executor)
+
+    async def _look(self, waiting: frozenset[str]) -> None:
+        operator, policy, request = self._operator, self._operator.catalog.policy, self._request(waiting)
+        if (finding := await self._find(request)) is None:
             return
-        assert finding
-        plan, resource = finding
-        self._metrics.searches.inc()
+        plan, resource = finding.plan, finding.resource
         if not waiting:
-            operator.record_plan(plan.outlook.cost, plan.lower_bound, time.time() - now)
+            operator.record_plan(plan.outlook.cost, plan.lower_bound, time.time() - request.now)
             self._tell_what_keeps(plan.kept)
         if resource is None or policy != operator.catalog.policy:
             return
-        steps, cost = resource["spec"]["steps"], Cost.model_validate(resource["spec"]["cost"])
-        if self._makes_more_room(steps) if waiting else self._saves_more(cost):
-            rivals = [each for each in self._proposals() if bool(each.binds.targets) == bool(waiting)]
+        spec = MigrationPlanSpec.model_validate(resource["spec"])
+        if not (self._makes_more_room(spec) if waiting else self._saves_more(spec.cost)):
+            return
+        rivals = [each for each in self._proposals() if bool(each.binds.targets) == bool(waiting)]
+        for each in rivals:
+            each.stale = each.stale or "a better plan has been found"
+        if heir := next((each for each in rivals if each.awaits_repair), None):
+            await self._repairs.revise(heir, spec)
+        else:
             await self._store.create(resource)
-            log.info("A plan is proposed", extra={"steps": len(steps)})
-            for each in rivals:
-                each.stale = each.stale or "a better plan has been found"
+            log.info("A plan is proposed", extra={"steps": len(spec.steps)})
 
-    async def _find(self, request: proposals.SearchRequest, *, whole: bool = False) -> proposals.Finding | None:
+    async def _find(self, request: proposals.SearchRequest) -> proposals.Finding | None:
+        """None if the solver's process fails."""
         operator = self._operator
         timeout = _LONGEST_SEARCH + _LONGEST_SEARCH_A_POD * len(operator.state.pods)
-        shipment = await self._sender.ship(operator.cache.overlay(), whole=whole)
-        return await operator.background.call(proposals.find_in_shipped, shipment, request, timeout=timeout)
+        with contextlib.suppress(SolverProcessError):
+            for whole in (False, True):
+                shipment = await self._sender.ship(operator.cache.overlay(), whole=whole)
+                if found := await operator.background.call(
+                    proposals.find_in_shipped, shipment, request, timeout=timeout
+                ):
+                    self._metrics.searches.inc()
+                    return found
+        return None
 
     def _tell_what_keeps(self, kept: dict[str, str]) -> None:
         told, self._told = self._told, dict(islice(kept.items(), _MOST_NODES_EXPLAINED))
@@ -128,8 +145,8 @@ class Search:
         plans = self._store.open.values()
         return [each for each in plans if each.phase == "Proposed" and proposals.PURPOSE in each.plan.metadata.labels]
 
-    def _makes_more_room(self, steps: list[Json]) -> bool:
-        return not {step["pod"] for step in steps if step["action"] == "bind"} <= self._provided_for()
+    def _makes_more_room(self, spec: MigrationPlanSpec) -> bool:
+        return not {step.pod for step in spec.steps if step.action == "bind"} <= self._provided_for()
 
     def _saves_more(self, cost: Cost) -> bool:
         margin = (cost.before or 0) * self._operator.catalog.policy.migration.margin / 100

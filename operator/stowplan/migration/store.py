@@ -11,6 +11,7 @@ from stowplan.api.base import Condition, timestamp
 from stowplan.api.plan import MigrationPlanStatus
 from stowplan.kube.client import PLANS, Api, ApiError, Json
 from stowplan.migration.execution import Execution
+from stowplan.migration.progress import expand
 from stowplan.migration.writes import retried_later
 from stowplan_optimizer.errors import InputError
 
@@ -20,7 +21,7 @@ _ENDED_PLANS_KEPT = 10
 _LONGEST_WATCH_LAG = 30.0
 # The API server checks, stores and sends out the whole plan with each write, so the stages of a long one may trail.
 _STAGE_DELAY_PER_STEP = 0.001
-_JSON_PATCH = "application/json-patch+json"
+JSON_PATCH = "application/json-patch+json"
 
 
 class Store:
@@ -46,7 +47,7 @@ class Store:
         for uid, raw in present.items():
             self._adopt(raw)
             if execution := self.open.get(uid):
-                execution.approved = raw["spec"].get("approved") is True
+                self._follow_spec(execution, raw)
         now = time.monotonic()
         self._unwatched_until = {
             uid: at for uid, at in self._unwatched_until.items() if uid not in present and at > now
@@ -70,7 +71,7 @@ class Store:
                 {"op": "add", "path": "/status", "value": status.to_json()},
             ]
             try:
-                await self._api.patch(f"{execution.plan.path}/status", cast(Any, operations), _JSON_PATCH)
+                await self._api.patch(f"{execution.plan.path}/status", cast(Any, operations), JSON_PATCH)
             except ApiError as error:
                 if error.status != HTTPStatus.NOT_FOUND:
                     raise
@@ -114,15 +115,34 @@ class Store:
             self._passed_over.add(uid)
             return
         if plan.status.phase in ("Proposed", "Running"):
-            self.open[uid] = self._execute(plan)
+            self.open[uid] = self._execute(_with_current_status(plan))
         else:
             self.ended[uid] = plan
+
+    def _follow_spec(self, execution: Execution, raw: Json) -> None:
+        revision, known = raw["spec"].get("revision", 0), execution.plan.spec.revision
+        if revision == known:  # The approval of another revision may be for another scope.
+            execution.approved = raw["spec"].get("approved") is True
+        elif revision > known and (execution.actions or execution.at_work):
+            execution.stale, execution.beyond_repair = "its steps were changed while it ran", True
+        elif revision > known and not (execution.ended or execution.beyond_repair):
+            del self.open[execution.plan.metadata.uid]
+            self._adopt(raw)
 
     def _forget(self, uid: str) -> None:
         self.ended.pop(uid, None)
         self._passed_over.discard(uid)
         if execution := self.open.get(uid):
             execution.deleted = True
+
+
+def _with_current_status(plan: MigrationPlan) -> MigrationPlan:
+    """A repair puts the steps that are done first. It cannot write the status in the same request."""
+    if plan.status.revision == plan.spec.revision:
+        return plan
+    count = len(set(expand(plan.status.done)))
+    changes = {"done": f"0-{count - 1}" if count else "", "moves": [], "renamed": {}}
+    return plan.model_copy(update={"status": plan.status.model_copy(update=changes)})
 
 
 def _without_stages(status: MigrationPlanStatus) -> MigrationPlanStatus:
@@ -145,6 +165,7 @@ def _status(execution: Execution, recent_moves: dict[str, int], now: float) -> M
         message=execution.message,
         saving=execution.plan.spec.cost.saving,
         nodes_freed=len(progress.released),
+        revision=execution.plan.spec.revision,
         progress=f"{len(progress.done)}/{len(progress.steps)}",
         done=progress.done_as_text(),
         moves=[move.record for move in execution.actions],

@@ -66,7 +66,7 @@ class LiveValidator:
         for node in {node for step in steps for node in nodes_of(step)} if running else ():
             gone += [pod for pod in state.pods_on(node) if pod.terminating]
         movability = Movability(state, time.time(), start_first=True, count_budgets=not running)
-        with state.without(*gone), Replay(state, movability) as replay:
+        with self.binds.supposing_future_pods(), state.without(*gone), Replay(state, movability) as replay:
             return next((each.text for each in validate(replay, steps, judged)), None)
 
     def _is_moot(self, step: Step, is_made: bool) -> bool:

@@ -7,7 +7,7 @@ from stowplan.model.money import DOLLARS
 from stowplan.model.words import counted
 from stowplan.plan.pinned import PinnedPods, unlock
 from stowplan.plan.pricing import Pricing
-from stowplan.plan.step import Move, Step
+from stowplan.plan.step import Bind, Move, Step
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +48,7 @@ class Plan:
     sections: dict[str, list[str]] = field(default_factory=dict)  # what a what-if adds to the text, by title
     details: dict[str, Any] = field(default_factory=dict)  # and to the document
     pricing: Pricing | None = None
+    future_binds: list[Bind] = field(default_factory=list)  # of the pods that a StatefulSet has yet to create
     sequel: Outlook | None = None  # set if later plans continue this one: see `PlanSettings.enough_moves`
     unreached: Unreached | None = None
 

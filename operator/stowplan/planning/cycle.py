@@ -9,7 +9,7 @@ from stowplan.model.objects import Pod
 from stowplan.model.snapshot import Snapshot
 from stowplan.plan.plan import Plan
 from stowplan.plan.replay import Replay
-from stowplan.plan.step import Evict, Move, PodStep
+from stowplan.plan.step import Bind, Evict, Move, PodStep
 from stowplan.plan.validate import validate
 from stowplan.planning import admission, consolidation, preemption, reasons
 from stowplan.planning.candidates import find_candidate, straighten
@@ -72,6 +72,7 @@ class _Cycle:
         unplaced = context.held | dict(explainer.unplaced())
         unplaced = {key: why for key, why in sorted(unplaced.items()) if key not in context.placeholders}
         unreached = context.unreached.lost(context.catalog.policy.prices.currency)
+        future_binds = [Bind(key, node) for key, pod in context.placeholders.items() if (node := trial.where(pod))]
         for pod in context.placeholders.values():
             trial.put(pod, None)
         cost_after = round(trial.cost(), _DIGITS)
@@ -100,6 +101,7 @@ class _Cycle:
             notes=notes,
             unreached=unreached,
             max_moves=self._settings.max_moves,
+            future_binds=future_binds,
             sequel=partial_plan.outlook if partial_plan else None,
         )
 

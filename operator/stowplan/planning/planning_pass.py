@@ -43,7 +43,8 @@ class PlanningPass:
         self.context, self.trial, self.effort, self.move_cost = context, context.trial, effort, context.move_cost
         self.max_moves, self.enough_moves = max_moves, enough
         self.move_limit = math.inf if max_moves is None else max_moves
-        self.movable = context.movable() if max_moves != 0 else {}  # also waiting pods that could move once they run
+        may_leave = max_moves != 0 or context.catalog.policy.preemption == "Allowed"  # An eviction is no move.
+        self.movable = context.movable() if may_leave else {}  # also waiting pods that could move once they run
         self.waiting = context.waiting_groups()  # in the order in which they get to choose
         self.start = self.candidate([])
         self.partial_plan: PartialPlan | None = None  # set if the pass ends with only the first part of its layout

@@ -34,11 +34,7 @@ class Admitter:
             placed = fitter.place_all(waiting.core, targets)
         if placed is None:
             return False
-        self.drop_futures(key)
-        for pod, node in placed:
-            if pod.placeholder:
-                cache.reserve(pod.key, pod, node)
-                self.futures.setdefault(key, set()).add(pod.key)
+        self.reserve_futures(key, [(pod, node) for pod, node in placed if pod.placeholder])
         if real := [(pod, node) for pod, node in placed if not pod.placeholder]:
             gang = self.assume(key, real, now, {pod.key for pod, _ in real if self._needs_the_others(pod, waiting)})
             if not lone_pod(key):
@@ -56,15 +52,24 @@ class Admitter:
                 self.assume(key, placed, now)
             yield
 
-    def assume(self, key: str, placed: Placement, now: float, following: set[str] | None = None) -> GangBinding:
+    def assume(
+        self, key: str, placed: Placement, now: float, following: set[str] | None = None, shares: tuple[str, ...] = ()
+    ) -> GangBinding:
         earlier = self._open.get(key)
         gang = GangBinding(key, now, earlier if earlier and not (earlier.done or earlier.revoked) else None)
         if gang.after:
             gang.after.dependants.append(gang)
         for pod, node in placed:
             self._cache.assume(gang, pod, node, follows=pod.key in (following or ()))
+            self._cache.assumed_pods[pod.key].shares = shares
         self._on_admitted(gang)
         return gang
+
+    def reserve_futures(self, key: str, placed: Placement) -> None:
+        self.drop_futures(key)
+        for pod, node in placed:
+            self._cache.reserve(pod.key, pod, node)
+            self.futures.setdefault(key, set()).add(pod.key)
 
     def drop_futures(self, key: str) -> None:
         for each in self.futures.pop(key, ()):

@@ -11,6 +11,7 @@ class Reservation(NamedTuple):
 
     key: str
     node: str | None
+    shares: tuple[str, ...] = ()  # the keys of other reservations whose room the pod may use, since their plan says so
 
 
 @dataclass(eq=False, slots=True)
@@ -22,6 +23,8 @@ class AssumedPod:
     gang: "GangBinding"
     follows: bool = False
     """Its affinity is met only by other members, so kube-scheduler cannot pass it until they are bound."""
+    shares: tuple[str, ...] = ()
+    """As in `Reservation`."""
     passed_at: float | None = None
     """When kube-scheduler was last given the node."""
     let_go_at: float = 0.0

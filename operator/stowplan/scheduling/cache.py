@@ -188,7 +188,10 @@ class SchedulerCache:
 
     def holds(self, assumed: AssumedPod) -> bool:
         """Whether the pod is still assumed, and its node can still take the pod."""
-        return self.assumed_pods.get(assumed.pod.key) is assumed and not self.state.why_not(assumed.pod, assumed.node)
+        if self.assumed_pods.get(assumed.pod.key) is not assumed:
+            return False
+        with self.state.without(*(self.reserved[key] for key in assumed.shares if key in self.reserved)):
+            return not self.state.why_not(assumed.pod, assumed.node)
 
     # Reservations, for pods that do not exist yet
 

@@ -75,6 +75,10 @@ class Arrivals:
             self.backoff.restrict(assumed.pod, offered, self._clock())
             self.cache.revoke(assumed.gang)
 
+    def reserve_futures(self, key: str, placed: Sequence[tuple[Pod, str]]) -> None:
+        """Keep this room, which a plan has cleared, for the pods that a gang's StatefulSets have yet to create."""
+        self._admitter.reserve_futures(key, [(replace(pod, key=future_key(pod)), node) for pod, node in placed])
+
     def tick(self) -> None:
         """Let time pass. Call it a few times a second."""
         self.backoff.tick(self._clock())
@@ -149,13 +153,16 @@ class Arrivals:
         found = {**self._match_reservations(pods), **cache.match_daemons(pods)} if pods else {}
         if not found:
             return pod_group, {}
-        matched = [(pod, *found[pod.uid]) for pod in pods if pod.uid in found]
+        matched = [(pod, *found[pod.uid][:2]) for pod in pods if pod.uid in found]
         going = [(pod, key, node) for pod, key, node in matched if node and not self.backoff.against(pod, pod_group)]
         for _, key, _ in going:
             cache.unreserve(key)
         fitter = Fitter(cache, NodeLimits(offered={pod.key: [node] for pod, _, node in going}))
-        if placed := fitter.place_all([pod for pod, _, _ in going], {pod.key: node for pod, _, node in going}):
-            self._admitter.assume(pod_group.key, placed, now)
+        shared = {key for pod, _, _ in going for key in Reservation(*found[pod.uid]).shares} & cache.reserved.keys()
+        with cache.state.without(*(cache.reserved[key] for key in shared)):
+            placed = fitter.place_all([pod for pod, _, _ in going], {pod.key: node for pod, _, node in going})
+        if placed:
+            self._admitter.assume(pod_group.key, placed, now, shares=tuple(shared))
         return self._read(pod_group.key), {pod.key: _MOVING for pod, _, node in matched if not node}
 
     def _without_backoff(

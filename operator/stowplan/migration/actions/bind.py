@@ -1,5 +1,8 @@
 """Carries out `bind` steps: room is reserved for waiting pods at a plan's first step, and is theirs after its last."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from stowplan.actuator.hooks import Operator
 from stowplan.migration.progress import PlanProgress
 from stowplan.model.objects import Pod
@@ -13,7 +16,10 @@ def reservation_key(plan_name: str, pod_key: str) -> str:
 
 
 class PlanReservations:
-    """The room that one plan reserves for the pending pods that it will bind."""
+    """The room that one plan reserves for the pods that it will bind, including those yet to be created.
+
+    The plan's own moves may pass through that room, since the plan is valid without the reservations.
+    """
 
     def __init__(self, operator: Operator, plan_name: str, progress: PlanProgress) -> None:
         self._operator, self.plan_name, self._progress = operator, plan_name, progress
@@ -33,7 +39,7 @@ class PlanReservations:
 
     def keep(self) -> None:
         cache = self._operator.cache
-        for pod in self.pods():
+        for pod in self.pods() + self.future_pods() if self._progress.remaining() else ():
             if cache.state.node_of(pod):
                 cache.unreserve(self._keys[pod.key])
             elif self._keys[pod.key] not in cache.reserved:
@@ -49,6 +55,21 @@ class PlanReservations:
         for index, step in self._progress.remaining() if bound and self.is_made else ():
             if isinstance(step, Bind) and step.pod in bound:
                 self._progress.finish(index)
+        if bound and self.is_made:
+            self._hand_over_futures()
+
+    def _hand_over_futures(self) -> None:
+        """Once only future pods remain, the scheduler keeps their room, so that the plan need not wait for them."""
+        remaining, future = self._progress.remaining(), {pod.key: pod for pod in self.future_pods()}
+        if not all(isinstance(step, Bind) and step.pod in future for _, step in remaining):
+            return
+        self.free()
+        key_of = self._operator.catalog.key_of
+        for gang in set(map(key_of, future.values())):
+            placed = [(pod, self.targets[key]) for key, pod in future.items() if key_of(pod) == gang]
+            self._operator.arrivals.reserve_futures(gang, placed)
+        for index, _ in remaining:
+            self._progress.finish(index)
 
     def free(self) -> None:
         for key in self._keys.values():
@@ -57,3 +78,23 @@ class PlanReservations:
     def pods(self) -> list[Pod]:
         pods = self._operator.state.pods
         return [pods[key] for key in self.targets if key in pods]
+
+    def future_pods(self) -> list[Pod]:
+        """Placeholders for the pods to bind that their StatefulSets create only once the earlier ones run."""
+        missing = self.targets.keys() - self._operator.state.pods.keys()
+        gangs = set(map(self._operator.catalog.key_of, self.pods())) if missing else ()
+        return [
+            pod for key in sorted(gangs) for pod in self._operator.cache.pod_group(key).future if pod.key in missing
+        ]
+
+    @contextmanager
+    def supposing_future_pods(self) -> Iterator[None]:
+        """Have them in the state for a while, so that their binds can be validated."""
+        state, pods = self._operator.state, self.future_pods()
+        for pod in pods:
+            state.add(pod)
+        try:
+            yield
+        finally:
+            for pod in pods:
+                state.remove(pod)

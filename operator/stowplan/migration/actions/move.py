@@ -58,11 +58,11 @@ class MoveAction(EvictAction):
         """Gives the pod the reservation. It has no node while only terminating pods keep the pod off the target."""
         self._matched, state = pod, self._state
         near = (*state.pods_on(self._target), *state.catalog.group_of(pod).terminating, *filter(None, [self.original]))
-        with state.without(*filter(None, [self._placeholder()])):
+        with state.without(*filter(None, [self._placeholder()]), *(shared := self._binds.placeholders)):
             refused = state.why_not(pod, self._target) is not None
             with state.without(*(each for each in near if refused and each.terminating)):
                 self._held_back = refused and not state.why_not(pod, self._target)
-        return Reservation(self._key, None if self._held_back else self._target)
+        return Reservation(self._key, None if self._held_back else self._target, tuple(each.key for each in shared))
 
     def reserve(self) -> None:
         """Hold the target's room, unless the replacement has it."""
