@@ -71,6 +71,14 @@ def test_one_cause_is_one_row_and_following_the_top_remedy_saves_what_it_promise
     expect(show(held, full, flags=flags.split()).locator("h1")).to_contain_text(f"Save {promised} a month")
 
 
+def test_guessed_prices_the_currency_and_empty_nodes_are_named(show):
+    policy = resource("stowplan.dev/v1alpha1", "PlacementPolicy", "default", spec={"prices": {"currency": "EUR"}})
+    page = show(policy, sparse(2), node("unpriced"), pod("p", "unpriced"), node("idle", price=9))
+    expect(page.locator("h1")).to_contain_text("Save about €1,460 a month")
+    expect(page.locator("#prices")).to_contain_text("1 node guessed")
+    expect(page.locator("#empty")).to_contain_text("€6,570 a month for 1 node billed and not in use: idle")
+
+
 MACHINES = [
     [
         node("machine-16", price=2),

@@ -16,6 +16,7 @@ function showList(id, entries, row, page) {
 }
 
 showSummary();
+showPrices(facts);
 showList("unlock", facts.stranded ? [] : facts.pinned, pinnedRow, 4);
 for (const [title, lines] of Object.entries(facts.sections)) {
   byId("sections").append(html("section", {}, html("h2", {}, title), pagedList(lines, (line) => plainRow(line), 10)));

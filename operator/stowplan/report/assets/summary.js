@@ -1,8 +1,8 @@
 
-function headline({ cost, whatIf, stranded, unreached }) {
+function headline({ cost, whatIf, stranded, unreached, prices }) {
   const saving = cost.before - cost.after;
   if (stranded) return `Outage: ${counted(stranded, "running pod")} would be left with no node`;
-  if (saving > 0) return `Save ${monthly(saving)} a month, ${percent(saving / cost.before)} of the bill`;
+  if (saving > 0) return `Save ${prices.guessed ? "about " : ""}${monthly(saving)} a month, ${percent(saving / cost.before)} of the bill`;
   if (saving < 0) return `${whatIf ? "This change" : "Running the waiting pods"} costs ${monthly(-saving)} more a month`;
   const [best] = facts.pinned;
   if (best?.hourlySaving) return `No saving yet, but ${monthly(best.hourlySaving)} a month is held back`;
@@ -34,7 +34,7 @@ function showSummary() {
   }
   if (!stranded) byId("bound").textContent = bound(facts);
   const figures = {
-    "Monthly bill for nodes": `${monthly(cost.before)} → ${monthly(cost.after)}`,
+    "Monthly bill for nodes in use": `${monthly(cost.before)} → ${monthly(cost.after)}`,
     "Nodes in use": `${number(nodes.before)} → ${number(nodes.after)}`,
     Moves: number(countSteps("move")) + (stateful ? `, ${number(stateful)} in StatefulSets` : ""),
     ...(evictions && { Evictions: number(evictions) }),
@@ -43,6 +43,17 @@ function showSummary() {
   for (const [name, value] of Object.entries(figures)) {
     byId("figures").append(html("div", {}, html("dt", {}, name), html("dd", {}, value)));
   }
+}
+
+function showPrices({ prices, emptyNodes }) {
+  byId("prices").textContent = `Prices: ${prices.summary.join(" ")}`;
+  const names = Object.keys(emptyNodes.nodes);
+  if (!names.length) return;
+  byId("empty").append(
+    `Not in that bill: ${monthly(emptyNodes.hourlyCost)} a month for ${counted(names.length, "node")} billed and not in use: `,
+    ...names.slice(0, 5).flatMap((name, index) => [index ? ", " : "", nodeLink(name)]),
+    names.length > 5 ? ` and ${number(names.length - 5)} more.` : ".",
+  );
 }
 
 function pinnedRow({ cause, pods, example, remedy, hourlySaving }) {
