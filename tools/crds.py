@@ -64,8 +64,9 @@ def _structural(schema: Schema, definitions: Schema, *, defaults: bool, required
     schema.pop("title", None)
     if "description" in schema:
         schema["description"] = " ".join(schema["description"].split())
-    if "exclusiveMinimum" in schema:
-        schema |= {"minimum": schema["exclusiveMinimum"], "exclusiveMinimum": True}
+    for exclusive, bound in (("exclusiveMinimum", "minimum"), ("exclusiveMaximum", "maximum")):
+        if exclusive in schema:
+            schema |= {bound: schema[exclusive], exclusive: True}
     if "properties" in schema and not required and "default" not in schema:
         schema["default"] = {}  # So that the defaults of its own fields show in `kubectl get`.
     if not defaults or schema.get("default") is None:

@@ -145,9 +145,10 @@ spec:
                     default: 0
                     description: The percentage taken off the on-demand list prices
                       of Karpenter, the catalogue and --instance-types.
-                    exclusiveMaximum: 100
+                    exclusiveMaximum: true
                     minimum: 0
                     type: number
+                    maximum: 100
                   exchangeRate:
                     exclusiveMinimum: true
                     maximum: 1000000
