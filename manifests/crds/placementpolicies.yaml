@@ -209,8 +209,16 @@ spec:
                 type: object
                 default: {}
               demand:
-                description: How day curves are learned from Prometheus.
+                description: How day curves are learned from Prometheus, and how high
+                  a declared one may be.
                 properties:
+                  maxTimesRequest:
+                    default: 10
+                    description: A declared demand counts for at most this many times
+                      the pod's CPU request, since quotas count only requests.
+                    maximum: 1000000
+                    minimum: 1
+                    type: number
                   margin:
                     default: 2
                     description: The safety margin on a learned curve, in standard
@@ -354,6 +362,12 @@ spec:
                     type: boolean
                 type: object
                 default: {}
+              reservationTimeout:
+                default: 2m
+                description: How long room is reserved for a DaemonSet's or a StatefulSet's
+                  next pod, if that pod does not come.
+                pattern: ^[1-9][0-9]{0,5}[smhd]([0-9]{1,6}[smhd]){0,3}$
+                type: string
               preemption:
                 default: Never
                 description: Whether less valuable pods, of no higher priority, may

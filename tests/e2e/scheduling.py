@@ -43,6 +43,16 @@ def waits(cluster, name, *, reason="Unschedulable", saying=""):
     return eventually(check)
 
 
+def waits_for_its_gang(cluster, name, saying):
+    """Through the extender the reason is SchedulerError. Neither makes an autoscaler buy a node."""
+
+    def check():
+        found = condition(cluster.get("Pod", name), "PodScheduled")
+        return found.get("reason") in ("SetIncomplete", "SchedulerError") and saying in found["message"]
+
+    eventually(check)
+
+
 def events_of(cluster, name, reason):
     events = [each for each in cluster.list("Event") if each["involvedObject"]["name"] == name]
     return "\n".join(each["message"] for each in events if each["reason"] == reason)

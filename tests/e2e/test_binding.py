@@ -7,13 +7,13 @@ from tests.e2e.harness import objects as o
 from tests.e2e.harness.client import condition
 from tests.e2e.harness.history import History
 from tests.e2e.harness.processes import eventually
-from tests.e2e.scheduling import bound, events_of, pod_group, unbound, waits
+from tests.e2e.scheduling import bound, events_of, pod_group, unbound, waits, waits_for_its_gang
 
 
 def test_a_set_too_large_asks_autoscalers_for_a_node_and_then_starts(cluster, either_binding):
     *all_but_one, last_pod = pod_group("web", 2, cpu=4)
     cluster.create(o.node("n1"), *all_but_one)
-    waits(cluster, "web-0", saying="are missing")
+    waits_for_its_gang(cluster, "web-0", "are missing")
     cluster.create(last_pod)
     for name in ("web-0", "web-1"):
         waits(cluster, name, saying="needs its pods together")

@@ -11,7 +11,7 @@ from tests.e2e.harness.client import condition
 from tests.e2e.harness.history import History
 from tests.e2e.harness.processes import eventually
 from tests.e2e.harness.release import CHART
-from tests.e2e.scheduling import bound, metric, pod_group, post, unbound, waits
+from tests.e2e.scheduling import bound, metric, pod_group, post, unbound, waits, waits_for_its_gang
 
 
 def call(operator, verb, body):
@@ -70,7 +70,7 @@ def test_a_member_that_the_scheduler_refuses_leaves_the_others_unbound(cluster, 
     assert list(bound(cluster, 1)) == ["other"]  # The set's room is not held for ever.
     assert not any(pod["spec"].get("nodeName") for _, pod in history.events() if pod["metadata"]["name"] != "other")
     cluster.delete("Pod", "other", gracePeriodSeconds=0)
-    waits(cluster, "web-0", saying="kube-scheduler finds no node for pod web-2")
+    waits_for_its_gang(cluster, "web-0", "kube-scheduler finds no node for pod web-2")
     cluster.delete("Pod", "web-2")
     cluster.create(o.pod("web-2", app="web"))
     bound(cluster, 3, "app=web")
@@ -79,22 +79,22 @@ def test_a_member_that_the_scheduler_refuses_leaves_the_others_unbound(cluster, 
 def test_the_scheduler_preempts_for_a_lone_pod_but_not_for_one_that_waits_for_its_set(cluster, stowplan):
     cluster.create(o.priority_class("high", 100), o.node("n1"), o.node("n2"), o.pod("low", cpu=4, nodeName="n1"))
     before = metric(stowplan.operator, "stowplan_extender_request_duration_seconds_count", verb="preempt")
-    service, first, _ = pod_group("web", 2, cpu=4, priorityClassName="high")
-    cluster.create(service, first)
+    cluster.create(*pod_group("web", 2, cpu=3, priorityClassName="high", nodeSelector={"kubernetes.io/hostname": "n1"}))
     waits(cluster, "web-0")
     assert metric(stowplan.operator, "stowplan_extender_request_duration_seconds_count", verb="preempt") > before
-    assert cluster.placement() == {"low": "n1", "web-0": None}
+    assert cluster.placement() == {"low": "n1", "web-0": None, "web-1": None}
 
     cluster.create(o.pod("lone", cpu=4, priorityClassName="high", nodeSelector={"kubernetes.io/hostname": "n1"}))
-    eventually(lambda: cluster.placement() == {"lone": "n1", "web-0": None})
+    eventually(lambda: cluster.placement() == {"lone": "n1", "web-0": None, "web-1": None})
 
 
-def test_the_scheduler_does_not_preempt_part_of_a_set(cluster, stowplan):
-    cluster.create(o.priority_class("high", 100), o.node("n1"), o.node("n2"), *pod_group("web", 2, cpu=4))
+def test_a_higher_priority_preempts_a_whole_service(cluster, stowplan):
+    cluster.create(o.priority_class("high", 100), o.node("n1"), o.node("n2"))
+    cluster.create(o.elastic_service("web"), o.deployment("web", 2, cpu=4))
     bound(cluster, 2)
     cluster.create(o.pod("lone", cpu=4, priorityClassName="high"))
-    waits(cluster, "lone")
-    bound(cluster, 2, "app=web")
+    eventually(lambda: [name for name, node in cluster.placement().items() if node] == ["lone"])
+    eventually(lambda: len(unbound(cluster)) == 2)
 
 
 @pytest.mark.parametrize("verb", ["filter", "prioritize", "preempt", "bind"])

@@ -7,6 +7,7 @@ from tests.e2e.harness.control_plane import NATIVE_POD_GROUPS_SINCE
 from tests.e2e.harness.history import is_ready
 from tests.e2e.harness.objects import component, deployment, elastic_service, node, pod, policy, template
 from tests.e2e.harness.processes import eventually
+from tests.e2e.scheduling import bound, unbound, waits_for_its_gang
 
 
 def roll_out(cluster, app, cpu=1):
@@ -32,6 +33,21 @@ def test_an_update_rescues_a_service_that_never_fitted(cluster, stowplan):
     eventually(lambda: condition(cluster.get("ElasticService", "web"), "Placed").get("reason") == "Unschedulable")
     roll_out(cluster, "web")
     eventually(lambda: has_rolled_out(cluster, 4))
+
+
+def test_a_drained_service_returns_to_its_last_size_while_its_scale_up_waits(cluster, either_binding):
+    gated = pod("gated", app="web", schedulingGates=[{"name": "example.com/queue"}])
+    cluster.create(node("n1"), elastic_service("web"), deployment("web", 3))
+    eventually(lambda: cluster.get("ElasticService", "web").get("status", {}).get("lastWhole"))
+    cluster.create(gated)  # As under a quota, a pod of the scale-up is missing.
+    cluster.scale("Deployment", "web", 4)
+    eventually(lambda: len(unbound(cluster)) == 2)
+    lost = bound(cluster, 3)
+    for name in lost:
+        cluster.delete("Pod", name, gracePeriodSeconds=0)
+    assert not lost.keys() & bound(cluster, 3).keys()
+    (left,) = eventually(lambda: len(names := set(unbound(cluster)) - {"gated"}) == 1 and names)
+    waits_for_its_gang(cluster, left, "are missing")
 
 
 def test_a_native_pod_group_starts_once_its_minimum_exists(cluster, either_binding):

@@ -96,3 +96,35 @@ def test_mangled_requests_get_an_answer_or_a_400():
     chance = random.Random(0)
     answers = replies([(verb, mangled(body, chance)) for verb, body in REQUESTS for _ in range(80)])
     assert {answer if isinstance(answer, int) else 200 for answer in answers} == {200, 400}
+
+
+def stalled(sizes):
+    """The first reply to any of these unfinished requests, by its position, and the status of a whole one meanwhile."""
+
+    async def ask():
+        application = web.Application()
+        application.add_routes(server.routes(lambda: Verbs("stowplan")))
+        async with TestClient(TestServer(application)) as client:
+            streams = [await asyncio.open_connection(client.host, client.port) for _ in sizes]
+            for (_, writer), size in zip(streams, sizes, strict=True):
+                writer.write(b"POST /filter HTTP/1.1\r\nHost: h\r\nContent-Length: 99999\r\n\r\n" + b" " * size)
+            async with client.post("/filter", json=REQUESTS[0][1]) as reply:
+                status = reply.status
+            lines = [asyncio.create_task(reader.readline()) for reader, _ in streams]
+            done, _ = await asyncio.wait(lines, timeout=20, return_when=asyncio.FIRST_COMPLETED)
+            for _, writer in streams:
+                writer.close()
+            return {lines.index(each): each.result().split()[1] for each in done}, status
+
+    return asyncio.run(ask())
+
+
+def test_an_unfinished_request_times_out(monkeypatch):
+    monkeypatch.setattr(server, "LONGEST_UPLOAD", 0.3)
+    assert stalled([10]) == ({0: b"408"}, 200)
+
+
+def test_the_largest_unfinished_request_gives_way_when_they_hold_too_much(monkeypatch):
+    monkeypatch.setattr(server, "LONGEST_UPLOAD", 60)
+    monkeypatch.setattr(server, "MOST_UNFINISHED_BYTES", 10_000)
+    assert stalled([3000, 6000, 2000]) == ({1: b"408"}, 200)

@@ -65,3 +65,16 @@ def test_a_cycle_that_has_not_moved_fails_the_health_check():
     assert running.why_unhealthy() is None
     running._session.driver.moved_at -= 61
     assert running.why_unhealthy() == "the cycle is stuck"
+
+
+def test_a_leader_that_keeps_dying_fails_the_health_check_until_it_has_recovered(monkeypatch):
+    parts = SimpleNamespace(settings=SimpleNamespace(scheduler_name="stowplan"), informers=SimpleNamespace(stuck=[]))
+    running, answers = process.Process(parts, lease=None, peers=None), []
+    monkeypatch.setattr(process, "LeaderSession", lambda replica: int("not a number"))
+    for _ in range(3):
+        running._led_from_the_start = True
+        asyncio.run(running._serve_session())
+        answers.append(running.why_unhealthy())
+    assert answers == [None, None, "the leader keeps failing"]
+    monkeypatch.setattr(process, "_RECOVERED_AFTER", 0)
+    assert running.why_unhealthy() is None

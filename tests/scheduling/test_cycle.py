@@ -137,7 +137,7 @@ def test_room_kept_for_a_daemon_set_is_given_back_with_it():
 
 
 def test_a_daemon_set_pod_of_ours_takes_the_room_that_was_kept_for_it():
-    world = World(b.node("n1", cpu=1), b.workload("agent", kind="DaemonSet"), b.pod("rival", priority=1))
+    world = World(b.node("n1", cpu=1), b.workload("agent", kind="DaemonSet"), b.pod("rival"))
     world.plan()
     world.put(b.pod("agent-1", app="agent", owner="DaemonSet", affinity=b.on_nodes(b.HOSTNAME, "In", "n1")))
     assert world.bind() == {"agent-1": "n1"}
@@ -156,7 +156,7 @@ def test_saved_room_is_open_to_more_urgent_pods_only():
     world = waiting_behind_jobs()
     world.put(job("small"))
     assert world.plan() == {}
-    assert "saved" in world.why("small").message
+    assert "reserved for ElasticService default/big" in world.why("small").message
     world.put(b.pod("urgent", priority=1))
     assert world.plan() == {"urgent": "n1"}
 

@@ -76,7 +76,10 @@ def test_all_advice_for_a_waiting_pod_works_on_random_clusters():
         for field in ("initContainers", "overhead"):  # The advice names a sum, which `taken` gives to one container.
             pod["spec"].pop(field, None)
         pod["spec"]["containers"][0]["resources"] = {"requests": {"cpu": rng.choice(("500m", "1500m", "3"))}}
-        objects += [pod, policy(headroom={"maxFill": rng.choice((100, 100, 80, 50))})]
+        objects += [
+            pod,
+            policy(headroom={"maxFill": rng.choice((100, 100, 80, 50))}, demand={"maxTimesRequest": 10_000}),
+        ]
         if rng.random() < 0.3 and "labels" in pod["metadata"]:
             objects.append(with_curve("peaks", pod["metadata"]["labels"], [rng.choice((2, 5)), "100m"], space(pod)))
         found = explained(objects, pod)

@@ -166,8 +166,8 @@ def test_opposite_peaks_share_nodes_and_lower_requests_are_suggested(plan, stowp
         return [nodes, services, [b.pod(f"{app}-{index}", f"n{index}", cpu, app=app) for index, app in enumerate(apps)]]
 
     mixed = ["day", "day", "night", "night"]
-    assert plan(cluster("100m", mixed))["cost"] == {"before": 4, "after": 2, "lowerBound": 2}
-    assert plan(cluster("100m", ["day"] * 4))["steps"] == []
+    assert plan(cluster("250m", mixed))["cost"] == {"before": 4, "after": 2, "lowerBound": 2}
+    assert plan(cluster("250m", ["day"] * 4))["steps"] == []
     found = plan(cluster(3, mixed))
     assert (found["steps"], found["lowerRequests"]["saving"]) == ([], 2)
     assert "default/day main: cpu 3 -> 1583m" in stowplan("plan", saved(cluster(3, mixed)), text=True)

@@ -254,9 +254,30 @@ spec:
               waiting:
                 type: integer
                 description: The pods that wait for a node.
+              lastWhole:
+                items:
+                  description: How many pods one of the service's workloads had.
+                  properties:
+                    workload:
+                      description: Its kind and name, as in Deployment/web. For pods
+                        of no known workload, the name of their component.
+                      type: string
+                    pods:
+                      description: The pods that had a node.
+                      maximum: 1000000
+                      minimum: 0
+                      type: integer
+                  required:
+                  - workload
+                  - pods
+                  type: object
+                type: array
+                description: Under Whole, the size at which the service last ran whole.
+                  Lost pods are replaced up to it, even while a scale-up waits.
               conditions:
-                description: 'Valid: the tier is granted and no other service selects
-                  the same pods. Placed: the whole gang has nodes.'
+                description: 'Valid: the tier is granted, no demand is capped, and
+                  no other service selects the same pods. Placed: the whole gang has
+                  nodes.'
                 items:
                   description: One observation about the resource.
                   properties:

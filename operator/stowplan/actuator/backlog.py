@@ -6,7 +6,7 @@ import time
 from collections.abc import Awaitable, Callable
 from http import HTTPStatus
 
-from stowplan.kube.client import ApiError
+from stowplan.kube.client import ApiError, FencedError
 
 log = logging.getLogger(__name__)
 
@@ -47,5 +47,7 @@ class Backlog:
                 if error.transient or error.status == HTTPStatus.CONFLICT:
                     await asyncio.sleep(_PAUSE_AFTER_FAILURE * error.transient)
                     self.add(key)
-            except (LookupError, TypeError, ValueError):
+            except FencedError:
+                raise
+            except Exception:  # One odd object must not stop the others.
                 log.exception("Cannot write about an object", extra={"object": key})

@@ -59,7 +59,7 @@ class Reports:
         for key in [key_of_resource(each) for each in self._cache.state.objects.resources.values()]:
             try:
                 outdated = key.partition("/")[0] in _KINDS and self._new_status(key) is not None
-            except (LookupError, TypeError, ValueError):
+            except Exception:
                 outdated = True  # The backlog reports the fault.
             if outdated:
                 self._resources.add(key)

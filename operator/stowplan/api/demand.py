@@ -78,8 +78,10 @@ class DemandStatus(Model):
 
 
 class DemandPolicy(Model):
-    """How day curves are learned from Prometheus."""
+    """How day curves are learned from Prometheus, and how high a declared one may be."""
 
+    max_times_request: float = Field(default=10, ge=1, le=1_000_000, strict=True)
+    """A declared demand counts for at most this many times the pod's CPU request, since quotas count only requests."""
     margin: float = Field(default=2, ge=0, le=100, strict=True)
     """The safety margin on a learned curve, in standard deviations of its errors on days it was not fitted to."""
     history: Duration = "14d"

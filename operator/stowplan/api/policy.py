@@ -180,6 +180,8 @@ class PlacementPolicySpec(Model):
     headroom: Headroom = Field(default_factory=Headroom)
     demand: DemandPolicy = Field(default_factory=DemandPolicy)
     migration: MigrationPolicy = Field(default_factory=MigrationPolicy)
+    reservation_timeout: Duration = "2m"
+    """How long room is reserved for a DaemonSet's or a StatefulSet's next pod, if that pod does not come."""
     preemption: Literal["Never", "Allowed"] = "Never"
     """Whether less valuable pods, of no higher priority, may be evicted for a gang that fits in no other way."""
 

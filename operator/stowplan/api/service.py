@@ -86,6 +86,15 @@ class SlaRecord(Model):
     """The number of periods in which the objective was breached."""
 
 
+class WorkloadSize(Model):
+    """How many pods one of the service's workloads had."""
+
+    workload: str
+    """Its kind and name, as in Deployment/web. For pods of no known workload, the name of their component."""
+    pods: Count
+    """The pods that had a node."""
+
+
 class ElasticServiceStatus(Model):
     """What the operator last saw."""
 
@@ -99,8 +108,12 @@ class ElasticServiceStatus(Model):
     """The pods that have a node."""
     waiting: int | None = None
     """The pods that wait for a node."""
+    last_whole: list[WorkloadSize] | None = None
+    """Under Whole, the size at which the service last ran whole. Lost pods are replaced up to it, even while a
+    scale-up waits."""
     conditions: list[Condition] = Field(default=[], json_schema_extra=base.keyed_by("type"))
-    """Valid: the tier is granted and no other service selects the same pods. Placed: the whole gang has nodes."""
+    """Valid: the tier is granted, no demand is capped, and no other service selects the same pods. Placed: the whole
+    gang has nodes."""
     demand: list[DemandStatus] = Field(default=[], json_schema_extra=base.keyed_by("name"))
     """The demand by which each component that states one is placed."""
     sla: SlaRecord | None = None

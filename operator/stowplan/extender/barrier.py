@@ -18,8 +18,8 @@ _TIMED_OUT = "the rest of the pod's set has not passed the scheduler's filters"
 class _Gate:
     """The held /bind calls of one gang."""
 
-    missing: int
-    """How many pods have yet to call. Those with affinity to other members cannot, and are not counted."""
+    missing: set[AssumedPod]
+    """The pods that have yet to call. Those with affinity to other members cannot, and are left out."""
     calls: dict[AssumedPod, asyncio.Future[str]] = field(default_factory=dict)
     opened: bool = False
     """Whether binding has started."""
@@ -27,8 +27,21 @@ class _Gate:
     """Whether the pods that were waited for are bound."""
 
 
+def _is_ready(assumed: AssumedPod) -> bool:
+    """Whether the pod can be bound without a call being held. kube-scheduler takes back devices when a call fails."""
+    return assumed.cleared and not assumed.pod.constraints.unmodelled
+
+
+def _missing(gang: GangBinding) -> set[AssumedPod]:
+    return {each for each in gang.assumed_pods if not (each.follows or each.bound or each.cleared)}
+
+
 class Barrier:
-    """Holds each /bind call until every pod of its gang has made one, and then binds them together."""
+    """Holds each /bind call until every pod of its gang has made one, and then binds them together.
+
+    A call cannot be held for ever, and a large gang may take longer to pass. So a pod whose call has ended still
+    counts as passed, and is bound with the others.
+    """
 
     def __init__(self, binder: Binder, spawn: Callable[[Coroutine[None, None, None]], object]) -> None:
         self._binder = binder
@@ -36,7 +49,9 @@ class Barrier:
         self._gates: dict[GangBinding, _Gate] = {}
 
     def holds(self, assumed: AssumedPod) -> bool:
-        return assumed.gang in self._gates and assumed in self._gates[assumed.gang].calls
+        """Whether the pod waits only for the rest of its gang, so that kube-scheduler need not ask about it again."""
+        gate = self._gates.get(assumed.gang)
+        return gate is not None and (assumed in gate.calls or (_is_ready(assumed) if gate.opened else assumed.cleared))
 
     async def wait(self, assumed: AssumedPod) -> str:
         """Returns an empty string once the pod is bound, or else the error for kube-scheduler."""
@@ -45,11 +60,12 @@ class Barrier:
             return "" if assumed.bound else _REVOKED
         gate = self._gates.get(gang)
         if gate is None:
-            gate = self._gates[gang] = _Gate(sum(not (each.follows or each.bound) for each in gang.assumed_pods))
+            gate = self._gates[gang] = _Gate(_missing(gang))
         call = gate.calls.get(assumed)
         if call is None:
             call = gate.calls[assumed] = asyncio.get_running_loop().create_future()
-            gate.missing -= not assumed.follows
+            assumed.cleared = True
+            gate.missing.discard(assumed)
             self._open_if_complete(gang)
         try:
             async with asyncio.timeout(LONGEST_HOLD):
@@ -57,9 +73,8 @@ class Barrier:
         except TimeoutError:
             return _TIMED_OUT
         finally:
-            # If the call ends before binding starts, the pod has to pass kube-scheduler's filters again.
-            if not gate.opened and gate.calls.pop(assumed, None) is not None:
-                gate.missing += not assumed.follows
+            if not gate.opened:
+                gate.calls.pop(assumed, None)
 
     def release(self, gang: GangBinding) -> None:
         """Fails the calls of a revoked gang. A call whose binding was already sent is answered when that returns."""
@@ -79,14 +94,17 @@ class Barrier:
         """Stops waiting for pods that someone else has bound, and forgets finished gangs."""
         for gang, gate in list(self._gates.items()):
             if not gate.opened:
-                gate.missing = sum(not (p.follows or p.bound or p in gate.calls) for p in gang.assumed_pods)
+                gate.missing = _missing(gang)
                 self._open_if_complete(gang)
             elif gang.done and gate.passed:
                 del self._gates[gang]
 
     def _open_if_complete(self, gang: GangBinding) -> None:
         gate = self._gates.get(gang)
-        if gate is None or gate.missing > 0 or (gang.after and not gang.after.done):
+        if gate is None or gate.missing or (gang.after and not gang.after.done):
+            return
+        if not gate.opened and (redirected := _missing(gang)):
+            gate.missing = redirected
             return
         if gate.passed or not gate.opened:
             gate.opened, gate.passed = True, False
@@ -95,7 +113,7 @@ class Barrier:
 
     async def _bind(self, gang: GangBinding, gate: _Gate, calls: dict[AssumedPod, asyncio.Future[str]]) -> None:
         try:
-            await self._binder.bind(gang, list(calls))
+            await self._binder.bind(gang, [each for each in gang.assumed_pods if each in calls or _is_ready(each)])
         finally:
             for assumed, call in calls.items():
                 if not call.done():

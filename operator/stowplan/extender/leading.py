@@ -6,6 +6,7 @@ import time
 from collections.abc import Awaitable, Callable, Collection
 
 from stowplan.actuator.binder import post_binding
+from stowplan.actuator.partial_gangs import PartialGangs
 from stowplan.extender.barrier import Barrier
 from stowplan.extender.protocol import (
     BindArgs,
@@ -21,12 +22,14 @@ from stowplan.extender.requeuer import Requeuer
 from stowplan.kube.client import PODS, Api, ApiError, FencedError
 from stowplan.model.objects import Pod
 from stowplan.scheduling import Arrivals, AssumedPod, WaitReason
-from stowplan.scheduling.waiting import UNSCHEDULABLE
+from stowplan.scheduling.victims import judge_victims
+from stowplan.scheduling.waiting import SET_INCOMPLETE, UNSCHEDULABLE
 
 _LONGEST_WAIT = 1.0  # The scheduler takes one pod at a time, so all others wait meanwhile.
 _UNDECIDED = WaitReason(UNSCHEDULABLE, "Stowplan has not chosen its node yet")
 _MOST_FOREIGN_PODS = 50_000
 _TOP_SCORE = 10
+_GANG_PAUSE, _SHARE_OF_PAUSES, _BURST_OF_PAUSES = 0.1, 0.25, 8.0
 
 
 class Leading(Verbs):
@@ -41,6 +44,7 @@ class Leading(Verbs):
         arrivals: Arrivals,
         barrier: Barrier,
         requeuer: Requeuer,
+        partial_gangs: PartialGangs,
         *,
         next_change: Callable[[], Awaitable[None]],
         settled: Callable[[], Awaitable[None]],
@@ -50,9 +54,11 @@ class Leading(Verbs):
         self._arrivals, self._cache = arrivals, arrivals.cache
         self._barrier = barrier
         self._requeuer = requeuer
+        self._partial_gangs = partial_gangs
         self._next_change = next_change
         self._settled = settled
         self._foreign_pods: dict[str, str] = {}  # Other schedulers' pods that passed /filter: keys by UID.
+        self._paused_until = 0.0  # When the pauses so far will have been made up for.
 
     async def filter(self, pod: PodRef, nodes: Collection[str]) -> FilterResult:
         if not self.is_ours(pod):
@@ -80,7 +86,11 @@ class Leading(Verbs):
         return [HostPriority(node, _TOP_SCORE if assumed and node == assumed.node else 0) for node in nodes]
 
     async def preempt(self, pod: PodRef, candidates: dict[str, MetaVictims]) -> PreemptResult:
-        """kube-scheduler's preemption ignores pod groups, so it is allowed only for a lone pod that lacks room."""
+        """kube-scheduler preempts for one pod on one node, and knows no gangs.
+
+        So it may do so only for a pod that needs no other to start. If every choice takes a pod that a gang needs, it
+        is given the cheapest, and we evict the rest of that gang.
+        """
         if not self.is_ours(pod):
             return PreemptResult(candidates)
         with contextlib.suppress(TimeoutError):
@@ -88,11 +98,19 @@ class Leading(Verbs):
                 await self._seen(pod)
                 await self._settled()
         known = self._pending(pod)
-        if known is None or f"Pod/{pod.key}" not in self._arrivals.parked or known.key in self._cache.assumed_pods:
+        waiting = self._arrivals.parked.get(self._cache.catalog.key_of(known)) if known else None
+        if not (known and waiting and waiting.starts_alone(known)) or known.key in self._cache.assumed_pods:
             return PreemptResult()
         if self._cache.catalog.policy.preemption == "Allowed":  # Then we choose the victims ourselves.
             return PreemptResult()
-        return PreemptResult({node: each for node, each in candidates.items() if self._makes_room(known, node, each)})
+        uids = {node: {victim.uid for victim in each.pods or ()} for node, each in candidates.items()}
+        valid = judge_victims(self._cache.state, known, uids)
+        if not valid or not all(each.gangs for each in valid.values()):
+            return PreemptResult({node: candidates[node] for node, each in valid.items() if not each.gangs})
+        node = min(valid, key=lambda node: (candidates[node].violations, valid[node].loss, node))
+        for gang in valid[node].gangs:
+            self._partial_gangs.expect_preemption(gang, uids[node])
+        return PreemptResult({node: candidates[node]})
 
     async def bind(self, args: BindArgs) -> BindResult:
         if self._foreign_pods.get(args.pod_uid) == args.key:
@@ -119,10 +137,28 @@ class Leading(Verbs):
             self._arrivals.backoff.asked_about(known, nodes, time.monotonic())
         if known.key not in self._cache.assumed_pods:
             await self._settled()
+            await self._await_gang(known)
         assumed = self._assumed(pod.key, pod.metadata.uid)
         if assumed and not assumed.sent and assumed.node not in nodes and not self._reject_nominated(assumed, trial):
             self._arrivals.redirect(assumed, frozenset(nodes))
             await self._settled()
+
+    async def _await_gang(self, pod: Pod) -> None:
+        """Gives a new pod's gang a moment to be created, since an error would cost the pod a second of back-off.
+
+        Every other pod waits meanwhile, so such pauses may take only a share of the time.
+        """
+        key, seen = self._cache.catalog.key_of(pod), 0
+        while pod.scheduled is None and (why := self._arrivals.why_waiting(pod)) and why.reason == SET_INCOMPLETE:
+            now, members = time.monotonic(), len(self._arrivals.reasons[key])
+            if members == seen or self._paused_until > now + _BURST_OF_PAUSES:
+                return
+            seen, self._paused_until = members, max(self._paused_until, now) + _GANG_PAUSE / _SHARE_OF_PAUSES
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_GANG_PAUSE):
+                    while self._arrivals.why_waiting(pod) == why:
+                        await self._next_change()
+                        await self._settled()
 
     def _reject_nominated(self, assumed: AssumedPod, trial: bool) -> bool:
         """Rejects the nominated node once: kube-scheduler then tries all nodes, and may offer the planned one."""
@@ -145,19 +181,6 @@ class Leading(Verbs):
     def _offered_assumed(self, pod: PodRef, nodes: Collection[str]) -> AssumedPod | None:
         assumed = self._assumed(pod.key, pod.metadata.uid)
         return assumed if assumed and assumed.node in nodes else None
-
-    def _makes_room(self, pod: Pod, node: str, victims: MetaVictims) -> bool:
-        """Whether the pod fits beside the assumed pods once the victims are gone, and no gang loses a needed pod."""
-        state, catalog = self._cache.state, self._cache.catalog
-        uids = {victim.uid for victim in victims.pods or ()}
-        pods = [each for each in state.pods_on(node) if each.uid in uids and each.node_name]
-        if not pods or len(pods) < len(uids):
-            return False
-        keys = [catalog.key_of(each) for each in pods if not each.terminating]
-        if any(not key.startswith("Pod/") and len(catalog.get(key).spare) < keys.count(key) for key in keys):
-            return False
-        with state.without(*pods):
-            return state.why_not(pod, node) is None
 
     async def _bind_foreign(self, args: BindArgs) -> BindResult:
         """kube-scheduler sends every binding to the extender, even those of its other profiles."""

@@ -57,7 +57,7 @@ class Requeuer:
         assumed.passed_at = time.monotonic()
         self._rejected.pop(assumed.pod.key, None)
         self._heard = True
-        if not assumed.let_go_at:
+        if not assumed.let_go_at or assumed.gang.mark:  # Passing again is progress only once binding has begun.
             self._oldest_served = min(self._oldest_served, assumed.gang.made_at)
 
     def tick(self) -> None:

@@ -1,5 +1,6 @@
 """The extender's HTTP routes. A request with whole Nodes gets whole Nodes back, and one with names gets names."""
 
+import asyncio
 import secrets
 import time
 from collections.abc import Awaitable, Callable, Collection
@@ -12,12 +13,16 @@ from stowplan.extender.names import read_names
 from stowplan.extender.protocol import Args, BindArgs, NodeList, PodRef, PreemptArgs, Verbs
 
 LARGEST_REQUEST = 32 * 2**20
+LONGEST_UPLOAD = 5.0
+MOST_UNFINISHED_BYTES = 2 * LARGEST_REQUEST
 
 
 def routes(
     verbs: Callable[[], Verbs], *, durations: Histogram | None = None, prefix: str = "", token: str | None = None
 ) -> list[web.RouteDef]:
     """`verbs` returns the leader's or the standby's verbs. If there is a `token`, callers must send it as a bearer."""
+
+    bodies = _Bodies()
 
     def route(verb: str, answer: Callable[[Verbs, bytes], Awaitable[object]]) -> web.RouteDef:
         duration = durations.labels(verb) if durations else None
@@ -26,7 +31,7 @@ def routes(
             started = time.perf_counter()
             _check_headers(request, token)
             try:
-                reply = await answer(verbs(), await _body(request))
+                reply = await answer(verbs(), await bodies.read(request))
             except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
                 return web.json_response({"Error": f"malformed request: {str(error)[:200]}"}, status=400)
             if duration:
@@ -53,14 +58,43 @@ def _check_headers(request: web.Request, token: str | None) -> None:
         raise web.HTTPRequestEntityTooLarge(LARGEST_REQUEST, request.content_length or 0)
 
 
-async def _body(request: web.Request) -> bytes:
-    """`request.read()` copies the body twice, which can double the time to answer a request with many nodes."""
-    chunks, size = [], 0
-    async for chunk in request.content.iter_any():
-        if (size := size + len(chunk)) > LARGEST_REQUEST:
-            raise web.HTTPRequestEntityTooLarge(LARGEST_REQUEST, size)
-        chunks.append(chunk)
-    return b"".join(chunks)
+class _Bodies:
+    """Reads request bodies, within limits on the time for each and on the memory for all that are unfinished."""
+
+    def __init__(self) -> None:
+        self._unfinished: dict[asyncio.Timeout, int] = {}
+
+    async def read(self, request: web.Request) -> bytes:
+        """`request.read()` copies the body twice, which can double the time to answer a request with many nodes."""
+        chunks: list[bytes] = []
+        size, limit = 0, asyncio.timeout(LONGEST_UPLOAD)
+        try:
+            async with limit:
+                self._unfinished[limit] = 0
+                async for chunk in request.content.iter_any():
+                    if (size := size + len(chunk)) > LARGEST_REQUEST:
+                        raise web.HTTPRequestEntityTooLarge(LARGEST_REQUEST, size)
+                    chunks.append(chunk)
+                    self._count(limit, size)
+            return b"".join(chunks)
+        except TimeoutError:
+            refusal = web.HTTPRequestTimeout()
+            refusal.force_close()
+            raise refusal from None
+        finally:
+            chunks.clear()  # An exception's traceback would keep them.
+            self._unfinished.pop(limit, None)
+
+    def _count(self, limit: asyncio.Timeout, size: int) -> None:
+        """The largest request gives way, so that stalled ones cannot shut out kube-scheduler's small ones."""
+        if limit not in self._unfinished:
+            raise TimeoutError
+        self._unfinished[limit] = size
+        if sum(self._unfinished.values()) > MOST_UNFINISHED_BYTES:
+            largest = max(self._unfinished, key=self._unfinished.__getitem__)
+            del self._unfinished[largest]
+            if not largest.expired():
+                largest.reschedule(0)
 
 
 def _pod_and_nodes(body: bytes) -> tuple[PodRef, Collection[str], dict[str, msgspec.Raw] | None]:

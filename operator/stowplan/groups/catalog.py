@@ -134,9 +134,7 @@ class Catalog:
         return list(self._membership.services)
 
     def rivals(self, key: str) -> list[str]:
-        """The other services that select some of this one's pods."""
-        selecting = (self._membership.groups_of(member.key) for member in self._membership.selected_by(key))
-        return sorted({other for each in selecting for other in each} - {key})
+        return self._membership.rivals(key)
 
     def value(self, pod: Pod, pod_group: PodGroup | None = None) -> float:
         """What running the pod for an hour is worth. With no gang given, it is a lone pod."""
@@ -186,8 +184,7 @@ class Catalog:
             self._definitions[key] = definition
         elif not self._definitions.pop(key, None):
             return set()
-        members = self._membership.define(key, definition) if key.startswith("ElasticService/") else []
-        return {key}.union(*map(self.put, members))
+        return {key, *(self._membership.define(key, definition) if key.startswith("ElasticService/") else ())}
 
     def _set_policy(self, policy: PlacementPolicySpec) -> set[str]:
         if self._price_lists:

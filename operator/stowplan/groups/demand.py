@@ -11,10 +11,12 @@ from stowplan.model.objects import Pod, Workload
 
 @dataclass(slots=True)
 class WorkloadDemand:
+    name: str
+    """As in `Deployment/web`. For pods of no known workload, the name of their part."""
     asked: int
     bound: list[Pod]
     waiting: list[Pod]
-    """The waiting pods that count towards `asked`, oldest first."""
+    """The waiting pods that count towards `asked`, in the order in which they get a place."""
     surplus: list[Pod] = field(default_factory=list)
     """Waiting pods beyond `asked`: the workload is shrinking, or we have not yet seen it grow."""
     updating: list[Pod] = field(default_factory=list)
@@ -25,6 +27,8 @@ class WorkloadDemand:
     """The keys of the pods of older revisions."""
     stepwise: Workload | None = None
     """The workload, if it creates its remaining pods only once earlier ones run."""
+    loose: bool = False
+    """Whether no workload is known, so that `asked` is only the number of pods that exist."""
 
     @property
     def rolling(self) -> bool:
@@ -57,20 +61,22 @@ class WorkloadDemand:
 def of_workload(workload: Workload, pods: Sequence[Pod], older: frozenset[str]) -> WorkloadDemand:
     """`pods` are its live pods, and `older` the keys of those from an earlier revision."""
     bound, waiting = _split(pods)
-    asked = 0 if workload.deleted else workload.replicas
+    name, asked = f"{workload.kind}/{workload.name}", 0 if workload.deleted else workload.replicas
+    if workload.kind == "StatefulSet":  # By ordinal: a lost pod's replacement is younger than the pods of a scale-up.
+        waiting.sort(key=lambda pod: (len(pod.name), pod.name))
     if older and bound:
         newest_first = sorted(waiting, key=lambda pod: pod.key in older)
-        return WorkloadDemand(asked, bound, [], updating=newest_first, older=older)
+        return WorkloadDemand(name, asked, bound, [], updating=newest_first, older=older)
     superseded = [pod for pod in waiting if pod.key in older]
     waiting = [pod for pod in waiting if pod.key not in older]
     room = max(0, asked - len(bound))
     stepwise = workload if workload.ordered or older else None
-    return WorkloadDemand(asked, bound, waiting[:room], waiting[room:], superseded=superseded, stepwise=stepwise)
+    return WorkloadDemand(name, asked, bound, waiting[:room], waiting[room:], superseded=superseded, stepwise=stepwise)
 
 
-def of_loose_pods(pods: Sequence[Pod]) -> WorkloadDemand:
+def of_loose_pods(name: str, pods: Sequence[Pod]) -> WorkloadDemand:
     """Pods whose workload we do not know ask for as many as there are."""
-    return WorkloadDemand(len(pods), *_split(pods))
+    return WorkloadDemand(name, len(pods), *_split(pods), loose=True)
 
 
 def _split(pods: Sequence[Pod]) -> tuple[list[Pod], list[Pod]]:

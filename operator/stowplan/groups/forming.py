@@ -1,14 +1,15 @@
 """Works out which of a gang's pods may be bound now, from what its workloads ask for."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from typing import Any
 
+from stowplan.api import ElasticService
 from stowplan.api.plan import DETACHED_FROM
 from stowplan.groups.definitions import Definition, GroupPart
 from stowplan.groups.demand import WorkloadDemand
-from stowplan.groups.pod_group import Hold, PodGroup
+from stowplan.groups.pod_group import AFTER_REPLACEMENTS, Hold, PodGroup
 from stowplan.model.objects import Pod
 
 # Bounds the placeholders of a StatefulSet with an absurd number of replicas.
@@ -30,6 +31,46 @@ class Members:
 
 
 def form(definition: Definition, parts: Sequence[Members]) -> PodGroup:
+    """A `Whole` service that has lost pods first returns to the size that last ran whole, and only then grows."""
+    asked = _form(definition, parts)
+    if not (definition.whole and definition.service):
+        return asked
+    sizes = _last_whole(definition.service, parts, whole=asked.whole)
+    last_whole = tuple(sorted((name, size) for name, size in sizes.items() if size))
+    if asked.whole or not last_whole:
+        return replace(asked, last_whole=last_whole)
+    former = _form(definition, [_at_size(members, sizes) for members in parts])
+    if former.whole:
+        return replace(asked, last_whole=last_whole, intact=len(asked.bound) <= sum(sizes.values()))
+    rest = {pod.key for pod in asked.required + asked.extras} - former.placeable
+    held = {key: hold for key, hold in asked.held.items() if key not in former.placeable}
+    held |= dict.fromkeys(sorted(rest), AFTER_REPLACEMENTS) | dict(former.held)
+    replacements: dict[str, Any] = {name: getattr(former, name) for name in ("required", "future", "extras")}
+    return replace(asked, held=held, last_whole=last_whole, **replacements)
+
+
+def _last_whole(service: ElasticService, parts: Sequence[Members], *, whole: bool) -> dict[str, int]:
+    """By workload. The status remembers it, so that it outlasts the operator and is in a dump."""
+    recorded = {each.workload: each.pods for each in service.status.last_whole or ()}
+    # A service that has been available has run whole, even if an older release kept no record of its size.
+    as_it_runs = whole or (service.status.sla is not None and service.status.last_whole is None)
+    sizes = {}
+    for demand in (demand for members in parts for demand in members.demands):
+        size = max(recorded.get(demand.name, 0), len(demand.bound) * as_it_runs)
+        sizes[demand.name] = size if demand.loose and demand.asked and not whole else min(size, demand.asked)
+    return sizes
+
+
+def _at_size(members: Members, sizes: Mapping[str, int]) -> Members:
+    """The part as it would be if its workloads asked for these sizes."""
+    minimum, demands = 0 if members.accounted_for else members.part.minimum - members.succeeded, []
+    for demand in members.demands:
+        size = min(sizes[demand.name], max(demand.asked, minimum))
+        demands.append(replace(demand, asked=size, waiting=demand.waiting[: max(0, size - len(demand.bound))]))
+    return replace(members, part=replace(members.part, minimum=0), demands=demands)
+
+
+def _form(definition: Definition, parts: Sequence[Members]) -> PodGroup:
     started = any(demand.bound for members in parts for demand in members.demands)
     shares = [_share(definition, members, started=started) for members in parts]
     pods: dict[str, Any] = {name: sum((getattr(each, name) for each, _ in shares), ()) for name in _POD_LISTS}
@@ -40,7 +81,7 @@ def form(definition: Definition, parts: Sequence[Members]) -> PodGroup:
         pods |= {"required": (), "future": (), "extras": pods["extras"] if started else ()}
     whole, available = all(each.whole for each, _ in shares), all(each.available for each, _ in shares)
     desired = sum(each.desired for each, _ in shares)
-    return PodGroup(definition.key, held=held, desired=desired, whole=whole, available=available, **pods)
+    return PodGroup(definition.key, held=held, desired=desired, whole=whole, intact=whole, available=available, **pods)
 
 
 def _share(definition: Definition, members: Members, *, started: bool) -> tuple[PodGroup, GroupPart | None]:

@@ -34,17 +34,16 @@ class GroupMembers:
         """The members of each part, and the terminating pods that still hold a node."""
         pods: dict[str, list[Pod]] = defaultdict(list)
         workloads: dict[str, list[Workload]] = defaultdict(list)
-        parts = {part.name: Members(part) for part in definition.parts}
+        elsewhere = self._membership.parts_placed_by_others(definition)  # The gang does not wait for these.
+        parts = {part.name: Members(part, accounted_for=part.name in elsewhere) for part in definition.parts}
         labels, part = None, None
-        for member in self._membership.selected_by(definition.key):
+        for member in self._membership.members_of(definition.key):
             pod = member if isinstance(member, Pod) else member.template
             if pod.labels is not labels:  # Replicas share their labels.
                 labels, part = pod.labels, definition.part_of(pod)
             if part is None:
                 continue
-            if self._membership.groups_of(member.key)[0] != definition.key:
-                parts[part.name].accounted_for = True  # An older service places these, so do not wait for them.
-            elif isinstance(member, Pod):
+            if isinstance(member, Pod):
                 pods[part.name].append(view(member))
             elif member.kind != "DaemonSet":
                 workloads[part.name].append(member)
@@ -73,7 +72,7 @@ class GroupMembers:
                 members.demands.append(demand.of_workload(workload, own, self._older(workload, own, workloads)))
             else:
                 by_workload[None] += own
-        members.demands.append(demand.of_loose_pods(by_workload[None]))
+        members.demands.append(demand.of_loose_pods(members.part.name, by_workload[None]))
         members.succeeded = sum(pod.phase == "Succeeded" for pod in pods)
         # A pod group's minimum may be spread over workloads that are yet to be created.
         members.accounted_for |= of_service and bool(outermost)
@@ -109,7 +108,10 @@ class GroupMembers:
         for each in workloads:
             if self._owner(each) is workload:
                 revision = each.annotations.get(_REVISION, "")
-                ages[each.name] = (int(revision) if revision.isdecimal() else 0, each.created or 0.0)
+                ages[each.name] = (
+                    int(revision) if revision.isdecimal() and len(revision) < 20 else 0,
+                    each.created or 0.0,
+                )
         newest = max(ages, key=lambda name: (ages[name], name), default=None)
         return frozenset(
             pod.key for pod in pods if not pod.owner or pod.owner.name != newest or DETACHED_FROM in pod.annotations

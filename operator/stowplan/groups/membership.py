@@ -1,16 +1,23 @@
 """Which gang each pod and workload belongs to, kept up to date at a cost that does not grow with the cluster."""
 
+from bisect import insort
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
+from functools import cache, partial
 from typing import TypeVar
 
 from stowplan.groups.definitions import Definition, pod_group_key
+from stowplan.groups.pod_group import lone_key
 from stowplan.model.indexes import Buckets
 from stowplan.model.objects import Pod, Workload
 
 Member = Pod | Workload
 _Label = tuple[str, str] | None
+Selecting = tuple[str, ...]
+"""The keys of the gangs that select a member, oldest first. The member belongs to the first."""
 _K = TypeVar("_K", bound=Hashable)
+MOST_RIVALS = 5
+_MOST_REMEMBERED = 4096
 
 
 class Membership:
@@ -23,48 +30,50 @@ class Membership:
         self._in_namespace: dict[str, dict[str, Member]] = defaultdict(dict)
         # Members by namespace, label and value. Only labels that services select by: some differ for every pod.
         self._by_value: dict[str, dict[str, Buckets[str, str]]] = {}
-        self._groups_of: dict[str, tuple[str, ...]] = {}
-        self._selected: dict[str, dict[str, Member]] = defaultdict(dict)
+        self._groups_of: dict[str, Selecting] = {}
+        self._members: dict[str, dict[str, Member]] = defaultdict(dict)
+        # By namespace, the members that several services select. One entry serves all of those services, so that a
+        # pod costs no more for being selected by hundreds.
+        self._overlaps: dict[str, dict[Selecting, dict[str, Member]]] = defaultdict(lambda: defaultdict(dict))
+        self._seniority: dict[str, tuple[str, str]] = {}
+        self._remembered: dict[Hashable, Selecting] = {}
 
-    def groups_of(self, key: str) -> tuple[str, ...]:
-        """The gangs that select this pod or workload. It belongs to the first."""
+    def groups_of(self, key: str) -> Selecting:
         return self._groups_of.get(key, ())
 
-    def selected_by(self, group_key: str) -> list[Member]:
-        return list(self._selected.get(group_key, {}).values())
+    def members_of(self, group_key: str) -> list[Member]:
+        return list(self._members.get(group_key, {}).values())
+
+    def parts_placed_by_others(self, definition: Definition) -> set[str]:
+        """The names of the service's parts that select members of an older service."""
+        key = definition.key
+        lost = [members for selecting, members in self._overlaps_with(key) if selecting[0] != key]
+        if lost and key not in self._members:
+            return {part.name for part in definition.parts}
+        pods = {pod.labels: pod for members in lost for pod in map(_as_pod, members.values())}
+        return {part.name for pod in pods.values() if (part := definition.part_of(pod))}
+
+    def rivals(self, key: str) -> list[str]:
+        """The oldest few of the other services that select some of this one's pods."""
+        others = {other for selecting, _ in self._overlaps_with(key) for other in selecting[: MOST_RIVALS + 1]} - {key}
+        return sorted(sorted(others, key=self._seniority.__getitem__)[:MOST_RIVALS])
 
     def group_keys(self) -> list[str]:
-        return list(self._selected)
+        return list(self._members)
 
     def get(self, namespace: str, key: str) -> Member | None:
         return self._in_namespace.get(namespace, {}).get(key)
 
     def put(self, member: Member) -> set[str]:
-        """Returns the gangs that selected it or now do."""
-        before, selecting = self.remove(member), self.groups_selecting(_as_pod(member))
-        self._add([member], selecting)
-        return before.union(selecting)
+        """Returns the gangs that this may change."""
+        before, selecting = self.groups_of(member.key), self.groups_selecting(_as_pod(member))
+        changed = self.remove(member) | self._add([member], selecting)
+        return set(selecting[:1]) if selecting == before else changed
 
     def load(self, runs: Iterable[Sequence[Member]]) -> None:
         """Add members that it does not hold yet, in runs of replicas. These are matched with the services once."""
-        known: dict[Hashable, tuple[str, ...]] = {}
         for members in runs:
-            pod = _as_pod(members[0])
-            alike = (pod.namespace, pod.labels, pod_group_key(pod))
-            if (selecting := known.get(alike)) is None:
-                selecting = known[alike] = self.groups_selecting(pod)
-            self._add(members, selecting)
-
-    def _add(self, replicas: Sequence[Member], selecting: tuple[str, ...]) -> None:
-        namespace, by_key = replicas[0].namespace, {member.key: member for member in replicas}
-        self._in_namespace[namespace].update(by_key)
-        for label, index in self._by_value.get(namespace, {}).items():
-            for member in replicas:
-                index.add(_value(member, label), member.key)
-        if selecting:
-            self._groups_of.update(dict.fromkeys(by_key, selecting))
-            for key in selecting:
-                self._selected[key].update(by_key)
+            self._add(members, self.groups_selecting(_as_pod(members[0])))
 
     def remove(self, member: Member) -> set[str]:
         if old := self.get(member.namespace, member.key):
@@ -73,36 +82,96 @@ class Membership:
             _discard(self._in_namespace, old.namespace, old.key)
             if old.namespace not in self._in_namespace:
                 self._by_value.pop(old.namespace, None)
-        selecting = self._groups_of.pop(member.key, ())
-        for key in selecting:
-            _discard(self._selected, key, member.key)
-        return set(selecting)
+        return self._concerned(member.namespace, self._leave(member))
 
-    def groups_selecting(self, pod: Pod) -> tuple[str, ...]:
-        """The services that select such a pod, oldest first; or else its pod group."""
-        if self.services:
-            labels: list[_Label] = [None, *pod.labels.items()]
-            candidates = {key for label in labels for key in self._by_label.get((pod.namespace, label), ())}
-            if selecting := [key for key in candidates if self.services[key].part_of(pod)]:
-                return tuple(sorted(selecting, key=self._seniority))
-        group = pod_group_key(pod)
-        return (group,) if group else ()
+    def groups_selecting(self, pod: Pod) -> Selecting:
+        """The services that select such a pod, or else its pod group."""
+        if self.services and (selecting := self._services_selecting(pod)):
+            return selecting
+        return (group,) if (group := pod_group_key(pod)) else ()
 
-    def define(self, key: str, definition: Definition | None) -> list[Member]:
-        """Add, change or remove a service. Returns the members that must be `put` again."""
-        namespace = key.split("/")[1]
-        old = self.services.pop(key, None)
+    def define(self, key: str, definition: Definition | None) -> set[str]:
+        """Add, change or remove a service. Returns the gangs that this may change."""
+        namespace, old = key.split("/")[1], self.services.pop(key, None)
+        seniority = self._seniority.pop(key, None)
+        if definition:
+            self.services[key] = definition
+            self._seniority[key] = str(definition.service and definition.service.metadata.creation_timestamp), key
+            if old and (old.parts, seniority) == (definition.parts, self._seniority[key]):
+                return set()
+        self._remembered.clear()
         for label in _labels(old):
             _discard(self._by_label, (namespace, label), key)
-        if definition is None:
-            return self.selected_by(key)
-        self.services[key] = definition
         for label in _labels(definition):
             self._by_label[namespace, label][key] = None
-        if old and old.parts == definition.parts:
-            return []
-        members = {each.key: each for label in _labels(definition) for each in self._carrying(namespace, label)}
-        return self.selected_by(key) + [each for each in members.values() if definition.part_of(_as_pod(each))]
+        labels = dict.fromkeys(_labels(old) + _labels(definition))
+        members = {each.key: each for label in labels for each in self._carrying(namespace, label)}
+        revised, changed = cache(partial(self._revised, key)), set[str]()
+        for member in members.values():
+            pod, before = _as_pod(member), self.groups_of(member.key)
+            after = revised(before, bool(definition and definition.part_of(pod))) or self.groups_selecting(pod)
+            if after != before:
+                self._leave(member)
+                self._join([member], after)
+                if before[: MOST_RIVALS + 1] != after[: MOST_RIVALS + 1]:
+                    changed.update(before, after)
+                if isinstance(member, Pod) and not (before and after):
+                    changed.add(lone_key(member))
+        return changed
+
+    def _revised(self, key: str, before: Selecting, selects: bool) -> Selecting:
+        """The services that select a member, once this one has changed."""
+        services = [each for each in before if each != key and each in self.services]
+        if selects:
+            insort(services, key, key=self._seniority.__getitem__)
+        return tuple(services)
+
+    def _services_selecting(self, pod: Pod) -> Selecting:
+        if (selecting := self._remembered.get((pod.namespace, pod.labels))) is None:
+            labels: list[_Label] = [None, *pod.labels.items()]
+            candidates = {key for label in labels for key in self._by_label.get((pod.namespace, label), ())}
+            found = (key for key in candidates if self.services[key].part_of(pod))
+            if len(self._remembered) > _MOST_REMEMBERED:
+                self._remembered.clear()
+            selecting = tuple(sorted(found, key=self._seniority.__getitem__))
+            self._remembered[pod.namespace, pod.labels] = selecting
+        return selecting
+
+    def _add(self, replicas: Sequence[Member], selecting: Selecting) -> set[str]:
+        namespace = replicas[0].namespace
+        self._in_namespace[namespace].update({member.key: member for member in replicas})
+        for label, index in self._by_value.get(namespace, {}).items():
+            for member in replicas:
+                index.add(_value(member, label), member.key)
+        concerned = self._concerned(namespace, selecting)
+        self._join(replicas, selecting)
+        return concerned
+
+    def _join(self, replicas: Sequence[Member], selecting: Selecting) -> None:
+        if selecting:
+            by_key = {member.key: member for member in replicas}
+            self._groups_of.update(dict.fromkeys(by_key, selecting))
+            self._members[selecting[0]].update(by_key)
+            if len(selecting) > 1:
+                self._overlaps[replicas[0].namespace][selecting].update(by_key)
+
+    def _leave(self, member: Member) -> Selecting:
+        if selecting := self._groups_of.pop(member.key, ()):
+            _discard(self._members, selecting[0], member.key)
+        if len(selecting) > 1:
+            _discard(self._overlaps[member.namespace], selecting, member.key)
+            if not self._overlaps[member.namespace]:
+                del self._overlaps[member.namespace]
+        return selecting
+
+    def _concerned(self, namespace: str, selecting: Selecting) -> set[str]:
+        """The gangs that one such member more or less may change. For one with no members, only the first does."""
+        if selecting in self._overlaps.get(namespace, ()):
+            return {selecting[0], *(self._members.keys() & selecting)}
+        return set(selecting)
+
+    def _overlaps_with(self, key: str) -> list[tuple[Selecting, dict[str, Member]]]:
+        return [each for each in self._overlaps.get(key.split("/")[1], {}).items() if key in each[0]]
 
     def _carrying(self, namespace: str, label: _Label) -> Iterable[Member]:
         members = self._in_namespace.get(namespace, {})
@@ -114,10 +183,6 @@ class Membership:
             for member in members.values():
                 index.add(_value(member, name), member.key)
         return (members[key] for key in indexes[name].at(value))
-
-    def _seniority(self, key: str) -> tuple[str, str]:
-        service = self.services[key].service
-        return str(service and service.metadata.creation_timestamp), key
 
 
 def _as_pod(member: Member) -> Pod:

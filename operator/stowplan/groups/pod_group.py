@@ -32,6 +32,9 @@ class Hold:
     message: str
 
 
+AFTER_REPLACEMENTS = Hold("SetIncomplete", "its set replaces the pods that it has lost before it grows")
+
+
 @dataclass(frozen=True)
 class PodGroup:
     """The pods of one gang, sorted by what the scheduler may do with each. A pod in no gang is a group of one."""
@@ -58,6 +61,10 @@ class PodGroup:
     """Whether every pod that the gang needs has a node."""
     available: bool = False
     """Whether every pod that the gang needs is Ready, allowing for a rolling update."""
+    last_whole: tuple[tuple[str, int], ...] = ()
+    """For a `Whole` service, how many pods each workload had when the gang was last whole."""
+    intact: bool = False
+    """Whether it is whole, or runs at the size that last was while a scale-up waits."""
     anti_collocation: AntiCollocation | None = None
     price: float = 1.0
     """Its tier's price. `Catalog.value` gives each pod's worth."""

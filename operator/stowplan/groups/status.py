@@ -6,10 +6,10 @@ from stowplan.api import POLICY_NAME
 from stowplan.api.base import timestamp
 from stowplan.groups import tiers
 from stowplan.groups.catalog import Catalog, key_of_resource
+from stowplan.groups.forecast.curves import why_capped
 from stowplan.groups.pod_group import PodGroup
 from stowplan.model.objects import Resource
 
-_MOST_RIVALS_NAMED = 5
 _Finding = tuple[bool, str, str]
 
 
@@ -26,12 +26,13 @@ def status_patch(
     else:
         pod_group, service = catalog.get(key), catalog.service(key)
         tier = tiers.tier_of(catalog.policy, service) if service else None
-        findings = {"Valid": _valid(catalog, key), "Placed": _placed(pod_group, no_room)}
+        findings = {"Valid": _valid(catalog, pod_group), "Placed": _placed(pod_group, no_room)}
         status = {
             "observedGeneration": resource.raw["metadata"].get("generation"),
             "tier": tier.name if tier else None,
             "desired": pod_group.desired,
             "bound": len(pod_group.bound),
+            "lastWhole": [{"workload": name, "pods": pods} for name, pods in pod_group.last_whole],
             "waiting": len(pod_group.required) + len(pod_group.extras) + len(pod_group.held),
         }
     status["conditions"] = [_condition(resource, kind, finding, now) for kind, finding in findings.items()]
@@ -47,16 +48,18 @@ def _active(catalog: Catalog, key: str) -> _Finding:
     return True, "InEffect", "this policy is in effect"
 
 
-def _valid(catalog: Catalog, key: str) -> _Finding:
-    service = catalog.service(key)
+def _valid(catalog: Catalog, pod_group: PodGroup) -> _Finding:
+    service = catalog.service(key := pod_group.key)
     if service is None or key in catalog.errors:
         return False, "Invalid", catalog.errors.get(key, "")
     problems = {}
     if rivals := catalog.rivals(key):
-        names = ", ".join(rival.rpartition("/")[2] for rival in rivals[:_MOST_RIVALS_NAMED])
+        names = ", ".join(rival.rpartition("/")[2] for rival in rivals)
         problems["SelectorOverlap"] = f"some of its pods are also selected by {names}; the oldest service places them"
     if refusal := tiers.refusal(catalog.policy, service):
         problems["TierNotGranted"] = refusal
+    if capped := why_capped(service, pod_group.members, catalog.policy.demand):
+        problems["DemandCapped"] = capped
     return (False, next(iter(problems)), "; ".join(problems.values())) if problems else (True, "Accepted", "")
 
 

@@ -295,6 +295,7 @@ class DayCurves(Record, frozen=True):
 
     namespace: str
     parts: tuple[tuple[Selector, tuple[int, ...] | None], ...]
+    caps: tuple[float | None, ...]  # for each part, the most times a pod's request that its curve counts for
 
 
 class PriceList(Record, frozen=True):

@@ -9,6 +9,7 @@ from stowplan.model.objects import HOURS, DayCurves, Node, Pod, Record
 from stowplan.model.refusals import Refusal
 from stowplan.rules.base import PlacementRule
 
+_MOST_REMEMBERED = 4096
 _NO_EXCESS = (0,) * HOURS
 _RESOURCES = [f"cpu at {hour}:00" for hour in range(HOURS)]
 
@@ -18,22 +19,37 @@ def _by_hour(curve: tuple[int, ...]) -> Resources:
     return share(dict(zip(_RESOURCES, curve, strict=True)))
 
 
+@lru_cache(maxsize=1024)
+def _capped(curve: tuple[int, ...], most: int) -> tuple[int, ...]:
+    return tuple(min(demand, most) for demand in curve)
+
+
 class DayCurvesRule(PlacementRule):
     """Keeps only how far each node's curves are above its requests, so that pods with no curve cost nothing."""
 
     def start(self) -> None:
         self._services: dict[str, DayCurves] = {}
         self._selectors: SelectorIndex[tuple[str, int]] = SelectorIndex()
+        self._remembered: dict[object, tuple[int, ...] | None] = {}
         self._excess: dict[str, tuple[int, ...]] = {}
 
     def curve_of(self, pod: Pod) -> tuple[int, ...] | None:
         """The pod's millicores in each hour, if it has a curve. Where several services select it, the highest."""
+        kind = pod.namespace, pod.labels, pod.requests.get("cpu", 0)
+        if kind not in self._remembered:
+            if len(self._remembered) > _MOST_REMEMBERED:
+                self._remembered.clear()
+            self._remembered[kind] = self._find_curve(pod)
+        return self._remembered[kind]
+
+    def _find_curve(self, pod: Pod) -> tuple[int, ...] | None:
         found: dict[str, tuple[int, ...] | None] = {}
         for key, position in sorted(self._selectors.candidates(pod)):
             selector, curve = self._services[key].parts[position]
             if key not in found and selector.matches(pod.labels):
-                found[key] = curve
-        curves = [curve for curve in found.values() if curve]
+                cap = self._services[key].caps[position]
+                found[key] = _capped(curve, int(cap * (pod.requests.get("cpu") or 1))) if curve and cap else curve
+        curves = {curve for curve in found.values() if curve}
         return tuple(map(max, *curves)) if len(curves) > 1 else next(iter(curves), None)
 
     def hourly(self, pod: Pod) -> tuple[int, ...]:
@@ -52,6 +68,7 @@ class DayCurvesRule(PlacementRule):
         placed = {pod.key: (pod, node) for pod in pods if (node := index.node_of(pod))}.values()
         for pod, node in placed:
             self.record(pod, node, -1)
+        self._remembered.clear()
         for position in range(len(self._services.pop(old.key).parts) if old else 0):
             self._selectors.discard((versions[0].key, position))
         if isinstance(new, DayCurves):

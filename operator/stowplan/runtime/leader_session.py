@@ -50,13 +50,19 @@ class LeaderSession:
         self._events = Events(api, settings.scheduler_name, busy=lambda: time.monotonic() - self._bound_at < _QUIET)
         self._reports = Reports(api, self.arrivals, self._events)
         self._learner = Learner(api, cache, settings.prometheus)
-        self.parts = PartialGangs(api, cache, self._events, timeout=settings.partial_set_seconds)
+        self.parts = PartialGangs(api, self.arrivals, self._events, timeout=settings.partial_set_seconds)
         self._binder = Binder(api, self.arrivals, self.parts, self._bound)
         self._barrier = Barrier(self._binder, self._tasks.create_task)
         self._requeuer = Requeuer(api, self.arrivals, self._barrier)
         self._binding = DirectBinding(self._binder) if self._direct else self._requeuer
         self.verbs = Leading(
-            api, self.arrivals, self._barrier, self._requeuer, next_change=self._next_pod, settled=self.driver.settled
+            api,
+            self.arrivals,
+            self._barrier,
+            self._requeuer,
+            self.parts,
+            next_change=self._next_pod,
+            settled=self.driver.settled,
         )
         self._operator = Operator(
             api=api,

@@ -5,6 +5,7 @@ import contextlib
 import logging
 import signal
 import time
+from collections import deque
 
 import aiohttp
 
@@ -24,6 +25,7 @@ from stowplan.runtime.settings import RunSettings
 log = logging.getLogger(__name__)
 
 _CYCLE_STUCK_AFTER = 60.0
+_MOST_FAILURES, _FAILURES_WITHIN, _RECOVERED_AFTER = 3, 600.0, 60.0
 # A standby looks at the Lease every second. All the steps of stopping must fit in a pod's grace period of 30 seconds.
 _SUCCESSOR_WITHIN, _CLEAN_UP_WITHIN = 3.0, 12.0
 
@@ -55,6 +57,7 @@ class Process:
         self._lease = lease
         self._session: LeaderSession | None = None
         self._stopping = asyncio.Event()
+        self._failed_at: deque[float] = deque(maxlen=_MOST_FAILURES)
         self._was_ready = self._led_from_the_start = False
         name = replica.settings.scheduler_name
         self._standby = Standby(name, peers, local=self._own_verbs, leader=lambda: lease.other)
@@ -108,6 +111,9 @@ class Process:
             return f"the watch is stuck: {', '.join(stuck)}"
         if self._session and time.monotonic() - self._session.driver.moved_at > _CYCLE_STUCK_AFTER:
             return "the cycle is stuck"
+        ages = [time.monotonic() - each for each in self._failed_at]
+        if len(ages) == _MOST_FAILURES and ages[0] < _FAILURES_WITHIN and ages[-1] < _RECOVERED_AFTER:
+            return "the leader keeps failing"
         return None
 
     def refresh_metrics(self) -> None:
@@ -180,5 +186,6 @@ class Process:
             pass
         except* Exception as errors:
             log.error("The leader session ended with an error", exc_info=errors)
+            self._failed_at.append(time.monotonic())
         finally:
             self._session, self._led_from_the_start = None, False

@@ -17,6 +17,9 @@ from stowplan_optimizer.errors import InputError
 if TYPE_CHECKING:
     from stowplan.runtime.process import Process
 
+IDLE_SECONDS = 20.0
+"""A connection is closed if no request's headers have arrived in this time. Our own client keeps one for 15 s."""
+
 
 @contextlib.asynccontextmanager
 async def serving(process: "Process", settings: RunSettings, metrics: Metrics, token: str) -> AsyncIterator[None]:
@@ -52,9 +55,14 @@ def _probe(why_not: Callable[[], str | None]) -> Callable[[web.Request], Awaitab
 async def _listening(address: Address, routes: list[web.RouteDef]) -> AsyncIterator[None]:
     application = web.Application()
     application.add_routes(routes)
-    # A handler is cancelled when its caller hangs up. That tells the barrier that kube-scheduler gave up on a pod.
+    # A handler is cancelled when its caller hangs up. That frees a held /bind call.
     runner = web.AppRunner(
-        application, access_log=None, handler_cancellation=True, shutdown_timeout=0.5, auto_decompress=False
+        application,
+        access_log=None,
+        handler_cancellation=True,
+        shutdown_timeout=0.5,
+        auto_decompress=False,
+        keepalive_timeout=IDLE_SECONDS,
     )
     await runner.setup()
     try:

@@ -24,6 +24,8 @@ class Admitter:
         self._open: dict[str, GangBinding] = {}
         self.futures: dict[str, set[str]] = {}
         """For each gang, the keys of the reservations for its future pods."""
+        self.expired: set[str] = set()
+        """The gangs whose future pods have not come in time. They must still fit, but get no reservation."""
 
     def admit_core(self, waiting: Waiting, fitter: Fitter, targets: Mapping[str, str], now: float) -> bool:
         cache, key = self._cache, waiting.key
@@ -34,7 +36,7 @@ class Admitter:
             placed = fitter.place_all(waiting.core, targets)
         if placed is None:
             return False
-        self.reserve_futures(key, [(pod, node) for pod, node in placed if pod.placeholder])
+        self.reserve_futures(key, [(pod, node) for pod, node in placed if pod.placeholder and key not in self.expired])
         if real := [(pod, node) for pod, node in placed if not pod.placeholder]:
             gang = self.assume(key, real, now, {pod.key for pod, _ in real if self._needs_the_others(pod, waiting)})
             if not lone_pod(key):

@@ -29,6 +29,8 @@ class AssumedPod:
     """When kube-scheduler was last given the node."""
     let_go_at: float = 0.0
     """When a /bind for it last ended with the pod unbound."""
+    cleared: bool = False
+    """kube-scheduler has called /bind for this node, so all of its filters and extenders accept it."""
     trials: int = 0
     """How often kube-scheduler has offered only its own nominated node."""
     sent: bool = False

@@ -12,6 +12,7 @@ from collections.abc import Callable, Collection, Iterator
 
 from msgspec.structs import replace
 
+from stowplan.api.demand import DemandPolicy
 from stowplan.groups import Catalog, PodGroup
 from stowplan.groups.catalog import affects_placement, key_of_resource
 from stowplan.groups.definitions import pod_group_key
@@ -61,6 +62,8 @@ class SchedulerCache:
         self.assumed_pods: dict[str, AssumedPod] = {}
         self.reserved: dict[str, Pod] = {}
         """The placeholders that hold room, by the reservation's key."""
+        self.given_up: set[str] = set()
+        """The DaemonSet reservations that have expired or yielded. They are not made again until the pod has come."""
         self.on_revoked: Callable[[GangBinding], None] = lambda gang: None
         self._reserved_for: dict[str, str] = {}
         self._wall_clock = wall_clock
@@ -83,7 +86,7 @@ class SchedulerCache:
             self._put_pod(record, old, keys)
         else:
             self.state.add(record)
-            self._follow_curves(record)
+            self._follow_curves(record, policy.demand)
             if old is None or _without_heartbeat(old) != _without_heartbeat(record):
                 self._note(record, keys, new_policy=affects_placement(policy, self.catalog.policy), gone=False)
         return keys
@@ -99,7 +102,7 @@ class SchedulerCache:
             self.changes.groups |= keys
         else:
             self.state.remove(record)
-            self._follow_curves(record)
+            self._follow_curves(record, policy.demand)
             self._note(record, keys, new_policy=affects_placement(policy, self.catalog.policy), gone=True)
         return keys
 
@@ -114,8 +117,10 @@ class SchedulerCache:
         for key, due, node in self._daemons.settle():
             if due is None:
                 self.unreserve(key)
-            elif key not in self.reserved or self.reserved[key].constraints != due.constraints:
-                self.reserve(key, due, node)
+                self.given_up.discard(key)
+            elif key not in self.given_up and (key not in self.reserved or self.reserved[key].shape != due.shape):
+                with self.isolating(key):
+                    self.reserve(key, due, node)
 
     def match_daemons(self, pods: Collection[Pod]) -> dict[str, Reservation]:
         """The reservations, by UID, of the DaemonSet pods among these."""
@@ -161,7 +166,7 @@ class SchedulerCache:
         self.redirect(assumed, node)
 
     def redirect(self, assumed: AssumedPod, node: str) -> None:
-        assumed.node = node
+        assumed.node, assumed.cleared = node, False
         self._occupy(assumed.pod, node)
 
     def confirm(self, assumed: AssumedPod) -> None:
@@ -286,12 +291,14 @@ class SchedulerCache:
             assumed.sent = False
             self.revoke(assumed.gang)
 
-    def _follow_curves(self, record: Record) -> None:
+    def _follow_curves(self, record: Record, old_policy: DemandPolicy) -> None:
+        policy = self.catalog.policy.demand
+        keys = self.catalog.service_keys() if policy is not old_policy and policy != old_policy else []
         if isinstance(record, Resource) and record.kind == "ElasticService":
-            service = self.catalog.service(key := key_of_resource(record))
-            old = self.state.objects.day_curves.get(key.partition("/")[2])
-            new = day_curves(service) if service else None
-            if old != new:
+            keys = [key_of_resource(record)]
+        for key in keys:
+            service, old = self.catalog.service(key), self.state.objects.day_curves.get(key.partition("/")[2])
+            if old != (new := day_curves(service, policy) if service else None):
                 self.changes.room = True
                 if old:
                     self.state.remove(old)
@@ -321,5 +328,6 @@ def _alike(old: Pod, new: Pod) -> bool:
 def _without_heartbeat(record: Record) -> object:
     """The object without what a mere heartbeat or status update changes."""
     if isinstance(record, Resource):
-        return record.raw.get("spec"), (record.raw.get("status") or {}).get("sla")
+        status = record.raw.get("status") or {}
+        return record.raw.get("spec"), status.get("sla"), status.get("lastWhole")
     return replace(record, resource_version="") if isinstance(record, Node | Workload) else record

@@ -12,6 +12,7 @@ from itertools import groupby
 from msgspec.structs import replace
 
 from stowplan.groups import PodGroup
+from stowplan.groups.pod_group import AFTER_REPLACEMENTS
 from stowplan.model.objects import Pod
 from stowplan.scheduling.admitting import Admitter, future_key
 from stowplan.scheduling.assumed import AssumedPod, GangBinding, Reservation
@@ -22,8 +23,9 @@ from stowplan.scheduling.optimise import Solve
 from stowplan.scheduling.placing import Placing
 from stowplan.scheduling.reasons import WaitReasons
 from stowplan.scheduling.redirecting import redirect
+from stowplan.scheduling.reservations import ReservationLimits
 from stowplan.scheduling.starvation import StarvationGuard
-from stowplan.scheduling.waiting import UNSCHEDULABLE, Waiting, WaitReason
+from stowplan.scheduling.waiting import SET_INCOMPLETE, UNSCHEDULABLE, Waiting, WaitReason
 from stowplan.translation.task import optional_groups_of
 from stowplan_optimizer.solution import Solution
 
@@ -55,6 +57,7 @@ class Arrivals:
         self._on_reason = on_reason
         self._match_reservations = match_reservations
         self._admitter = Admitter(cache, on_admitted)
+        self._limits = ReservationLimits(cache, self._admitter)
         self._starvation = StarvationGuard(cache)
         self._blocked: set[str] = set()  # Gangs that wait for a volume claim to be bound.
         cache.changes.groups |= {*map(cache.catalog.key_of, cache.pending.values()), *cache.catalog.service_keys()}
@@ -83,6 +86,7 @@ class Arrivals:
         """Let time pass. Call it a few times a second."""
         self.backoff.tick(self._clock())
         self._starvation.tick(self._clock())
+        self._limits.tick(self._clock())
         self._admitter.tidy()
 
     def run(self, solve: Callable[[Solve], Solution | None] = Solve.run) -> None:
@@ -115,10 +119,7 @@ class Arrivals:
     def _triage(self, key: str, now: float) -> Waiting | None:
         """Read the gang afresh. Returns it if it has pods to place."""
         pod_group, moving = self._take_reservations(self._read(key), now)
-        others = {
-            pod: WaitReason(UNSCHEDULABLE if hold.reason == "SetIncomplete" else hold.reason, hold.message)
-            for pod, hold in pod_group.held.items()
-        }
+        others = {pod: WaitReason(hold.reason, hold.message) for pod, hold in pod_group.held.items()}
         pod_group = self._without_backoff(pod_group, moving, others)
         earlier, waiting = self.parked.pop(key, None), None
         if pod_group.required or pod_group.future or pod_group.extras:
@@ -137,10 +138,12 @@ class Arrivals:
     def _read(self, key: str) -> PodGroup:
         reserved = self._admitter.futures.get(key, set())
         pod_group = self.cache.pod_group(key)
+        self._limits.follow(pod_group, self._clock())
         if not (pod_group.future or reserved):
             return pod_group
-        future = tuple(replace(pod, key=future_key(pod)) for pod in pod_group.future)
-        if not pod_group.required and not (future and pod_group.started):
+        with_priority = self.cache.state.objects.with_priority  # A template only names its PriorityClass.
+        future = tuple(replace(with_priority(pod), key=future_key(pod)) for pod in pod_group.future)
+        if not pod_group.required and (key in self._admitter.expired or not (future and pod_group.started)):
             self._admitter.drop_futures(key)
             future = ()
         settled = not pod_group.required and reserved == {pod.key for pod in future}
@@ -177,6 +180,7 @@ class Arrivals:
         if not self.cache.scheduler_checks and any(pod.claims for pod in pods):
             self._blocked.add(pod_group.key)
         if shared := next((found[pod.key] for pod in pod_group.required if pod.key in found), None):
+            shared = shared._replace(reason=SET_INCOMPLETE) if shared.reason == UNSCHEDULABLE else shared
             found = {pod.key: shared for pod in (pod_group.required if pod_group.started else pods)} | found
             pod_group = dataclasses.replace(pod_group, required=(), future=())
         others |= found
@@ -184,7 +188,8 @@ class Arrivals:
 
     def _place_level(self, level: list[Waiting], changes: Changes) -> Steps:
         starvation = self._starvation
-        starvation.choose(self.parked.values(), level, self._clock())
+        with self.cache.isolating("the longest waiting"):
+            starvation.choose(self.parked.values(), level, self._clock())
         barred = {each.key: each for each in level if starvation.bars(each)} if starvation.starved else {}
         yield from self._place([each for each in level if each.key not in barred], (), changes)
         yield from self._place(list(barred.values()), starvation.nodes, changes)
@@ -192,12 +197,17 @@ class Arrivals:
     def _place(self, batch: list[Waiting], barred: Collection[str], changes: Changes) -> Steps:
         # Room that comes free during a cycle is left for the next, in which the parked gangs take their turn.
         limits = NodeLimits(barred, self.backoff.offered, self.cache.changes.freed if self.parked else ())
+        limits.barred_for = self._starvation.starved.pod_group.title if self._starvation.starved else ""
         fitter = Fitter(self.cache, limits)
         placing, reasons = Placing(self.cache, self._admitter, fitter, self._clock), WaitReasons(fitter)
         yield from placing.run(batch)
+        left = [each for each in batch if each.key not in self.cache.changes.groups] if self.cache.reserved else []
+        assumed, reserved = len(self.cache.assumed_pods), self._limits.make_way(left, limits, self._clock())
+        everyone = changes.objects or len(self.cache.assumed_pods) > assumed
         for each in batch:
-            if changes.objects or each.barred != bool(barred) or each.key in placing.tried or not each.told:
-                each.barred = bool(barred)
+            obstacles = bool(barred), reserved.get(each.key, "")
+            if everyone or (each.barred, each.reserved) != obstacles or each.key in placing.tried or not each.told:
+                each.barred, each.reserved = obstacles
                 with self.cache.isolating(each.key):
                     self._conclude(each, reasons)
                 yield None
@@ -208,6 +218,8 @@ class Arrivals:
         real = [pod for pod in waiting.pods if not pod.placeholder]
         left = [pod for pod in real if pod.key in cache.pending and pod.key not in cache.assumed_pods]
         if not left:
+            if real and AFTER_REPLACEMENTS in waiting.pod_group.held.values():
+                cache.changes.groups.add(key)
             self.parked.pop(key, None)
             self._starvation.follow(key, None)
             self._tell(key, waiting.others)

@@ -49,4 +49,4 @@ class Daemons:
             return None
         if any(amount > node.allocatable.get(name, 0) for name, amount in template.requests.items()):
             return None
-        return replace(template, claims=())
+        return replace(self._state.objects.with_priority(template), claims=())

@@ -8,6 +8,7 @@ import numpy as np
 
 from stowplan.model.objects import Pod
 from stowplan.scheduling.cache import SchedulerCache
+from stowplan.scheduling.waiting import RESERVED
 from stowplan.state.node_table import Mask
 from stowplan.state.placer import Placer, place_in_turn
 from stowplan.state.reasons import NO_NODES, Reasons
@@ -25,6 +26,8 @@ class NodeLimits:
     offered: Mapping[str, Collection[str]] = field(default_factory=dict)
     """For a pod that kube-scheduler refused on our choice: the nodes that it would accept."""
     just_freed: Collection[str] = ()
+    barred_for: str = ""
+    """The gang for which the `barred` nodes are reserved."""
 
 
 class Fitter(Placer):
@@ -100,7 +103,7 @@ class Fitter(Placer):
         sample = {*names[:: len(names) // _MOST_NODES_EXPLAINED + 1], *roomy, *islice(limits.barred, 1)}
         saved = sample.intersection(limits.barred)
         refused = {node for node in sample - saved if node not in limits.offered.get(pod.key, sample)}
-        parts = {"the room is being saved for a set that has waited longer": saved}
+        parts = {f"{RESERVED}{limits.barred_for}, which has waited longer": saved}
         parts |= {"kube-scheduler refuses the node": refused, "": sample - saved - refused}
         counts = {limit: reasons.count(pod, self.state.table.mask(nodes)) for limit, nodes in parts.items() if nodes}
         causes = {text or limit for limit, found in counts.items() for text in found}

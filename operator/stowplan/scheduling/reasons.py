@@ -2,7 +2,7 @@
 
 from stowplan.model.objects import Pod
 from stowplan.scheduling.fitting import Fitter
-from stowplan.scheduling.waiting import UNSCHEDULABLE, Waiting, WaitReason
+from stowplan.scheduling.waiting import SET_INCOMPLETE, UNSCHEDULABLE, Waiting, WaitReason
 
 
 class WaitReasons:
@@ -16,13 +16,19 @@ class WaitReasons:
         pod_group = waiting.pod_group
         causes = {pod.key: self._cause(pod) for pod in waiting.pods}
         texts = {key: f"no node can take it: {cause or 'other pods come first'}" for key, cause in causes.items()}
+        for_others: set[str] = set()
         if len(waiting.core) > 1:
             why = "there is no room for them all" + (" while it keeps them apart" if pod_group.anti_collocation else "")
             if stuck := next((pod for pod in waiting.core if causes[pod.key]), None):
                 why = f"no node can take {stuck.name}: {causes[stuck.key]}"
+                if not stuck.placeholder:  # An autoscaler sees only real pods, so one of them has to ask for the node.
+                    for_others = {pod.key for pod in waiting.core if not causes[pod.key]}
             together = f"{pod_group.title} needs its pods together, and {why}"
             texts |= dict.fromkeys((pod.key for pod in waiting.core), together)
-        return {pod.key: WaitReason(UNSCHEDULABLE, texts[pod.key]) for pod in waiting.pods if not pod.placeholder}
+        if waiting.reserved:
+            texts = {key: f"{text}; {waiting.reserved}" for key, text in texts.items()}
+        real = (pod.key for pod in waiting.pods if not pod.placeholder)
+        return {key: WaitReason(SET_INCOMPLETE if key in for_others else UNSCHEDULABLE, texts[key]) for key in real}
 
     def _cause(self, pod: Pod) -> str:
         kind = (pod.shape, pod.key in self._fitter.limits.offered and pod.key)

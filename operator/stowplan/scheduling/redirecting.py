@@ -24,7 +24,8 @@ def _swap(cache: SchedulerCache, assumed: AssumedPod, offered: Collection[str]) 
     """Swap nodes with an identical pod: in kube-scheduler's order of pods, spread may need that node filled first."""
     pod, key = assumed.pod, assumed.gang.group_key
     for twin in cache.assumed_pods.values() if pod.constraints.spread or pod.constraints.affinity else ():
-        if twin.node not in offered or twin.passed_at is not None or twin.sent or twin.pod.shape != pod.shape:
+        settled = twin.passed_at is not None or twin.cleared or twin.sent
+        if settled or twin.node not in offered or twin.pod.shape != pod.shape:
             continue
         if twin.gang.group_key == key or (lone_pod(key) and lone_pod(twin.gang.group_key)):
             here, there = assumed.node, twin.node

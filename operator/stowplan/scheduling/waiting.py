@@ -9,6 +9,10 @@ from stowplan.model.objects import Pod
 
 UNSCHEDULABLE = "Unschedulable"
 """The one reason on which autoscalers add nodes."""
+RESERVED = "the room is reserved for "
+"""Begins the clause of a message that names a reservation."""
+SET_INCOMPLETE = "SetIncomplete"
+"""The pod waits for other pods of its gang, and not for room."""
 
 
 class WaitReason(NamedTuple):
@@ -30,6 +34,8 @@ class Waiting:
     """The gang's waiting pods that may not be placed."""
     told: bool = False
     """Whether its pods have been told why they found no room."""
+    reserved: str = ""
+    """Whose reservations kept it out then, as a clause for the message."""
     barred: bool = False
     """Whether it was then barred from the nodes that are reserved for a starved gang."""
 
@@ -45,6 +51,12 @@ class Waiting:
     @cached_property
     def pods(self) -> tuple[Pod, ...]:
         return self.core + self.pod_group.extras
+
+    def starts_alone(self, pod: Pod) -> bool:
+        """Whether room for this pod is enough to bind it."""
+        if self.core and not (self.pod_group.started and pod.key not in {each.key for each in self.core}):
+            return [each.key for each in self.core] == [pod.key]
+        return pod.key in self.pod_group.placeable
 
     @cached_property
     def priority(self) -> int:

@@ -1,12 +1,13 @@
 """Why a pod or a service waits or stays, what keeps a node, and the smallest changes that would help."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from stowplan.groups import PodGroup
+from stowplan.groups.pod_group import AFTER_REPLACEMENTS
 from stowplan.model.money import money
 from stowplan.model.objects import Pod
 from stowplan.model.words import counted
@@ -15,6 +16,7 @@ from stowplan.planning.context import PlanningContext
 from stowplan.state.movability import Pin
 from stowplan.state.node_table import Mask
 from stowplan.state.reasons import Reasons
+from stowplan.whatif import reservations
 from stowplan.whatif.names import find, unknown
 from stowplan.whatif.remedies import Remedies
 
@@ -71,7 +73,7 @@ class Explainer:
         if group and needs_gang and (found := self._waiting_gang(subject, group)).state == "Waiting":
             return found
         if node := next(self._trial.fitting(pod, self._everywhere), None):
-            return Explanation(subject, "Fits", f"can be bound now, for example to {node}")
+            return self._fits(subject, [pod], f"for example to {node}")
         why, changes = self._why_waiting(pod)
         return Explanation(subject, "Waiting", "waits, since no node takes it", [why], changes)
 
@@ -135,6 +137,20 @@ class Explainer:
     def _money(self, amount: float) -> str:
         return money(amount, self._context.catalog.policy.prices.currency)
 
+    def _fits(self, subject: str, pods: Sequence[Pod], how: str) -> Explanation:
+        """For pods that the nodes have room for, which the operator may have reserved for others."""
+        timeout = self._context.catalog.policy.reservation_timeout
+        changes = [
+            f"wait: a reservation for a DaemonSet or a StatefulSet ends after {timeout} in which no pod has come",
+            "give the pod a higher priority than theirs",
+        ]
+        if why := reservations.reported(pods):
+            return Explanation(subject, "Waiting", "waits, since the free room is reserved", [why], changes)
+        if why := reservations.suspected(self._context, pods):
+            guess = f"a guess, since only the operator knows what has expired: {why}"
+            return Explanation(subject, "Fits", f"fits, {how}, unless that room is still reserved", [guess], changes)
+        return Explanation(subject, "Fits", f"can be bound now, {how}")
+
     def _others_in_use(self, node: str) -> Mask:
         return self._trial.open & self._trial.paid & ~self._trial.state.table.mask([node])
 
@@ -151,6 +167,8 @@ class Explainer:
         holders = (each for each in self._context.groups if pod.key in each.held)
         group = self._trial.group_of.get(pod.key) or next(holders, None)
         hold = group.held.get(pod.key) if group else None
+        if hold == AFTER_REPLACEMENTS:
+            return "wait until the replacements are bound"
         return _REMEDIES_FOR_HOLDS.get(hold.reason if hold else "", "wait for its controller to remove it")
 
     def _waiting_gang(self, subject: str, group: PodGroup) -> Explanation:
@@ -159,7 +177,7 @@ class Explainer:
         why, changes = self._why_waiting(left[0]) if left else ("", [])
         trial.undo(steps)
         if not left:
-            return Explanation(subject, "Fits", f"can be bound now, with {counted(len(core), 'pod')}")
+            return self._fits(subject, core, f"with {counted(len(core), 'pod')}")
         whole = f"{group.title} starts whole, and only {len(steps)} of its {counted(len(core), 'waiting pod')} fit"
         first = left[0].key + (f" (1 of {len(left)} left over)" if left[1:] else "")
         reasons, changes = [whole, f"{left[0].key}: {why}"], [f"for {first}: {each}" for each in changes]

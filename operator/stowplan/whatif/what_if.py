@@ -8,7 +8,7 @@ from threading import Event
 from typing import Any
 
 from stowplan.groups.forecast import learning
-from stowplan.groups.forecast.curves import LowerRequest, add_day_curves, with_lower_requests
+from stowplan.groups.forecast.curves import LowerRequest, add_day_curves, capped_demands, with_lower_requests
 from stowplan.groups.prices import check_prices, node_price
 from stowplan.model.money import money
 from stowplan.model.quantity import format_amount
@@ -74,7 +74,8 @@ class WhatIfCluster:
             self.summary += changes.remove_nodes(snapshot, what_if.without_nodes, what_if.without_zones)
         catalog = catalog_of(snapshot)
         self._services = [service for key in catalog.service_keys() if (service := catalog.service(key))]
-        add_day_curves(snapshot, self._services)
+        add_day_curves(snapshot, self._services, catalog.policy.demand)
+        snapshot.notes += capped_demands(snapshot, self._services, catalog.policy.demand)
 
     async def learn(self, query_range: learning.QueryRange, now: float) -> None:
         """Learn the curves afresh, in place of those in the services' status."""
@@ -85,7 +86,7 @@ class WhatIfCluster:
             for each in (each for each in demand if each.reason):
                 used = "its request" if each.source == "Request" else "its last curve"
                 self.snapshot.notes.append(f"{service.key} {each.name} is placed by {used}: {each.message}")
-        add_day_curves(self.snapshot, self._services)
+        add_day_curves(self.snapshot, self._services, policy)
 
     def in_use_today(self) -> tuple[float, int]:
         """The hourly cost of the nodes that hold pods, and their number."""

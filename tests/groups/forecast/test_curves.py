@@ -61,7 +61,7 @@ def test_a_demand_that_makes_no_sense_is_refused(demand):
 
 
 def test_opposite_peaks_share_a_node_and_equal_peaks_do_not():
-    snapshot = b.snapshot(b.node("n"), b.pod("old", "n", "100m", app="day"))
+    snapshot = b.snapshot(b.node("n"), b.pod("old", "n", "250m", app="day"))
     curves.add_day_curves(snapshot, [peaking("day", 12), peaking("night", 0), peaking("noon", 12)])
     state = ClusterState(snapshot)
 
@@ -69,12 +69,12 @@ def test_opposite_peaks_share_a_node_and_equal_peaks_do_not():
         found = state.why_not(parse_pod(b.pod("new", cpu=cpu, app=app)), "n")
         return found and found.rule
 
-    assert [refusal("night", "100m"), refusal("noon", "100m"), refusal("night", 4)] == [None, "day-curve", "resources"]
+    assert [refusal("night", "250m"), refusal("noon", "250m"), refusal("night", 4)] == [None, "day-curve", "resources"]
     assert [refusal("plain", "1500m"), refusal("plain", "1501m")] == [None, "day-curve"]
     state.add(curves.day_curves(peaking("day", 0)))
-    assert [refusal("night", "100m"), refusal("noon", "100m")] == ["day-curve", None]
+    assert [refusal("night", "250m"), refusal("noon", "250m")] == ["day-curve", None]
     state.remove(curves.day_curves(peaking("day", 0)))
-    assert [refusal("night", "100m"), refusal("plain", "3900m")] == [None, None]
+    assert [refusal("night", "250m"), refusal("plain", "3750m")] == [None, None]
     state.add(curves.day_curves(peaking("day", 0)))
     state.unplace(state.pods["default/old"])
     assert refusal("plain", 4) is None

@@ -7,13 +7,16 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from stowplan.api import ElasticService
-from stowplan.api.demand import Demand
+from stowplan.api.demand import Demand, DemandPolicy
 from stowplan.api.service import Component
 from stowplan.groups.definitions import of_service
 from stowplan.model.frozen import share
-from stowplan.model.objects import HOURS, DayCurves
+from stowplan.model.objects import HOURS, DayCurves, Pod
 from stowplan.model.quantity import parse_amount
+from stowplan.model.replicas import replicas
 from stowplan.model.snapshot import Snapshot
+
+_DEFAULT_POLICY = DemandPolicy()
 
 
 def declared(demand: Demand) -> tuple[int, ...] | None:
@@ -37,17 +40,48 @@ def _curve(service: ElasticService, component: Component) -> tuple[int, ...] | N
     return next((tuple(each.millicores) for each in entries if each.millicores), None)
 
 
-def day_curves(service: ElasticService) -> DayCurves | None:
+def day_curves(service: ElasticService, policy: DemandPolicy = _DEFAULT_POLICY) -> DayCurves | None:
     """The record for ClusterState, keyed `namespace/name`; None if all of the service's pods count their requests."""
     curves = [_curve(service, component) for component in service.spec.components]
     if not any(curves):
         return None
     selectors = [part.selector for part in of_service(service).parts]
-    return DayCurves(service.key, service.key.partition("/")[0], tuple(zip(selectors, curves, strict=True)))
+    caps = (
+        None if each.demand and each.demand.learned else policy.max_times_request for each in service.spec.components
+    )
+    return DayCurves(
+        service.key, service.key.partition("/")[0], tuple(zip(selectors, curves, strict=True)), tuple(caps)
+    )
 
 
-def add_day_curves(snapshot: Snapshot, services: Iterable[ElasticService]) -> None:
-    snapshot.day_curves = {curves.key: curves for service in services if (curves := day_curves(service))}
+def why_capped(service: ElasticService, pods: Iterable[Pod], policy: DemandPolicy) -> str | None:
+    """Names a component whose declared demand does not count in full for one of these pods."""
+    peaks = {
+        each.name: max(curve) for each in service.spec.components if each.demand and (curve := declared(each.demand))
+    }
+    definition, most = of_service(service), policy.max_times_request
+    for pod in pods if peaks else ():
+        if (part := definition.part_of(pod)) and peaks.get(part.name, 0) > most * (pod.requests.get("cpu") or 1):
+            return (
+                f"the demand of component {part.name} counts for only {most:g} times its pods' CPU request; "
+                "raise the request, or the PlacementPolicy's demand.maxTimesRequest"
+            )
+    return None
+
+
+def capped_demands(snapshot: Snapshot, services: Iterable[ElasticService], policy: DemandPolicy) -> list[str]:
+    """A note for each service whose declared demand does not count in full."""
+    pods: dict[str, list[Pod]] = {}
+    for alike in replicas(snapshot.pods.values()) if snapshot.day_curves else ():
+        pods.setdefault(alike[0].namespace, []).append(alike[0])
+    found = ((each.key, why_capped(each, pods.get(each.key.partition("/")[0], ()), policy)) for each in services)
+    return [f"In ElasticService {key}, {why}." for key, why in found if why]
+
+
+def add_day_curves(
+    snapshot: Snapshot, services: Iterable[ElasticService], policy: DemandPolicy = _DEFAULT_POLICY
+) -> None:
+    snapshot.day_curves = {curves.key: curves for service in services if (curves := day_curves(service, policy))}
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,6 +99,7 @@ def with_lower_requests(snapshot: Snapshot, services: Iterable[ElasticService]) 
     """The cluster as it would be if no pod asked for more CPU than the mean of its curve.
 
     Means that are summed never exceed the busiest hour, so with these requests only the curves limit the packing.
+    No request is so low that its curve would be capped.
     """
     lowered, changes = snapshot.copy(), []
     in_namespace: dict[str, list[str]] = {}
@@ -74,10 +109,11 @@ def with_lower_requests(snapshot: Snapshot, services: Iterable[ElasticService]) 
     for service in services:
         curves = snapshot.day_curves.get(service.key)
         unclaimed = [snapshot.pods[key] for key in in_namespace.get(curves.namespace, ())] if curves else []
-        for component, (selector, curve) in zip(service.spec.components, curves.parts if curves else (), strict=False):
+        parts = zip(service.spec.components, curves.parts, curves.caps, strict=True) if curves else ()
+        for component, (selector, curve), cap in parts:
             pods = [pod for pod in unclaimed if selector.matches(pod.labels)]
             unclaimed = [pod for pod in unclaimed if not selector.matches(pod.labels)]
-            mean = max(1, sum(curve or ()) // HOURS)
+            mean = max(1, sum(curve or ()) // HOURS, math.ceil(max(curve) / cap) if curve and cap else 0)
             if curve and (pods := [pod for pod in pods if pod.requests.get("cpu", 0) > mean]):
                 highest = max(pod.requests["cpu"] for pod in pods)
                 changes.append(LowerRequest(service.key, component.name, len(pods), highest, mean))
