@@ -408,7 +408,7 @@ spec:
         - --scheduler-name=stowplan
         - --lease-name=stowplan
         - --extender-address=127.0.0.1:8888
-        - --metrics-address=0.0.0.0:9090
+        - --metrics-address=:9090
         - --advertise-host=$(POD_IP)
         - --log-level=info
         env:
@@ -500,3 +500,35 @@ spec:
                 matchLabels:
                   app.kubernetes.io/name: stowplan
                   app.kubernetes.io/instance: stowplan
+---
+apiVersion: flowcontrol.apiserver.k8s.io/v1
+kind: FlowSchema
+metadata:
+  name: stowplan-leader-election
+  labels:
+    app.kubernetes.io/name: stowplan
+    app.kubernetes.io/instance: stowplan
+    app.kubernetes.io/version: 0.1.0
+spec:
+  priorityLevelConfiguration:
+    name: leader-election
+  matchingPrecedence: 200
+  distinguisherMethod:
+    type: ByUser
+  rules:
+  - subjects:
+    - kind: ServiceAccount
+      serviceAccount:
+        name: stowplan
+        namespace: stowplan-system
+    resourceRules:
+    - apiGroups:
+      - coordination.k8s.io
+      resources:
+      - leases
+      namespaces:
+      - stowplan-system
+      verbs:
+      - create
+      - get
+      - update

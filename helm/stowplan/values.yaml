@@ -29,6 +29,14 @@ scheduler:
     pullPolicy: IfNotPresent
   resources:
     requests: {cpu: 200m, memory: 256Mi}
+  # Give it the gates that your cluster's own scheduler has, as in {DRADeviceTaints: true}.
+  featureGates: {}
+  # More arguments, as in ["--v=4"].
+  extraArgs: []
+
+# Keeps the renewals of the Leases from waiting behind other requests in the API server.
+flowSchema:
+  enabled: true
 
 # Where day curves are learned from.
 prometheus:
@@ -60,6 +68,8 @@ dashboard:
 # A scheduler that is evicted for want of room cannot be replaced by the pods that it would have placed.
 priorityClassName: system-cluster-critical
 podAnnotations: {}
+# If empty: user and group 65532, or on OpenShift those that it assigns.
+podSecurityContext: {}
 nodeSelector: {}
 tolerations: []
 # If empty, the replicas prefer different nodes.

@@ -3,6 +3,7 @@
 import json
 
 import pytest
+import requests
 import yaml
 
 from stowplan.api import ElasticService, MigrationPlan, PlacementPolicy
@@ -11,6 +12,7 @@ from stowplan_optimizer.errors import InputError
 from tests.e2e.harness.client import RefusedError
 from tests.e2e.harness.objects import component, elastic_service, migration_plan, policy
 from tests.e2e.harness.release import CHART, NAMESPACE
+from tests.e2e.shell import Shell
 from tools import manifests
 
 MODELS = {model.__name__: model for model in (ElasticService, MigrationPlan, PlacementPolicy)}
@@ -102,16 +104,66 @@ def test_the_manifests_are_those_of_the_chart_and_the_api_server_takes_them(clus
             cluster.kubectl("apply", "--dry-run=server", "-n", NAMESPACE, "-f", path)
 
 
-def render(cluster, **values):
-    text = cluster.run("helm", "template", "stowplan", CHART, "--values=-", stdin=json.dumps(values))
+def render(cluster, *flags, **values):
+    text = cluster.run("helm", "template", "stowplan", CHART, *flags, "--values=-", stdin=json.dumps(values))
     return {(item["kind"], item["metadata"]["name"]): item for item in yaml.safe_load_all(text) if item}
+
+
+def pod_spec(cluster, *flags, **values):
+    return render(cluster, *flags, **values)["Deployment", "stowplan"]["spec"]["template"]["spec"]
+
+
+def test_the_scheduler_has_the_clusters_version(cluster):
+    for version, tag in {"v1.34": "v1.34.0", "1.31.4": "v1.31.4", "v1.33.5-eks-1a2b": "v1.33.5"}.items():
+        assert pod_spec(cluster, f"--kube-version={version}")["containers"][1]["image"].endswith(f":{tag}")
+    with pytest.raises(RuntimeError, match="requires kubeVersion"):
+        render(cluster, "--kube-version=v1.30.9")
+
+
+def test_the_scheduler_takes_gates_and_arguments_and_knows_of_device_claims(cluster):
+    def added(*flags, **scheduler):
+        return pod_spec(cluster, "--kube-version=v1.33", *flags, scheduler=scheduler)["containers"][1]["args"][2:]
+
+    claims = "--api-versions=resource.k8s.io/v1beta1/ResourceClaim"
+    assert added() == []
+    assert added(claims, extraArgs=["--v=4"]) == ["--feature-gates=DynamicResourceAllocation=true", "--v=4"]
+    gates = {"DynamicResourceAllocation": False, "Other": True}
+    assert added(claims, featureGates=gates) == ["--feature-gates=DynamicResourceAllocation=false,Other=true"]
+
+
+def test_no_pod_names_its_user_on_openshift(cluster):
+    items = render(cluster, "--api-versions=security.openshift.io/v1").values()
+    contexts = [
+        each["spec"]["template"]["spec"]["securityContext"] for each in items if "template" in each.get("spec", {})
+    ]
+    assert {tuple(each) for each in contexts} == {("runAsNonRoot", "seccompProfile")}
+    assert pod_spec(cluster, podSecurityContext={"runAsUser": 7})["securityContext"] == {"runAsUser": 7}
+
+
+def test_the_leases_have_the_priority_of_leader_election(cluster, installed):
+    def level(path):
+        headers = {"Authorization": f"Bearer {installed.token}"}
+        reply = requests.get(cluster.server + path, headers=headers, verify=cluster.authority)
+        return reply.headers["X-Kubernetes-PF-PriorityLevel-UID"]
+
+    wanted = cluster.kubectl("get", "prioritylevelconfiguration/leader-election", "-o=jsonpath={.metadata.uid}")
+    assert level(f"/apis/coordination.k8s.io/v1/namespaces/{NAMESPACE}/leases/stowplan") == wanted
+    assert level("/api/v1/nodes") != wanted
+
+
+def test_a_released_chart_names_the_published_image(cluster, tmp_path):
+    shell, version = Shell(cluster, tmp_path), yaml.safe_load((CHART / "Chart.yaml").read_text())["version"]
+    package = CHART.parents[1] / ".ci" / "package-chart"
+    shell(f"{package} 9{version} registry.example/stowplan .", status=1)
+    shell(f"{package} {version} registry.example/stowplan .")
+    assert f'"registry.example/stowplan:{version}"' in shell(f"helm template stowplan-{version}.tgz")
 
 
 def test_the_pod_meets_the_restricted_security_standard(cluster):
     labels = {"pod-security.kubernetes.io/enforce": "restricted"}
     cluster.patch("Namespace", cluster.namespace, {"metadata": {"labels": labels}})
     prometheus = {"url": "https://prometheus.example", "tokenSecret": "token", "caSecret": "ca"}
-    spec = render(cluster, prometheus=prometheus)["Deployment", "stowplan"]["spec"]["template"]["spec"]
+    spec = pod_spec(cluster, prometheus=prometheus)
     admitted = dry_run(cluster, {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "stowplan"}, "spec": spec})
     containers = admitted["spec"]["containers"]
     assert [each["securityContext"]["readOnlyRootFilesystem"] for each in containers] == [True, True]

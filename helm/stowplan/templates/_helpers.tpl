@@ -24,9 +24,46 @@ helm.sh/chart: {{ .Chart.Name }}-{{ .Chart.Version | replace "+" "_" }}
 {{- if and (eq .Values.binding "extender") (not .Values.scheduler.enabled) }}true{{ end -}}
 {{- end }}
 
-{{/* A provider's suffix, as in v1.37.2-eks-1a2b, is in no image's tag. */}}
+{{/*
+The cluster's version. A provider's suffix, as in v1.37.2-eks-1a2b, is in no image's tag. Argo CD may give no patch
+number, as in v1.34, and then the minor version's first release is used.
+*/}}
 {{- define "stowplan.schedulerTag" -}}
-{{- .Values.scheduler.image.tag | default (regexFind "^v1\\.[0-9]+\\.[0-9]+" .Capabilities.KubeVersion.Version) | default "v1.37.2" -}}
+{{- $version := regexFind "^v1\\.[0-9]+(\\.[0-9]+)?" .Capabilities.KubeVersion.Version -}}
+{{- $version = regexReplaceAll "^(v1\\.[0-9]+)$" $version "${1}.0" -}}
+{{- .Values.scheduler.image.tag | default $version | required "the cluster's version is unknown: set scheduler.image.tag" -}}
+{{- end }}
+
+{{/*
+Before 1.34, a scheduler without DynamicResourceAllocation ignores device claims, and binds a pod to a node that lacks
+its device. So the gate is on if the cluster serves ResourceClaims.
+*/}}
+{{- define "stowplan.featureGates" -}}
+{{- $gates := dict }}
+{{- if semverCompare "<1.34.0-0" .Capabilities.KubeVersion.Version }}
+{{- range list "v1alpha3" "v1beta1" "v1beta2" }}
+{{- if $.Capabilities.APIVersions.Has (printf "resource.k8s.io/%s/ResourceClaim" .) }}
+{{- $_ := set $gates "DynamicResourceAllocation" true }}
+{{- end }}
+{{- end }}
+{{- end }}
+{{- range $gate, $on := .Values.scheduler.featureGates }}{{ $_ := set $gates $gate $on }}{{ end }}
+{{- $settings := list }}
+{{- range $gate, $on := $gates }}{{ $settings = append $settings (printf "%s=%t" $gate $on) }}{{ end }}
+{{- join "," $settings }}
+{{- end }}
+
+{{/* OpenShift refuses a user that it did not assign. Elsewhere one is needed, since kube-scheduler's image runs as root. */}}
+{{- define "stowplan.podSecurity" -}}
+{{- if .Values.podSecurityContext }}{{ toYaml .Values.podSecurityContext }}
+{{- else -}}
+runAsNonRoot: true
+{{- if not (.Capabilities.APIVersions.Has "security.openshift.io/v1") }}
+runAsUser: 65532
+runAsGroup: 65532
+{{- end }}
+seccompProfile: {type: RuntimeDefault}
+{{- end }}
 {{- end }}
 
 {{- define "stowplan.containerSecurity" -}}

@@ -25,11 +25,7 @@ spec:
     spec:
       serviceAccountName: {{ $name }}
       enableServiceLinks: false
-      securityContext:
-        runAsNonRoot: true
-        runAsUser: 65532
-        runAsGroup: 65532
-        seccompProfile: {type: RuntimeDefault}
+      securityContext: {{- include "stowplan.podSecurity" . | nindent 8 }}
       containers:
         - name: operator
           image: "{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}"
@@ -39,8 +35,8 @@ spec:
             - --binding={{ .Values.binding }}
             - --scheduler-name={{ .Values.schedulerName }}
             - --lease-name={{ $name }}
-            - --extender-address={{ if include "stowplan.attached" . }}0.0.0.0{{ else }}127.0.0.1{{ end }}:8888
-            - --metrics-address=0.0.0.0:9090
+            - --extender-address={{ if not (include "stowplan.attached" .) }}127.0.0.1{{ end }}:8888
+            - --metrics-address=:9090
             - --advertise-host=$(POD_IP)
             - --log-level={{ .Values.logLevel }}
             {{- with .Values.dask.address }}
@@ -92,6 +88,12 @@ spec:
           args:
             - --config=/etc/stowplan/scheduler-config.yaml
             - --authentication-skip-lookup
+            {{- with include "stowplan.featureGates" . }}
+            - {{ printf "--feature-gates=%s" . | quote }}
+            {{- end }}
+            {{- range .Values.scheduler.extraArgs }}
+            - {{ . | quote }}
+            {{- end }}
           # These two probe the operator. A scheduler that cannot reach it is ended, and so gives up its Lease.
           startupProbe: *starts
           livenessProbe: *lives

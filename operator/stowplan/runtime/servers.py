@@ -67,7 +67,7 @@ async def _listening(address: Address, routes: list[web.RouteDef]) -> AsyncItera
     await runner.setup()
     try:
         try:
-            await web.TCPSite(runner, address.host, address.port, backlog=1024).start()
+            await web.TCPSite(runner, address.host or None, address.port, backlog=1024).start()
         except OSError as error:
             raise InputError(f"cannot listen on {address}: {error.strerror or error}") from error
         yield

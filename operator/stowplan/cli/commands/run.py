@@ -18,7 +18,7 @@ class _HostAndPort(click.ParamType):  # type: ignore[type-arg]
         host, colon, port = str(value).rpartition(":")
         if not (colon and port.isdecimal() and 0 < int(port) < 2**16):
             self.fail(f"expected HOST:PORT, not {value!r}", param, ctx)
-        return host.strip("[]") or "0.0.0.0", int(port)
+        return host.strip("[]"), int(port)  # No host means every address, IPv4 and IPv6.
 
 
 @click.command(context_settings={"show_default": True})
@@ -64,7 +64,7 @@ def command(metrics_address: tuple[str, int], advertise_host: str | None, dask: 
     settings = RunSettings(
         extender_address=Address(*options.pop("extender_address")),
         metrics_address=Address(host, port),
-        peer_address=Address(advertise_host or (socket.gethostname() if host in ("0.0.0.0", "::") else host), port),
+        peer_address=Address(advertise_host or (socket.gethostname() if host in ("", "0.0.0.0", "::") else host), port),
         prometheus=prometheus_client(*(options.pop(f"prometheus_{name}") for name in ("url", "token_file", "ca_file"))),
         executor=DaskExecutor(dask) if dask else None,
         **options,
