@@ -1,10 +1,18 @@
 """Plans for clusters in which no node has room to let pods trade places."""
 
+import json
 import time
+from functools import partial
+
+import pytest
 
 from stowplan.plan import text
 from stowplan.planning.cycle import plan
 from stowplan.planning.settings import PlanSettings
+from stowplan.report.facts import gather
+from stowplan.whatif import checking
+from stowplan.whatif.what_if import WhatIf, WhatIfCluster
+from stowplan_optimizer.errors import InputError
 from tests.builders import node, pod, snapshot
 from tests.planning.replay import NOW, planned, steps
 
@@ -35,3 +43,46 @@ def test_a_saving_that_no_order_reaches_is_named():
     assert found.steps == []
     assert found.notes == ["A layout that saves $5.00 an hour more was found, but no valid order of moves to it."]
     assert "No step can be taken: see the notes." in text.lines(found)
+
+
+def asked(*objects, launch):
+    cluster, settings = WhatIfCluster(snapshot(*objects), WhatIf(launch=launch)), PlanSettings(iterations=30)
+    return cluster, cluster.plan(partial(plan, now=NOW, clock=time.monotonic), settings, NOW), settings, NOW
+
+
+def problems(document):
+    saved = checking.parse_plan(json.loads(json.dumps(document)))
+    return [each.text for each in checking.check(saved, WhatIfCluster(snapshot(FROZEN), WhatIf()), NOW).problems]
+
+
+def test_the_plan_says_that_a_spare_node_would_do():
+    found = asked(FROZEN, launch=False)[1]
+    assert found.to_dict()["steps"] == []
+    assert found.notes[1].startswith("One spare node would save $5.00 an hour more. With --launch")
+
+
+def test_a_spare_node_is_borrowed_and_given_back():
+    arguments = asked(FROZEN, launch=True)
+    found = arguments[1].to_dict()
+    launch = {"action": "launch", "node": "new-1", "instanceType": "", "zone": "", "capacityType": "on-demand"}
+    assert found["steps"][0] == launch
+    assert {step["node"] for step in steps(found, "release")} == {"new-1", "dear"}
+    assert (found["cost"], problems(found)) == ({"before": 7, "after": 2, "lowerBound": 2}, [])
+    assert not any("layout" in note for note in found["notes"])
+    assert gather(*arguments)["steps"] == found["steps"]
+    assert "  launch  new-1 (on-demand node)" in text.lines(arguments[1])
+
+
+def test_check_refuses_a_wrong_launch():
+    launch, first, *rest = asked(FROZEN, launch=True)[1].to_dict()["steps"]
+    assert "the node has not been launched yet" in problems({"steps": [first, launch, *rest]})[0]
+    assert "launched already" in problems({"steps": [launch, launch, first, *rest]})[0]
+    assert "the cluster has no node new-1" in problems({"steps": [first, *rest]})[0]
+    for change, cause in (({"node": "a"}, "has a node of that name"), ({"zone": "moon"}, "no such node")):
+        with pytest.raises(InputError, match=cause):
+            problems({"steps": [launch | change]})
+
+
+def test_no_node_is_launched_where_none_is_needed():
+    found = asked(node("a", price=1), node("b", price=1), pod("p", "a"), pod("q", "b"), launch=True)[1]
+    assert [step.action for step in found.all_steps] == ["move", "release"]

@@ -61,6 +61,7 @@ _CLUSTER = [
         type=click.Choice(list(_ALLOWANCES)),
         help="Also move pods with emptyDir volumes, or those in kube-system with no budget. Repeatable.",
     ),
+    click.option("--launch", is_flag=True, help="The plan may borrow a spare node, and says when to launch nodes."),
     *_PROMETHEUS,
 ]
 
@@ -99,6 +100,7 @@ class Cluster:
     spot_percent: float | None
     max_fill: float | None
     allow: tuple[str, ...]
+    launch: bool
     prometheus_url: str | None
     prometheus_token_file: str | None
     prometheus_ca_file: str | None
@@ -124,6 +126,7 @@ class Cluster:
             added=added,
             scaled=self.scale,
             namespace=self.namespace,
+            launch=self.launch,
             policy={
                 "prices.spotPercent": self.spot_percent,
                 "headroom.maxFill": self.max_fill,

@@ -7,7 +7,7 @@ from stowplan.model.money import DOLLARS
 from stowplan.model.words import counted
 from stowplan.plan.pinned import PinnedPods, unlock
 from stowplan.plan.pricing import Pricing
-from stowplan.plan.step import Bind, Move, Step
+from stowplan.plan.step import Bind, Launch, Move, Step, nodes_of
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +39,7 @@ class Plan:
     nodes_before: int
     nodes_after: int
     steps: list[Step]  # valid one after another
+    launches: list[Launch] = field(default_factory=list)
     unplaced: dict[str, str] = field(default_factory=dict)  # why each waiting pod still waits
     kept: dict[str, str] = field(default_factory=dict)  # what keeps each nearly empty node, the dearest first
     stateful: set[str] = field(default_factory=set)  # the StatefulSets' pods among those that move
@@ -64,13 +65,21 @@ class Plan:
         moves = "" if self.max_moves is None else f", in at most {counted(self.max_moves, 'move')}"
         return f"with these {nodes}, requests and placement rules{moves}{pinned}"
 
-    def count(self, kind: type[Step]) -> int:
-        return sum(isinstance(step, kind) for step in self.steps)
+    @property
+    def all_steps(self) -> list[Step | Launch]:
+        """The steps, with each launch just before the first that needs its node."""
+        due, found = {each.node: each for each in self.launches}, list[Step | Launch]()
+        for step in self.steps:
+            found += [*(due.pop(node) for node in nodes_of(step) if node in due), step]
+        return found
 
-    def is_stateful(self, step: Step) -> bool:
+    def count(self, kind: type[Step | Launch]) -> int:
+        return sum(isinstance(step, kind) for step in (*self.launches, *self.steps))
+
+    def is_stateful(self, step: Step | Launch) -> bool:
         return isinstance(step, Move) and step.pod in self.stateful
 
-    def marked(self, step: Step) -> dict[str, Any]:
+    def marked(self, step: Step | Launch) -> dict[str, Any]:
         """The step's wire form, which says so if it moves a StatefulSet's pod."""
         return {**step.to_dict(), "stateful": True} if self.is_stateful(step) else step.to_dict()
 
@@ -82,7 +91,7 @@ class Plan:
             "nodes": {"before": self.nodes_before, "after": self.nodes_after},
             "moveCost": self.move_cost,
             **({} if self.max_moves is None else {"maxMoves": self.max_moves}),
-            "steps": [self.marked(step) for step in self.steps],
+            "steps": [self.marked(step) for step in self.all_steps],
             "unplaced": self.unplaced,
             "kept": self.kept,
             "unlock": unlock(self.pinned),

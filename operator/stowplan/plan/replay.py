@@ -17,6 +17,7 @@ class Replay:
         self.state, self.movability = state, movability
         self.origins: dict[str, str | None] = {}  # where each pod was before its first step
         self.released: set[str] = set()
+        self.unlaunched: set[str] = set()
         self.evicted: set[str] = set()
         self._group = cache(state.catalog.get)
 
@@ -63,5 +64,7 @@ class Replay:
     def why_not_arrive(self, key: str, node: str) -> Iterator[str]:
         if refusal := self.state.why_not(self.state.pods[key], node):
             yield refusal.text
+        if node in self.unlaunched:
+            yield "the node has not been launched yet"
         if node in self.released:
             yield "the node has been released"

@@ -94,8 +94,30 @@ class Release(_Step, frozen=True, tag="release"):
         replay.released.add(self.node)
 
 
+class Launch(_Step, frozen=True, tag="launch", rename="camel"):
+    """Buys a node. A Replay has the node from the start, and lets no pod come to it before this step."""
+
+    node: str
+    instance_type: str = ""
+    zone: str = ""
+    capacity_type: str = "on-demand"
+
+    def check(self, replay: Replay) -> Iterator[str]:
+        if self.node not in replay.unlaunched:
+            yield "the node has been launched already"
+
+    def apply(self, replay: Replay) -> None:
+        replay.unlaunched.discard(self.node)
+
+    def __str__(self) -> str:
+        kind = " ".join(
+            filter(None, [self.capacity_type, self.instance_type or "node", self.zone and f"in {self.zone}"])
+        )
+        return f"launch {self.node} ({kind})"
+
+
 PodStep = Bind | Move | Evict
-Step = PodStep | Release
+Step = PodStep | Release  # what the operator can carry out
 KINDS: dict[str, type[Step]] = {kind.__struct_config__.tag: kind for kind in get_args(Step)}
 _FIELDS = {name for kind in KINDS.values() for name in kind.__struct_encode_fields__}
 
@@ -106,19 +128,27 @@ def step_between(pod: str, source: str | None, target: str | None) -> PodStep:
     return Evict(pod, source) if source else Bind(pod, target or "")
 
 
-def nodes_of(step: Step) -> list[str]:
-    return [step.node] if isinstance(step, Release) else [node for node in (step.source, step.target) if node]
+def nodes_of(step: Step | Launch) -> list[str]:
+    return [node for node in (step.source, step.target) if node] if isinstance(step, PodStep) else [step.node]
 
 
 def read_steps(entries: Iterable[Mapping[str, Any]]) -> list[Step]:
     """From the wire form. Raises ValueError unless each has exactly the fields of its action."""
-    steps = []
-    for position, fields in enumerate(entries):
-        if (kind := KINDS.get(action := str(fields.get("action")))) is None:
-            raise ValueError(f"steps[{position}].action: expected one of {', '.join(KINDS)}")
-        wanted = kind.__struct_encode_fields__
-        given = {name: value for name, value in fields.items() if value and name in _FIELDS}
-        if given.keys() != set(wanted) or not all(isinstance(value, str) for value in given.values()):
-            raise ValueError(f"steps[{position}]: {action} takes {', '.join(wanted)}")
-        steps.append(kind(*(given[name] for name in wanted)))
-    return steps
+    return [_read_step(position, fields) for position, fields in enumerate(entries)]
+
+
+def read_steps_and_launches(entries: Iterable[Mapping[str, Any]]) -> list[Step | Launch]:
+    return [
+        msgspec.convert(fields, Launch) if fields.get("action") == "launch" else _read_step(position, fields)
+        for position, fields in enumerate(entries)
+    ]
+
+
+def _read_step(position: int, fields: Mapping[str, Any]) -> Step:
+    if (kind := KINDS.get(action := str(fields.get("action")))) is None:
+        raise ValueError(f"steps[{position}].action: expected one of {', '.join(KINDS)}")
+    wanted = kind.__struct_encode_fields__
+    given = {name: value for name, value in fields.items() if value and name in _FIELDS}
+    if given.keys() != set(wanted) or not all(isinstance(value, str) for value in given.values()):
+        raise ValueError(f"steps[{position}]: {action} takes {', '.join(wanted)}")
+    return kind(*(given[name] for name in wanted))

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from stowplan.model.money import money, monthly
 from stowplan.model.words import counted
 from stowplan.plan.plan import Plan
-from stowplan.plan.step import Bind, Evict, Move, Release, Step
+from stowplan.plan.step import Bind, Evict, Launch, Move, Release, Step
 
 _MOST_STEPS, _MOST_REASONS, _MOST_NOTES = 8, 4, 3
 
@@ -20,7 +20,8 @@ def lines(plan: Plan, *, everything: bool = False) -> Iterator[str]:
     for title, entries in plan.sections.items():
         yield from _section(title, entries, None if everything else _MOST_STEPS)
     steps = [
-        "{:<8}{}".format(*str(step).split(" ", 1)) + " (StatefulSet)" * plan.is_stateful(step) for step in plan.steps
+        "{:<8}{}".format(*str(step).split(" ", 1)) + " (StatefulSet)" * plan.is_stateful(step)
+        for step in plan.all_steps
     ]
     yield from _section(_tally(plan), steps, None if everything else _MOST_STEPS)
     for title, reasons in (("Unplaced pods", plan.unplaced), ("What keeps the emptiest nodes", plan.kept)):
@@ -67,7 +68,8 @@ def _pricing(plan: Plan, everything: bool) -> Iterator[str]:
 
 
 def _tally(plan: Plan) -> str:
-    words: dict[type[Step], str] = {Evict: "eviction", Bind: "bind", Move: "move", Release: "release"}
+    words: dict[type[Step | Launch], str] = {Launch: "new node", Evict: "eviction", Bind: "bind", Move: "move"}
+    words[Release] = "release"
     counts = [counted(count, word) for kind, word in words.items() if (count := plan.count(kind))]
     if counts:
         stateful = f" ({counted(len(plan.stateful), 'StatefulSet pod')} among the last)" if plan.stateful else ""

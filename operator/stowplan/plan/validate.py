@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from stowplan.model.indexes import Buckets
 from stowplan.plan.replay import Replay
-from stowplan.plan.step import Bind, Evict, Release, Step, nodes_of
+from stowplan.plan.step import Bind, Evict, Launch, PodStep, Release, Step, nodes_of
 from stowplan.state.cluster_state import ClusterState
 
 
@@ -15,28 +15,29 @@ class Violation:
     step: int | None = None  # counted from 1; None for what is wrong only once every step is taken
 
 
-def validate(replay: Replay, steps: Sequence[Step], only: Container[int] | None = None) -> list[Violation]:
+def validate(replay: Replay, steps: Sequence[Step | Launch], only: Container[int] | None = None) -> list[Violation]:
     """Take the steps in turn, and return all that they break. Given positions, `only` those steps are judged.
 
     A step that breaks a rule is still taken if it can be, so that the later ones are judged as they were meant.
     """
     found, pods = [], set()
+    replay.unlaunched |= {step.node for step in steps if isinstance(step, Launch)}
     for position, step in enumerate(steps):
         impossible = _why_impossible(replay, step)
         if only is None or position in only:
             texts = [impossible] if impossible else step.check(replay)
             found += [Violation(f"{step}: {text}", position + 1) for text in texts]
-            if not (impossible or isinstance(step, Release)):
+            if isinstance(step, PodStep) and not impossible:
                 pods.add(step.pod)
         if not impossible:
             step.apply(replay)
     return found + [Violation(text) for text in (*_partial_gangs(replay, pods), *_stranded(replay, pods))]
 
 
-def _why_impossible(replay: Replay, step: Step) -> str | None:
+def _why_impossible(replay: Replay, step: Step | Launch) -> str | None:
     if missing := [name for name in nodes_of(step) if name not in replay.state.nodes]:
         return f"the cluster has no node {missing[0]}"
-    return None if isinstance(step, Release) else replay.why_not_there(step.pod, step.source)
+    return replay.why_not_there(step.pod, step.source) if isinstance(step, PodStep) else None
 
 
 def _partial_gangs(replay: Replay, keys: set[str]) -> Iterator[str]:

@@ -8,9 +8,10 @@ import msgspec
 from msgspec.structs import replace
 
 from stowplan.model.parse import explain
-from stowplan.plan.step import read_steps
+from stowplan.plan.step import Launch, read_steps_and_launches
 from stowplan.plan.validate import Violation
 from stowplan.whatif.new_nodes import Option
+from stowplan.whatif.spare_node import add_launched
 from stowplan.whatif.what_if import WhatIfCluster, replayed
 from stowplan_optimizer.errors import InputError
 
@@ -42,7 +43,7 @@ def parse_plan(document: Any) -> SavedPlan:
             raise InputError("holds several MigrationPlans; save one, by its name")
     try:
         plan = msgspec.convert(document, SavedPlan)
-        return replace(plan, steps=read_steps(msgspec.convert(plan.steps, list[dict[str, Any]])))
+        return replace(plan, steps=read_steps_and_launches(msgspec.convert(plan.steps, list[dict[str, Any]])))
     except (msgspec.ValidationError, ValueError) as error:
         raise InputError(f"is not a plan: {explain(error)}") from None
 
@@ -61,6 +62,11 @@ def check(plan: SavedPlan, scenario: WhatIfCluster, now: float) -> CheckResult:
             advice = "give the --instance-types that it was made with"
             raise InputError(f"the plan buys a node of type {node.type}; {advice}")
         shop.add(scenario.snapshot, Option(shop.types[node.type], node.zone), name)
+    for step in dict.fromkeys(step for step in plan.steps if isinstance(step, Launch)):
+        if step.node in scenario.today.nodes:
+            raise InputError(f"the plan has the step {step}, but the cluster has a node of that name")
+        if step.node not in scenario.snapshot.nodes and not add_launched(scenario.snapshot, step):
+            raise InputError(f"the plan has the step {step}, but the cluster has no such node to take its size from")
     state, problems = replayed(scenario.snapshot, plan.steps, now)
     (cost, nodes), after = scenario.in_use_today(), math.fsum(state.table.price[state.table.paid].tolist())
     steps_hold = not problems

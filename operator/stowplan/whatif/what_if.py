@@ -16,7 +16,7 @@ from stowplan.model.snapshot import Snapshot
 from stowplan.model.words import counted, first_of
 from stowplan.plan.plan import Plan
 from stowplan.plan.replay import Replay
-from stowplan.plan.step import Release, Step, nodes_of
+from stowplan.plan.step import Launch, Release, Step, nodes_of
 from stowplan.plan.validate import Violation, validate
 from stowplan.planning.settings import PlanSettings, default_seconds
 from stowplan.state.cluster_state import ClusterState
@@ -26,6 +26,7 @@ from stowplan.whatif.allocation import after_steps, cost_by_namespace, pods_on_n
 from stowplan.whatif.instance_types import InstanceType
 from stowplan.whatif.new_nodes import Option, Shop
 from stowplan.whatif.pricing import catalog_of, doubts, pricing_of, with_prices_of
+from stowplan.whatif.spare_node import launch_of, with_advice, with_spare_node
 from stowplan.whatif.unlocking import with_savings
 from stowplan_optimizer import documents
 
@@ -45,11 +46,13 @@ class WhatIf:
     scaled: Sequence[tuple[str, int]] = ()
     namespace: str | None = None
     instance_types: Sequence[InstanceType] = ()
+    launch: bool = False
+    """Whether the plan has launch steps, and may borrow a spare node."""
     policy: Mapping[str, Any] = field(default_factory=dict)
     """Values that override the PlacementPolicy's, by their paths in its spec. None leaves one as it is."""
 
 
-def replayed(snapshot: Snapshot, steps: Sequence[Step], now: float) -> tuple[ClusterState, list[Violation]]:
+def replayed(snapshot: Snapshot, steps: Sequence[Step | Launch], now: float) -> tuple[ClusterState, list[Violation]]:
     """A saved cluster after these steps, and what they break."""
     check_prices(snapshot.nodes.values())
     state = ClusterState(snapshot)
@@ -64,6 +67,7 @@ class WhatIfCluster:
         self.snapshot = snapshot = self.today.copy()
         snapshot.notes[:0] = doubts(snapshot)
         self.summary: list[str] = []
+        self._launch = what_if.launch
         for source, manifests in what_if.added:
             with documents.naming(source):
                 self.summary += changes.add(snapshot, manifests)
@@ -98,6 +102,7 @@ class WhatIfCluster:
         """Afterwards `snapshot` also holds the nodes that the plan buys."""
         before = self.snapshot
         found, self.snapshot = self._plan(before, planner, settings, now, stop)
+        found = self._with_launches(found, before, planner, settings)
         found = with_savings(
             found,
             lambda lifting: self._plan(before, planner, lifting, now, stop)[0],
@@ -113,6 +118,18 @@ class WhatIfCluster:
         if (len(other.unplaced), other.cost_after) >= (len(found.unplaced), found.cost_after):
             return found
         return _with_lower_requests(found, other, requests)
+
+    def _with_launches(self, plan: Plan, before: Snapshot, planner: Planner, settings: PlanSettings) -> Plan:
+        """Launch the nodes that the plan buys from a catalogue, or else a spare one if the plan needs it."""
+        if self.shop:
+            bought = [launch_of(node) for name, node in self.snapshot.nodes.items() if name not in before.nodes]
+            return replace(plan, launches=bought) if self._launch else plan
+        if (rescue := with_spare_node(plan, before, planner, settings)) is None:
+            return plan
+        if not self._launch:
+            return with_advice(plan, rescue[0])
+        plan, self.snapshot = rescue
+        return plan
 
     def stranded(self, plan: Plan) -> list[str]:
         """The pods that run today, and would find no node."""

@@ -19,8 +19,9 @@ function findSteps(query) {
   return found;
 }
 
-function stepRow({ position, action, pod, node, from, to, stateful }) {
+function stepRow({ position, action, pod, node, from, to, stateful, instanceType, zone, capacityType }) {
   const words = [` ${pod ?? node}`, ...(from ? [" from ", nodeLink(from)] : []), ...(to ? [" to ", nodeLink(to)] : [])];
+  if (action === "launch") words.push(` (${[capacityType, instanceType, zone].filter(Boolean).join(", ")})`);
   return html(
     "li",
     { class: "row" },

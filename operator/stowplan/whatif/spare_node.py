@@ -1,0 +1,89 @@
+"""Borrows one node for a plan whose cluster is too full for pods to trade places, and gives it back."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import count
+
+import msgspec
+
+from stowplan.groups.prices import PRICE_ANNOTATION
+from stowplan.model.frozen import share
+from stowplan.model.machines import capacity_type, zone_of
+from stowplan.model.money import money
+from stowplan.model.objects import Node
+from stowplan.model.snapshot import Snapshot
+from stowplan.model.words import counted
+from stowplan.plan.plan import Plan
+from stowplan.plan.step import Launch, Release
+from stowplan.planning.settings import PlanSettings
+from stowplan.whatif.changes import waiting
+
+_MOST_TRIED = 3
+
+
+def launch_of(node: Node) -> Launch:
+    return Launch(node.name, node.instance_type, zone_of(node), capacity_type(node))
+
+
+def _models(snapshot: Snapshot) -> dict[Launch, Node]:
+    """The node to copy for each instance type, zone and capacity type: those with fewest taints, the largest first."""
+    nodes = [node for node in snapshot.nodes.values() if node.open]
+    most = {name: max((node.allocatable.get(name, 0) for node in nodes), default=0) or 1 for name in ("cpu", "memory")}
+
+    def rank(node: Node) -> tuple[int, float, str]:
+        return len(node.taints), -min(node.allocatable.get(name, 0) / most[name] for name in most), node.name
+
+    models: dict[Launch, Node] = {}
+    for node in sorted(nodes, key=rank):
+        models.setdefault(_unnamed(launch_of(node)), node)
+    return models
+
+
+def _unnamed(launch: Launch) -> Launch:
+    return msgspec.structs.replace(launch, node="")
+
+
+def add_launched(snapshot: Snapshot, launch: Launch) -> bool:
+    """Add the node as a copy of one that the cluster has, with its daemons. False if it has none of that kind."""
+    if (model := _models(snapshot).get(_unnamed(launch))) is None:
+        return False
+    name = launch.node
+    labels = {key: name if value == model.name else value for key, value in model.labels.items()}
+    price = {key: value for key, value in model.annotations.items() if key == PRICE_ANNOTATION}
+    snapshot.add(Node(name, model.allocatable, share(labels), share(price), model.taints))
+    if limits := snapshot.csi_nodes.get(model.name):
+        snapshot.add(msgspec.structs.replace(limits, key=name))
+    daemons = [pod for pod in snapshot.pods.values() if pod.node_name == model.name and pod.daemon and not pod.finished]
+    for number, pod in enumerate(daemons):
+        fresh = waiting(pod, f"{name}-daemon-{number}")
+        snapshot.add(msgspec.structs.replace(fresh, node_name=name, phase="Running", ready=True, claims=()))
+    return True
+
+
+def with_spare_node(
+    plan: Plan, snapshot: Snapshot, planner: Callable[[Snapshot, PlanSettings], Plan], settings: PlanSettings
+) -> tuple[Plan, Snapshot] | None:
+    """A better plan that reaches the layout which this one did not, and the cluster with the node that it borrows."""
+    if plan.unreached is None:
+        return None
+    name = next(name for number in count(1) if (name := f"new-{number}") not in snapshot.nodes)
+    # The layout is known, so only its steps are sought.
+    ordering = replace(settings, start=plan.unreached.places, consolidate=False, iterations=0, time_limit=None)
+    for kind in list(_models(snapshot))[:_MOST_TRIED]:
+        add_launched(larger := snapshot.copy(), launch := msgspec.structs.replace(kind, node=name))
+        found = planner(larger, ordering)
+        same_pods = found.unplaced.keys() == plan.unplaced.keys()
+        better = found.cost_after < plan.cost_after if same_pods else found.unplaced.keys() < plan.unplaced.keys()
+        if better and Release(name) in found.steps:
+            bound = max(found.lower_bound, plan.lower_bound) if same_pods else found.lower_bound
+            return replace(found, launches=[launch], lower_bound=bound), larger
+    return None
+
+
+def with_advice(plan: Plan, rescued: Plan) -> Plan:
+    """Say, beside the note on the layout that was not reached, what `--launch` would gain."""
+    started, saving = len(plan.unplaced) - len(rescued.unplaced), plan.cost_after - rescued.cost_after
+    gain = f"start {counted(started, 'more pod')}" if started else f"save {money(saving, plan.currency)} an hour more"
+    advice = f"One spare node would {gain}. With --launch the plan borrows one and gives it back."
+    at = plan.notes.index(plan.unreached.note) + 1 if plan.unreached else 0
+    return replace(plan, notes=[*plan.notes[:at], advice, *plan.notes[at:]])
