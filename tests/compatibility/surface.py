@@ -34,7 +34,7 @@ CHART = HERE.parents[1] / "helm" / "stowplan"
 REQUIRES = " requires "
 
 # Spelt out, so that the plans hold every kind of step whatever the defaults become.
-SEARCH = ("--iterations", "20", "--move-cost", "0.01", "--max-moves", "100")
+SEARCH = ("--tight", "--iterations", "20", "--move-cost", "0.01", "--max-moves", "100")
 # Their keys are names from the input.
 _MAPS = {"unplaced", "kept", "newNodes", "assignment", "capacity", "size", "wave", "labels", "perHost", "limits"}
 _JSON_TYPES = {dict: "object", list: "array", str: "string", bool: "boolean", int: "number", float: "number"}

@@ -9,11 +9,12 @@ from stowplan.migration.limits import MoveLog
 from stowplan.migration.metrics import MigrationMetrics
 from stowplan.scheduling import SchedulerCache
 from tests import builders as b
+from tests.planning.replay import tight
 
 
-def execution_of(cluster, steps, *, approved=False, **status):
+def execution_of(cluster, steps, *, approved=False, safe=False, **status):
     cache = SchedulerCache(scheduler_name="default-scheduler", scheduler_checks=False)
-    for record in cluster.records():
+    for record in (cluster if safe else tight(cluster)).records():
         cache.put(record)
     operator = SimpleNamespace(
         cache=cache, state=cache.state, catalog=cache.catalog, wake=lambda: None, requeue=lambda pod: None

@@ -13,6 +13,7 @@ from stowplan.model.objects import Owner
 from stowplan.model.parse import parse_object
 from stowplan.scheduling import SchedulerCache
 from tests import builders as b
+from tests.planning import replay
 
 REVISION, HASH = "deployment.kubernetes.io/revision", "pod-template-hash"
 
@@ -39,7 +40,7 @@ def deployment(app, *nodes):
 
 
 def policy(**migration):
-    return b.resource("stowplan.dev/v1alpha1", "PlacementPolicy", "default", spec={"migration": migration})
+    return replay.policy(migration=migration)
 
 
 def move(pod, source, target):

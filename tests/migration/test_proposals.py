@@ -6,17 +6,13 @@ from stowplan.migration import proposals
 from stowplan.plan.step import Move
 from stowplan.planning import effort
 from tests.builders import PREFERRED, node, pdb, pod, resource, selector, snapshot, workload
-from tests.planning.replay import replay
+from tests.planning.replay import policy, replay, tight
 
 OURS = {"schedulerName": "stowplan"}
 
 
-def policy(**spec):
-    return resource("stowplan.dev/v1alpha1", "PlacementPolicy", "default", spec=spec)
-
-
 def proposal(*items, **request):
-    found = proposals.find(snapshot(*items), proposals.SearchRequest("stowplan", 0, **request)).resource
+    found = proposals.find(tight(snapshot(*items)), proposals.SearchRequest("stowplan", 0, **request)).resource
     return found and MigrationPlan.parse(found | {"metadata": {"name": "plan"}}).spec
 
 
@@ -88,7 +84,7 @@ def test_making_room_moves_no_more_than_it_must_and_binds_last():
 
 def found_with_room_for(monkeypatch, most_bytes, *items):
     monkeypatch.setattr(proposals, "MOST_BYTES", most_bytes)
-    return proposals.find(snapshot(*items), proposals.SearchRequest("stowplan", 0, iterations=30))[:2]
+    return proposals.find(tight(snapshot(*items)), proposals.SearchRequest("stowplan", 0, iterations=30))[:2]
 
 
 def test_moves_that_no_plan_could_hold_are_counted_but_not_put_in_order(monkeypatch):

@@ -17,7 +17,7 @@ from stowplan.whatif.what_if import WhatIf, WhatIfCluster
 from tests import builders as b
 from tests.migration.operating import advanced, execution_of
 from tests.planning.random_clusters import random_cluster
-from tests.planning.replay import NOW, policy, service
+from tests.planning.replay import NOW, policy, service, tight
 
 
 def move(pod, source, target):
@@ -59,6 +59,7 @@ def random_plans(seed):
             cluster.add(parse_object(b.pod(name, app="e", owner="Custom")))
     if seed % 2:  # Only plans without binds are validated in slices.
         cluster.pods = {key: pod for key, pod in cluster.pods.items() if not pod.pending}
+    cluster = cluster if seed % 3 == 0 else tight(cluster)
     found = plan(cluster, PlanSettings(iterations=5, move_cost=0), now=NOW, clock=time.monotonic)
     assert CUT_SHORT not in found.notes
     good = found.to_dict()["steps"]
@@ -79,15 +80,17 @@ def test_the_operator_and_check_agree_on_random_plans(monkeypatch):
     for seed in range(30):
         for cluster, steps in random_plans(seed):
             refusals = problems(cluster, steps)
-            execution, cache = execution_of(cluster, steps)
+            execution, cache = execution_of(cluster, steps, safe=True)
             before = cache.state.places()
             phase, message = advanced(execution)
             assert phase == ("Stale" if refusals else "Proposed"), (seed, steps, refusals, message)
             assert not refusals or message in refusals, (seed, steps)
             assert cache.state.places() == before
-            seen.update([phase, *(word for word in ("without its affinity", "in part") if word in message)])
+            seen.update(
+                [phase, *(word for word in ("without its affinity", "in part", "--survive") if word in message)]
+            )
     assert min(seen["Stale"], seen["Proposed"]) > 150, seen
-    assert min(seen["without its affinity"], seen["in part"]) > 0, seen
+    assert min(seen["without its affinity"], seen["in part"], seen["--survive"]) > 0, seen
 
 
 NODES = [b.node("a"), b.node("b"), b.node("c")]

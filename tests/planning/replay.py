@@ -18,7 +18,17 @@ NOW = 1_800_000_000.0
 
 
 def policy(**spec):
+    """Tight, unless it sets the margins."""
+    spec = {"spread": "Ignore", **spec, "headroom": {"survive": "None", **spec.get("headroom", {})}}
     return resource("stowplan.dev/v1alpha1", "PlacementPolicy", "default", spec=spec)
+
+
+def tight(cluster):
+    """The cluster with no margins, unless it has a policy."""
+    if not cluster.resources_of("PlacementPolicy"):
+        cluster = cluster.copy()
+        cluster.resources |= snapshot(policy()).resources
+    return cluster
 
 
 def service(app, minimum=1, **spec):
@@ -33,6 +43,7 @@ def planned(*objects, **settings):
 
 def plan_of(cluster, **settings):
     """The checked plan, and the cluster after it."""
+    cluster = tight(cluster)
     found = plan(cluster, PlanSettings(**{"iterations": 30, **settings}), now=NOW, clock=time.monotonic).to_dict()
     return found, replay(cluster, found)
 

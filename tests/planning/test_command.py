@@ -21,8 +21,8 @@ def run(cluster, *flags):
 
 
 def test_json_and_yaml_hold_the_same_single_document():
-    found = json.loads(run(SMALL, "-o", "json").stdout)
-    assert found == yaml.safe_load(run(SMALL, "-o", "yaml").stdout)
+    found = json.loads(run(SMALL, "--tight", "-o", "json").stdout)
+    assert found == yaml.safe_load(run(SMALL, "--tight", "-o", "yaml").stdout)
     assert found["cost"] == {"before": 3, "after": 1, "lowerBound": 1}
     assert found["unplaced"] == {"default/big": "not enough cpu (2 nodes)"}
 
@@ -30,7 +30,7 @@ def test_json_and_yaml_hold_the_same_single_document():
 def test_the_example_fits_a_screen_and_a_seed_repeats():
     example, flags = shop_cluster(0), ("--iterations", "20", "--seed", "3")
     text = run(example, *flags).stdout
-    assert len(text.splitlines()) <= 32
+    assert len(text.splitlines()) <= 40
     assert "No plan that places these pods costs less" in text
     assert run(example, *flags).stdout == text
 
@@ -72,4 +72,4 @@ def test_bad_flags_are_refused(flags):
 
 def test_nodes_without_pods_and_no_time_still_give_a_plan():
     assert "No step" in run(dump(node("n1"))).stdout
-    assert json.loads(run(SMALL, "--time-limit", "0", "-o", "json").stdout)["cost"]["after"] == 1
+    assert json.loads(run(SMALL, "--tight", "--time-limit", "0", "-o", "json").stdout)["cost"]["after"] == 1

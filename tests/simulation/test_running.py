@@ -119,7 +119,7 @@ def test_a_baseline_drains_a_little_used_node_once_it_has_been_unneeded():
     ],
 )
 def test_stowplan_moves_pods_as_its_policy_allows(migration, hours):
-    result = play("stowplan", **stranded(), policy={"migration": migration})
+    result = play("stowplan", **stranded(), policy={"migration": migration, "headroom": {"survive": "None"}})
     assert (result.moves, result.node_hours) == (hours < 20, pytest.approx(hours))
 
 

@@ -26,9 +26,12 @@ def saved(tmp_path):
 
 @pytest.fixture
 def stowplan():
-    """Runs a command, and returns its JSON, or for bad input its message."""
+    """Runs a command, and returns its JSON, or for bad input its message. It is `--tight` unless `safe`."""
 
-    def run(*arguments, status=0, text=False):
+    def run(*arguments, status=0, text=False, safe=False):
+        arguments += (
+            () if safe or arguments[0] not in ("plan", "check", "explain") or "--tight" in arguments else ("--tight",)
+        )
         result = CliRunner().invoke(main, [*arguments, *([] if text else ["-o", "json"])], catch_exceptions=False)
         assert result.exit_code == status, result.output
         return result.stderr if status == 2 else result.stdout if text else json.loads(result.stdout)

@@ -72,7 +72,7 @@ def test_all_advice_for_a_waiting_pod_works_on_random_clusters():
     seen = Counter()
     for seed in range(120):
         rng = random.Random(seed)
-        objects, pod = random_clusters.cluster(rng, nodes=3, pods=7), random_clusters.pod(rng, "waits")
+        objects, pod = random_clusters.cluster(rng, nodes=4, pods=9), random_clusters.pod(rng, "waits")
         for field in ("initContainers", "overhead"):  # The advice names a sum, which `taken` gives to one container.
             pod["spec"].pop(field, None)
         pod["spec"]["containers"][0]["resources"] = {"requests": {"cpu": rng.choice(("500m", "1500m", "3"))}}
@@ -80,6 +80,8 @@ def test_all_advice_for_a_waiting_pod_works_on_random_clusters():
             pod,
             policy(headroom={"maxFill": rng.choice((100, 100, 80, 50))}, demand={"maxTimesRequest": 10_000}),
         ]
+        for each in objects:
+            each["metadata"].setdefault("annotations", {})["cluster-autoscaler.kubernetes.io/safe-to-evict"] = "true"
         if rng.random() < 0.3 and "labels" in pod["metadata"]:
             objects.append(with_curve("peaks", pod["metadata"]["labels"], [rng.choice((2, 5)), "100m"], space(pod)))
         found = explained(objects, pod)

@@ -199,6 +199,15 @@ spec:
               headroom:
                 description: The room that is left free on the nodes.
                 properties:
+                  survive:
+                    default: Node
+                    description: Moves leave room for the pods of any one lost node,
+                      or of any zone. Waiting pods may use that room.
+                    enum:
+                    - Node
+                    - Zone
+                    - None
+                    type: string
                   maxFill:
                     default: 100
                     description: No move or binding fills a node's CPU or memory beyond
@@ -208,6 +217,14 @@ spec:
                     type: number
                 type: object
                 default: {}
+              spread:
+                default: Keep
+                description: Keep spreads each workload's replicas and honours its
+                  soft rules. With Ignore, those rules only break ties.
+                enum:
+                - Keep
+                - Ignore
+                type: string
               demand:
                 description: How day curves are learned from Prometheus, and how high
                   a declared one may be.

@@ -159,6 +159,8 @@ class MigrationPolicy(Model):
 class Headroom(Model):
     """The room that is left free on the nodes."""
 
+    survive: Literal["Node", "Zone", "None"] = "Node"
+    """Moves leave room for the pods of any one lost node, or of any zone. Waiting pods may use that room."""
     max_fill: float = Field(default=100, ge=1, le=100, strict=True)
     """No move or binding fills a node's CPU or memory beyond this percentage of what it has allocatable."""
 
@@ -178,6 +180,8 @@ class PlacementPolicySpec(Model):
     boot_cost: Price = 0.05
     """What starting an empty node costs, in the unit of the prices."""
     headroom: Headroom = Field(default_factory=Headroom)
+    spread: Literal["Keep", "Ignore"] = "Keep"
+    """Keep spreads each workload's replicas and honours its soft rules. With Ignore, those rules only break ties."""
     demand: DemandPolicy = Field(default_factory=DemandPolicy)
     migration: MigrationPolicy = Field(default_factory=MigrationPolicy)
     reservation_timeout: Duration = "2m"

@@ -62,6 +62,17 @@ _CLUSTER = [
         help="Also move pods with emptyDir volumes, or those in kube-system with no budget. Repeatable.",
     ),
     click.option("--launch", is_flag=True, help="The plan may borrow a spare node, and says when to launch nodes."),
+    click.option(
+        "--survive",
+        type=click.Choice(["node", "zone", "none"], case_sensitive=False),
+        help="Leave room for the pods of any one lost node or zone.  [default: node]",
+    ),
+    click.option(
+        "--spread",
+        type=click.Choice(["keep", "ignore"], case_sensitive=False),
+        help="Whether replicas stay spread, and soft rules end no worse.  [default: keep]",
+    ),
+    click.option("--tight", is_flag=True, help="The cheapest layout: --survive none --spread ignore."),
     *_PROMETHEUS,
 ]
 
@@ -99,6 +110,9 @@ class Cluster:
     instance_types: str | None
     spot_percent: float | None
     max_fill: float | None
+    survive: str | None
+    spread: str | None
+    tight: bool
     allow: tuple[str, ...]
     launch: bool
     prometheus_url: str | None
@@ -130,6 +144,8 @@ class Cluster:
             policy={
                 "prices.spotPercent": self.spot_percent,
                 "headroom.maxFill": self.max_fill,
+                "headroom.survive": self._margin(self.survive, "none"),
+                "spread": self._margin(self.spread, "ignore"),
                 "migration.allow": [_ALLOWANCES[each] for each in self.allow] or None,
             },
             instance_types=builtin_types(today.nodes.values()) if builtin else types,
@@ -139,6 +155,12 @@ class Cluster:
         import asyncio
 
         return asyncio.run(_with_metrics(today, what_if, prometheus, now))
+
+    def _margin(self, chosen: str | None, when_tight: str) -> str | None:
+        """The policy's spelling of a flag's value."""
+        if self.tight and chosen not in (None, when_tight):
+            raise click.UsageError("--tight means --survive none --spread ignore; give it or them")
+        return when_tight.title() if self.tight else chosen and chosen.title()
 
     def _read(self) -> Snapshot:
         if self.sources:

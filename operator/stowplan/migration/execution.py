@@ -56,6 +56,7 @@ class Execution:
         self.at_work = self.phase == "Running"
         """Whether it is taking steps, and so holds its marks on nodes."""
         self._validator = LiveValidator(operator.state, self.progress, self.actions, self.binds)
+        self._has_margins = False
         self._blocked_since: dict[int, float] = {}
         self._proven: set[str] = set()
         self._check_at, self._active_at = 0.0, time.time()
@@ -98,6 +99,8 @@ class Execution:
         if not self.stale and (not (pause or self.at_work) or now >= self._check_at):
             self._check_at = now + max(1.0, len(self.progress.steps) / _STEPS_CHECKED_A_SECOND)
             self.stale = await self._validator.why_stale(running=running) or self.stale
+            if not (self.stale or running or (pause and self._has_margins)):  # This takes long, so it is done twice.
+                self.stale, self._has_margins = await self._validator.why_margins_lost() or self.stale, True
         self.at_work = not pause and not self.stale and len(self.progress.failures) < _MOST_FAILURES
         self.message = pause or "taking steps"
         if self.at_work:

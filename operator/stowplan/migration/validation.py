@@ -16,9 +16,10 @@ from stowplan.plan.replay import Replay
 from stowplan.plan.step import Bind, Release, Step, nodes_of
 from stowplan.plan.validate import StepLinks, validate
 from stowplan.state.cluster_state import ClusterState
+from stowplan.state.losses import LossSimulator
 from stowplan.state.movability import Movability
 
-_STEPS_AT_A_TIME = 4
+_STEPS_AT_A_TIME, _LOSSES_AT_A_TIME = 4, 16
 
 
 @dataclass
@@ -47,6 +48,17 @@ class LiveValidator:
                 return reason
         return None
 
+    async def why_margins_lost(self) -> str | None:
+        """For a plan that is about to start. Once it runs, other pods are free to use the spare room."""
+        state, steps = self.state, [self.progress.current(index) for index, _ in self.progress.remaining()]
+        promised = len(LossSimulator(state).promised())
+        size = max(_LOSSES_AT_A_TIME, len(steps) // _STEPS_AT_A_TIME)
+        async for first in at_leisure(range(0, max(promised, 1), size)):
+            with Replay(state, Movability(state, time.time(), start_first=True)) as replay:
+                if found := validate(replay, steps, (), losses=slice(first, first + size)):
+                    return found[0].text
+        return None
+
     def why_invalid(self, positions: Collection[int], *, running: bool) -> str | None:
         state, progress = self.state, self.progress
         under_way = {action.record.step for action in self.actions}
@@ -67,7 +79,7 @@ class LiveValidator:
             gone += [pod for pod in state.pods_on(node) if pod.terminating]
         movability = Movability(state, time.time(), start_first=True, count_budgets=not running)
         with self.binds.supposing_future_pods(), state.without(*gone), Replay(state, movability) as replay:
-            return next((each.text for each in validate(replay, steps, judged)), None)
+            return next((each.text for each in validate(replay, steps, judged, losses=None)), None)
 
     def _is_moot(self, step: Step, is_made: bool) -> bool:
         """Whether its node or pod has gone, or its pod is already bound."""

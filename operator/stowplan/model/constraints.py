@@ -89,3 +89,4 @@ class PodConstraints(msgspec.Struct, frozen=True, cache_hash=True, weakref=True)
     foreign: tuple[str, ...] = ()
     containers: tuple[tuple[str, Resources], ...] = ()
     inline_disks: tuple[tuple[str, str], ...] = ()  # the CSI driver and identity of each disk named in the pod itself
+    memory_limit: int = 0  # of the containers that have one. It is only reported.

@@ -10,6 +10,7 @@ from stowplan.model.objects import Pod
 from stowplan.model.replacement import replacement_requests
 from stowplan.model.selectors import Selector
 from stowplan.model.snapshot import Snapshot
+from stowplan.model.workload_index import WorkloadIndex
 
 _NAME_LABEL = "kubernetes.io/metadata.name"
 
@@ -28,6 +29,8 @@ class PlacementIndex:
         self.nodes = self.node_index.nodes
         self.objects = Snapshot(nodes=self.nodes)
         self.pods = self.objects.pods
+        self.workloads = WorkloadIndex(self.objects)
+        self.lost: frozenset[str] = frozenset()  # nodes that count as deleted, while their loss is simulated
         self._node_of: dict[str, str] = {}
         self._pods_on: dict[str, dict[str, Pod]] = {}
         self._used: dict[str, dict[str, int]] = {}

@@ -7,6 +7,7 @@ from stowplan.model.money import DOLLARS
 from stowplan.model.words import counted
 from stowplan.plan.pinned import PinnedPods, unlock
 from stowplan.plan.pricing import Pricing
+from stowplan.plan.resilience import Resilience
 from stowplan.plan.step import Bind, Launch, Move, Step, nodes_of
 
 
@@ -45,6 +46,8 @@ class Plan:
     stateful: set[str] = field(default_factory=set)  # the StatefulSets' pods among those that move
     pinned: list[PinnedPods] = field(default_factory=list)  # the greatest saving first
     pinned_pods: int = 0  # the pods that may not move, other than daemons and terminating pods
+    resilience: Resilience | None = None  # see `PlanSettings.resilience`
+    outage: int = 0  # the running pods that a what-if leaves with no node
     notes: list[str] = field(default_factory=list)
     sections: dict[str, list[str]] = field(default_factory=dict)  # what a what-if adds to the text, by title
     details: dict[str, Any] = field(default_factory=dict)  # and to the document
@@ -63,7 +66,9 @@ class Plan:
         pinned = f", while {counted(self.pinned_pods, 'pod')} may not move" if self.pinned_pods else ""
         nodes = "node types" if "newNodes" in self.details else "nodes"
         moves = "" if self.max_moves is None else f", in at most {counted(self.max_moves, 'move')}"
-        return f"with these {nodes}, requests and placement rules{moves}{pinned}"
+        safe = self.resilience and not self.resilience.is_tight
+        rules = "requests, placement rules and margins" if safe else "requests and placement rules"
+        return f"with these {nodes}, {rules}{moves}{pinned}"
 
     @property
     def all_steps(self) -> list[Step | Launch]:
@@ -96,6 +101,8 @@ class Plan:
             "kept": self.kept,
             "unlock": unlock(self.pinned),
             "pinned": [each.to_dict() for each in self.pinned],
+            **({"resilience": self.resilience.to_dict()} if self.resilience else {}),
+            **({"outage": {"pods": self.outage}} if self.outage else {}),
             "notes": self.notes,
             **(self.pricing.to_dict() if self.pricing else {}),
             **self.details,

@@ -17,6 +17,9 @@ def lines(plan: Plan, *, everything: bool = False) -> Iterator[str]:
     yield from _pricing(plan, everything)
     if pinned := [each.sentence(plan.currency) for each in plan.pinned]:
         yield from _section("What holds the saving back", pinned, None if everything else _MOST_REASONS)
+    if resilience := plan.resilience:
+        rows = [f"{title:<42}{before} -> {after}" for title, before, after in resilience.rows()]
+        yield from _section("Resilience", [resilience.margins(plan.currency), *rows, *resilience.warnings()], None)
     for title, entries in plan.sections.items():
         yield from _section(title, entries, None if everything else _MOST_STEPS)
     steps = [
@@ -41,7 +44,10 @@ def _section(title: str, entries: list[str], most: int | None, left_out: int = 0
 def _summary(plan: Plan) -> Iterator[str]:
     before, after, bound = plan.cost_before, plan.cost_after, plan.lower_bound
     change = ""
-    if after < before:
+    if plan.outage:
+        yield f"OUTAGE {counted(plan.outage, 'running pod')} would find no node."
+        change = ", without those pods"
+    elif after < before:
         change = f", which saves {1 - after / before:.1%}, or {monthly(before - after, plan.currency)} a month"
     elif after > before:
         change = ", to run the waiting pods"

@@ -4,9 +4,12 @@ from collections.abc import Collection, Container, Hashable, Iterable, Iterator,
 from dataclasses import dataclass
 
 from stowplan.model.indexes import Buckets
+from stowplan.plan.margins import lost_margins
 from stowplan.plan.replay import Replay
 from stowplan.plan.step import Bind, Evict, Launch, PodStep, Release, Step, nodes_of
 from stowplan.state.cluster_state import ClusterState
+
+ALL_LOSSES, NO_LOSSES = slice(None), slice(0)
 
 
 @dataclass(frozen=True)
@@ -15,9 +18,15 @@ class Violation:
     step: int | None = None  # counted from 1; None for what is wrong only once every step is taken
 
 
-def validate(replay: Replay, steps: Sequence[Step | Launch], only: Container[int] | None = None) -> list[Violation]:
+def validate(
+    replay: Replay,
+    steps: Sequence[Step | Launch],
+    only: Container[int] | None = None,
+    losses: slice | None = ALL_LOSSES,
+) -> list[Violation]:
     """Take the steps in turn, and return all that they break. Given positions, `only` those steps are judged.
 
+    The margins are judged with this slice of the `losses` that the policy promises to survive, or not at all.
     A step that breaks a rule is still taken if it can be, so that the later ones are judged as they were meant.
     """
     found, pods = [], set()
@@ -31,7 +40,8 @@ def validate(replay: Replay, steps: Sequence[Step | Launch], only: Container[int
                 pods.add(step.pod)
         if not impossible:
             step.apply(replay)
-    return found + [Violation(text) for text in (*_partial_gangs(replay, pods), *_stranded(replay, pods))]
+    found += map(Violation, (*_partial_gangs(replay, pods), *_stranded(replay, pods)))
+    return found or ([Violation(text) for text in lost_margins(replay, steps, losses)] if losses else [])
 
 
 def _why_impossible(replay: Replay, step: Step | Launch) -> str | None:

@@ -18,7 +18,22 @@ def levels(pass_: PlanningPass) -> Iterator[list[OptionalGroup]]:
 
 
 def admit(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGroup]) -> Candidate:
-    """Extend the candidate, which the trial shows, with as many waiting groups of one priority as can start."""
+    """Extend the candidate, which the trial shows, with as many waiting groups of one priority as can start.
+
+    No pod waits for the sake of a soft rule: those are dropped if that starts more.
+    """
+    trial, found = pass_.trial, _admit(pass_, candidate, level)
+    left_out = (pod for group in level for pod in group.pods if not trial.where(pod))
+    if trial.state.keeps_spread and any(map(pass_.could_fit, left_out)):
+        trial.show(candidate.layout)
+        with trial.state.hard_rules_only():
+            packed = _admit(pass_, candidate, level)
+        found = packed if packed.placed > found.placed else found
+        trial.show(found.layout)
+    return found
+
+
+def _admit(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGroup]) -> Candidate:
     trial = pass_.trial
     candidate = pass_.candidate(candidate.steps + bind_groups(trial, level))
     level = [group for group in level if pass_.is_placed(group) or all(map(pass_.could_fit, group.core))]

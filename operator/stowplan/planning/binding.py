@@ -1,13 +1,19 @@
 """Binds waiting pods to the room that there is, one group after another, moving nothing."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from itertools import chain
+
+import numpy as np
 
 from stowplan.model.objects import Pod
 from stowplan.plan.step import PodStep
 from stowplan.planning.trial import TrialState
+from stowplan.state.node_table import Floats, Mask
 from stowplan.state.placer import place_in_turn
+from stowplan.state.soft_scores import Scores, soft_scores
 from stowplan.translation import OptionalGroup
+
+Tier = tuple[Mask, Floats | None]  # some nodes, and a rank for each unless the fullest comes first
 
 
 def bind_groups(trial: TrialState, groups: Sequence[OptionalGroup]) -> list[PodStep]:
@@ -37,6 +43,17 @@ def likeness(trial: TrialState, pods: Iterable[Pod]) -> Hashable:
     return tuple((pod.shape, pod.gates, (pod_group := trial.group_of.get(pod.key)) and pod_group.key) for pod in pods)
 
 
+def _by_spread(trial: TrialState, scores: Scores, tiers: Sequence[Tier]) -> Iterator[Tier]:
+    """The open nodes by how well they suit the soft rules; those in use also by how few replicas they are near."""
+    (in_use, _), (empty, prices), closed = tiers
+    for breach in np.unique(scores.breach[trial.open]):
+        equal = scores.breach == breach
+        for crowding in np.unique(scores.crowding[in_use & equal]):
+            yield in_use & equal & (scores.crowding == crowding), None
+        yield empty & equal, prices
+    yield closed
+
+
 def bind_pods(trial: TrialState, pods: Sequence[Pod]) -> tuple[list[PodStep], list[Pod]]:
     """Bind as many as fit, the largest first. Returns the steps and the pods left over."""
     steps: list[PodStep] = []
@@ -44,7 +61,8 @@ def bind_pods(trial: TrialState, pods: Sequence[Pod]) -> tuple[list[PodStep], li
     def bind(pod: Pod) -> str | None:
         """To the fullest node in use, else the cheapest empty one, else one that is going away."""
         tiers = (trial.open & trial.paid, None), (trial.open & ~trial.paid, trial.price), (~trial.open, None)
-        if node := trial.best(pod, (node for among, rank in tiers for node in trial.fitting(pod, among, rank))):
+        choices = _by_spread(trial, scores, tiers) if (scores := soft_scores(trial.state, pod)) else tiers
+        if node := trial.best(pod, (node for among, rank in choices for node in trial.fitting(pod, among, rank))):
             steps.append(trial.put(pod, node))
         return node
 

@@ -10,11 +10,12 @@ from stowplan.model.snapshot import Snapshot
 from stowplan.plan.plan import Plan
 from stowplan.plan.replay import Replay
 from stowplan.plan.step import Bind, Evict, Move, PodStep
-from stowplan.plan.validate import validate
+from stowplan.plan.validate import NO_LOSSES, validate
 from stowplan.planning import admission, consolidation, preemption, reasons
 from stowplan.planning.candidates import find_candidate, straighten
 from stowplan.planning.context import PlanningContext
 from stowplan.planning.effort import Effort, PlanningProgress
+from stowplan.planning.margins import Margins
 from stowplan.planning.pacing import pace, with_releases
 from stowplan.planning.pin_causes import pins_by_cause
 from stowplan.planning.planning_pass import Candidate, PlanningPass
@@ -58,6 +59,7 @@ class _Cycle:
         self._steps: list[PodStep] = []
         self._pass_ends: list[int] = []  # the number of steps after each pass that took any
         self._fixed_cost = 0.0
+        self._margins = Margins(context, effort, measure=settings.resilience)
         self._first = self._new_pass()
         self._bounds: dict[frozenset[str], float] = {}
 
@@ -68,7 +70,7 @@ class _Cycle:
         self._steps, partial_plan = self._finish(), self._first.partial_plan
         steps = [step for step in self._steps if step.pod not in context.placeholders]
         self._effort.report("explaining")
-        explainer = reasons.PlanReasons(context, self._moves_left())
+        explainer = reasons.PlanReasons(context, self._moves_left(), self._margins.known_survival)
         unplaced = context.held | dict(explainer.unplaced())
         unplaced = {key: why for key, why in sorted(unplaced.items()) if key not in context.placeholders}
         unreached = context.unreached.lost(context.catalog.policy.prices.currency)
@@ -84,6 +86,7 @@ class _Cycle:
         if self._effort.interrupted:
             notes.insert(0, "Planning was interrupted; this is the best plan found by then.")
         pinned, pinned_pods = pins_by_cause(context)
+        kept = explainer.kept(far=far, but=undecided)
         return Plan(
             cost_before=round(cost_before, _DIGITS),
             cost_after=cost_after,
@@ -94,15 +97,16 @@ class _Cycle:
             nodes_after=int(trial.paid.sum()),
             steps=with_releases(steps, trial),
             unplaced=unplaced,
-            kept=explainer.kept(far=far, but=undecided),
             stateful={step.pod for step in steps if isinstance(step, Move) and trial.state.pods[step.pod].stateful},
+            kept=kept,
+            resilience=self._margins.resilience(context.ever_movable),
             pinned=pinned,
             pinned_pods=pinned_pods,
             notes=notes,
             unreached=unreached,
             max_moves=self._settings.max_moves,
             future_binds=future_binds,
-            sequel=partial_plan.outlook if partial_plan else None,
+            sequel=partial_plan and replace(partial_plan.outlook, cost=max(partial_plan.outlook.cost, lower_bound)),
         )
 
     def _moves_left(self) -> int | None:
@@ -131,14 +135,24 @@ class _Cycle:
             pass_ = self._new_pass()
 
     def _candidate(self, pass_: PlanningPass) -> Candidate:
-        candidate = self._head_start(pass_) if self._settings.start and pass_ is self._first else pass_.start
+        start, margins = pass_.start, self._margins
+        if self._settings.consolidate and not pass_.waiting:
+            margins.survival()
+        candidate = self._head_start(pass_) if self._settings.start and pass_ is self._first else start
         may_preempt = self._context.catalog.policy.preemption == "Allowed"
         for level in admission.levels(pass_):
             self._effort.report("placing the waiting pods")
             candidate = admission.admit(pass_, candidate, level)
-            # Lower pods must not take the room first, so the pass ends with the evictions.
-            if may_preempt and (found := preemption.preempt(pass_, candidate, level)):
+            with self._trial.state.hard_rules_only():
+                found = preemption.preempt(pass_, candidate, level) if may_preempt else None
+            if found:  # Lower pods must not take the room first, so the pass ends with the evictions.
+                margins.rebase()
                 return found
+        if pass_.waiting:
+            start = margins.after_admission(pass_, candidate, simulate=self._settings.consolidate)
+        return margins.keep(pass_, start, self._consolidated(pass_, candidate))
+
+    def _consolidated(self, pass_: PlanningPass, candidate: Candidate) -> Candidate:
         if self._could_save() or (self._settings.consolidate and candidate.moves):
             return consolidation.consolidate(pass_, candidate)
         return consolidation.without_search(pass_, candidate, empty_nodes=self._settings.consolidate)
@@ -153,7 +167,7 @@ class _Cycle:
         return candidate
 
     def _could_save(self) -> bool:
-        cost, gap = self._trial.cost(), self._effort.gap
+        cost, gap = self._trial.cost() - self._margins.spare_cost, self._effort.gap
         return self._settings.consolidate and cost - self._lower_bound() > gap * (cost - self._fixed_cost) + 1e-9
 
     def _lower_bound(self) -> float:
@@ -181,7 +195,8 @@ class _Cycle:
         if not pods or cost <= fixed:
             return fixed
         seconds = max(_LEAST_BOUND_SECONDS, min(_BOUND_SHARE * effort.for_search(), _BOUND_SECONDS_A_POD * len(pods)))
-        return fixed + max(0.0, -bounds.bound(translation.problem, time_limit=seconds, reached=fixed - cost))
+        plain = fixed + max(0.0, -bounds.bound(translation.problem, time_limit=seconds, reached=fixed - cost))
+        return max(plain, self._margins.lower_bound(task, seconds, cost)) if plain < cost else plain
 
     def _finish(self) -> list[PodStep]:
         """The passes' steps as one valid sequence. The trial is left at its end, and settled."""
@@ -193,13 +208,15 @@ class _Cycle:
                 orders.insert(0, straighten(self._first, self._first.candidate(steps)).steps)
             orders.insert(0, pace(trial, orders[0]))
         trial.show({})
+        trial.state.compare_with(None)
         # Passes that are each valid may together widen a spread. Then the last of them are left out.
         for order in (*orders, *(steps[:end] for end in reversed(self._pass_ends[:-1])), []):
-            if not validate(replay := Replay(trial.state, self._context.new_movability()), order):
+            if not validate(replay := Replay(trial.state, self._context.new_movability()), order, losses=NO_LOSSES):
                 break
             replay.undo()
         if all(order is not each for each in orders):
             self._context.notes.append(CUT_SHORT)
         trial.unsettle(self._origin, order)
         trial.settle()
+        self._margins.resume()
         return order

@@ -33,13 +33,14 @@ class Effort:
         stop: threading.Event | None,
         progress: Callable[[PlanningProgress], None] | None,
     ) -> None:
-        self._settings, self._progress = settings, progress
+        self.settings, self._progress = settings, progress
         self.clock, self._began = clock, clock()
         self._stop = stop or threading.Event()
         default = default_seconds(pods) if settings.iterations is None else math.inf
         self.limit = default if settings.time_limit is None else settings.time_limit
         self.gap = (_SMALL_GAP if pods < _MANY_PODS else _LARGE_GAP) if settings.gap is None else settings.gap
         self._has_searched, self._searched_until = False, 0.0
+        self.withheld = 0.0  # the seconds that it takes to keep the margins after a search
         self.reserve = 0.0  # the seconds that it takes to turn a search's answer into a plan
 
     @property
@@ -51,7 +52,7 @@ class Effort:
 
     def for_search(self) -> float:
         """The seconds left for searching. The first search gets some even if preparing took them all."""
-        left = max(0.0, self.limit - self.elapsed() - self.reserve)
+        left = max(0.0, self.limit - self.elapsed() - self.reserve - self.withheld)
         return 0.0 if self.interrupted else left if self._has_searched else max(left, _LEAST_SHARE * self.limit)
 
     def is_overdue(self) -> bool:
@@ -63,19 +64,24 @@ class Effort:
             self._progress(PlanningProgress(self.elapsed(), activity, cost))
 
     def solve(self, translation: Translation, activity: str, *, share: float, gap: float, priced: bool) -> Solution:
+        return self.solve_for(self.for_search() * share, translation, activity, gap=gap, priced=priced)
+
+    def solve_for(
+        self, seconds: float, translation: Translation, activity: str, *, gap: float, priced: bool
+    ) -> Solution:
         def on_progress(found: stop_criterion.Progress) -> None:
             self.report(activity, translation.fixed_cost - found.objective if priced else None)
 
         self.report(activity)
         solution = solve(
             translation.problem,
-            time_limit=self.for_search() * share,
+            time_limit=seconds,
             gap=gap,
-            seed=self._settings.seed,
-            iterations=self._settings.iterations,
-            threads=self._settings.threads,
+            seed=self.settings.seed,
+            iterations=self.settings.iterations,
+            threads=self.settings.threads,
             start=translation.start,
-            executor=self._settings.executor,
+            executor=self.settings.executor,
             stop=self._stop,
             progress=on_progress,
         )

@@ -10,6 +10,7 @@ from stowplan.model.objects import Pod
 from stowplan.model.words import counted, first_of
 from stowplan.planning.binding import bind_pods, likeness
 from stowplan.planning.context import PlanningContext
+from stowplan.planning.survival import Survival
 from stowplan.rules.foreign import ForeignRule
 from stowplan.state.movability import Ban, Pin
 from stowplan.state.node_table import Mask
@@ -21,8 +22,9 @@ NEARLY_EMPTY = 0.5  # of every resource
 class PlanReasons:
     """Explains the end of a plan, which the context's trial shows."""
 
-    def __init__(self, context: PlanningContext, moves_left: int | None) -> None:
+    def __init__(self, context: PlanningContext, moves_left: int | None, survival: Survival | None = None) -> None:
         self._context, self._trial, self._moves_left = context, context.trial, moves_left
+        self._survival = survival
         self.why_refused = Reasons(context.trial.state).summary
 
     def unplaced(self) -> Iterator[tuple[str, str]]:
@@ -86,6 +88,8 @@ class PlanReasons:
         if left:
             beside = " beside its neighbours" if steps else ""
             why = f"{left.key} fits{beside} on no other node in use: {self.why_refused(left, in_use)}"
+        elif self._survival and not self._survival.holds():
+            why = "it is the spare room for the pods of a lost node or zone (--survive none gives that up)"
         trial.undo(steps)
         return why
 

@@ -8,12 +8,15 @@ from stowplan.rules.host_ports import HostPortsRule
 from stowplan.rules.max_fill import MaxFillRule
 from stowplan.rules.node_affinity import NodeAffinityRule
 from stowplan.rules.node_status import NodeStatusRule
+from stowplan.rules.nominal_requests import NominalRequestsRule
 from stowplan.rules.nominated import NominatedRule
 from stowplan.rules.platform import PlatformRule
 from stowplan.rules.pod_affinity import PodAffinityRule
 from stowplan.rules.pod_anti_affinity import PodAntiAffinityRule
+from stowplan.rules.replica_spread import ReplicaSpreadRule
 from stowplan.rules.resources import ResourcesRule
 from stowplan.rules.schedulable import SchedulableRule
+from stowplan.rules.stated_preferences import StatedPreferencesRule
 from stowplan.rules.taints import TaintsRule
 from stowplan.rules.topology_spread import TopologySpreadRule
 from stowplan.rules.virtual_nodes import VirtualNodesRule
@@ -37,4 +40,7 @@ RULES: tuple[type[PlacementRule], ...] = (
     TopologySpreadRule,
     AntiCollocationRule,
     VirtualNodesRule,
+    ReplicaSpreadRule,
+    StatedPreferencesRule,
+    NominalRequestsRule,
 )

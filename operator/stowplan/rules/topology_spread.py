@@ -2,11 +2,12 @@
 
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterable
+from functools import lru_cache
 from typing import Any
 
 from msgspec.structs import replace
 
-from stowplan.model.constraints import HOSTNAME, Spread, domain_word
+from stowplan.model.constraints import HOSTNAME, Spread, SpreadScope, domain_word
 from stowplan.model.indexes import Holders
 from stowplan.model.objects import Node, Pod, Record
 from stowplan.model.refusals import Refusal
@@ -24,12 +25,15 @@ def _own(pod: Pod) -> tuple[Spread, ...]:
 class TopologySpreadRule(PlacementRule):
     def start(self) -> None:
         self._holders: Holders[Spread] = Holders(lambda spread: spread.term)
+        self._lost_domains = lru_cache(maxsize=64)(self._count_lost_domains)
 
     def tracks(self, pod: Pod) -> bool:
         return bool(pod.constraints.spread)
 
     def observe(self, old: Record | None, new: Record | None) -> None:
         self._holders.update(old, new, _own)
+        if isinstance(old or new, Node):
+            self._lost_domains.cache_clear()
 
     def filter(self, pod: Pod, node: Node) -> Refusal | None:
         for spread in pod.constraints.spread:
@@ -46,7 +50,15 @@ class TopologySpreadRule(PlacementRule):
 
     def _domains(self, spread: Spread) -> int:
         """While fewer domains than this hold pods, the emptiest counts as holding none."""
-        return max(len(self.index.node_index.domains(spread.scope, spread.term.topology_key)), spread.min_domains)
+        domains = len(self.index.node_index.domains(spread.scope, spread.term.topology_key))
+        if lost := self.index.lost:
+            domains -= self._lost_domains(lost, spread.scope, spread.term.topology_key)
+        return max(domains, spread.min_domains)
+
+    def _count_lost_domains(self, lost: frozenset[str], scope: SpreadScope, key: str) -> int:
+        nodes, counted = self.index.node_index, self.index.node_index.passing(scope)
+        domains = {nodes.nodes[name].labels[key] for name in lost & counted}
+        return sum(all(n in lost or n not in counted for n in nodes.labelled.at((key, each))) for each in domains)
 
     def ties(self, pod: Pod) -> Iterable[Hashable]:
         others = self._holders.candidates(pod)

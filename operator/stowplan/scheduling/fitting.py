@@ -12,8 +12,10 @@ from stowplan.scheduling.waiting import RESERVED
 from stowplan.state.node_table import Mask
 from stowplan.state.placer import Placer, place_in_turn
 from stowplan.state.reasons import NO_NODES, Reasons
+from stowplan.state.soft_scores import soft_scores
 
 Placement = list[tuple[Pod, str]]
+Rank = tuple[float, ...]
 _MOST_TIES_COMPARED = 512
 _MOST_NODES_EXPLAINED = 100
 
@@ -38,6 +40,8 @@ class Fitter(Placer):
         self._ranking, self._catalog, self.limits = cache.ranking, cache.catalog, limits
         self.demand = demand
         """The size of all the pods still to be placed, which says whether a large node will be filled."""
+        self.respreads = False
+        """Whether a wanted node is passed over if another suits the soft rules better."""
         self.opened = 0.0
         """The price of the nodes that it has brought into use."""
 
@@ -61,7 +65,10 @@ class Fitter(Placer):
         """Place all of the pods or none, on the `wanted` nodes as far as the rules allow."""
         placed = self._place_all(pods, wanted)
         if placed is None and len(pods) > 1 and any(pod.key in wanted for pod in pods):
-            return self._place_all(pods, {})
+            placed = self._place_all(pods, {})
+        if placed is None and len(pods) > 1 and self.state.keeps_spread:
+            with self.state.hard_rules_only():
+                placed = self._place_all(pods, {})
         return placed
 
     def lift(self, placed: Placement) -> None:
@@ -69,8 +76,8 @@ class Fitter(Placer):
             (self.state.remove if pod.placeholder else self.state.unplace)(pod)
 
     def choose(self, pod: Pod) -> str | None:
-        """The node that adds least to the bill; among equals, the one that the pod prefers, then the tightest."""
-        ranked, costs = self.ranked(pod), dict[str, float]()
+        """The best node for the soft rules, then for the bill, then for spread; then the tightest."""
+        ranked, costs = self.ranked(pod), dict[str, Rank]()
 
         def nodes() -> Iterator[str]:
             for node, cost in ranked:
@@ -84,15 +91,25 @@ class Fitter(Placer):
         ties.sort(key=lambda node: -self.state.preference(pod, node))
         return self.best(pod, self.accepting(pod, ties))
 
-    def ranked(self, pod: Pod) -> Iterator[tuple[str, float]]:
-        """The nodes with room for the pod, best first, each with its cost."""
+    def ranked(self, pod: Pod) -> Iterator[tuple[str, Rank]]:
+        """The nodes with room for the pod, best first, each with its rank."""
         if not len(columns := np.flatnonzero(self.open_to(pod))):
             return
         cost, fit = self._ranking.costs(pod, columns, self.demand / self._catalog.value(pod), over_time=True)
-        names, first = self.state.table.names, np.where(cost == cost.min(), fit, np.inf).argmin()
-        yield names[columns[first]], cost[first]
-        for index in np.lexsort((fit, cost))[1:]:  # Seldom needed, so sorted only now.
-            yield names[columns[index]], cost[index]
+        scores, names, best = soft_scores(self.state, pod), self.state.table.names, np.arange(len(columns))
+        keys = (scores.breach[columns], cost, scores.crowding[columns]) if scores else (cost,)
+        for key in (*keys, fit):
+            best = best[(values := key[best]) == values.min()]
+        yield names[columns[best[0]]], tuple(key[best[0]] for key in keys)
+        for index in np.lexsort((fit, *reversed(keys)))[1:]:  # Seldom needed, so sorted only now.
+            yield names[columns[index]], tuple(key[index] for key in keys)
+
+    def spreads_as_well(self, pod: Pod, node: str) -> bool:
+        """Whether no node with room suits the pod's soft rules better than this one."""
+        if (scores := soft_scores(self.state, pod)) is None:
+            return True
+        breach = scores.breach[self.state.table.position[node]]
+        return not (breach and (scores.breach[self.open_to(pod)] < breach).any())
 
     def explain(self, pod: Pod) -> str:
         """Why no node takes the pod, from a sample of nodes. The text has no counts, so it seldom changes."""
@@ -125,7 +142,9 @@ class Fitter(Placer):
             node = wanted.get(pod.key)
             if node is None or node in limits.barred or node not in limits.offered.get(pod.key, [node]):
                 return None
-            return None if state.why_not(pod, node) or state.is_last_resort(pod, node) else put(pod, node)
+            if state.why_not(pod, node) or state.is_last_resort(pod, node):
+                return None
+            return put(pod, node) if not self.respreads or self.spreads_as_well(pod, node) else None
 
         left = sorted(pods, key=lambda pod: (pod.key not in limits.offered, -self._catalog.value(pod)))
         left = place_in_turn(left, as_wanted) if wanted else left

@@ -20,7 +20,7 @@ from stowplan_optimizer.problem import Problem
 from stowplan_optimizer.solution import Solution
 
 SMALL_BATCH = 64
-_MOST_FITTED_BY_ENDS = 500
+_MOST_FITTED = 500  # for what the optimizer is not told: lifetimes and soft rules
 _GAP = 0.002
 _ITERATIONS_TO_CHOOSE = 100  # Leaving out the wrong gang costs far more than opening the wrong node.
 _LEAST_SECONDS = 0.5
@@ -85,7 +85,9 @@ def propose(
         return {}
     pods = [(pod, each.pod_group) for each in batch for pod in each.pods]
     by_ends = cache.ranking.end_times.matters_to(pod for pod, _ in pods)  # The optimizer is not told of them.
-    quick = _try(cache, batch, limits, {}) if count <= (_MOST_FITTED_BY_ENDS if by_ends else SMALL_BATCH) else None
+    spreads = cache.state.keeps_spread
+    most_fitted = _MOST_FITTED if by_ends or spreads else SMALL_BATCH
+    quick = _try(cache, batch, limits, {}) if count <= most_fitted else None
     if quick and not quick.lost and quick.opened <= (0 if by_ends else _least_opening(cache, batch) + 1e-9):
         return quick.targets
     nodes = _short_list(cache, batch, limits, count) | {*(quick.targets.values() if quick else ())}
@@ -98,11 +100,20 @@ def propose(
     solution = yield Solve(translation.problem, seconds if iterations is None else _COUNTED_SECONDS, iterations)
     targets = translation.targets(solution) if solution else {}
     targets = cache.ranking.end_times.aligned(pods, targets) if by_ends else targets
+    batch = [each for each in batch if each.key not in cache.changes.groups]
     if quick is None:
         return targets
-    batch = [each for each in batch if each.key not in cache.changes.groups]
-    trials = [_try(cache, batch, limits, each) for each in (quick.targets, targets)]
+    trials = [_try(cache, batch, limits, each, respread=spreads) for each in (quick.targets, targets)]
+    if spreads and all(trial.lost for trial in trials):
+        with cache.state.hard_rules_only():
+            packed = _try(cache, batch, limits, targets)
+        trials += [packed] if all(packed.lost < trial.lost - 1e-9 for trial in trials) else []
     return min(trials, key=lambda trial: (round(trial.lost, 9), round(trial.bill, 9))).targets
+
+
+def is_yet_to_be_spread(batch: Sequence[Waiting], targets: Mapping[str, str]) -> bool:
+    """A large batch has the optimizer's own nodes, which heed no soft rule. If they leave a pod out, they stand."""
+    return len(targets) > _MOST_FITTED and all(pod.key in targets for each in batch for pod in each.pods)
 
 
 def in_order(batch: Sequence[Waiting], targets: Mapping[str, str]) -> list[Waiting]:
@@ -110,8 +121,16 @@ def in_order(batch: Sequence[Waiting], targets: Mapping[str, str]) -> list[Waiti
     return sorted(batch, key=lambda each: each.pods[0].key not in targets)
 
 
-def _try(cache: SchedulerCache, batch: Sequence[Waiting], limits: NodeLimits, targets: Mapping[str, str]) -> _Trial:
+def _try(
+    cache: SchedulerCache,
+    batch: Sequence[Waiting],
+    limits: NodeLimits,
+    targets: Mapping[str, str],
+    *,
+    respread: bool = False,
+) -> _Trial:
     fitter = Fitter(cache, limits, demand=size_of(cache, batch))
+    fitter.respreads = respread
     placed: Placement = []
     lost, going = 0.0, []
     for each in in_order(batch, targets):

@@ -39,7 +39,9 @@ class Placing:
             plain = [each for each in hopeful if each.key not in self._admitter.futures]
             targets = yield from optimise.propose(cache, plain, self._fitter.limits)
         self._fitter.demand = optimise.size_of(cache, hopeful)
+        self._fitter.respreads = optimise.is_yet_to_be_spread(hopeful, targets)
         yield from self._admit(optimise.in_order(hopeful, targets), targets)
+        self._fitter.respreads = False
         # Gangs of one size may differ in their labels, and so in which pods they may join.
         open_kinds = {self._kind(each) for each in hopeful if each.pods[0].key not in cache.assumed_pods}
         for each in surplus if open_kinds else ():

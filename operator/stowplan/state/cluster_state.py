@@ -1,6 +1,6 @@
 """A cluster that can be changed one object or one placement at a time, and asked which node accepts which pod."""
 
-from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache, reduce
@@ -13,7 +13,7 @@ from stowplan.groups.catalog import affects_placement
 from stowplan.model.frozen import EMPTY, Resources, share
 from stowplan.model.indexes import SelectorIndex
 from stowplan.model.node_index import Reach, alike, first_refusal
-from stowplan.model.objects import DisruptionBudget, Namespace, Node, Pod, Record
+from stowplan.model.objects import DisruptionBudget, Namespace, Node, Pod, Record, Workload
 from stowplan.model.placement_index import PlacementIndex
 from stowplan.model.refusals import Refusal
 from stowplan.model.replicas import replicas
@@ -21,6 +21,7 @@ from stowplan.model.snapshot import Snapshot
 from stowplan.model.topology_counts import TopologyCounts
 from stowplan.rules import RULES, preferences
 from stowplan.rules.base import Locate, PlacementRule
+from stowplan.rules.soft import Penalty, SoftRule
 from stowplan.state.local_volumes import LocalVolumes
 from stowplan.state.node_table import NodeTable
 from stowplan.translation import PodClasses, ProblemBuilder, Task, Translation
@@ -57,6 +58,10 @@ class ClusterState(PlacementIndex):
         self._filters, self._sizers = self._having("filter"), self._having("demand")
         self._limiters, self._tiers = self._having("capacity"), self._having("ties")
         self._variants = self._having("variant")
+        self._soft = [rule for rule in self.rules if isinstance(rule, SoftRule)]
+        self._filters = self._hard_filters = [rule for rule in self._filters if rule not in self._soft]
+        self._baseline: Locate | None = None
+        self._waived = False
         self._table = NodeTable(self, self.catalog, self._limiters)
         self.journal: set[ObjectKey] | None = None
         """If a caller sets this, it collects the keys of changed objects. It is reset to None when it grows too big."""
@@ -111,6 +116,53 @@ class ClusterState(PlacementIndex):
         snapshot = self.objects.copy()
         snapshot.pods.update(overlay)
         return snapshot
+
+    # Soft rules and losses
+
+    def compare_with(self, baseline: Locate | None) -> None:
+        """From now on, under `spread: Keep`, refuse what leaves a soft rule worse than in this placement."""
+        self._baseline = baseline if self.catalog.policy.spread == "Keep" else None
+        for rule in self._soft:
+            rule.compare_with(self._baseline or self.node_of)
+        self._choose_filters()
+
+    @contextmanager
+    def hard_rules_only(self) -> Iterator[None]:
+        """For a while, the soft rules neither refuse nodes nor rank them."""
+        waived, self._waived = self._waived, True
+        self._choose_filters()
+        try:
+            yield
+        finally:
+            self._waived = waived
+            self._choose_filters()
+
+    @property
+    def keeps_spread(self) -> bool:
+        return not self._waived and self.catalog.policy.spread == "Keep"
+
+    def penalties(self, pod: Pod) -> list[Penalty]:
+        return [each for rule in self._soft for each in rule.penalties(pod)] if self.keeps_spread else []
+
+    def worsened(self, moved: Sequence[Pod], before: Locate) -> list[str]:
+        """The soft rules that are worse off than `before`, now that these pods have moved."""
+        baseline = self._baseline
+        self.compare_with(before)
+        found = [text for rule in self._soft for text in rule.worsened(moved)] if self._baseline else []
+        self.compare_with(baseline)
+        return found
+
+    @contextmanager
+    def losing(self, nodes: Iterable[str]) -> Iterator[None]:
+        """For a while, topology spread counts no domain that has only these nodes."""
+        self.lost = frozenset(nodes)
+        try:
+            yield
+        finally:
+            self.lost = frozenset()
+
+    def _choose_filters(self) -> None:
+        self._filters = [*self._hard_filters, *(self._soft if self._baseline and not self._waived else ())]
 
     # Questions to the rules. PlacementRule describes each.
 
@@ -175,7 +227,8 @@ class ClusterState(PlacementIndex):
     def translate(self, task: Task, classes: PodClasses | None = None) -> Translation:
         builder = ProblemBuilder(self, task, classes or PodClasses(self, task), self.eligible_nodes)
         for rule in self.rules:
-            rule.constrain(builder)
+            if rule not in self._soft or rule in self._filters:
+                rule.constrain(builder)
         # A bound must count a pod that was shrunk in place at the size that it has if it stays.
         demand = (lambda pod: _joined(self.demand(pod), pod.requests)) if task.relaxed else self.demand
         return Translation(builder, Capacities(builder, demand, self._table.capacity_of))
@@ -196,6 +249,7 @@ class ClusterState(PlacementIndex):
             tracking = [rule for rule in self._observers if rule.tracks(pods[0])]
             self._counts.hold(pods[0].constraints, len(pods))
             self.pod_index.add(*pods)
+            self.workloads.add(*pods)
             for pod in pods:
                 self.pods[pod.key] = pod
                 if node := None if pod.finished else pod.node_name:
@@ -234,11 +288,13 @@ class ClusterState(PlacementIndex):
         if old:
             self.unplace(old)
             self.pod_index.discard(old)
+            self.workloads.discard(old)
             self._counts.release(old.constraints)
             del self.pods[old.key]
         if new:
             self.pods[new.key] = new
             self.pod_index.add(new)
+            self.workloads.add(new)
             if new.node_name is not None and not new.finished:
                 self.place(new, new.node_name)
 
@@ -257,7 +313,9 @@ class ClusterState(PlacementIndex):
         if new is not None:
             self.objects.add(new)
         self.local_volumes.update(old, new)
-        if isinstance(new, DisruptionBudget):
+        if isinstance(new, Workload):
+            self.workloads.controller_changed(new)
+        elif isinstance(new, DisruptionBudget):
             self._budgets.add(key, new.selector, [new.namespace])
         elif kind is DisruptionBudget:
             self._budgets.discard(key)

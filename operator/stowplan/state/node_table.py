@@ -15,6 +15,7 @@ from stowplan.model.frozen import Resources
 from stowplan.model.objects import Node
 from stowplan.model.placement_index import PlacementIndex
 from stowplan.rules.base import PlacementRule
+from stowplan.rules.soft import Topology
 
 Mask = NDArray[np.bool_]
 Floats = NDArray[np.float64]
@@ -44,6 +45,7 @@ class NodeTable:
         self._spare: list[int] = []
         self._masks: dict[frozenset[str], Mask] = {}
         self._vectors: dict[Resources, Floats] = {}
+        self._domains: dict[str, tuple[dict[str | None, int], NDArray[np.intp]]] = {}
 
     def touch(self, nodes: Iterable[str]) -> None:
         """Note that these nodes' sizes or prices may have changed."""
@@ -79,6 +81,19 @@ class NodeTable:
             mask = self._masks[nodes] = self.mask(nodes)
         return mask
 
+    def by_domain(self, topology: Topology, amounts: Mapping[str, float]) -> Floats:
+        """For each node, the amount of its domain."""
+        if topology.name not in self._domains:
+            numbers: dict[str | None, int] = {None: 0}
+            nodes = (self._index.nodes.get(name) for name in self.names)
+            columns = [numbers.setdefault(topology.domain(node) if node else None, len(numbers)) for node in nodes]
+            self._domains[topology.name] = numbers, np.array(columns, np.intp)
+        numbers, domains = self._domains[topology.name]
+        values = np.zeros(len(numbers))
+        values[[numbers.get(domain, 0) for domain in amounts]] = list(amounts.values())
+        values[0] = 0
+        return values[domains]
+
     def roomy(self, nodes: frozenset[str], demand: Resources, free: Floats | None = None) -> Mask:
         """Those of the nodes that have this much room."""
         mask = self.shared_mask(nodes).copy()
@@ -100,6 +115,7 @@ class NodeTable:
 
     def _read_nodes(self, names: Collection[str]) -> None:
         nodes = self._index.nodes
+        self._domains.clear()
         capacities = {name: self.capacity_of(nodes[name]) for name in names if name in nodes}
         for resource in sorted({each for amounts in capacities.values() for each in amounts} - self.resources.keys()):
             self.resources[resource] = len(self.resources)

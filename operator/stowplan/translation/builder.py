@@ -3,11 +3,12 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from functools import cached_property
+from operator import attrgetter
 from typing import Any, TypeVar
 
 from stowplan.model.constraints import HOSTNAME, PodTerm
 from stowplan.model.indexes import PodIndex
-from stowplan.model.objects import Pod
+from stowplan.model.objects import Node, Pod
 from stowplan.model.placement_index import PlacementIndex
 from stowplan.translation.pod_classes import PodClass, PodClasses
 from stowplan.translation.pools import HostPools
@@ -36,6 +37,7 @@ class ProblemBuilder:
         self.empty_hosts: dict[tuple[str, str], str] = {}  # hosts with no room, which put placeholders in a domain
         self.label_keys: set[str] = set()
         self._domains: dict[str, dict[str, list[str]]] = {}
+        self._defined: dict[str, Callable[[Node], str | None]] = {NODE: attrgetter("key")}
 
     @cached_property
     def _samples(self) -> PodIndex:
@@ -69,12 +71,20 @@ class ProblemBuilder:
     def staying(self, pods: Iterable[Pod]) -> list[Pod]:
         return [pod for pod in pods if pod.key not in self._number_of]
 
+    def define(self, key: str, domain: Callable[[Node], str | None]) -> str:
+        """Make a topology key that is no label of the nodes."""
+        self._defined.setdefault(key, domain)
+        return key
+
+    def domain(self, node: Node, key: str) -> str | None:
+        return self._defined[key](node) if key in self._defined else node.labels.get(key)
+
     def domains(self, key: str) -> Mapping[str, list[str]]:
         """The task's nodes in each domain."""
         if key not in self._domains:
             domains = self._domains[key] = {}
             for name, node in self.nodes.items():
-                if (domain := name if key == NODE else node.labels.get(key)) is not None:
+                if (domain := self.domain(node, key)) is not None:
                     domains.setdefault(domain, []).append(name)
         return self._domains[key]
 

@@ -78,6 +78,7 @@ class PodClasses:
                 home is None,
                 place is None,
                 index.variant(pod),
+                pod.owner,
             )
             if alike != last:  # Replicas mostly come in a row, and comparing them costs less than hashing.
                 last, number = alike, numbers.setdefault(alike, len(numbers))

@@ -27,7 +27,7 @@ class Translation:
         self._at_home: Assignment = {}  # the part of `start` whose pods the state had at home
         self._nodes = {host: node for node, host in builder.host_of.items()}
         # Each node's domains in the rules that span nodes.
-        self._areas = {name: tuple(map(node.labels.get, keys)) for name, node in builder.nodes.items()}
+        self._areas = {name: tuple(builder.domain(node, key) for key in keys) for name, node in builder.nodes.items()}
         # The nodes that staying pods keep in use are free in the Problem.
         self.fixed_cost = math.fsum(task.prices.get(name, 0.0) for name in builder.nodes if name in builder.paid_anyway)
         services = self._services(builder, room)
@@ -130,12 +130,13 @@ def _merge(builder: ProblemBuilder, room: Capacities) -> Iterator[tuple[tuple[st
 
 
 def _hosts(builder: ProblemBuilder, room: Capacities) -> Iterator[dict[str, Any]]:
+    keys = sorted(builder.label_keys)
     for name, node in builder.nodes.items():
         yield {
             "name": builder.host_of[name],
             "capacity": room.rooms[name],
             "cost": 0 if name in builder.paid_anyway else builder.task.prices.get(name, 0),
-            "labels": {key: node.labels[key] for key in sorted(builder.label_keys) if key in node.labels},
+            "labels": {key: value for key in keys if (value := builder.domain(node, key)) is not None},
         }
     for (key, domain), host in builder.empty_hosts.items():
         yield {"name": host, "capacity": {}, "labels": {key: domain} if key in builder.label_keys else {}}

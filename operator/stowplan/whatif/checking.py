@@ -7,10 +7,12 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
+from stowplan.api.policy import PlacementPolicySpec
 from stowplan.model.parse import explain
 from stowplan.plan.step import Launch, read_steps_and_launches
 from stowplan.plan.validate import Violation
 from stowplan.whatif.new_nodes import Option
+from stowplan.whatif.pricing import catalog_of
 from stowplan.whatif.spare_node import add_launched
 from stowplan.whatif.what_if import WhatIfCluster, replayed
 from stowplan_optimizer.errors import InputError
@@ -32,6 +34,13 @@ class SavedPlan(msgspec.Struct, rename="camel"):
     cost: _Figures = msgspec.field(default_factory=_Figures)
     nodes: _Figures = msgspec.field(default_factory=_Figures)
     new_nodes: dict[str, _NewNode] = {}
+    kept: Any = None
+    resilience: Any = None
+
+    def is_judged_by_margins(self, policy: PlacementPolicySpec) -> bool:
+        """A plan that `stowplan plan` saved before there were margins is held to them only on request."""
+        asked = "spread" in policy.model_fields_set or "survive" in policy.headroom.model_fields_set
+        return asked or self.kept is None or self.resilience is not None
 
 
 def parse_plan(document: Any) -> SavedPlan:
@@ -67,7 +76,8 @@ def check(plan: SavedPlan, scenario: WhatIfCluster, now: float) -> CheckResult:
             raise InputError(f"the plan has the step {step}, but the cluster has a node of that name")
         if step.node not in scenario.snapshot.nodes and not add_launched(scenario.snapshot, step):
             raise InputError(f"the plan has the step {step}, but the cluster has no such node to take its size from")
-    state, problems = replayed(scenario.snapshot, plan.steps, now)
+    margins = plan.is_judged_by_margins(catalog_of(scenario.snapshot).policy)
+    state, problems = replayed(scenario.snapshot, plan.steps, now, margins=margins)
     (cost, nodes), after = scenario.in_use_today(), math.fsum(state.table.price[state.table.paid].tolist())
     steps_hold = not problems
     for what, stated, found in (

@@ -17,7 +17,7 @@ from stowplan.model.words import counted, first_of
 from stowplan.plan.plan import Plan
 from stowplan.plan.replay import Replay
 from stowplan.plan.step import Launch, Release, Step, nodes_of
-from stowplan.plan.validate import Violation, validate
+from stowplan.plan.validate import ALL_LOSSES, Violation, validate
 from stowplan.planning.settings import PlanSettings, default_seconds
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.movability import Movability
@@ -52,11 +52,15 @@ class WhatIf:
     """Values that override the PlacementPolicy's, by their paths in its spec. None leaves one as it is."""
 
 
-def replayed(snapshot: Snapshot, steps: Sequence[Step | Launch], now: float) -> tuple[ClusterState, list[Violation]]:
+def replayed(
+    snapshot: Snapshot, steps: Sequence[Step | Launch], now: float, *, margins: bool = False
+) -> tuple[ClusterState, list[Violation]]:
     """A saved cluster after these steps, and what they break."""
     check_prices(snapshot.nodes.values())
     state = ClusterState(snapshot)
-    return state, validate(Replay(state, Movability(state, now, start_first=True)), steps)
+    return state, validate(
+        Replay(state, Movability(state, now, start_first=True)), steps, losses=ALL_LOSSES if margins else None
+    )
 
 
 class WhatIfCluster:
@@ -101,8 +105,8 @@ class WhatIfCluster:
     def plan(self, planner: Planner, settings: PlanSettings, now: float, stop: Event | None = None) -> Plan:
         """Afterwards `snapshot` also holds the nodes that the plan buys."""
         before = self.snapshot
-        found, self.snapshot = self._plan(before, planner, settings, now, stop)
-        found = self._with_launches(found, before, planner, settings)
+        found, self.snapshot = self._plan(before, planner, measuring := replace(settings, resilience=True), now, stop)
+        found = self._with_launches(found, before, planner, measuring)
         found = with_savings(
             found,
             lambda lifting: self._plan(before, planner, lifting, now, stop)[0],
@@ -145,7 +149,9 @@ class WhatIfCluster:
             number = counted(len(stranded), "running pod")
             lines.append(f"{number} would find no node, such as {stranded[0]}. The cost after leaves that work out.")
         sections, details = {"What if": lines} | plan.sections, {"whatIf": lines} | plan.details
-        return replace(plan, cost_before=cost, nodes_before=nodes, sections=sections, details=details)
+        return replace(
+            plan, cost_before=cost, nodes_before=nodes, outage=len(stranded), sections=sections, details=details
+        )
 
     def _plan(
         self, snapshot: Snapshot, planner: Planner, settings: PlanSettings, now: float, stop: Event | None

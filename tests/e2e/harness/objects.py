@@ -76,7 +76,8 @@ def elastic_service(name, *components, **spec):
 
 
 def policy(**spec):
-    """Every node and workload of a test is young, so `minAge` is off unless it is given."""
+    """Every node and workload of a test is young, so `minAge` is off unless it is given. So are the margins."""
+    spec = {"spread": "Ignore", **spec, "headroom": {"survive": "None", **spec.get("headroom", {})}}
     spec["migration"] = {"minAge": "0s", **spec.get("migration", {})}
     return _object("stowplan.dev/v1alpha1", "PlacementPolicy", "default", spec=spec)
 

@@ -105,5 +105,6 @@ def _constraints(
             constraints.constraints(spec, namespace, labels, amounts, other),
             foreign=tuple(dict.fromkeys(marks + foreign.gpu_shares(amounts))),
             containers=requests.by_container(spec),
+            memory_limit=requests.memory_limit(spec),
         )
     return found

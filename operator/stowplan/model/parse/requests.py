@@ -25,6 +25,13 @@ def by_container(spec: wire.PodSpec) -> tuple[tuple[str, Resources], ...]:
     return tuple((each.name or "", share(quantity.rounded(_asked(each, "spec")))) for each in resizable)
 
 
+def memory_limit(spec: wire.PodSpec) -> int:
+    def limits(holder: wire.Container | wire.PodSpec, field: str) -> Amounts:
+        return quantity.exact(holder.resources.limits if holder.resources else None, f"{field}.resources.limits")
+
+    return quantity.rounded(_over_containers(spec, limits) | limits(spec, "spec")).get("memory", 0)
+
+
 def _sum(first: Amounts, second: Amounts) -> Amounts:
     return first | {name: first.get(name, 0) + amount for name, amount in second.items()}
 

@@ -1,0 +1,69 @@
+"""Raises the lower bound by what `headroom.survive` must cost.
+
+Take a plan's nodes, and lose one whose pods all find room. What is left is a placement of all the pods by the hard
+rules. So the plan costs at least the bound for those rules, plus that node's price. Pools that share neither a pod nor
+a rule can each lose a node at once.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Sequence
+
+import numpy as np
+
+from stowplan.model.objects import Pod
+from stowplan.model.replicas import replicas
+from stowplan.planning.survival import Survival
+from stowplan.planning.trial import TrialState
+from stowplan.state.node_table import Mask
+from stowplan_optimizer.problem import Problem
+
+
+def after_a_loss(problem: Problem) -> Problem:
+    """Without the rules that a loss may change: a spread whose domain can vanish with a node, and any affinity."""
+    sizes: dict[tuple[str, str], int] = defaultdict(int)
+    for host in problem.hosts:
+        for label in host.labels.items() if host.capacity else ():
+            sizes[label] += 1
+    fragile = {key for (key, _), hosts in sizes.items() if hosts == 1}
+    spreads = [each for each in problem.spreads if each.over and each.over not in fragile]
+    return problem.model_copy(update={"spreads": spreads, "affinities": []})
+
+
+def price_of_losable_nodes(trial: TrialState, survival: Survival, pods: Sequence[Pod], fixed: Collection[str]) -> float:
+    """The least price of one node in each pool that a plan must use for `pods`, and be able to lose.
+
+    A node is not sure to be losable if its loss strands pods already, or if it holds a `fixed` pod.
+    """
+    table = trial.state.table
+    unsure = table.mask([*fixed, *(loss.name for loss in survival.before if loss.kind == "node")])
+    total = 0.0
+    for nodes, members in _pools(trial, pods):
+        demand = np.sum([trial.size(pod) for pod in members], axis=0)
+        room = trial.room[:, nodes & unsure].sum(axis=1)
+        price = 0.0
+        for position in sorted(np.flatnonzero(nodes & ~unsure), key=trial.price.__getitem__):
+            if (demand <= room).all():
+                break
+            room, price = room + trial.room[:, position], float(trial.price[position])
+        total += price
+    return total
+
+
+def _pools(trial: TrialState, pods: Sequence[Pod]) -> list[tuple[Mask, list[Pod]]]:
+    state, pool = trial.state, np.arange(len(trial.nodes))
+    anchors: dict[Hashable, int] = {}  # a node for each set of eligible nodes, and for each rule that links pods
+    runs: list[tuple[int, list[Pod]]] = []
+    for alike in replicas(pods):
+        linked = [trial.position[home] for pod in alike if (home := trial.where(pod))]
+        if eligible := state.eligible_nodes(alike[0]):
+            linked += [anchors[eligible]] if eligible in anchors else [trial.position[node] for node in eligible]
+            anchors[eligible] = linked[-1]
+        if linked:
+            linked += [anchors.setdefault(tie, linked[0]) for tie in state.ties(alike[0])]
+            if len(merged := set(pool[linked].tolist())) > 1:
+                pool[np.isin(pool, list(merged))] = min(merged)
+            runs.append((linked[0], alike))
+    members: dict[int, list[Pod]] = defaultdict(list)
+    for anchor, alike in runs:
+        members[int(pool[anchor])] += alike
+    return [(pool == number, found) for number, found in members.items()]

@@ -1,0 +1,129 @@
+"""Simulates the loss of a node or of a zone: which of its pods would find no room on the other nodes in use."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stowplan.model.frozen import Resources
+from stowplan.model.machines import zone_of
+from stowplan.model.objects import Pod
+from stowplan.model.refusals import Refusal
+from stowplan.state.cluster_state import ClusterState
+from stowplan.state.node_table import Floats, Mask, NodeTable
+from stowplan.state.placer import place_in_turn
+
+_RULES_OF_ROOM = ("resources", "max-fill", "day-curves")
+_MOST_ORDERS = 3
+
+
+class Loss(NamedTuple):
+    kind: str  # node or zone
+    name: str
+
+    def __str__(self) -> str:
+        return f"the {self.kind} {self.name}"
+
+
+class LossSimulator:
+    """Places the lost pods greedily by the exact rules, and moves no other pod. The state is left as it was.
+
+    A placement that it finds is valid. It may miss one, so it errs on the safe side. Its answer depends only on where
+    the pods are, so that the planner and `check` agree.
+    """
+
+    def __init__(self, state: ClusterState) -> None:
+        self._state, table = state, state.table
+        self._open = table.mask(name for name, node in state.nodes.items() if node.open)
+        self._scale = 1 / table.capacity.max(axis=1, initial=1)
+        self._scale *= [name in ("cpu", "memory") or name.endswith("/gpu") for name in table.resources]
+        self._sizes: dict[Resources, float] = {}
+        self._zones: dict[str, list[str]] = defaultdict(list)
+        for name in sorted(state.nodes):
+            if zone := zone_of(state.nodes[name]):
+                self._zones[zone].append(name)
+
+    def losses(self, *kinds: str) -> list[Loss]:
+        """The losses of these kinds that would take a pod: the zones, then the nodes with the fullest first."""
+        state, table = self._state, self._state.table
+        load = self._scale @ (table.capacity - table.free)
+        nodes = sorted((-load[table.position[name]], name) for name in state.nodes if state.pod_count(name))
+        zones = [zone for zone, names in sorted(self._zones.items()) if any(map(state.pod_count, names))]
+        found = [*(Loss("zone", zone) for zone in zones), *(Loss("node", name) for _, name in nodes)]
+        return [loss for loss in found if loss.kind in kinds]
+
+    def promised(self) -> list[Loss]:
+        """The losses that the policy asks the cluster to survive."""
+        survive = self._state.catalog.policy.headroom.survive
+        return [] if survive == "None" else self.losses("node", survive.lower())
+
+    def nodes_of(self, loss: Loss) -> list[str]:
+        return self._zones[loss.name] if loss.kind == "zone" else [loss.name]
+
+    def bulk(self, pods: Iterable[Pod]) -> float:
+        table = self._state.table
+        return float(sum(table.vector(pod.requests) @ self._scale for pod in pods))
+
+    def stranded(self, loss: Loss, spare: Iterable[str] = ()) -> list[Pod]:
+        """The pods that find no node, if the `spare` nodes count as in use too."""
+        state, table, lost = self._state, self._state.table, self.nodes_of(loss)
+        staying = (table.paid | table.mask(spare)) & self._open & ~table.mask(lost)
+        pods = [pod for node in lost for pod in state.workload_pods_on(node)]
+        order = sorted((pod for pod in pods if not pod.placeholder), key=self._hardest_first)
+        with state.hard_rules_only(), state.losing(lost), state.without(*pods):
+            fewest = left = self._place(order, table.free.copy(), staying, table)
+            for _ in range(1, _MOST_ORDERS):
+                # Trying again with the stranded pods first is of no use if they were first, or are most of the pods.
+                if not fewest or left == order[: len(left)] or 2 * len(left) > len(order):
+                    break
+                keys = {pod.key for pod in left}
+                order = left + [pod for pod in order if pod.key not in keys]
+                fewest = min(fewest, left := self._place(order, table.free.copy(), staying, table), key=len)
+        return fewest
+
+    def could_run_elsewhere(self, pod: Pod, loss: Loss) -> bool:
+        """Whether any node that outlasts the loss, in use or not, would take the pod if other pods left it the room."""
+        state, table, lost = self._state, self._state.table, self.nodes_of(loss)
+        large_enough = table.roomy(state.eligible_nodes(pod), state.demand(pod), table.capacity)
+        with state.hard_rules_only(), state.losing(lost), state.without(pod):
+            for column in np.flatnonzero(large_enough & self._open & ~table.mask(lost)):
+                waived: list[Refusal] = []
+                while (refusal := state.why_not(pod, table.names[column], waived)) and refusal.rule in _RULES_OF_ROOM:
+                    waived.append(refusal)
+                if refusal is None:
+                    return True
+        return False
+
+    def _hardest_first(self, pod: Pod) -> tuple[bool, int, float, str]:
+        if (size := self._sizes.get(pod.requests)) is None:
+            size = self._sizes[pod.requests] = (self._state.table.vector(pod.requests) * self._scale).max()
+        return not pod.constraints.spread, len(self._state.eligible_nodes(pod)), -size, pod.key
+
+    def _place(self, pods: list[Pod], free: Floats, staying: Mask, table: NodeTable) -> list[Pod]:
+        state, room = self._state, self._scale @ free
+        placed: list[Pod] = []
+
+        def place(pod: Pod) -> bool:
+            demand = state.demand(pod)
+            found = np.flatnonzero(table.roomy(state.eligible_nodes(pod), demand, free) & staying)
+            for column in _tightest_first(found, room):
+                if not state.why_not(pod, node := table.names[column]):
+                    state.place(pod, node)
+                    placed.append(pod)
+                    free[:, column] -= (size := table.vector(demand))
+                    room[column] -= self._scale @ size
+                    return True
+            return False
+
+        left = place_in_turn(pods, place)
+        for pod in placed:
+            state.unplace(pod)
+        return left
+
+
+def _tightest_first(columns: NDArray[np.intp], room: Floats) -> Iterator[int]:
+    if len(columns):
+        yield int(columns[(scores := room[columns]).argmin()])
+        yield from columns[np.argsort(scores, kind="stable")[1:]].tolist()
