@@ -213,3 +213,13 @@ def test_a_statefulsets_pod_goes_last_and_is_marked():
     assert ([each.get("stateful") for each in moves], moves[-1]["pod"]) == ([None, None, True], "default/p")
     assert "  move    default/p from a to b (StatefulSet)" in text.lines(found)
     assert advanced(execution_of(cluster, found.to_dict()["steps"])[0])[0] == "Proposed"
+
+
+@pytest.mark.parametrize(("seconds", "moves"), [(600, 0), (7200, 1)])
+def test_plan_like_the_operator_leaves_a_pod_that_will_soon_end(seconds, moves):
+    assert len(steps(planned(two_nodes(activeDeadlineSeconds=seconds)), "move")) == moves
+
+
+def test_a_plan_says_that_the_operator_would_not_move_a_bare_pod():
+    found = planned(two_nodes(owner=None, annotations={SAFE_TO_EVICT: "true"}))
+    assert (found["steps"], "the operator would not move it" in found["notes"][0]) == ([MOVE, RELEASE], True)

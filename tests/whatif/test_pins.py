@@ -2,6 +2,8 @@
 
 import pytest
 
+from stowplan.plan.pinned import CAUSES
+from stowplan.state.pins import Ban
 from tests import builders as b
 from tests.migration.operating import advanced, execution_of
 from tests.planning.replay import planned, policy, steps
@@ -122,3 +124,7 @@ def test_unlock_names_both_flags_where_neither_is_enough(saved, stowplan):
         "plan", saved(one_on_each(3, volumes=scratch("tmp"), namespace="kube-system")), "--iterations", "5"
     )
     assert found["unlock"] == [{"flag": "--allow scratch --allow kube-system", "pods": 3, "hourlySaving": 2}]
+
+
+def test_every_pin_that_keeps_a_node_has_its_cause_in_words():
+    assert set(Ban) - CAUSES.keys() == {Ban.DAEMON, Ban.TERMINATING}

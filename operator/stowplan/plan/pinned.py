@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from stowplan.model.money import monthly
 from stowplan.model.words import counted
-from stowplan.state.movability import Ban
+from stowplan.state.pins import Ban
 
-_MARK = 'the annotation cluster-autoscaler.kubernetes.io/safe-to-evict: "true"'
+_OPT_IN = 'marking them safe-to-evict: "true"'
 
 
 class PinCause(NamedTuple):
@@ -24,11 +24,14 @@ CAUSES = {
     Ban.MARKED: PinCause("marks that forbid moving them", "removing the marks"),
     Ban.NODE_MARKED: PinCause("annotations on their nodes", "removing the annotations"),
     Ban.NO_CONTROLLER: PinCause("having no controller", "running them from workloads"),
-    Ban.ONE_SHOT: PinCause("work that a move would lose", f"giving those that may restart {_MARK}"),
-    Ban.GANG: PinCause("their running gangs", f"giving those that may restart {_MARK}"),
+    Ban.ONE_SHOT: PinCause("work that a move would lose", _OPT_IN),
+    Ban.GANG: PinCause("their running gangs", _OPT_IN),
     Ban.FAILED_BUDGET: PinCause("disruption budgets that are SyncFailed", "correcting the budgets"),
     Ban.BUDGET: PinCause("disruption budgets that allow no eviction", "loosening the budgets"),
     Ban.SEVERAL_BUDGETS: PinCause("overlapping disruption budgets", "leaving each pod under one budget"),
+    Ban.NOT_READY: PinCause("workloads that are unready or being rolled out", "planning again once they are Ready"),
+    Ban.ENDING: PinCause("being expected to end within the hour", liftable=False),
+    Ban.AT_RISK: PinCause("services that are about to breach their objective", liftable=False),
     Ban.MISSING: PinCause("objects that the input lacks", "adding what the notes name", liftable=False),
     Ban.FIXED_NODE: PinCause("a nodeName in their template", "removing it", liftable=False),
     Ban.SHARED_VOLUME: PinCause("sharing a ReadWriteOnce claim", "giving each its own claim", liftable=False),
@@ -67,7 +70,7 @@ class PinnedPods:
             remedy = self.remedy[:1].upper() + self.remedy[1:]
             return f"{held}. {remedy} saves about {monthly(self.hourly_saving, currency)} a month more."
         if self.hourly_saving == 0:
-            return f"{held}. No saving was found from {self.remedy} alone."
+            return f"{held}. Lifting only that frees no node."
         return f"{held}, such as {self.example}." + (f" Try {self.remedy}." if self.remedy else "")
 
     def to_dict(self) -> dict[str, Any]:

@@ -9,14 +9,17 @@ from stowplan.groups.pod_group import lone_key
 from stowplan.groups.prices import check_prices, move_cost
 from stowplan.model.objects import Pod
 from stowplan.model.snapshot import Snapshot
+from stowplan.planning.postponing import postponed
 from stowplan.planning.settings import PlanSettings
 from stowplan.planning.trial import TrialState
 from stowplan.planning.unreached import UnreachedLayouts
 from stowplan.state.cluster_state import ClusterState
-from stowplan.state.movability import Ban, Movability, Pin
+from stowplan.state.movability import Movability
+from stowplan.state.pins import Ban, Pin
 from stowplan.translation.task import OptionalGroup, optional_groups_of
 
 _KEY = attrgetter("key")
+_AGAINST_MOVES = (Ban.ONE_SHOT, Ban.GANG, Ban.ENDING, Ban.AT_RISK)
 _HELD = Pin(Ban.MARKED, "it is held in place for now")
 
 
@@ -48,8 +51,9 @@ class PlanningContext:
         self.pins: dict[str, Pin] = {}
         self.ever_movable: list[Pod] = []
         running = [pod for pod in snapshot.pods.values() if pod.node_name in snapshot.nodes and not pod.finished]
+        later = dict(postponed(running, self.lifetimes, self.catalog, now))
         for pod, ban in self.movability.why_each_stays(sorted(running, key=_KEY)):
-            if pin := ban or (_HELD if pod.key in settings.pinned else None):
+            if pin := ban or later.get(pod.key) or (_HELD if pod.key in settings.pinned else None):
                 self.pins[pod.key] = pin
             else:
                 self.ever_movable.append(pod)
@@ -100,7 +104,7 @@ class PlanningContext:
 
     def only_evictable(self) -> list[Pod]:
         """The running pods that may be victims of preemption, although they may not move."""
-        pods = (self.trial.state.pods[key] for key, pin in self.pins.items() if pin.ban in (Ban.ONE_SHOT, Ban.GANG))
+        pods = (self.trial.state.pods[key] for key, pin in self.pins.items() if pin.ban in _AGAINST_MOVES)
         free = (pod for pod in pods if pod.key in self.trial.homes and pod.key not in self._settings.pinned)
         return [pod for pod in free if not self.movability.why_stay(pod, evicting=True)]
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from stowplan.groups import Catalog
 from stowplan.model.objects import Pod
 from stowplan.model.snapshot import Snapshot
+from stowplan.model.words import first_of
 from stowplan.plan.plan import Plan
 from stowplan.plan.replay import Replay
 from stowplan.plan.step import Bind, Evict, Move, PodStep
@@ -83,6 +84,8 @@ class _Cycle:
         undecided = partial_plan.touched if partial_plan else None
         notes = [*([unreached.note] if unreached else []), *reasons.not_modelled(context, unplaced)]
         notes += [*reasons.missing_objects(context.pins), *context.notes]
+        if bare := [step.pod for step in steps if isinstance(step, Move) and not trial.state.pods[step.pod].owner]:
+            notes.append(f"{first_of(bare)} has no controller, so the operator would not move it: recreate it by hand.")
         if self._effort.interrupted:
             notes.insert(0, "Planning was interrupted; this is the best plan found by then.")
         pinned, pinned_pods = pins_by_cause(context)

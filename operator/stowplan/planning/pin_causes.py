@@ -4,7 +4,7 @@ from collections import defaultdict
 
 from stowplan.plan.pinned import CAUSES, PinnedPods
 from stowplan.planning.context import PlanningContext
-from stowplan.state.movability import Ban
+from stowplan.state.pins import Ban
 
 _BOTH_FLAGS = (Ban.SCRATCH, Ban.SYSTEM)
 
@@ -18,16 +18,16 @@ def pins_by_cause(context: PlanningContext) -> tuple[list[PinnedPods], int]:
     for key, pin in context.pins.items():
         if (pod := state.pods[key]).keeps_node and (node := state.node_of(pod)):
             if id(pin) not in of_replicas:
-                of_replicas[id(pin)] = {each.ban for each in context.movability.pins(pod)}
+                of_replicas[id(pin)] = {each.ban for each in context.movability.pins(pod)} or {pin.ban}
             on_node[node] |= of_replicas[id(pin)]
             for ban in of_replicas[id(pin)]:
                 pods[ban].append(key)
 
     def group(*bans: Ban) -> PinnedPods:
         keys = {key for ban in bans for key in pods[ban]}
-        return PinnedPods(bans, len(keys), min(keys), sum(set() < found <= set(bans) for found in on_node.values()))
+        return PinnedPods(bans, len(keys), min(keys), sum(found <= set(bans) for found in on_node.values()))
 
-    groups = [group(ban) for ban in CAUSES if ban in pods]
+    groups = [group(ban) for ban in CAUSES if pods.get(ban)]
     if set(_BOTH_FLAGS) in on_node.values():  # Neither flag alone frees such a node.
         groups.append(group(*_BOTH_FLAGS))
     return sorted(groups, key=lambda each: -each.pods), len({key for keys in pods.values() for key in keys})

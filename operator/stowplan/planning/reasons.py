@@ -12,8 +12,8 @@ from stowplan.planning.binding import bind_pods, likeness
 from stowplan.planning.context import PlanningContext
 from stowplan.planning.survival import Survival
 from stowplan.rules.foreign import ForeignRule
-from stowplan.state.movability import Ban, Pin
 from stowplan.state.node_table import Mask
+from stowplan.state.pins import Ban, Pin
 from stowplan.state.reasons import Reasons
 
 NEARLY_EMPTY = 0.5  # of every resource

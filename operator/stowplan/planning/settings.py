@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 
-from stowplan.state.movability import Ban
+from stowplan.state.pins import Ban
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,23 +2,22 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
-from enum import StrEnum
 
 from msgspec.structs import replace
 
 from stowplan.groups.definitions import pod_group_key
-from stowplan.model.frozen import Value
-from stowplan.model.objects import DisruptionBudget, Node, Pod
+from stowplan.model.objects import DisruptionBudget, Pod
 from stowplan.model.placement_index import needs_namespace_labels
 from stowplan.model.quantity import parse_duration
 from stowplan.model.replicas import replicas
 from stowplan.model.words import counted
 from stowplan.rules.foreign import ForeignRule
-from stowplan.rules.nominated import NominatedRule
 from stowplan.rules.volumes import VolumesRule
 from stowplan.state import budgets
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.gangs import gang_of
+from stowplan.state.kept_nodes import KeptNodes
+from stowplan.state.pins import Ban, Pin
 from stowplan.state.readiness import Readiness, is_superseded
 from stowplan.state.surge import can_surge
 
@@ -26,57 +25,11 @@ SAFE_TO_EVICT = "cluster-autoscaler.kubernetes.io/safe-to-evict"
 _LOSABLE_VOLUMES = "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes"
 _KARPENTER_MARKS = ("karpenter.sh/do-not-disrupt", "karpenter.sh/do-not-evict")
 _DESCHEDULER_MARK = "descheduler.alpha.kubernetes.io/prefer-no-eviction"
-_NODE_MARKS = ("cluster-autoscaler.kubernetes.io/scale-down-disabled", "karpenter.sh/do-not-disrupt")
-_CONTROL_PLANE = {f"node-role.kubernetes.io/{role}" for role in ("control-plane", "controlplane", "master", "etcd")}
 _SHARED_MODES = {"ReadWriteMany", "ReadOnlyMany"}
 _ALLOW = f'annotate it {SAFE_TO_EVICT}: "true"'
 
 
-class Ban(StrEnum):
-    DAEMON = "daemon"
-    TERMINATING = "terminating"
-    MARKED = "marked"
-    NODE_MARKED = "node-marked"
-    NO_CONTROLLER = "no-controller"
-    NODE_KEPT = "node-kept"
-    VIRTUAL_NODE = "virtual-node"
-    ONE_SHOT = "one-shot"
-    GANG = "gang"
-    GATED = "gated"
-    FIXED_NODE = "fixed-node"
-    SCRATCH = "scratch"
-    LOCAL_STORAGE = "local-storage"
-    SYSTEM = "kube-system"
-    SHARED_VOLUME = "shared-volume"
-    UNMODELLED = "unmodelled"
-    MISSING = "missing"
-    SEVERAL_BUDGETS = "several-budgets"
-    BUDGET = "budget"
-    FAILED_BUDGET = "failed-budget"
-    NOT_READY = "not-ready"
-
-
 _BY_POLICY = {"Scratch": Ban.SCRATCH, "KubeSystem": Ban.SYSTEM}  # the values of `migration.allow`
-
-
-class Pin(Value, frozen=True):
-    """One reason why a pod or node must stay. `remedy` says what would lift it, and `subject` names the cause."""
-
-    ban: Ban
-    text: str
-    remedy: str = ""
-    subject: str = ""
-
-    def __str__(self) -> str:
-        return f"{self.text}; {self.remedy}" if self.remedy else self.text
-
-
-def _mark_on(node: Node) -> Pin | None:
-    """The mark that forbids emptying this node or giving it back."""
-    for mark in _NODE_MARKS:
-        if node.annotations.get(mark, "false").lower() != "false":
-            return Pin(Ban.NODE_MARKED, f"the node is annotated {mark}", "remove that annotation", mark)
-    return None
 
 
 class Movability:
@@ -99,40 +52,10 @@ class Movability:
         self._state, self._now, self._start_first, self._count_budgets = state, now, start_first, count_budgets
         self._lifted = {_BY_POLICY[name] for name in state.catalog.policy.migration.allow}.union(lifted)
         self._allowances: dict[str, budgets.Allowance] = {}
-        self._anchors: dict[str, tuple[Pin | None, str | None]] = {}
+        self._kept = KeptNodes(state, ignore_marks=Ban.NODE_MARKED in self._lifted)
+        self.why_keep, self.keeps_arrivals = self._kept.why_keep, self._kept.keeps_arrivals
         self._evicted: Counter[str] = Counter()  # by budget
         self._readiness = Readiness(state)
-
-    def why_keep(self, node: Node) -> Pin | None:
-        """Why the node may not be given back, even if it is empty."""
-        if Ban.NODE_MARKED not in self._lifted and (mark := _mark_on(node)):
-            return mark
-        if node.virtual:
-            return Pin(Ban.VIRTUAL_NODE, "the node is serverless or virtual")
-        if not _CONTROL_PLANE.isdisjoint(node.labels):
-            return Pin(Ban.NODE_KEPT, "the node is part of the control plane")
-        if volume := self._state.local_volumes.bound_on(node):
-            return Pin(Ban.NODE_KEPT, f"the node holds the local volume {volume}", "move that data elsewhere", volume)
-        if nominees := self._state.rule(NominatedRule).waiting_for(node.key):
-            return Pin(Ban.NODE_KEPT, f"the pod {nominees[0].key} is nominated to the node", "wait until it is bound")
-        return None
-
-    def keeps_arrivals(self, node: Node) -> bool:
-        """Whether a pod that comes to the node may not leave it again."""
-        pin, anchor = self._kept(node)
-        return pin is not None and anchor is None
-
-    def _kept(self, node: Node) -> tuple[Pin | None, str | None]:
-        """`why_keep`, and the one pod that stays so that no plan empties the node. Without one, all stay.
-
-        The others may still make room for waiting pods, unless the node is marked or virtual.
-        """
-        if node.key not in self._anchors:
-            pin = self.why_keep(node)
-            there = self._state.workload_pods_on(node.key) if pin and pin.ban is Ban.NODE_KEPT else []
-            own = [(not pod.claims, pod.requests.get("cpu", 0), pod.key) for pod in there if pod.node_name == node.key]
-            self._anchors[node.key] = pin, min(own)[-1] if own else None
-        return self._anchors[node.key]
 
     def why_stay(self, pod: Pod, *, evicting: bool = False) -> Pin | None:
         """Why the pod may not leave its node, or None. Whether another would take it is ClusterState's question."""
@@ -140,7 +63,7 @@ class Movability:
 
     def why_each_stays(self, pods: Iterable[Pod]) -> Iterator[tuple[Pod, Pin | None]]:
         """`why_stay` for many pods, which the state has on their own nodes."""
-        unmarked = {name for name, node in self._state.nodes.items() if not self._kept(node)[0]}
+        unmarked = {name for name, node in self._state.nodes.items() if not self.why_keep(node)}
         for alike in replicas(pods):
             ages_differ = any(mark in alike[0].annotations for mark in _KARPENTER_MARKS)
             sample = None if ages_differ else next((pod for pod in alike if pod.node_name in unmarked), None)
@@ -233,9 +156,8 @@ class Movability:
         node = self._state.nodes.get(name or "")
         if name and node is None:
             yield Pin(Ban.MISSING, f"its node {name} is not known", "add that node to the dump", "nodes")
-        pin, anchor = self._kept(node) if node else (None, None)
-        if pin and anchor in (None, pod.key):
-            yield replace(pin, text=f"{pin.text}, so emptying it saves nothing") if anchor else pin
+        if node and (pin := self._kept.pin_on(pod, node)):
+            yield pin
         workload = self._state.objects.owner_of(pod) if self._state.objects.workloads else None
         if workload and workload.template.node_name:
             text = f"its {workload.kind} sets nodeName, so a replacement would come back"

@@ -13,8 +13,8 @@ from stowplan.model.objects import Pod
 from stowplan.model.words import counted
 from stowplan.planning.binding import bind_pods
 from stowplan.planning.context import PlanningContext
-from stowplan.state.movability import Pin
 from stowplan.state.node_table import Mask
+from stowplan.state.pins import Pin
 from stowplan.state.reasons import Reasons
 from stowplan.whatif import reservations
 from stowplan.whatif.names import find, unknown
