@@ -185,3 +185,17 @@ def test_the_hourly_limit_pauses_a_plan_and_lifts_its_taints(cluster, stowplan):
     eventually(lambda: not being_emptied(cluster))
     cluster.patch("PlacementPolicy", "default", {"spec": {"migration": {"maxMovesPerHour": None}}})
     assert end_of(cluster)["phase"] == "Succeeded"
+
+
+def test_a_pod_with_scratch_data_moves_only_once_the_policy_allows_it(cluster, direct):
+    cache = stateful_set("cache", 1, volumes=[{"name": "tmp", "emptyDir": {}}])
+    arrange(cluster, [node("n1"), node("n2")], (cache, ["n1"]))
+    cluster.create(emptying(cluster, "n1", "n2", name="refused"))
+    assert "it has local storage (tmp)" in end_of(cluster, "refused")["message"]
+    cluster.create(policy(migration={"allow": ["Scratch"]}))
+    eventually(lambda: condition(cluster.get("PlacementPolicy", "default"), "Active"))
+    plan = emptying(cluster, "n1", "n2")
+    plan["spec"]["steps"][0]["stateful"] = True
+    cluster.create(plan)
+    assert (end_of(cluster)["phase"], pods_on(cluster, "n2")) == ("Succeeded", ["cache-0"])
+    assert cluster.get("MigrationPlan", "plan")["spec"]["steps"][0]["stateful"]

@@ -1,6 +1,5 @@
 """From a snapshot to the MigrationPlan that is worth writing, if any. It runs in the solver's process."""
 
-import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
@@ -12,7 +11,6 @@ import msgspec
 
 from stowplan.api import API_VERSION, PlacementPolicySpec
 from stowplan.groups import Catalog
-from stowplan.groups.forecast.lifetimes import Lifetimes
 from stowplan.groups.prices import node_price
 from stowplan.migration import shipping, workloads
 from stowplan.migration.min_age import too_young
@@ -36,7 +34,6 @@ from stowplan_optimizer.solver import default_threads
 PURPOSE = "stowplan.dev/purpose"
 # Far below etcd's 1.5 MB, since the status has to fit too, and each write of it stores the steps again.
 MOST_BYTES = 250_000
-_SOON = 3600
 # A pod that is still there so long after its grace period may never go.
 _STUCK = 30
 _MOST_RETRIES = 3
@@ -69,13 +66,12 @@ def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
     unsettled, pinned = set(_unsettled(snapshot, runs)), set(_pinned(snapshot, runs, request))
     whole, (snapshot, catalog) = snapshot, _narrowed(snapshot, request, waiting)
     policy = catalog.policy
-    fragile = unsettled.union(_harmed_by_a_move(whole, runs, catalog, request.now))
     if not request.waiting:
         pinned.update(too_young(whole, runs, policy.migration, request.now))
     may_preempt = waiting and policy.preemption == "Allowed" and request.workloads is None
     settings = PlanSettings(
         scheduler_name=request.scheduler_name,
-        pinned=pinned if may_preempt else pinned | fragile,  # Fragile pods may be victims, but are not to be moved.
+        pinned=pinned if may_preempt else pinned | unsettled,  # Those may be victims, but are not to be moved.
         start_first=not request.waiting,
         iterations=request.iterations,
         # With every core busy, the extender's answer can wait a whole tick of the kernel, whatever our priority.
@@ -89,7 +85,7 @@ def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
     search = partial(cycle.plan, snapshot, now=request.now, clock=jit.clock, catalog=catalog)
     plan = search(settings)
     if request.waiting:
-        plan, steps = _for_room(plan, search, settings, fragile)
+        plan, steps = _for_room(plan, search, settings, unsettled)
         if request.workloads is not None and plan.count(Evict):  # No approval covers new victims.
             steps = []
     else:
@@ -166,15 +162,6 @@ def _unsettled(snapshot: Snapshot, runs: list[list[Pod]]) -> Iterator[str]:
         starting = any(pod.phase == "Pending" and not pod.terminating for pod in telling)
         if starting or not workloads.is_settled(telling):
             yield from (pod.key for pods in own for pod in pods)
-
-
-def _harmed_by_a_move(snapshot: Snapshot, runs: list[list[Pod]], catalog: Catalog, now: float) -> Iterator[str]:
-    """Pods that will soon end anyway, and services with little downtime left."""
-    lifetimes = Lifetimes.of(snapshot)
-    for pods in runs:
-        if lifetimes.end_of(pods[0], now) < math.inf:
-            yield from (pod.key for pod in pods if lifetimes.end_of(pod, now) < now + _SOON)
-    yield from (pod.key for each in catalog.at_risk() for pod in each.bound)
 
 
 def _for_room(
