@@ -45,6 +45,10 @@ prometheus:
   tokenSecret: ""
   # A Secret whose key `ca.crt` is the certificate authority.
   caSecret: ""
+  # Label matchers that pick this cluster's series, as in ["cluster=prod"].
+  matchers: []
+  # As in {X-Scope-OrgID: team-a}. They show in the pod's arguments, so keep secrets in tokenSecret.
+  headers: {}
 
 # A Dask cluster that solves the parts of large problems, as in tcp://dask-scheduler.dask:8786.
 dask:

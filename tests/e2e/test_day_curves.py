@@ -22,6 +22,7 @@ from tests.e2e.harness.processes import Process, eventually, free_port, http_get
 DAY = 86_400
 NOW = int(time.time())
 NAMESPACE = "curves"
+MOST_SAMPLES = 30_000
 PEAKS = {"day": 12, "noon": 12, "night": 0}
 OFFERINGS = {("on-demand", "a"): 0.25, ("spot", "a"): 0.08, ("spot", "b"): 0.09, ("spot", "c"): 0}
 
@@ -31,15 +32,16 @@ def cores(app, now):
     return 1.5 + 1.0 * math.cos(2 * math.pi * (now / 3600 - PEAKS.get(app, 12)) / 24) if app != "flat" else 1
 
 
-def samples(app):
+def samples(app, cluster="", scale=1):
     """Each app has had a rollout halfway, and cAdvisor also reports the pod as a whole."""
     start = NOW - (DAY if app == "young" else 4 * DAY)
     middle = (start + NOW) // 2
     for name, first, last in ((f"{app}-77d8f889b7-8dsgw", start, middle), (f"{app}-5d757b9fdd-gzn4f", middle, NOW)):
         for container in ("app", ""):
             total, labels = 0, f'namespace="{NAMESPACE}",pod="{name}",container="{container}"'
+            labels += f',cluster="{cluster}"' if cluster else ""
             for now in range(first, last, 100):
-                total = 0 if app == "reset" and 0 <= now - first - DAY < 100 else total + 100 * cores(app, now)
+                total = 0 if app == "reset" and 0 <= now - first - DAY < 100 else total + 100 * scale * cores(app, now)
                 yield f"container_cpu_usage_seconds_total{{{labels}}} {total} {now}\n"
 
 
@@ -51,6 +53,7 @@ def prometheus(tmp_path_factory):
     for (capacity, zone), price in OFFERINGS.items():
         labels = f'instance_type="m6i.xlarge",capacity_type="{capacity}",zone="{zone}"'
         lines.append(f"karpenter_cloudprovider_instance_type_offering_price_estimate{{{labels}}} {price} {NOW - 600}\n")
+    lines += [*samples("twin", "prod"), *samples("twin", "dev", 0.1)]
     (folder / "history").write_text("".join([*lines, "# EOF\n"]))
     (folder / "config").write_text("{}")
     (folder / "web").write_text(json.dumps({"tls_server_config": {"cert_file": "cert", "key_file": "key"}}))
@@ -62,6 +65,7 @@ def prometheus(tmp_path_factory):
         subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
     files = {"config.file": "config", "web.config.file": "web", "storage.tsdb.path": "data"}
     flags = [f"--{flag}={folder / name}" for flag, name in files.items()]
+    flags.append(f"--query.max-samples={MOST_SAMPLES}")
     server = Process(["prometheus", *flags, f"--web.listen-address={address}"], folder / "prometheus.log")
     try:
         server.wait_until(lambda: http_get(f"https://{address}/-/ready", verify=str(folder / "cert")))
@@ -82,17 +86,17 @@ def pod(app, node=None, cpu="500m", **spec):
     )
 
 
-def using(url, authority, question):
+def using(url, authority, question, **options):
     async def run():
-        async with Prometheus(url, ca_file=authority) as client:
-            return await question(client.query_range)
+        async with Prometheus(url, ca_file=authority, **options) as client:
+            return await question(client)
 
     return asyncio.run(run())
 
 
-def learned(prometheus, app):
+def learned(prometheus, app, **options):
     subject, pods = ElasticService.parse(service(app)), [parse_pod(pod(app))]
-    return using(*prometheus, lambda query_range: learning.learn(subject, pods, query_range, DemandPolicy(), NOW))[0]
+    return using(*prometheus, lambda client: learning.learn(subject, pods, client, DemandPolicy(), NOW), **options)[0]
 
 
 def test_a_curve_is_learned_across_a_rollout(prometheus):
@@ -110,20 +114,38 @@ def test_poor_history_means_the_request(prometheus, app, reason):
 
 def test_a_range_longer_than_prometheus_allows_is_read_whole(prometheus):
     count = 2 * MOST_POINTS + 1
-    values = using(*prometheus, lambda query_range: query_range("time()", NOW - count + 1, NOW, 1))
+    values = using(*prometheus, lambda client: client.query_range("time()", NOW - count + 1, NOW, 1))
     assert values == {now: now for now in range(NOW - count + 1, NOW + 1)}
+
+
+def test_a_workload_of_the_same_name_in_another_cluster_is_not_averaged_in(prometheus, tmp_path):
+    assert learned(prometheus, "twin").reason == "SeveralClusters"
+    assert learned(prometheus, "twin", matchers=["cluster=prod"]).millicores == learned(prometheus, "day").millicores
+    (dump := tmp_path / "dump.json").write_text(json.dumps(b.dump([b.node("n"), service("twin"), pod("twin", "n")])))
+    command = ["plan", str(dump), f"--prometheus-url={prometheus[0]}", f"--prometheus-ca-file={prometheus[1]}"]
+    refused = CliRunner().invoke(main, command)
+    assert refused.exit_code == 2
+    assert "(cluster is 'dev', 'prod'); name this one with --prometheus-match cluster=NAME" in refused.output
+    assert CliRunner().invoke(main, [*command, '--prometheus-match=cluster=~"pro.*"']).exit_code == 0
+
+
+def test_a_query_over_the_limit_on_samples_is_read_in_parts(prometheus):
+    series, hours = MOST_SAMPLES // 1000, 2000
+    query = " or ".join(f'label_replace(vector(1), "n", "{number}", "", "")' for number in range(series))
+    values = using(*prometheus, lambda client: client.query_range(f"sum({query})", 3600, 3600 * hours, 3600))
+    assert values == {3600 * hour: series for hour in range(1, hours + 1)}
 
 
 def test_names_stay_text_in_a_query(prometheus):
     pods = [parse_pod(b.pod(name, owner=None)) for name in (".*", '"} or vector(1) #', "\\(\n")]
     for namespace in (NAMESPACE, '"} or vector(1) #'):
         query = queries.use_query(namespace, pods, 300)
-        assert using(*prometheus, lambda query_range, query=query: query_range(query, NOW - DAY, NOW, 300)) == {}
+        assert using(*prometheus, lambda client, query=query: client.query_range(query, NOW - DAY, NOW, 300)) == {}
 
 
 def test_a_certificate_from_an_unknown_authority_is_refused(prometheus):
     with pytest.raises(PrometheusError, match="certificate"):
-        using(prometheus[0], None, lambda query_range: query_range("up", NOW, NOW, 1))
+        using(prometheus[0], None, lambda client: client.query_range("up", NOW, NOW, 1))
 
 
 @pytest.mark.parametrize(("other", "nodes"), [("night", 1), ("noon", 2)])

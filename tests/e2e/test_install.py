@@ -163,9 +163,11 @@ def test_the_pod_meets_the_restricted_security_standard(cluster):
     labels = {"pod-security.kubernetes.io/enforce": "restricted"}
     cluster.patch("Namespace", cluster.namespace, {"metadata": {"labels": labels}})
     prometheus = {"url": "https://prometheus.example", "tokenSecret": "token", "caSecret": "ca"}
+    prometheus |= {"matchers": ['cluster="a"'], "headers": {"X-Scope-OrgID": "b"}}
     spec = pod_spec(cluster, prometheus=prometheus)
     admitted = dry_run(cluster, {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "stowplan"}, "spec": spec})
     containers = admitted["spec"]["containers"]
+    assert {'--prometheus-match=cluster="a"', "--prometheus-header=X-Scope-OrgID: b"} <= set(containers[0]["args"])
     assert [each["securityContext"]["readOnlyRootFilesystem"] for each in containers] == [True, True]
 
 

@@ -337,9 +337,9 @@ spec:
                     reason:
                       type: string
                       description: 'Why no curve was learned last time: NoPrometheus,
-                        PrometheusFailed, NoPods, TooLittleHistory, Gaps, CounterResets
-                        or NoDailyPattern. After the first three, an earlier curve
-                        stays in use for three days.'
+                        PrometheusFailed, NoPods, SeveralClusters, TooLittleHistory,
+                        Gaps, CounterResets or NoDailyPattern. After the first three,
+                        an earlier curve stays in use for three days.'
                     message:
                       type: string
                       description: The reason, as a sentence.

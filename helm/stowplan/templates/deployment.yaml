@@ -45,6 +45,12 @@ spec:
             {{- with .Values.prometheus.url }}
             - {{ printf "--prometheus-url=%s" . | quote }}
             {{- end }}
+            {{- range .Values.prometheus.matchers }}
+            - {{ printf "--prometheus-match=%s" . | quote }}
+            {{- end }}
+            {{- range $header, $value := .Values.prometheus.headers }}
+            - {{ printf "--prometheus-header=%s: %s" $header $value | quote }}
+            {{- end }}
             {{- if $secrets.token }}
             - --prometheus-token-file=/etc/prometheus-token/token
             {{- end }}

@@ -9,7 +9,7 @@ from stowplan.api import ElasticService, seconds
 from stowplan.groups.forecast import learning
 from stowplan.kube.client import Api, ApiError, FencedError
 from stowplan.kube.karpenter_prices import karpenter_prices
-from stowplan.kube.prometheus import Prometheus, PrometheusError
+from stowplan.kube.prometheus import Prometheus
 from stowplan.kube.slices import at_leisure
 from stowplan.scheduling import SchedulerCache
 
@@ -43,13 +43,15 @@ class Learner:
                         self._done.pop(key, None)
                 if self._prometheus and time.monotonic() >= self._prices_due:
                     await self._read_prices(self._prometheus)
+                for warning in self._prometheus.take_warnings() if self._prometheus else ():
+                    log.warning("What Prometheus gave may be incomplete", extra={"warning": warning})
                 await asyncio.sleep(_LOOK_EVERY)
 
     async def _read_prices(self, prometheus: Prometheus) -> None:
         """If Prometheus fails, or has no prices, the last ones stay."""
         try:
             found = await karpenter_prices(prometheus, time.time())
-        except PrometheusError as error:
+        except OSError as error:
             log.warning("Cannot read Karpenter's prices", extra={"error": str(error)})
             self._prices_due = time.monotonic() + _RETRY_AFTER["PrometheusFailed"]
             return
@@ -77,8 +79,7 @@ class Learner:
     async def _learn(self, key: str, service: ElasticService) -> list[str]:
         found = self._cache.catalog.get(key)
         pods = [*found.bound, *found.required, *found.extras, *(self._cache.state.pods[each] for each in found.held)]
-        query_range = self._prometheus.query_range if self._prometheus else None
-        demand = await learning.learn(service, pods, query_range, self._cache.catalog.policy.demand, time.time())
+        demand = await learning.learn(service, pods, self._prometheus, self._cache.catalog.policy.demand, time.time())
         if demand != service.status.demand:
             status = {"demand": [each.to_json() for each in demand]}
             await self._api.patch(

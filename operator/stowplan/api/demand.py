@@ -65,8 +65,8 @@ class DemandStatus(Model):
     source: Literal["Declared", "Sinusoid", "Hourly", "Request"]
     """Declared in the spec; learned, as a Sinusoid or as an Hourly curve; or, failing that, the pods' Request."""
     reason: str | None = None
-    """Why no curve was learned last time: NoPrometheus, PrometheusFailed, NoPods, TooLittleHistory, Gaps,
-    CounterResets or NoDailyPattern. After the first three, an earlier curve stays in use for three days."""
+    """Why no curve was learned last time: NoPrometheus, PrometheusFailed, NoPods, SeveralClusters, TooLittleHistory,
+    Gaps, CounterResets or NoDailyPattern. After the first three, an earlier curve stays in use for three days."""
     message: str | None = None
     """The reason, as a sentence."""
     millicores: list[Annotated[int, Field(ge=0, le=_MOST_MILLICORES)]] | None = Field(

@@ -36,6 +36,10 @@ _PROMETHEUS = [
     click.option("--prometheus-url", metavar="URL", help="Learn day curves and Karpenter's prices from it."),
     click.option("--prometheus-token-file", type=PATH, metavar="FILE", help="A bearer token for it."),
     click.option("--prometheus-ca-file", type=PATH, metavar="FILE", help="The authority of its certificate."),
+    click.option(
+        "--prometheus-match", multiple=True, metavar="LABEL=VALUE", help="Read only such series, as in cluster=prod."
+    ),
+    click.option("--prometheus-header", multiple=True, metavar="'NAME: VALUE'", help="Such as Mimir's X-Scope-OrgID."),
 ]
 _CLUSTER = [
     click.argument("sources", nargs=-1, type=PATH, metavar="[FILE|DIR|-]..."),
@@ -85,14 +89,16 @@ def prometheus_options(command: Command) -> Command:
     return _decorate(command, _PROMETHEUS)
 
 
-def prometheus_client(url: str | None, token_file: str | None, ca_file: str | None) -> Prometheus | None:
+def prometheus_client(
+    url: str | None, token_file: str | None, ca_file: str | None, matchers: tuple[str, ...], headers: tuple[str, ...]
+) -> Prometheus | None:
     if url is None:
-        if token_file or ca_file:
-            raise click.UsageError("a token or an authority for Prometheus needs --prometheus-url")
+        if token_file or ca_file or matchers or headers:
+            raise click.UsageError("a token, authority, matcher or header for Prometheus needs --prometheus-url")
         return None
     from stowplan.kube.prometheus import Prometheus
 
-    return Prometheus(url, token_file=token_file, ca_file=ca_file)
+    return Prometheus(url, token_file=token_file, ca_file=ca_file, matchers=matchers, headers=headers)
 
 
 @dataclass(frozen=True)
@@ -118,6 +124,8 @@ class Cluster:
     prometheus_url: str | None
     prometheus_token_file: str | None
     prometheus_ca_file: str | None
+    prometheus_match: tuple[str, ...]
+    prometheus_header: tuple[str, ...]
 
     def scenario(self, now: float) -> WhatIfCluster:
         from stowplan.model.dump import read_objects
@@ -127,7 +135,13 @@ class Cluster:
 
         if self.sources and (self.kubeconfig or self.context):
             raise click.UsageError("give a dump, or --kubeconfig and --context, but not both")
-        prometheus = prometheus_client(self.prometheus_url, self.prometheus_token_file, self.prometheus_ca_file)
+        prometheus = prometheus_client(
+            self.prometheus_url,
+            self.prometheus_token_file,
+            self.prometheus_ca_file,
+            self.prometheus_match,
+            self.prometheus_header,
+        )
         notes: list[str] = []
         builtin = self.instance_types == "builtin"
         types = read_instance_types(self.instance_types, notes) if self.instance_types and not builtin else []
@@ -174,16 +188,17 @@ class Cluster:
 
 async def _with_metrics(today: Snapshot, what_if: WhatIf, prometheus: Prometheus, now: float) -> WhatIfCluster:
     from stowplan.kube.karpenter_prices import karpenter_prices
-    from stowplan.kube.prometheus import PrometheusError
     from stowplan.whatif.what_if import WhatIfCluster
 
     async with prometheus:
         try:
             today.add(await karpenter_prices(prometheus, now))
-        except PrometheusError as error:
+        except OSError as error:
             today.notes.append(f"Karpenter's prices could not be read. {error}")
         scenario = WhatIfCluster(today, what_if)
-        await scenario.learn(prometheus.query_range, now)
+        await scenario.learn(prometheus, now)
+    for warning in prometheus.take_warnings():
+        scenario.snapshot.notes.append(f"What Prometheus gave may be incomplete. It warned: {warning}")
     return scenario
 
 

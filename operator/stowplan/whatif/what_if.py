@@ -29,6 +29,7 @@ from stowplan.whatif.pricing import catalog_of, doubts, pricing_of, with_prices_
 from stowplan.whatif.spare_node import launch_of, with_advice, with_spare_node
 from stowplan.whatif.unlocking import with_savings
 from stowplan_optimizer import documents
+from stowplan_optimizer.errors import InputError
 
 Planner = Callable[[Snapshot, PlanSettings], Plan]
 
@@ -85,13 +86,15 @@ class WhatIfCluster:
         add_day_curves(snapshot, self._services, catalog.policy.demand)
         snapshot.notes += capped_demands(snapshot, self._services, catalog.policy.demand)
 
-    async def learn(self, query_range: learning.QueryRange, now: float) -> None:
+    async def learn(self, history: learning.History, now: float) -> None:
         """Learn the curves afresh, in place of those in the services' status."""
         policy, pods = catalog_of(self.snapshot).policy.demand, list(self.today.pods.values())
         for index, service in enumerate(self._services):
-            demand = await learning.learn(service, pods, query_range, policy, now)
+            demand = await learning.learn(service, pods, history, policy, now)
             self._services[index] = learning.with_demand(service, demand)
             for each in (each for each in demand if each.reason):
+                if each.reason == "SeveralClusters":
+                    raise InputError(each.message)
                 used = "its request" if each.source == "Request" else "its last curve"
                 self.snapshot.notes.append(f"{service.key} {each.name} is placed by {used}: {each.message}")
         add_day_curves(self.snapshot, self._services, policy)

@@ -2,6 +2,7 @@ import asyncio
 import math
 import random
 import re
+from types import SimpleNamespace
 
 import pytest
 
@@ -107,13 +108,14 @@ def test_a_dip_during_a_rollout_does_not_widen_the_margin():
 
 
 def learn(subject, use, resets=None, now=NOW):
-    async def query_range(query, start, end, step):
+    async def query_range(query, start, end, step, series):
         if isinstance(use, OSError):
             raise use
         return (resets or {}) if "resets" in query else {time: value / 1000 for time, value in use.items()}
 
     pods = [parse_pod(b.pod("web-1", app="web"))]
-    return asyncio.run(learning.learn(subject, pods, None if use is None else query_range, DemandPolicy(), now))
+    history = SimpleNamespace(query_range=query_range, matchers=())
+    return asyncio.run(learning.learn(subject, pods, None if use is None else history, DemandPolicy(), now))
 
 
 @pytest.mark.parametrize(

@@ -61,11 +61,12 @@ def command(metrics_address: tuple[str, int], advertise_host: str | None, dask: 
     credentials = load_credentials(options.pop("kubeconfig"), options.pop("context"))
     logs.configure(options.pop("log_level"), options.pop("log_format"))
     host, port = metrics_address
+    prometheus = [options.pop(f"prometheus_{name}") for name in ("url", "token_file", "ca_file", "match", "header")]
     settings = RunSettings(
         extender_address=Address(*options.pop("extender_address")),
         metrics_address=Address(host, port),
         peer_address=Address(advertise_host or (socket.gethostname() if host in ("", "0.0.0.0", "::") else host), port),
-        prometheus=prometheus_client(*(options.pop(f"prometheus_{name}") for name in ("url", "token_file", "ca_file"))),
+        prometheus=prometheus_client(*prometheus),
         executor=DaskExecutor(dask) if dask else None,
         **options,
     )

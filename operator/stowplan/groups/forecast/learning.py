@@ -1,6 +1,7 @@
 """Works out a service's `status.demand`, asking Prometheus for the components that are to be learned."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
+from typing import Protocol
 
 from stowplan.api import ElasticService, seconds
 from stowplan.api.base import epoch, timestamp
@@ -9,9 +10,18 @@ from stowplan.groups.definitions import of_service
 from stowplan.groups.forecast import curves, fitting, queries
 from stowplan.model.objects import Pod
 
-QueryRange = Callable[[str, int, int, int], Awaitable[dict[int, float]]]
-"""Takes a query, a start, an end and a step. Raises OSError if there is no answer."""
 
+class History(Protocol):
+    """A Prometheus."""
+
+    matchers: Sequence[str]
+    """To be added to every selector."""
+
+    async def query_range(self, query: str, start: int, end: int, step: int, series: int = 1) -> dict[int, float]:
+        """`series` is about how many the query reads. Raises OSError if there is no answer."""
+
+
+_SERIES_PER_POD = 10  # A generous guess: five containers, each scraped twice.
 _LONGEST_HISTORY = 90 * fitting.DAY
 _MOST_CORES = 10**6
 # These say nothing against a curve that was learned before, so that one stays for a while.
@@ -20,7 +30,7 @@ _KEPT_FOR = 3 * fitting.DAY
 
 
 async def learn(
-    service: ElasticService, pods: Sequence[Pod], query_range: QueryRange | None, policy: DemandPolicy, now: float
+    service: ElasticService, pods: Sequence[Pod], history: History | None, policy: DemandPolicy, now: float
 ) -> list[DemandStatus]:
     """An entry for each component that has a `demand`. `pods` include the service's own."""
     definition, namespace = of_service(service), service.key.partition("/")[0]
@@ -33,26 +43,31 @@ async def learn(
             continue
         own = [pod for pod in pods if pod.namespace == namespace and definition.part_of(pod) is part]
         try:
-            result.append(await _learned(component.name, own, query_range, policy, now))
+            result.append(await _learned(component.name, own, history, policy, now))
         except fitting.NoCurveError as error:
             result.append(_fallback(service, component.name, error, now))
     return result
 
 
 async def _learned(
-    name: str, pods: list[Pod], query_range: QueryRange | None, policy: DemandPolicy, now: float
+    name: str, pods: list[Pod], history: History | None, policy: DemandPolicy, now: float
 ) -> DemandStatus:
-    if query_range is None:
+    if history is None:
         raise fitting.NoCurveError("NoPrometheus", "Stowplan was given no Prometheus")
     if not pods:
         raise fitting.NoCurveError("NoPods", "it has no pod whose name would lead to its history")
     step, namespace = fitting.STEP, pods[0].namespace
     end = int(now) // step * step
     start = end - min(seconds(policy.history), _LONGEST_HISTORY) // step * step
+    span = start, end, step, _SERIES_PER_POD * len(pods)
+    use_query = queries.use_query(namespace, pods, step, history.matchers)
+    # Windows that overlap, or a reset between two of them would go unseen.
+    resets_query = queries.resets_query(namespace, pods, 2 * step, history.matchers)
     try:
-        cores = await query_range(queries.use_query(namespace, pods, step), start, end, step)
-        # Windows that overlap, or a reset between two of them would go unseen.
-        resets = await query_range(queries.resets_query(namespace, pods, 2 * step), start, end, step) if cores else {}
+        cores = await history.query_range(use_query, *span)
+        resets = await history.query_range(resets_query, *span) if cores else {}
+    except queries.SeveralClustersError as error:
+        raise fitting.NoCurveError("SeveralClusters", str(error)) from None
     except OSError as error:
         raise fitting.NoCurveError("PrometheusFailed", str(error)) from None
     if resets:

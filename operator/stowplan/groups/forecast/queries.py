@@ -1,14 +1,37 @@
 """The PromQL that asks for a component's CPU use, from the kubelets' cAdvisor metrics."""
 
 import json
+import re
 from collections.abc import Iterable
 
 from stowplan.model.objects import Pod
+from stowplan_optimizer.errors import InputError
 
 # The API server ends a generated name with five of these letters, after cutting the rest to 58 characters.
 _RANDOM = "[bcdfghjklmnpqrstvwxz2456789]"
 _LONGEST_BASE = 58
 _SHORTEST_HASH = 6
+# The labels by which shared stores tell clusters and tenants apart. Every query keeps them, so that a mix is noticed.
+BY_CLUSTER = (
+    "cluster, cluster_id, cluster_name, k8s_cluster, k8s_cluster_name, kubernetes_cluster, tenant_id, __tenant_id__"
+)
+_MATCHER = re.compile(r"""\s*([a-zA-Z_]\w*)\s*(=~|!~|!=|=)\s*("(?:[^"\\]|\\["\\])*"|[^\s"',={}]+)\s*""", re.ASCII)
+
+
+class SeveralClustersError(OSError):
+    """The series come from more than one cluster. The message says which matcher to add."""
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def matcher(text: str) -> str:
+    """One label matcher, as PromQL. Its value may lack the quotes, which a shell removes."""
+    if not (found := _MATCHER.fullmatch(text)):
+        raise InputError(f"expected one label matcher for Prometheus, as in cluster=prod, not {text!r}")
+    label, operator, value = found.groups()
+    return label + operator + _quoted(json.loads(value, strict=False) if value[0] == '"' else value)
 
 
 def _literal(text: str) -> str:
@@ -33,17 +56,18 @@ def _names_like(pod: Pod) -> str:
     return f"{_literal(base)}{middle}{{{min(_SHORTEST_HASH, _LONGEST_BASE - len(base))},10}}-?{_RANDOM}{{5}}"
 
 
-def _counters(namespace: str, pods: Iterable[Pod]) -> str:
+def _counters(namespace: str, pods: Iterable[Pod], matchers: Iterable[str]) -> str:
     pattern = "|".join(sorted({_names_like(pod) for pod in pods}))
-    namespace, pattern = (json.dumps(text, ensure_ascii=False) for text in (namespace, pattern))
-    return f'container_cpu_usage_seconds_total{{namespace={namespace},pod=~{pattern},container!="",container!="POD"}}'
+    own = f'namespace={_quoted(namespace)},pod=~{_quoted(pattern)},container!="",container!="POD"'
+    return f"container_cpu_usage_seconds_total{{{','.join([own, *matchers])}}}"
 
 
-def use_query(namespace: str, pods: Iterable[Pod], window: int) -> str:
+def use_query(namespace: str, pods: Iterable[Pod], window: int, matchers: Iterable[str] = ()) -> str:
     """The mean over pods, in cores. `max` counts a container once when two jobs scrape it."""
-    return f"avg(sum by (pod) (max by (pod, container) (rate({_counters(namespace, pods)}[{window}s]))))"
+    containers = f"max by ({BY_CLUSTER}, pod, container) (rate({_counters(namespace, pods, matchers)}[{window}s]))"
+    return f"avg by ({BY_CLUSTER}) (sum by ({BY_CLUSTER}, pod) ({containers}))"
 
 
-def resets_query(namespace: str, pods: Iterable[Pod], window: int) -> str:
+def resets_query(namespace: str, pods: Iterable[Pod], window: int, matchers: Iterable[str] = ()) -> str:
     """Has a value only where a counter fell."""
-    return f"sum(resets({_counters(namespace, pods)}[{window}s])) > 0"
+    return f"sum(resets({_counters(namespace, pods, matchers)}[{window}s])) > 0"
