@@ -154,7 +154,7 @@ def test_a_plan_puts_opposite_peaks_together_and_keeps_equal_peaks_apart(prometh
     objects = [[b.node(node), service(app), pod(app, node)] for node, app in (("n1", "day"), ("n2", other))]
     dump.write_text(json.dumps(b.dump(objects)))
     flags = [f"--prometheus-url={prometheus[0]}", f"--prometheus-ca-file={prometheus[1]}"]
-    result = CliRunner().invoke(main, ["plan", str(dump), "-o", "json", *flags], catch_exceptions=False)
+    result = CliRunner().invoke(main, ["plan", str(dump), "-o", "json", "--tight", *flags], catch_exceptions=False)
     assert json.loads(result.stdout)["nodes"] == {"before": 2, "after": nodes}
 
 
