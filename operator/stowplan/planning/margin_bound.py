@@ -51,13 +51,14 @@ def price_of_losable_nodes(trial: TrialState, survival: Survival, pods: Sequence
 
 def _pools(trial: TrialState, pods: Sequence[Pod]) -> list[tuple[Mask, list[Pod]]]:
     state, pool = trial.state, np.arange(len(trial.nodes))
-    anchors: dict[Hashable, int] = {}  # a node for each set of eligible nodes, and for each rule that links pods
+    anchors: dict[Hashable, int] = {}  # a node for each set of usable nodes, and for each rule that links pods
     runs: list[tuple[int, list[Pod]]] = []
     for alike in replicas(pods):
         linked = [trial.position[home] for pod in alike if (home := trial.where(pod))]
-        if eligible := state.eligible_nodes(alike[0]):
-            linked += [anchors[eligible]] if eligible in anchors else [trial.position[node] for node in eligible]
-            anchors[eligible] = linked[-1]
+        if (usable := trial.roomy(alike[0], trial.room)).any():
+            key = np.packbits(usable).tobytes()
+            linked += [anchors[key]] if key in anchors else np.flatnonzero(usable).tolist()
+            anchors[key] = linked[-1]
         if linked:
             linked += [anchors.setdefault(tie, linked[0]) for tie in state.ties(alike[0])]
             if len(merged := set(pool[linked].tolist())) > 1:

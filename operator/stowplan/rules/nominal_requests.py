@@ -91,7 +91,7 @@ class NominalRequestsRule(SoftRule):
             candidates = nodes if name in unstated(pod) else filter(nodes.__contains__, pods)
             room = {node: nodes[node].allocatable.get(name, 0) for node in candidates}
             yield Penalty(NODES, {node: 1 for node, whole in room.items() if 0 < whole < self._load(node, name) + size})
-            if name in unstated(pod):
+            if name in unstated(pod) and self.is_kept_for(pod):
                 yield Penalty(NODES, pods, tie_break=True)
 
 

@@ -90,13 +90,11 @@ class ReplicaSpreadRule(CapsRule):
             tallies, known = self._read(workload), self.index.objects.workloads.get(workload)
             whole, own = tallies[None], tallies.get(pod.owner) or _Tally()
             most = _half(max(known.replicas if known else whole.pods, 1))
-            # The pods of older ReplicaSets will go, so the pod's own must be spread well by themselves too.
-            for tally in (whole, own) if own.placed < whole.placed else (whole,):
-                for topology in (NODES, ZONES) if tally.placed else ():
-                    counts = tally.counts[topology.name]
-                    yield Penalty(topology, counts, tie_break=True)
-                    if tally.placed >= most:
-                        yield Penalty(topology, {each: n + 1 - most for each, n in counts.items() if n >= most})
+            for topology in (NODES, ZONES) if whole.placed else ():
+                yield Penalty(topology, whole.counts[topology.name], tie_break=True)
+                if own.placed >= most:  # The pods of older ReplicaSets will go, so no node is opened on their account.
+                    counts = own.counts[topology.name]
+                    yield Penalty(topology, {each: n + 1 - most for each, n in counts.items() if n >= most})
             if whole.on_demand and not own.on_demand:
                 yield Penalty(_SPOT, {SPOT: 1})
 

@@ -245,8 +245,9 @@ class ClusterState(PlacementIndex):
         """As `add` for each object, but quicker, since most replicas concern few rules."""
         for record in replace(snapshot, pods={}).records():
             self.add(record)
+        trackers = self._having("tracks")
         for pods in replicas(snapshot.pods.values()):
-            tracking = [rule for rule in self._observers if rule.tracks(pods[0])]
+            tracking = [rule for rule in trackers if rule.tracks(pods[0])]
             self._counts.hold(pods[0].constraints, len(pods))
             self.pod_index.add(*pods)
             self.workloads.add(*pods)

@@ -11,6 +11,9 @@ from stowplan.groups.pod_group import AFTER_REPLACEMENTS
 from stowplan.model.money import money
 from stowplan.model.objects import Pod
 from stowplan.model.words import counted
+from stowplan.plan.replay import Replay
+from stowplan.plan.step import PodStep
+from stowplan.plan.validate import validate
 from stowplan.planning.binding import bind_pods
 from stowplan.planning.context import PlanningContext
 from stowplan.state.node_table import Mask
@@ -56,6 +59,8 @@ class Explainer:
     def __init__(self, context: PlanningContext) -> None:
         self._context, self._trial = context, context.trial
         self._reasons, self._remedies = Reasons(self._trial.state), Remedies(context)
+        homes = self._trial.homes
+        self._trial.state.compare_with(lambda pod: homes.get(pod.key))
         self._everywhere = np.ones(len(self._trial.nodes), np.bool_)
 
     def pod(self, name: str, namespace: str | None) -> Explanation:
@@ -121,6 +126,8 @@ class Explainer:
         for key in sorted(trial.stranded(step.pod for step in steps)):
             reasons.append(f"moving {key} would strand another pod's affinity, or widen a spread")
         trial.undo(steps)
+        if not reasons and (violations := self._lost_margins(steps)):
+            reasons, changes = violations, ["give up the room for a lost node or zone, with --survive none"]
         if not reasons and trial.prices[name] <= self._context.cost_of_moving(pods):
             each = self._money(self._context.move_cost)
             reasons = [f"it costs no more than {counted(len(steps), 'move')} at {each} each"]
@@ -133,6 +140,10 @@ class Explainer:
             return Explanation(subject, "Stays", f"{holds}, and stays", _briefly(reasons), _briefly(changes))
         moves = [f"move {step.pod} to {step.target}" for step in steps]
         return Explanation(subject, "Drainable", f"{holds}, and can be emptied onto nodes in use", [], _briefly(moves))
+
+    def _lost_margins(self, steps: Sequence[PodStep]) -> list[str]:
+        with Replay(self._trial.state, self._context.movability) as replay:
+            return [each.text for each in validate(replay, steps, only=())]
 
     def _money(self, amount: float) -> str:
         return money(amount, self._context.catalog.policy.prices.currency)

@@ -1,6 +1,7 @@
 """The smallest changes that would let a pod on a node. Each is tried on the rules before it is suggested."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
 from itertools import islice
 
 import numpy as np
@@ -33,7 +34,9 @@ class Remedies:
     def for_pod(self, pod: Pod, among: Mask) -> Iterator[str]:
         """First what leaves the pod as it is, then the least edit to it. None of `among` takes the pod now."""
         nodes = self._nearest(pod, among & self._trial.roomy(pod, self._trial.room))[:_MOST_NODES_CLEARED]
-        if cleared := [(moves, node) for node in nodes if (moves := self._clear(pod, node))]:
+        with nullcontext() if pod.node_name else self._state.hard_rules_only():  # No pod waits for a soft rule.
+            cleared = [(moves, node) for node in nodes if (moves := self._clear(pod, node))]
+        if cleared:
             moves, node = min(cleared, key=lambda pair: len(pair[0]))
             yield f"move {' and '.join(moves)}: then {node} takes it"
         nodes = self._nearest(pod, among)[:_MOST_NODES_TRIED]

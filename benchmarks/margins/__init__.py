@@ -1,0 +1,1 @@
+"""What the safe defaults cost beside `--tight`, judged by a referee of their own."""
