@@ -70,7 +70,7 @@ class PinnedPods:
             remedy = self.remedy[:1].upper() + self.remedy[1:]
             return f"{held}. {remedy} saves about {monthly(self.hourly_saving, currency)} a month more."
         if self.hourly_saving == 0:
-            return f"{held}. Lifting only that frees no node."
+            return f"{held}. No saving was found from lifting only that."
         return f"{held}, such as {self.example}." + (f" Try {self.remedy}." if self.remedy else "")
 
     def to_dict(self) -> dict[str, Any]:
