@@ -7,6 +7,7 @@ import numpy as np
 from stowplan_optimizer.columns import improve
 from stowplan_optimizer.instance import Bools, Instance, build_instance
 from stowplan_optimizer.problem import Problem
+from stowplan_optimizer.relaxation.classes import class_bound
 from stowplan_optimizer.relaxation.facts import Facts
 from stowplan_optimizer.relaxation.material import material_bound
 from stowplan_optimizer.stop_criterion import StopCriterion
@@ -19,10 +20,17 @@ def bound(problem: Problem, *, time_limit: float = 2.0, reached: float | None = 
 
     Given `reached`, the objective of a valid answer, the work ends as soon as that is proved to be the best.
     """
-    criterion = StopCriterion(time_limit)
+    return prove(problem, time_limit, time_limit / 2, reached)
+
+
+def prove(problem: Problem, seconds: float, class_seconds: float, reached: float | None) -> float:
+    """As `bound`, with a limit of its own for the class bound. The others get at least half of `seconds`."""
+    instance, criterion = build_instance(problem), StopCriterion(class_seconds)
     if reached is not None:
         criterion.incumbent.objective = reached
-    improve(build_instance(problem), criterion, seed=0, place=False)
+    class_bound(Facts(instance), criterion)
+    rest = StopCriterion(max(seconds - criterion.elapsed(), seconds / 2), incumbent=criterion.incumbent)
+    improve(instance, rest, seed=0, place=False)
     proved = criterion.incumbent.bound
     # The two may differ by rounding.
     return reached if reached is not None and math.isclose(proved, reached, rel_tol=1e-11) else proved

@@ -25,6 +25,7 @@ from stowplan.translation import Task
 from stowplan_optimizer import bounds
 
 _BOUND_SHARE, _BOUND_SECONDS_A_POD, _LEAST_BOUND_SECONDS = 0.03, 0.0005, 0.2
+_CLASS_BOUND_SHARE, _CLASS_BOUND_SECONDS_A_POD = 0.2, 0.002
 _MOST_PASSES = 8  # not counting those that end in preemption
 _FAR_FROM_THE_BOUND = 0.05
 _DIGITS = 9
@@ -49,6 +50,13 @@ def plan(
     effort = Effort(settings, len(snapshot.pods), clock=clock, stop=stop, progress=progress)
     effort.report("reading the rules")
     return _Cycle(PlanningContext(snapshot, settings, now, catalog), settings, effort).run()
+
+
+def checked_bound(bound: float, cost: float) -> float:
+    """A bound above the cost of a valid plan, by more than rounding, is false. It must not pass for a proof."""
+    if bound > cost + 1e-6 * max(1.0, cost):
+        raise AssertionError(f"the lower bound {bound:.9g} is above the cost {cost:.9g} of a valid plan")
+    return min(round(bound, _DIGITS), cost)
 
 
 class _Cycle:
@@ -79,7 +87,7 @@ class _Cycle:
         for pod in context.placeholders.values():
             trial.put(pod, None)
         cost_after = round(trial.cost(), _DIGITS)
-        lower_bound = min(round(self._lower_bound(), _DIGITS), cost_after)
+        lower_bound = checked_bound(self._lower_bound(), cost_after)
         far = lower_bound < (1 - _FAR_FROM_THE_BOUND) * (partial_plan.outlook.cost if partial_plan else cost_after)
         undecided = partial_plan.touched if partial_plan else None
         notes = [*([unreached.note] if unreached else []), *reasons.not_modelled(context, unplaced)]
@@ -198,7 +206,8 @@ class _Cycle:
         if not pods or cost <= fixed:
             return fixed
         seconds = max(_LEAST_BOUND_SECONDS, min(_BOUND_SHARE * effort.for_search(), _BOUND_SECONDS_A_POD * len(pods)))
-        plain = fixed + max(0.0, -bounds.bound(translation.problem, time_limit=seconds, reached=fixed - cost))
+        for_classes = min(_CLASS_BOUND_SHARE * effort.for_search(), _CLASS_BOUND_SECONDS_A_POD * len(pods))
+        plain = fixed + max(0.0, -bounds.prove(translation.problem, seconds, max(seconds, for_classes), fixed - cost))
         return max(plain, self._margins.lower_bound(task, seconds, cost)) if plain < cost else plain
 
     def _finish(self) -> list[PodStep]:

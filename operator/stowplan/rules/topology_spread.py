@@ -107,23 +107,25 @@ class _Statement:
             self._seen.intersection(builder.nodes) if len(builder.nodes) < len(self._index.nodes) else self._seen
         )
         self._counted = builder.matching(spread.term, False)
+        self._shown = builder.domains_of(self._offered, self._key)
         self._fixed = self._count_staying()
+        self._shown_count = len(self._shown) + (_ELSEWHERE in self._fixed)
 
     def _count(self, pods: Iterable[Pod]) -> Counter[str]:
         return self._builder.count((pod for pod in pods if self._index.node_of(pod) in self._seen), self._key)
 
     def _count_staying(self) -> dict[str, int]:
-        """The staying pods in each domain that the Problem shows, zeros included."""
+        """The staying pods in each domain that has any and that the Problem shows, and in `_ELSEWHERE` if it does."""
         builder, key = self._builder, self._key
         pods = builder.staying(self._index.pods_matching(self._spread.term, False))
         # Every node has its DaemonSet pods, and counting them on their host would make an empty one look used.
         counts = self._count(pod for pod in pods if not (pod.terminating or (pod.daemon and key == HOSTNAME)))
-        shown = {each: counts.pop(each, 0) for each in {builder.nodes[name].labels[key] for name in self._offered}}
-        self._domain_count = len(shown)
+        shown = {each: counts.pop(each) for each in list(counts) if each in self._shown}
+        self._domain_count = len(self._shown)
         if len(self._offered) < len(self._seen) and self._subjects:
             everywhere = self._seen if key == HOSTNAME else self._index.node_index.domains(self._spread.scope, key)
             self._domain_count = len(everywhere)
-            if hidden := len(everywhere) - len(shown):
+            if hidden := len(everywhere) - len(self._shown):
                 shown[_ELSEWHERE] = min(counts.values()) if len(counts) == hidden else 0
         return shown
 
@@ -131,7 +133,10 @@ class _Statement:
         """`staying` are the pods that have the constraint and cannot move."""
         builder, spread, key = self._builder, self._spread, self._key
         running = [each for each in self._counted if each.homes]
-        if not self._fixed or not (self._subjects or running) or (builder.task.relaxed and not self._always_holds()):
+        if not self._shown_count or not (self._subjects or running):
+            return
+        if builder.task.relaxed and not self._always_holds():
+            self._add_ceiling()
             return
         guarded = self._count(staying if running else ())
         skews = self._skews({*guarded, *self._count(pod for each in self._subjects for pod in each.pods)})
@@ -139,20 +144,40 @@ class _Statement:
         counted = self._counted + builder.placeholder(key, self._fixed)
         subjects = self._subjects + builder.placeholder(key, {} if builder.task.relaxed else dict.fromkeys(guarded, 1))
         members: dict[str, Collection[PodClass]] = {"of": counted, "appliesTo": subjects}
-        empty_hosts = self._fixed.keys() & {_ELSEWHERE} if builder.is_per_node(key) else self._fixed
+        empty_hosts = (self._fixed.keys() & {_ELSEWHERE}).union(() if builder.is_per_node(key) else self._shown)
         fields: dict[str, Any] = {
             "hosts": builder.pools.names(self._offered) + [builder.host_in(key, each) for each in sorted(empty_hosts)],
-            "minDomains": len(self._fixed) + 1 if self._domain_count < spread.min_domains else 1,
+            "minDomains": self._shown_count + 1 if self._domain_count < spread.min_domains else 1,
         }
         builder.add_rule("spreads", key, members, broken, maxSkew=spread.max_skew, **fields)
         if broken:
             builder.close(self._subjects + running, key, broken)
             builder.add_rule("spreads", key, members, maxSkew=max(skews.values()), **fields)
 
+    def _add_ceiling(self) -> None:
+        """A pod comes only to a domain that then has at most maxSkew more than each other, which caps its count."""
+        builder, skew, key = self._builder, self._spread.max_skew, self._key
+        members = [each for each in self._subjects if each in self._counted and self._keeps_to_seen_nodes(each)]
+        # Empty nodes may only be for sale, and fewer domains give a higher ceiling.
+        domains = max(1, len(builder.domains_of(self._offered, key, in_use=True)))
+        pods = sum(1 for _ in self._index.pods_matching(self._spread.term))
+        if (most := skew + max(0, pods - skew) // domains) < sum(len(each.pods) for each in members):
+            broken = [domain for domain, count in builder.count_classes(members, key).items() if count > most]
+            builder.add_limit(key, {"of": members}, most, broken)
+
+    def _keeps_to_seen_nodes(self, each: PodClass) -> bool:
+        return self._seen.issuperset(each.places) and self._is_confined(each)
+
+    def _is_confined(self, each: PodClass) -> bool:
+        return self._builder.is_subset(self._builder.eligible_nodes(each.sample), self._seen)
+
+    def _totals(self) -> Counter[str]:
+        return self._count(pod for each in self._counted for pod in each.pods) + Counter(self._fixed)
+
     def _skews(self, domains: Iterable[str]) -> dict[str, int]:
-        moving = self._count(pod for each in self._counted for pod in each.pods)
-        total = {domain: count + moving[domain] for domain, count in self._fixed.items()}
-        least = 0 if self._domain_count < self._spread.min_domains else min(total.values())
+        total = self._totals()
+        has_empty = len(total) < self._shown_count or self._domain_count < self._spread.min_domains
+        least = 0 if has_empty else min(total.values())
         return {domain: total[domain] - least for domain in domains}
 
     def _always_holds(self) -> bool:
@@ -160,8 +185,8 @@ class _Statement:
         return (
             self._spread.max_skew == 1
             and set(self._counted) == set(self._subjects)
-            and max(self._skews(self._fixed).values()) <= 1
-            and all(self._builder.eligible_nodes(each.sample) <= self._seen for each in self._subjects)
+            and max(self._skews(self._totals()).values(), default=0) <= 1
+            and all(map(self._is_confined, self._subjects))
             and all(map(self._is_shown, self._index.pods_matching(self._spread.term)))
         )
 

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
-from functools import cached_property
+from functools import cache, cached_property
 from operator import attrgetter
 from typing import Any, TypeVar
 
@@ -38,6 +38,8 @@ class ProblemBuilder:
         self.label_keys: set[str] = set()
         self._domains: dict[str, dict[str, list[str]]] = {}
         self._defined: dict[str, Callable[[Node], str | None]] = {NODE: attrgetter("key")}
+        self.is_subset = cache(frozenset[str].issubset)  # Many workloads share the same sets of nodes.
+        self._values: dict[Hashable, frozenset[str]] = {}
 
     @cached_property
     def _samples(self) -> PodIndex:
@@ -87,6 +89,13 @@ class ProblemBuilder:
                 if (domain := self.domain(node, key)) is not None:
                     domains.setdefault(domain, []).append(name)
         return self._domains[key]
+
+    def domains_of(self, nodes: frozenset[str], key: str, *, in_use: bool = False) -> frozenset[str]:
+        """The domains of these nodes, or of those that hold pods. Cached, since many workloads ask the same."""
+        if (question := (nodes, key, in_use)) not in self._values:
+            counted = filter(self.index.pod_count, nodes) if in_use else nodes
+            self._values[question] = frozenset(self.nodes[name].labels[key] for name in counted)
+        return self._values[question]
 
     def is_per_node(self, key: str) -> bool:
         return key in (NODE, HOSTNAME) and len(self.domains(key)) == len(self.nodes)

@@ -15,6 +15,7 @@ from stowplan.model.snapshot import Snapshot
 from stowplan.plan.plan import Plan
 from stowplan.plan.step import Evict
 from stowplan.planning.context import PlanningContext
+from stowplan.planning.cycle import checked_bound
 from stowplan.planning.settings import PlanSettings
 from stowplan.translation import OptionalGroup, Task, Translation
 from stowplan.whatif.new_nodes import Option, Shop
@@ -79,7 +80,7 @@ class Market:
         # More nodes mean more domains, in which a spread may allow what it forbade.
         problem = self._unlimited(translation).model_copy(update={"spreads": []})
         best = bounds.bound(problem, time_limit=seconds, reached=translation.fixed_cost - cost)
-        return min(cost, translation.fixed_cost + max(0.0, -best))
+        return checked_bound(translation.fixed_cost + max(0.0, -best), cost)
 
     def _waiting(self) -> list[Pod]:
         return [pod for group in self._context.waiting_groups() for pod in group.pods if not pod.daemon]

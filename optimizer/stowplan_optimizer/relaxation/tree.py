@@ -1,19 +1,29 @@
-"""Best-first branch and bound on the integer variables of `Choices`."""
+"""Best-first branch and bound on the integer variables of a relaxation."""
 
 import heapq
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
 from stowplan_optimizer.instance import Floats
-from stowplan_optimizer.relaxation.choices import Choices
 from stowplan_optimizer.relaxation.lattice import Lattice
+from stowplan_optimizer.relaxation.program import Columns
 from stowplan_optimizer.stop_criterion import StopCriterion
 
 # Given limits on the choices: a proved bound, and the relaxation's values of the choices if it was solved.
 Relax = Callable[[Floats, Floats], tuple[float, Floats | None]]
+
+
+class Variables(Protocol):
+    """The integer variables. Those in `prices` count the open hosts of each price, and are branched on first."""
+
+    lower: Floats
+    upper: Floats
+    columns: Columns
+    prices: slice
 
 
 @dataclass(order=True)
@@ -33,7 +43,7 @@ class TreeNode:
 class Tree:
     """The open nodes, as a heap. The best of them bounds every answer, so the search may stop at any time."""
 
-    def __init__(self, choices: Choices, lattice: Lattice, relax: Relax, *, whole: float) -> None:
+    def __init__(self, choices: Variables, lattice: Lattice, relax: Relax, *, whole: float) -> None:
         """A value within `whole` of a whole number is not branched on."""
         self._choices, self._lattice, self._relax, self._whole = choices, lattice, relax, whole
         self._open: list[TreeNode] = []
