@@ -14,7 +14,7 @@ from stowplan.whatif import checking
 from stowplan.whatif.what_if import WhatIf, WhatIfCluster
 from stowplan_optimizer.errors import InputError
 from tests.builders import node, pod, snapshot
-from tests.planning.replay import NOW, planned, steps
+from tests.planning.replay import NOW, planned, policy, steps
 
 
 def crossed(*more):
@@ -84,5 +84,5 @@ def test_check_refuses_a_wrong_launch():
 
 
 def test_no_node_is_launched_where_none_is_needed():
-    found = asked(node("a", price=1), node("b", price=1), pod("p", "a"), pod("q", "b"), launch=True)[1]
+    found = asked(node("a", price=1), node("b", price=1), pod("p", "a"), pod("q", "b"), policy(), launch=True)[1]
     assert [step.action for step in found.all_steps] == ["move", "release"]

@@ -31,7 +31,6 @@ def find_candidate(pass_: PlanningPass, layout: Layout) -> Attempt:
     attempt = _reach(pass_, layout)
     if attempt.troublemakers and None not in layout.values():
         pass_.context.unreached.add(layout)
-        pass_.trial.show(attempt.candidate.layout)
     if idle := _unpaid(pass_, attempt.candidate.steps):
         # A move may serve a rule that spans nodes, so that another part of the plan falls with it.
         shorter = _reach(pass_, _without(attempt.candidate.layout, idle))

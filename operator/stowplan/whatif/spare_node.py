@@ -68,10 +68,13 @@ def with_spare_node(
         return None
     name = next(name for number in count(1) if (name := f"new-{number}") not in snapshot.nodes)
     # The layout is known, so only its steps are sought.
-    ordering = replace(settings, start=plan.unreached.places, consolidate=False, iterations=0, time_limit=None)
+    ordering = replace(settings, start=plan.unreached.places, iterations=0, move_cost=plan.move_cost)
     for kind in list(_models(snapshot))[:_MOST_TRIED]:
         add_launched(larger := snapshot.copy(), launch := msgspec.structs.replace(kind, node=name))
-        found = planner(larger, ordering)
+        # A price above the whole cluster's keeps the plan from ending with the node in use.
+        dear, price = larger.copy(), share({PRICE_ANNOTATION: repr(plan.cost_before + plan.cost_after + 1)})
+        dear.add(msgspec.structs.replace(larger.nodes[name], annotations=price))
+        found = planner(dear, ordering)
         same_pods = found.unplaced.keys() == plan.unplaced.keys()
         better = found.cost_after < plan.cost_after if same_pods else found.unplaced.keys() < plan.unplaced.keys()
         if better and Release(name) in found.steps:
