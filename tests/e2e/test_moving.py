@@ -138,6 +138,28 @@ def test_a_replacement_that_never_becomes_ready_leaves_the_old_pod_in_its_deploy
     assert (history.fewest_ready("web"), being_emptied(cluster)) == (1, set())
 
 
+def test_replacements_that_never_become_ready_cost_each_workload_one_pod_and_then_pause_migration(cluster, stowplan):
+    apps = ["a", "b", "c"]
+    workloads = [(deployment(app, 3, cpu="100m"), ["n1", "n2", "n3"]) for app in apps]
+    arrange(cluster, [node(f"n{number}") for number in range(1, 5)], *workloads)
+    for app in apps:
+        start_slowly(cluster, app)
+    cluster.create(policy(migration={"moveTimeout": "3s"}))
+    eventually(lambda: cluster.get("PlacementPolicy", "default").get("status"))
+    plan = emptying(cluster, "n1", "n4")
+    plan["spec"]["steps"] += emptying(cluster, "n2", "n3")["spec"]["steps"]
+    cluster.create(plan)
+    assert (end_of(cluster)["phase"], removals(cluster), tainted(cluster)) == ("Failed", ["eviction"] * 3, set())
+
+    def paused():
+        return condition(cluster.get("PlacementPolicy", "default"), "MigrationPaused")
+
+    assert "moves failed in 3 workloads" in eventually(lambda: paused()["message"])
+    eventually(lambda: "Warning  MigrationPaused" in cluster.kubectl("describe", "placementpolicy", "default"))
+    cluster.delete("MigrationPlan", "plan")
+    eventually(lambda: paused()["status"] == "False")
+
+
 def test_losing_the_target_frees_the_source_for_the_replacement(cluster, stowplan):
     arrange(cluster, [node("n1"), node("n2")], (stateful_set("db", 1, annotations={STOP_DELAY: HELD}), ["n1"]))
     cluster.create(emptying(cluster, "n1", "n2"))

@@ -172,6 +172,13 @@ def test_the_pod_of_a_deleted_deployment_goes_although_its_budget_stays(surging)
     assert (surging.pod("web-0"), surging.status()["phase"], evictions) == (None, "Failed", 1)
 
 
+def test_no_pod_is_handed_to_a_replica_set_that_the_garbage_collector_is_about_to_delete(surging):
+    surging.remove(workloads("web", 1)[0])
+    surging.delete_plan()
+    surging.run(2)
+    assert surging.evicted == ["web-0"]
+
+
 def test_refused_writes_are_repeated_ever_more_slowly_and_hold_up_no_plan(surging):
     surging.refuse, surging.requests = lambda path: "/migrationplans/" not in path and 500, []
     surging.put(workloads("web", 1, revision="2"))

@@ -94,17 +94,22 @@ class DetachedPods:
 
 
 def _owners(objects: Snapshot, pod: Pod) -> tuple[Workload | None, Workload | None]:
-    """The ReplicaSet that the pod was detached from, and its Deployment."""
+    """The ReplicaSet that the pod was detached from, and its Deployment. One that is about to go counts as gone."""
     name, find = pod.annotations[DETACHED_FROM], objects.workloads.get
-    stem = name.rpartition("-")[0]
-    return find(workload_key("ReplicaSet", pod.namespace, name)), find(workload_key("Deployment", pod.namespace, stem))
+    replica_set = find(workload_key("ReplicaSet", pod.namespace, name))
+    deployment = find(workload_key("Deployment", pod.namespace, name.rpartition("-")[0]))
+    if deployment and deployment.deleted:
+        deployment = None
+    if replica_set and (replica_set.deleted or (replica_set.owner and deployment is None)):
+        replica_set = None
+    return replica_set, deployment
 
 
 def _is_down(objects: Snapshot, deployment: Workload) -> bool:
     """Whether it wants pods, and has none that is Ready."""
     ready = (pod for pod in objects.pods.values() if pod.namespace == deployment.namespace and pod.ready)
     serving = any(objects.workload_of(pod) is deployment and not pod.terminating for pod in ready)
-    return deployment.replicas > 0 and deployment.deleted is None and not serving
+    return deployment.replicas > 0 and not serving
 
 
 async def _patch(api: Api, pod: Pod, metadata: Json) -> None:
