@@ -12,7 +12,17 @@ from tests.e2e import faults
 from tests.e2e.harness import objects as o
 from tests.e2e.harness.history import History
 from tests.e2e.harness.processes import eventually, http_get
-from tests.e2e.scheduling import bound, children_of, events_of, leads, metric, pod_group, unbound, waits
+from tests.e2e.scheduling import (
+    bound,
+    children_of,
+    events_of,
+    leads,
+    metric,
+    pod_group,
+    unbound,
+    waits,
+    waits_for_its_gang,
+)
 
 
 @pytest.fixture(scope="module", params=["extender", "direct"])
@@ -164,7 +174,7 @@ def test_pods_are_not_bound_alone_while_the_watch_of_their_service_lags(cluster,
 
 def test_deletions_are_noticed_after_a_watch_has_expired(cluster, proxy):
     cluster.create(o.node("n1", cpu=2), o.pod("old", cpu=2), *pod_group("web", 3)[:3])
-    waits(cluster, "web-1")
+    waits_for_its_gang(cluster, "web-1", "are missing")
     bound(cluster, 1)
     gap_over, told = threading.Event(), set()
 

@@ -26,7 +26,7 @@ from stowplan.scheduling.victims import judge_victims
 from stowplan.scheduling.waiting import SET_INCOMPLETE, UNSCHEDULABLE
 
 _LONGEST_WAIT = 1.0  # The scheduler takes one pod at a time, so all others wait meanwhile.
-_UNDECIDED = WaitReason(UNSCHEDULABLE, "Stowplan has not chosen its node yet")
+_UNDECIDED = WaitReason("SchedulerError", "Stowplan has not chosen its node yet")
 _MOST_FOREIGN_PODS = 50_000
 _TOP_SCORE = 10
 _GANG_PAUSE, _SHARE_OF_PAUSES, _BURST_OF_PAUSES = 0.1, 0.25, 8.0
@@ -77,7 +77,8 @@ class Leading(Verbs):
         known = self._pending(pod)
         why = (known and self._arrivals.why_waiting(known)) or _UNDECIDED
         self._requeuer.rejected(pod.key, why)
-        if why.reason != UNSCHEDULABLE:  # A rejection would read Unschedulable, and an autoscaler would act.
+        # A rejection reads Unschedulable, and an autoscaler acts on it. It is needed to get past a nominated node.
+        if why.reason != UNSCHEDULABLE and not (why is _UNDECIDED and pod.status.nominated_node_name):
             return FilterResult(error=why.message)
         return FilterResult(node_names=[], failed_and_unresolvable_nodes=dict.fromkeys(nodes, why.message))
 
