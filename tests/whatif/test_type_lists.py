@@ -60,6 +60,7 @@ def test_a_row_with_no_price_is_left_out_with_a_note(tmp_path, price):
         ("m", "x86_64_mac", "x86_64_mac"),
         ("m", "64-bit", ""),
         ("m7g.xlarge", "64-bit", "arm64"),
+        ("m99gd.large", "32/64-bit", "arm64"),
         ("t2a-standard-4", "", "arm64"),
         ("d4ps-v5", "-", "arm64"),
     ],

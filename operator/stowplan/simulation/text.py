@@ -46,6 +46,7 @@ def lines(script: Script, results: Mapping[str, SimulationResult]) -> Iterator[s
     for title, *cells in rows:
         yield "  ".join([title.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
     yield ""
+    yield f"Costs are in {script.policy.prices.currency}."
     yield "The models stand for kube-scheduler's scoring rules, with one node drained at a time."
 
 
@@ -55,4 +56,9 @@ def document(script: Script, results: Mapping[str, SimulationResult]) -> dict[st
         | {to_camel(field): round(getattr(result, field), 3) for field, _ in MEASURES.values()}
         for scheduler, result in results.items()
     }
-    return {"seconds": script.duration, "seed": script.seed, "schedulers": schedulers}
+    return {
+        "seconds": script.duration,
+        "seed": script.seed,
+        "currency": script.policy.prices.currency,
+        "schedulers": schedulers,
+    }

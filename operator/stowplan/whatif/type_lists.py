@@ -44,7 +44,9 @@ _COLUMNS = {
 _USUAL_HEADERS = {"name": "name", "price": "usd_per_hour", "cpu": "vcpu", "memory": "memory_mib"}
 _TOTALS = ("total", "totals", "grandtotal", "sum", "average")  # how a spreadsheet's last row begins
 _BLANKS = ("", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "n/a", "na", "none", "unavailable", "not available")
-_ARCHITECTURES = {"arm64": r"arm|aarch64|graviton|ampere", "amd64": r"x86|x64|amd|intel", "": r"^64[- ]?bit$"}
+_ARCHITECTURES = {"arm64": r"arm|aarch64|graviton|ampere", "amd64": r"x86|x64|amd|intel", "": r"^(32/)?64[- ]?bit$"}
+# How AWS, GCP and Azure name their ARM types, for those that are newer than the catalogue.
+_ARM_NAME = re.compile(r"[a-z]+[0-9]+g[a-z]*\.|[cnt][0-9]a-|Standard_[A-Z]+[0-9]+p")
 _LABEL_VALUE = re.compile(r"[A-Za-z0-9]([-\w.]{0,61}[A-Za-z0-9])?", re.ASCII)
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([,.' ])[0-9]{3}(\1[0-9]{3})*([.,][0-9]+)?")
 _NUMBER = r"[0-9.,][0-9.,' ]{0,24}?(?:e[-+]?[0-9]{1,2})?"
@@ -87,6 +89,10 @@ def _plain(header: str) -> str:
     return re.sub("[^a-z]", "", header[:200].lower())
 
 
+def _alike(cell: str, header: str) -> bool:
+    return _plain(cell) == _plain(header)
+
+
 def _columns(cells: list[str]) -> dict[str, list[int]]:
     headers = list(enumerate(map(_plain, cells)))
     found = {
@@ -113,7 +119,7 @@ def _rows(text: str) -> Iterator[tuple[int, Row]]:
     for number, row in enumerate(reader):
         cells = [" ".join(cell.split()) for cell in row] + [""] * len(header)
         first = _plain(next(filter(None, cells), "total"))
-        if number <= titles or first in _TOTALS or list(map(_plain, row)) == list(map(_plain, header)):
+        if number <= titles or first in _TOTALS or all(map(_alike, row, header)):
             continue
         if any(cells[len(header) :]):
             advice = "put quotes round a number with a comma"
@@ -151,7 +157,7 @@ def _instance_type(row: Row, decimal_point: bool) -> InstanceType | None:
         elif resource in _USUAL_HEADERS and resource not in room:
             raise InputError(f"{resource}: is empty") if resource in row else _no_column(resource)
     spot_price, _ = _price(row, "spot price", decimal_point)
-    architecture = _architecture(row) or (listed.type.architecture if listed else "")
+    architecture = _architecture(row) or (listed and listed.type.architecture) or "arm64" * bool(_ARM_NAME.match(name))
     return InstanceType(name, price, share(room), architecture, spot_price, currency)
 
 
