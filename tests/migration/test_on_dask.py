@@ -45,7 +45,7 @@ def test_the_operators_search(dask):
         found = asyncio.run(search())
     finally:
         worker.stop()
-    assert found.resource["spec"]["cost"] == {"before": 160, "after": 130, "lowerBound": 130}
+    assert found.resource["spec"]["cost"] == {"before": 160, "after": 130, "lowerBound": 130, "currency": "USD"}
     assert parts_solved(dask) > before
 
 
