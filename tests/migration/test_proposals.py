@@ -142,7 +142,10 @@ def steps_of(found):
 BIG = {"waiting": frozenset(["default/big"]), "iterations": 50}
 
 
-@pytest.mark.parametrize(("grace_ends", "moved"), [("1970-01-01T00:00:20Z", False), ("1969-12-31T23:00:00Z", True)])
+@pytest.mark.parametrize(
+    ("grace_ends", "moved"),
+    [("1970-01-01T00:00:20Z", False), ("1969-12-31T23:00:00Z", True), ("1970-01-01T01:00:00Z", True)],
+)
 def test_nobody_is_moved_for_a_pod_that_fits_once_a_terminating_one_has_gone(grace_ends, moved):
     ending = pod("old", "n2", cpu=4, **OURS)
     ending["metadata"]["deletionTimestamp"] = grace_ends

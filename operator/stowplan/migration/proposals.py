@@ -1,9 +1,8 @@
 """From a snapshot to the MigrationPlan that is worth writing, if any. It runs in the solver's process."""
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,8 +14,7 @@ from stowplan.groups.prices import node_price
 from stowplan.migration import shipping, workloads
 from stowplan.migration.min_age import too_young
 from stowplan.migration.move_budget import within_budget
-from stowplan.model.frozen import EMPTY
-from stowplan.model.objects import Pod
+from stowplan.migration.request import SearchRequest, narrowed, pinned_pods, still_lacking_room, unsettled_pods
 from stowplan.model.replicas import replicas
 from stowplan.model.snapshot import Snapshot
 from stowplan.plan.plan import Plan
@@ -34,24 +32,8 @@ from stowplan_optimizer.solver import default_threads
 PURPOSE = "stowplan.dev/purpose"
 # Far below etcd's 1.5 MB, since the status has to fit too, and each write of it stores the steps again.
 MOST_BYTES = 250_000
-# A pod that is still there so long after its grace period may never go.
-_STUCK = 30
 _MOST_RETRIES = 3
 _receiver = shipping.Receiver()
-
-
-@dataclass(frozen=True, slots=True)
-class SearchRequest:
-    scheduler_name: str
-    now: float
-    waiting: frozenset[str] = frozenset()  # the keys of the pods to make room for; none in a search for savings
-    backed_off: frozenset[str] = frozenset()
-    iterations: int | None = None  # limits each search in place of the clock, so that it repeats exactly
-    executor: Executor | None = None
-    # For a repair: the only workloads to move, how often at most, and the node that each pod was to go to.
-    workloads: frozenset[str] | None = None
-    max_moves: int | None = None
-    start: Mapping[str, str] = field(default_factory=dict)
 
 
 class Finding(NamedTuple):
@@ -61,10 +43,10 @@ class Finding(NamedTuple):
 
 
 def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
-    waiting = request.waiting and _still_lacking_room(snapshot, request)
+    waiting = request.waiting and still_lacking_room(snapshot, request)
     runs = list(replicas(snapshot.pods.values()))
-    unsettled, pinned = set(_unsettled(snapshot, runs)), set(_pinned(snapshot, runs, request))
-    whole, (snapshot, catalog) = snapshot, _narrowed(snapshot, request, waiting)
+    unsettled, pinned = set(unsettled_pods(snapshot, runs)), set(pinned_pods(snapshot, runs, request))
+    whole, (snapshot, catalog) = snapshot, narrowed(snapshot, request, waiting)
     policy = catalog.policy
     if not request.waiting:
         pinned.update(too_young(whole, runs, policy.migration, request.now))
@@ -106,62 +88,6 @@ def find_in_shipped(shipment: shipping.Shipment, request: SearchRequest) -> Find
         return None
     found = find(snapshot, request)
     return found._replace(plan=replace(found.plan, steps=[]))
-
-
-def _owner(pod: Pod) -> str:
-    return f"{pod.namespace}/{workloads.owner_name(pod)}"
-
-
-def _narrowed(snapshot: Snapshot, request: SearchRequest, waiting: frozenset[str]) -> tuple[Snapshot, Catalog]:
-    """A copy in which only the `waiting` pods need room, and the pods that their StatefulSets will create next."""
-    snapshot, owners = snapshot.copy(), set()
-    for pod in [pod for pod in snapshot.pods.values() if pod.pending and not pod.daemon]:
-        if pod.key not in waiting or _owner(pod) in request.backed_off:
-            snapshot.remove(pod)
-            if pod.nominated_node:  # It keeps its room, as a pod that may not move.
-                snapshot.add(msgspec.structs.replace(pod, node_name=pod.nominated_node, owner=None, annotations=EMPTY))
-            if workload := snapshot.workload_of(pod):  # Or it would seem that the pod was never created.
-                snapshot.add(msgspec.structs.replace(workload, replicas=workload.replicas - 1))
-        else:
-            owners.add(workloads.workload_id(snapshot, pod))
-    for workload in [each for each in snapshot.workloads.values() if each.ordered and each.key not in owners]:
-        snapshot.add(msgspec.structs.replace(workload, ordered=False))
-    return snapshot, Catalog.of(snapshot, scheduler_name=request.scheduler_name)
-
-
-def _still_lacking_room(snapshot: Snapshot, request: SearchRequest) -> frozenset[str]:
-    """The waiting pods that will not simply fit once the terminating pods have gone, as in a rolling update."""
-    ending = [pod for pod in snapshot.pods.values() if pod.deleted and request.now < pod.deleted + _STUCK]
-    if not ending:
-        return request.waiting
-    snapshot = snapshot.copy()
-    for pod in ending:
-        snapshot.remove(pod)
-    snapshot, catalog = _narrowed(snapshot, request, request.waiting)
-    settings = PlanSettings(
-        scheduler_name=request.scheduler_name, pinned=set(snapshot.pods), consolidate=False, iterations=1, threads=1
-    )
-    plan = cycle.plan(snapshot, settings, now=request.now, clock=jit.clock, catalog=catalog)
-    return request.waiting - {step.pod for step in plan.steps if isinstance(step, Bind)}
-
-
-def _pinned(snapshot: Snapshot, runs: list[list[Pod]], request: SearchRequest) -> Iterator[str]:
-    for pods in runs:
-        beyond = request.workloads is not None and workloads.workload_id(snapshot, pods[0]) not in request.workloads
-        stay = beyond or _owner(pods[0]) in request.backed_off
-        yield from (pod.key for pod in pods if stay or not pod.node_name)
-
-
-def _unsettled(snapshot: Snapshot, runs: list[list[Pod]]) -> Iterator[str]:
-    by_workload: dict[str, list[list[Pod]]] = defaultdict(list)
-    for pods in runs:
-        by_workload[workloads.workload_id(snapshot, pods[0])].append(pods)
-    for own in by_workload.values():
-        # One pod speaks for each run of replicas: one without a node, if there is any.
-        telling = [next((pod for pod in pods if not pod.node_name), pods[0]) for pods in own]
-        starting = any(pod.phase == "Pending" and not pod.terminating for pod in telling)
-        if starting or not workloads.is_settled(telling):
-            yield from (pod.key for pods in own for pod in pods)
 
 
 def _for_room(

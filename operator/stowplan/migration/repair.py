@@ -11,7 +11,8 @@ from stowplan.api import API_VERSION
 from stowplan.api.plan import MigrationPlanSpec, Scope
 from stowplan.kube.client import ApiError
 from stowplan.migration.execution import Execution
-from stowplan.migration.proposals import Finding, SearchRequest
+from stowplan.migration.proposals import Finding
+from stowplan.migration.request import SearchRequest
 from stowplan.migration.store import JSON_PATCH
 from stowplan.plan.step import Move
 

@@ -13,6 +13,7 @@ from stowplan.migration import limits, proposals, shipping
 from stowplan.migration.execution import Execution
 from stowplan.migration.metrics import MigrationMetrics
 from stowplan.migration.repair import Repairs
+from stowplan.migration.request import SearchRequest
 from stowplan.migration.store import Store
 
 log = logging.getLogger(__name__)
@@ -90,12 +91,12 @@ class Search:
     def _provided_for(self) -> set[str]:
         return {pod for each in self._store.open.values() for pod in each.binds.targets}
 
-    def _request(self, waiting: frozenset[str]) -> proposals.SearchRequest:
+    def _request(self, waiting: frozenset[str]) -> SearchRequest:
         operator, now = self._operator, time.time()
         ended = (plan.status for plan in self._store.ended.values())
         backed_off = limits.backed_off(ended, operator.catalog.policy.migration, now)
         name = operator.cache.scheduler_name
-        return proposals.SearchRequest(name, now, waiting, backed_off, executor=operator.executor)
+        return SearchRequest(name, now, waiting, backed_off, executor=operator.executor)
 
     async def _look(self, waiting: frozenset[str]) -> None:
         operator, policy, request = self._operator, self._operator.catalog.policy, self._request(waiting)
@@ -119,7 +120,7 @@ class Search:
             await self._store.create(resource)
             log.info("A plan is proposed", extra={"steps": len(spec.steps)})
 
-    async def _find(self, request: proposals.SearchRequest) -> proposals.Finding | None:
+    async def _find(self, request: SearchRequest) -> proposals.Finding | None:
         """None if the solver's process fails."""
         operator = self._operator
         timeout = _LONGEST_SEARCH + _LONGEST_SEARCH_A_POD * len(operator.state.pods)

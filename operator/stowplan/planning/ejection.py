@@ -20,7 +20,7 @@ class EjectionChains:
         self, trial: TrialState, may_eject: Callable[[Pod], bool], targets: Callable[[Pod], Iterable[str]], usable: Mask
     ) -> None:
         self._trial, self._may_eject, self._targets, self._usable = trial, may_eject, targets, usable
-        self._scale = 1 / trial.room.mean(axis=1).clip(1)
+        self._scale = 1 / (trial.room.sum(axis=1) / max(1, len(trial.nodes))).clip(1)
         self.tries = 0  # a measure of the work done
 
     def shortfall(self, pod: Pod) -> Floats:

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from stowplan.api import seconds
 from stowplan.migration import limits, proposals
+from stowplan.migration.request import SearchRequest
 from stowplan.plan.replay import Replay
 from stowplan.plan.step import Bind, Evict, Move, PodStep, Release, Step, read_steps
 from stowplan.plan.validate import validate
@@ -62,7 +63,7 @@ class Migrations:
         if self._searched != self._world.changes:
             self._changed_at = self._world.now
         self._searched, self._searched_at = self._world.changes, self._world.now
-        request = proposals.SearchRequest(SCHEDULER, self._world.now, waiting, iterations=self._iterations)
+        request = SearchRequest(SCHEDULER, self._world.now, waiting, iterations=self._iterations)
         resource = proposals.find(self._cache.snapshot(), request).resource
         if resource and resource["spec"]["approved"]:
             self._steps = deque(read_steps(resource["spec"]["steps"]))
