@@ -1,6 +1,7 @@
 """The report in real Chromium."""
 
 import json
+import re
 import shutil
 
 import pytest
@@ -29,8 +30,8 @@ def show(browser, tmp_path):
     page.on("console", lambda message: trouble.append(message.text))
     page.on("request", lambda request: request.url.partition("#")[0] == path.as_uri() or trouble.append(request.url))
 
-    def open_report(*objects, width=1100, flags=()):
-        flags = ["--iterations", "200", "--report", str(path), *flags]
+    def open_report(*objects, width=1100, flags=(), margins=False):
+        flags = ["--iterations", "200", "--report", str(path), *flags, *["--tight"] * (not margins)]
         assert CliRunner().invoke(main, ["plan", "-", *flags], input=json.dumps(dump(*objects))).exit_code == 0
         page.set_viewport_size({"width": width, "height": 800})
         page.goto(path.as_uri())
@@ -77,6 +78,12 @@ def test_guessed_prices_the_currency_and_empty_nodes_are_named(show):
     expect(page.locator("h1")).to_contain_text("Save about €1,460 a month")
     expect(page.locator("#prices")).to_contain_text("1 node guessed")
     expect(page.locator("#empty")).to_contain_text("€6,570 a month for 1 node billed and not in use: idle")
+
+
+def test_resilience_is_shown_before_and_after(show):
+    page = show(sparse(8), margins=True)
+    expect(page.locator("#margins")).to_contain_text("room for the loss of any node, for about $730 a month")
+    expect(page.locator("#resilience-rows tr").first).to_have_text(re.compile(r"Fullest node25%(75|100)%"))
 
 
 MACHINES = [

@@ -41,6 +41,11 @@ def test_the_plans_own_limits_keep_nodes_too():
     assert "limit on moves" in kept(cluster, max_moves=0)["a"]
 
 
+def test_a_node_over_half_full_may_be_kept_as_room_for_a_lost_one():
+    cluster = [[node(name, price=1), [pod(f"{name}{k}", name, app=f"{name}{k}") for k in range(3)]] for name in "abcd"]
+    assert all("spare room" in why for why in kept(cluster, safe=True).values())
+
+
 def test_replicas_that_wait_share_one_row_with_remedies_for_the_planned_cluster():
     waiting = [pod(f"big-{k}", cpu=5, app="big") for k in range(3)]
     (found,) = gather(*planned(node("a"), pod("fits", cpu=1), waiting))["waiting"]

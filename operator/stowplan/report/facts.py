@@ -1,5 +1,6 @@
 """Everything that the page shows, found by taking the plan's steps on the cluster."""
 
+import time
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -8,8 +9,12 @@ from stowplan.model.snapshot import Snapshot
 from stowplan.plan.plan import Plan
 from stowplan.plan.step import Bind, Evict, Move, PodStep, Step
 from stowplan.planning.context import PlanningContext
+from stowplan.planning.effort import Effort
+from stowplan.planning.margins import Margins
 from stowplan.planning.move_limit import greedy_steps
+from stowplan.planning.reasons import PlanReasons
 from stowplan.planning.settings import PlanSettings
+from stowplan.planning.survival import Survival
 from stowplan.planning.trial import TrialState
 from stowplan.report.fleet import fleet
 from stowplan.rules.day_curves import DayCurvesRule
@@ -17,6 +22,7 @@ from stowplan.whatif.allocation import after_steps
 from stowplan.whatif.explaining import Explainer
 from stowplan.whatif.what_if import WhatIfCluster
 
+_MOST_PODS_FOR_LOSSES = 10_000
 _MOST_EXPLAINED = 50  # groups of waiting pods, since finding remedies is a search
 
 
@@ -26,23 +32,39 @@ def gather(cluster: WhatIfCluster, plan: Plan, settings: PlanSettings, now: floa
     only_moves = not (plan.count(Bind) or plan.count(Evict))
     limited = _take(context.trial, greedy_steps(context, plan.count(Move))) if only_moves else []
     context.trial.show({})
+    survival = _compare_with_today(context, settings)
     costs = _take(context.trial, plan.steps)
     moves_left = None if settings.max_moves is None else settings.max_moves - plan.count(Move)
     return (
         plan.to_dict()
-        | fleet(cluster.today, after, context, plan.kept, moves_left)
+        | fleet(cluster.today, after, context, plan.kept, PlanReasons(context, moves_left, survival))
         | {
             "made": now,
             "assumptions": plan.assumptions,
             "stranded": len(cluster.stranded(plan)) + _lost(cluster),
             "unreached": plan.unreached is not None,
             "sections": plan.sections,
+            "resilienceInWords": _resilience(plan),
             "costByMoves": costs,
-            "costByMoveLimit": limited,
+            "costByMoveLimit": limited,  # it keeps no margins
+            "tight": plan.resilience is None or plan.resilience.is_tight,
             "waiting": _waiting(after, plan, settings, now),
             "curves": _day_curves(context),
         }
     )
+
+
+def _compare_with_today(context: PlanningContext, settings: PlanSettings) -> Survival | None:
+    """Turn the margins on, so that they can be why a node is kept. A large cluster's losses are not simulated."""
+    pods = len(context.trial.state.pods)
+    margins = Margins(context, Effort(settings, pods, clock=time.monotonic, stop=None, progress=None), measure=False)
+    return margins.survival() if pods <= _MOST_PODS_FOR_LOSSES else None
+
+
+def _resilience(plan: Plan) -> dict[str, Any] | None:
+    if (found := plan.resilience) is None:
+        return None
+    return {"margins": found.margins(plan.currency), "rows": found.rows(), "warnings": list(found.warnings())}
 
 
 def _lost(cluster: WhatIfCluster) -> int:

@@ -14,11 +14,11 @@ from stowplan.whatif.allocation import pods_on_nodes_in_use
 
 
 def fleet(
-    before: Snapshot, after: Snapshot, planned: PlanningContext, kept: Mapping[str, str], moves_left: int | None
+    before: Snapshot, after: Snapshot, planned: PlanningContext, kept: Mapping[str, str], reasons: PlanReasons
 ) -> dict[str, Any]:
     """`planned` has taken the plan's steps. To keep the page small, a pod gives its description as an index."""
     old, new = pods_on_nodes_in_use(before), pods_on_nodes_in_use(after)
-    reasons, descriptions = PlanReasons(planned, moves_left), dict[str, int]()
+    descriptions: dict[str, int] = {}
     requests_in_words = functools.cache(_in_words)
 
     def described(pod: Pod) -> tuple[str, int]:

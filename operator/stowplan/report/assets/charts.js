@@ -10,7 +10,7 @@ function ticks(low, high, most, least = 0) {
 
 // A value that holds from each point to the next, with a dashed `level` and perhaps `other` points to compare it with.
 function stepChart({ points, other = [], level, width, height, xTicks, xTitle, title, yLabel }) {
-  const values = points.map(([, value]) => value);
+  const values = [...points, ...other].map(([, value]) => value);
   const low = values.reduce((a, b) => Math.min(a, b), 0);
   const high = values.reduce((a, b) => Math.max(a, b), level);
   const yTicks = ticks(low, high, 4);
@@ -47,6 +47,9 @@ function showGain() {
   if (Math.abs(start - facts.cost.before) > 1e-6) {
     byId("gain-start").textContent = `Counted from ${monthly(start)} a month, the cost just before the first move.`;
   }
+  const limitFlags = `${facts.tight ? "" : "--tight "}--max-moves`;
+  byId("limit-flags").textContent = limitFlags;
+  byId("limited").hidden = !limited.length;
   slider.max = allMoves;
   let drawn;
   const choose = () => {
@@ -57,7 +60,7 @@ function showGain() {
     byId("gain-text").textContent =
       `The first ${number(moves)} of ${counted(allMoves, "move")}: ` +
       `${monthly(saving)} a month, which is ${percent(saving / whole)} of what all of them save.` +
-      (assured > saving + 1e-9 ? ` A plan made with --max-moves ${moves} saves at least ${monthly(assured)}.` : "");
+      (assured > saving + 1e-9 ? ` A plan made with ${limitFlags} ${moves} saves at least ${monthly(assured)}.` : "");
   };
   keepDrawn(holder, () => {
     drawn = stepChart({

@@ -71,6 +71,13 @@ function pinnedRow({ cause, pods, example, remedy, hourlySaving }) {
   return html("li", { class: "row" }, html("strong", {}, hourlySaving ? monthly(hourlySaving) : "–"), details);
 }
 
+function showResilience({ margins, rows, warnings }) {
+  byId("resilience").hidden = false;
+  byId("margins").textContent = margins;
+  byId("resilience-rows").append(...rows.map((cells) => tableRow(...cells)));
+  byId("resilience").append(...warnings.map((warning) => html("p", { class: "bad" }, warning)));
+}
+
 function showNamespaces() {
   const { namespaces, idle } = facts.costByNamespace;
   const row = ([name, { before, after }]) => tableRow(name, monthly(before), monthly(after), monthly(after - before));
