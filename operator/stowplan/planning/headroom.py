@@ -20,17 +20,24 @@ from stowplan.state.losses import Loss
 
 _ROUNDS_WITH_SPARES, _MOST_ROUNDS = 3, 8
 _MOST_SPARES_COMPARED = 24
-_MOST_RETURNS_TRIED = 12
+_MOST_RETURNS_TRIED = 4
 
 
-def keep_headroom(pass_: PlanningPass, survival: Survival, start: Candidate, found: Candidate) -> Candidate:
-    """The best part of `found` that survives the losses as well as `start` does. The trial shows it afterwards."""
+def keep_headroom(pass_: PlanningPass, survival: Survival, start: Candidate, found: Candidate, *, has_steps: bool) -> Candidate:
+    """The best part of `found` that survives the losses as well as `start` does. The trial shows it afterwards.
+
+    `has_steps` says whether earlier passes have taken any.
+    """
     if found.layout == start.layout or survival.holds():
         return found
     pass_.effort.report("keeping room for a loss")
-    repaired = _Repair(pass_, survival, start.layout).run()
+    repaired = (first := _Repair(pass_, survival, start.layout, thrifty=False)).run()
+    if first.had_a_choice and survival.is_quick and not pass_.effort.is_overdue():
+        pass_.trial.show(found.layout)
+        other = _Repair(pass_, survival, start.layout, thrifty=True).run()
+        repaired = max(filter(None, (repaired, other)), key=lambda each: each.score, default=None)
     # Some other choice of spare nodes is nearly always a little cheaper, so a small gain would never end.
-    least = 0.0 if start.steps else max(pass_.effort.gap, LEAST_UNPROVED_SAVING) * start.cost
+    least = 0.0 if start.steps else max(pass_.effort.gap, 0 if has_steps else LEAST_UNPROVED_SAVING) * start.cost
     if repaired is None or repaired.placed < start.placed or repaired.cost > start.cost - least - 1e-9:
         repaired, pass_.partial_plan = start, None
     pass_.trial.show(repaired.layout)
@@ -57,11 +64,15 @@ def _empty_safely(pass_: PlanningPass, survival: Survival, candidate: Candidate)
 
 
 class _Repair:
-    """Changes the trial's layout until every loss is survived. `start` is a layout in which they are."""
+    """Changes the trial's layout until every loss is survived. `start` is a layout in which they are.
 
-    def __init__(self, pass_: PlanningPass, survival: Survival, start: Layout) -> None:
+    A spare node is the one that takes most of the stranded pods or, if `thrifty`, most of them for its price.
+    """
+
+    def __init__(self, pass_: PlanningPass, survival: Survival, start: Layout, *, thrifty: bool) -> None:
         self._pass, self._trial, self._survival, self._start = pass_, pass_.trial, survival, start
-        self._simulator = survival.simulator
+        self._simulator, self._thrifty = survival.simulator, thrifty
+        self.had_a_choice = False  # whether being thrifty or not made any difference
         self._spares: dict[str, tuple[Pod, str]] = {}  # each with the pod that keeps it in use, and that pod's goal
 
     def run(self) -> Candidate | None:
@@ -92,18 +103,21 @@ class _Repair:
         return [pod for pod in pods if (origin := self._origin(pod)) and trial.where(pod) not in (origin, None)]
 
     def _add_spare(self, loss: Loss, stranded: list[Pod]) -> bool:
-        """Keep in use the empty node that takes most of the stranded pods for its price."""
+        """Keep in use an empty node that takes some of the stranded pods."""
         trial, bulk = self._trial, self._size(stranded)
         gains = []
         for node in self._possible_spares(loss, stranded):
             left = self._simulator.stranded(loss, [node])
             if (gain := bulk - self._size(left)) > 1e-9:
-                gains.append((trial.prices[node] / gain, len(left), node))
+                gains.append((round(gain, 9), trial.prices[node], node))
+        by_gain = sorted(gains, key=lambda each: (-each[0], each[1]))
+        by_price = sorted(gains, key=lambda each: (each[1] / each[0], -each[0]))
+        self.had_a_choice |= by_gain[:1] != by_price[:1]
         moved = sorted(self._moved(), key=trial.bulk) if gains else []
         anchors = {pod.key for pod, _ in self._spares.values()}
-        for *_, node in sorted(gains):
+        for *_, node in by_price if self._thrifty else by_gain:
             # One pod keeps the node in use: one of its own if it can be, and else one that moves anyway.
-            for pod in sorted(moved, key=lambda each: self._origin(each) != node):
+            for pod in sorted(moved, key=lambda each: (self._origin(each) != node, bool(each.constraints.anti_affinity))):
                 if pod.key not in anchors and (goal := self._divert(pod, node)):
                     self._spares[node] = pod, goal
                     return True

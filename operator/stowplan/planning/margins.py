@@ -16,7 +16,8 @@ from stowplan.rules.nominal_requests import unstated
 from stowplan.translation import Task
 from stowplan_optimizer import bounds
 
-_SIMULATIONS_AFTER_A_SEARCH = 3
+_FEW_SIMULATIONS, _MANY_SIMULATIONS = 3, 12  # of every loss, after a search
+_MOST_WITHHELD = 0.3  # of the time limit
 _SHARE_FOR_THE_ESTIMATE = 0.1
 _CLOSE_TO_TIGHT = 0.01
 
@@ -72,14 +73,16 @@ class Margins:
         if self._survival is None and self._policy.headroom.survive != "None":
             self._effort.report("simulating losses")
             self._survival = Survival(self._trial, self._effort.clock)
-            self._effort.withheld = _SIMULATIONS_AFTER_A_SEARCH * self._survival.seconds
+            simulations = _MANY_SIMULATIONS if self._survival.is_quick else _FEW_SIMULATIONS
+            self._effort.withheld = min(simulations * self._survival.seconds, _MOST_WITHHELD * self._effort.limit)
         return self._survival
 
     def keep(self, pass_: PlanningPass, start: Candidate, found: Candidate) -> Candidate:
         """The part of `found`, which the trial shows, that keeps the margins."""
         if self._survival is None:
             return found
-        cost, kept = self._trial.cost(), keep_headroom(pass_, self._survival, start, found)
+        cost = self._trial.cost()
+        kept = keep_headroom(pass_, self._survival, start, found, has_steps=self._trial.homes is not self._origin)
         self.spare_cost = max(0.0, self._trial.cost() - cost)
         return kept
 

@@ -9,7 +9,7 @@ from stowplan.planning.trial import TrialState
 from stowplan.state.losses import Loss, LossSimulator
 from stowplan.state.node_table import Floats
 
-_FEW_PODS = 10_000
+_FEW_PODS = 5000
 _MOST_REMEMBERED = 4
 
 
