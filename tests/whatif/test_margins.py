@@ -22,6 +22,7 @@ def test_a_plan_says_what_it_does_to_resilience_and_what_that_costs(saved, stowp
         "fullestNode": None,
         "nodeLoss": {"name": tight["after"]["fullestNode"]["name"], "strandedPods": 4, "withNowhereElse": 0},
         "zoneLoss": {"name": tight["after"]["zoneLoss"]["name"], "strandedPods": 4, "withNowhereElse": 0},
+        "isSampled": False,
         "workloadsOnOneNode": 1,
         "workloadsInOneZone": 1,
         "nodesWithMemoryLimitsOverAllocatable": 1,

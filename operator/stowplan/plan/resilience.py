@@ -39,6 +39,7 @@ class Figures(_Document, frozen=True):
 
     fullest_node: FullestNode
     node_loss: WorstLoss
+    is_sampled: bool  # whether `node_loss` is the worst of the fullest nodes only
     zone_loss: WorstLoss | None
     workloads_on_one_node: int
     workloads_in_one_zone: int | None
@@ -47,7 +48,7 @@ class Figures(_Document, frozen=True):
     def cells(self) -> dict[str, str]:
         cells = {
             "Fullest node": f"{self.fullest_node.fill:.0%}",
-            "Pods stranded by the worst node's loss": self.node_loss,
+            "Pods stranded by the worst node's loss": f"{self.node_loss}{' among the fullest nodes' * self.is_sampled}",
             "Pods stranded by the worst zone's loss": self.zone_loss,
             "Workloads with all replicas on one node": self.workloads_on_one_node,
             "Workloads with all replicas in one zone": self.workloads_in_one_zone,

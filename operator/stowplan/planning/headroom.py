@@ -19,11 +19,13 @@ from stowplan.planning.trial import Layout
 from stowplan.state.losses import Loss
 
 _ROUNDS_WITH_SPARES, _MOST_ROUNDS = 3, 8
-_MOST_SPARES_COMPARED = 24
+_MOST_SPARES_COMPARED, _MOST_RESTORES_WITH_SPARES = 24, 20
 _MOST_RETURNS_TRIED = 4
 
 
-def keep_headroom(pass_: PlanningPass, survival: Survival, start: Candidate, found: Candidate, *, has_steps: bool) -> Candidate:
+def keep_headroom(
+    pass_: PlanningPass, survival: Survival, start: Candidate, found: Candidate, *, has_steps: bool
+) -> Candidate:
     """The best part of `found` that survives the losses as well as `start` does. The trial shows it afterwards.
 
     `has_steps` says whether earlier passes have taken any.
@@ -41,7 +43,8 @@ def keep_headroom(pass_: PlanningPass, survival: Survival, start: Candidate, fou
     if repaired is None or repaired.placed < start.placed or repaired.cost > start.cost - least - 1e-9:
         repaired, pass_.partial_plan = start, None
     pass_.trial.show(repaired.layout)
-    return repaired if pass_.partial_plan else _empty_safely(pass_, survival, repaired)
+    is_done = pass_.partial_plan or not (survival.is_quick or repaired is start)
+    return repaired if is_done else _empty_safely(pass_, survival, repaired)
 
 
 def _empty_safely(pass_: PlanningPass, survival: Survival, candidate: Candidate) -> Candidate:
@@ -72,14 +75,17 @@ class _Repair:
     def __init__(self, pass_: PlanningPass, survival: Survival, start: Layout, *, thrifty: bool) -> None:
         self._pass, self._trial, self._survival, self._start = pass_, pass_.trial, survival, start
         self._simulator, self._thrifty = survival.simulator, thrifty
+        self._restores = 0
         self.had_a_choice = False  # whether being thrifty or not made any difference
         self._spares: dict[str, tuple[Pod, str]] = {}  # each with the pod that keeps it in use, and that pod's goal
 
     def run(self) -> Candidate | None:
         for round_ in range(_MOST_ROUNDS):
-            self._spares = {}
-            for loss in self._simulator.promised():
-                self._survive(loss, with_spares=round_ < _ROUNDS_WITH_SPARES)
+            self._spares, self._restores = {}, 0
+            hopeless: set[Loss] = set()
+            while failure := next(self._survival.failures(but=hopeless), None):
+                if not self._help(*failure, with_spares=round_ < _ROUNDS_WITH_SPARES):
+                    hopeless.add(failure[0])
             self._drop_needless_spares()
             self._return_pods_to_spares()
             candidate = find_candidate(self._pass, dict(self._trial.away)).candidate
@@ -87,12 +93,12 @@ class _Repair:
                 return candidate
         return None
 
-    def _survive(self, loss: Loss, *, with_spares: bool) -> None:
-        while stranded := self._survival.newly_stranded(loss):
-            if with_spares and self._add_spare(loss, stranded):
-                continue
-            if not any(self._restore(nodes) for nodes in self._suspects(loss, stranded)):
-                return
+    def _help(self, loss: Loss, stranded: list[Pod], *, with_spares: bool) -> bool:
+        # Adding spares must end some time, since restoring a node may undo one.
+        if with_spares and self._restores < _MOST_RESTORES_WITH_SPARES and self._add_spare(loss, stranded):
+            return True
+        self._restores += 1
+        return any(self._restore(nodes) for nodes in self._suspects(loss, stranded))
 
     def _origin(self, pod: Pod) -> str | None:
         return self._start.get(pod.key, self._trial.homes.get(pod.key))
@@ -117,7 +123,9 @@ class _Repair:
         anchors = {pod.key for pod, _ in self._spares.values()}
         for *_, node in by_price if self._thrifty else by_gain:
             # One pod keeps the node in use: one of its own if it can be, and else one that moves anyway.
-            for pod in sorted(moved, key=lambda each: (self._origin(each) != node, bool(each.constraints.anti_affinity))):
+            for pod in sorted(
+                moved, key=lambda each: (self._origin(each) != node, bool(each.constraints.anti_affinity))
+            ):
                 if pod.key not in anchors and (goal := self._divert(pod, node)):
                     self._spares[node] = pod, goal
                     return True
@@ -155,6 +163,8 @@ class _Repair:
         """A spare that was added for a later loss may serve the earlier ones too."""
         trial = self._trial
         for node in sorted(self._spares, key=lambda each: -trial.prices[each]) if len(self._spares) > 1 else ():
+            if not self._survival.is_quick and self._pass.effort.is_overdue():
+                return
             pod, goal = self._spares[node]
             if trial.where(pod) == node and not trial.state.why_not(pod, goal):
                 step = trial.put(pod, goal)

@@ -35,7 +35,7 @@ def price_of_losable_nodes(trial: TrialState, survival: Survival, pods: Sequence
     A node is not sure to be losable if its loss strands pods already, or if it holds a `fixed` pod.
     """
     table = trial.state.table
-    unsure = table.mask([*fixed, *(loss.name for loss in survival.before if loss.kind == "node")])
+    unsure = table.mask([*fixed, *survival.unsure_nodes()])
     total = 0.0
     for nodes, members in _pools(trial, pods):
         demand = np.sum([trial.size(pod) for pod in members], axis=0)

@@ -16,10 +16,11 @@ from stowplan.rules.nominal_requests import unstated
 from stowplan.translation import Task
 from stowplan_optimizer import bounds
 
-_FEW_SIMULATIONS, _MANY_SIMULATIONS = 3, 12  # of every loss, after a search
+_FEW_SIMULATIONS, _MANY_SIMULATIONS = 1.5, 12  # of every loss, after a search
 _MOST_WITHHELD = 0.3  # of the time limit
 _SHARE_FOR_THE_ESTIMATE = 0.1
 _CLOSE_TO_TIGHT = 0.01
+_MOST_PODS_PRICED = 5000  # Beyond this, a short search says little, and only the spare room is counted.
 
 
 class Margins:
@@ -88,7 +89,7 @@ class Margins:
 
     def lower_bound(self, task: Task, seconds: float, cost: float) -> float:
         """A bound on every plan that keeps `headroom.survive`. It is 0 if that adds nothing to the plain bound."""
-        if self._survival is None:
+        if self._survival is None or not self._survival.is_quick:
             return 0.0
         trial, placed = self._trial, {pod.key for pod in task.required}
         fixed = {node for key, node in self._origin.items() if key not in placed and trial.state.pods[key].keeps_node}
@@ -116,13 +117,14 @@ class Margins:
         )
 
     def _measure(self, survival: Survival | None) -> Figures:
-        return resilience.measure(self._trial.state, survival.all_stranded() if survival else None)
+        return resilience.measure(self._trial.state, survival.outcomes() if survival else {})
 
     def _cost(self, movable: Sequence[Pod]) -> float:
         """About what `--tight` would save: by a short search without the soft rules, unless they cost little."""
         trial, effort, cost = self._trial, self._effort, self._trial.cost()
         is_close = cost - self.spare_cost - self._tight_bound <= _CLOSE_TO_TIGHT * cost
-        if self._policy.spread == "Ignore" or is_close or not movable or effort.interrupted:
+        is_large = len(trial.state.pods) > _MOST_PODS_PRICED
+        if self._policy.spread == "Ignore" or is_close or is_large or not movable or effort.interrupted:
             return self.spare_cost
         pods, move_cost = [pod for pod in movable if trial.where(pod)], self._context.move_cost
         task = Task(

@@ -13,16 +13,13 @@ from stowplan.state.losses import Loss, LossSimulator
 _MOST_LOSSES_EXAMINED = 50
 
 
-def measure(state: ClusterState, known: Mapping[Loss, list[Pod]] | None = None) -> Figures:
-    """`known` holds the pods that the promised losses would strand, if those have been simulated already."""
+def measure(state: ClusterState, known: Mapping[Loss, list[Pod]]) -> Figures:
+    """`known` holds the pods that some losses would strand, which have been simulated already."""
     simulator, zones = LossSimulator(state), {name: zone_of(node) for name, node in state.nodes.items()}
     has_zones = len(set(zones.values()) - {""}) > 1
-    simulated = set() if known is None else set(simulator.promised())
-    stranded = dict(known or {}) | {
-        loss: pods
-        for loss in simulator.losses("node", "zone" if has_zones else "")
-        if loss not in simulated and (pods := simulator.stranded(loss))
-    }
+    losses = simulator.losses("node", "zone" if has_zones else "")
+    outcomes = {**known, **{loss: simulator.stranded(loss) for loss in simulator.sample(losses) if loss not in known}}
+    stranded = {loss: outcomes[loss] for loss in losses if outcomes.get(loss)}
     on_one_node = in_one_zone = 0
     for workload in state.workloads.names():
         pods = [pod for pod in state.workloads.pods(workload) if pod.keeps_node and not pod.placeholder]
@@ -33,6 +30,7 @@ def measure(state: ClusterState, known: Mapping[Loss, list[Pod]] | None = None) 
     return Figures(
         fullest_node=_fullest(state),
         node_loss=_worst(simulator, stranded, "node"),
+        is_sampled=any(loss not in outcomes for loss in losses),
         zone_loss=_worst(simulator, stranded, "zone") if has_zones else None,
         workloads_on_one_node=on_one_node,
         workloads_in_one_zone=in_one_zone if has_zones else None,

@@ -1,76 +1,91 @@
 """Compares the losses that the trial's layout survives with those that a baseline survived."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
+from functools import cached_property
 
 import numpy as np
 
 from stowplan.model.objects import Pod
 from stowplan.planning.trial import TrialState
+from stowplan.state.cluster_state import ClusterState
 from stowplan.state.losses import Loss, LossSimulator
 from stowplan.state.node_table import Floats
 
-_FEW_PODS = 5000
 _MOST_REMEMBERED = 4
+Outcomes = dict[Loss, list[Pod]]  # the pods that each simulated loss strands
 
 
 class Survival:
-    """The baseline is the layout that the trial shows when this is made."""
+    """The baseline is the layout that the trial shows when this is made.
+
+    In a large cluster, a loss is simulated on the baseline only if it strands pods in another layout.
+    """
 
     def __init__(self, trial: TrialState, clock: Callable[[], float]) -> None:
         self._trial, self.simulator, began = trial, LossSimulator(trial.state), clock()
-        self.is_quick = len(trial.state.pods) < _FEW_PODS  # whether every loss can be simulated many times over
+        self.is_quick = self.simulator.is_quick
         self._failed: list[Loss] = []  # lately. These are tried first, since they mostly fail again.
-        self._last: tuple[dict[str, str], dict[Loss, list[Pod]]] = {}, {}  # a layout, and what its losses strand
-        self.before = self.all_stranded()
-        self.seconds = clock() - began  # that it takes to simulate every loss
+        self._baseline = self._layout = trial.state.places()
+        promised = self.simulator.promised()
+        self._before: Outcomes = {loss: self.simulator.stranded(loss) for loss in self.simulator.sample(promised)}
+        self._now = dict(self._before)
+        self._unsure = [loss.name for loss in promised if loss.kind == "node" and self._before.get(loss, True)]
+        self.seconds = (clock() - began) * len(promised) / max(len(self._before), 1)  # to simulate every loss
 
-    def all_stranded(self) -> dict[Loss, list[Pod]]:
-        """The promised losses that would strand any pod in the trial's layout."""
-        if (places := self._trial.state.places()) != self._last[0]:
-            losses = self.simulator.promised()
-            self._last = places, {loss: pods for loss in losses if (pods := self.simulator.stranded(loss))}
-        return self._last[1]
+    def outcomes(self) -> Outcomes:
+        """Of the losses that have been simulated in the trial's present layout."""
+        if (places := self._trial.state.places()) != self._layout:
+            self._layout, self._now = places, {}
+        return self._now
 
-    def newly_stranded(self, loss: Loss) -> list[Pod]:
-        """The pods that the loss would strand, if they are more than in the baseline."""
-        pods = self.simulator.stranded(loss)
-        return pods if self._is_worse(loss, pods) else []
+    def failures(self, but: Collection[Loss] = ()) -> Iterator[tuple[Loss, list[Pod]]]:
+        """Each loss that strands more pods than in the baseline. Start again after changing the layout."""
+        known = self.outcomes()
+        for loss in self._by_likelihood():
+            if loss not in but:
+                pods = known[loss] = known[loss] if loss in known else self.simulator.stranded(loss)
+                if pods and len(pods) > self._allowed(loss):
+                    self._failed = [loss, *(each for each in self._failed if each != loss)][:_MOST_REMEMBERED]
+                    yield loss, pods
 
     def holds(self) -> bool:
-        """Whether no loss would strand more pods than in the baseline."""
-        if any(map(self.newly_stranded, list(self._failed))):
-            return False
-        if (places := self._trial.state.places()) == self._last[0]:
-            return not any(self._is_worse(loss, pods) for loss, pods in self._last[1].items())
-        found = {}
-        for loss in self.simulator.promised():
-            if pods := self.simulator.stranded(loss):
-                found[loss] = pods
-                if self._is_worse(loss, pods):
-                    return False
-        self._last = places, found
-        return True
+        return next(self.failures(), None) is None
+
+    def unsure_nodes(self) -> list[str]:
+        """The nodes whose loss is not known to strand no pod in the baseline."""
+        return self._unsure
 
     def has_room_without(self, position: int) -> bool:
         """A quick test before `holds`: whether the summed room would still suffice if this node were emptied too."""
-        trial = self._trial
+        trial, room = self._trial, self._trial.free.clip(0)
         staying = trial.paid & (np.arange(len(trial.nodes)) != position)
-        room = trial.free.clip(0)
-        load = self._load(position)
-        safe = staying & ~trial.state.table.mask(loss.name for loss in self.before if loss.kind == "node")
+        safe = staying & ~trial.state.table.mask(loss.name for loss, pods in self._before.items() if pods)
         if not safe.any():
             return True
-        fullest = int(np.where(safe, trial.price, -1).argmax())
-        needed = load + self._load(fullest)
-        return bool((needed <= room[:, staying].sum(axis=1) - room[:, fullest]).all())
+        dearest = int(np.where(safe, trial.price, -1).argmax())
+        needed = self._load(position) + self._load(dearest)
+        return bool((needed <= room[:, staying].sum(axis=1) - room[:, dearest]).all())
 
     def _load(self, position: int) -> Floats | int:
         trial = self._trial
         return sum(map(trial.size, trial.state.workload_pods_on(trial.nodes[position])))
 
-    def _is_worse(self, loss: Loss, pods: list[Pod]) -> bool:
-        if len(pods) <= len(self.before.get(loss, ())):
-            return False
-        if loss not in self._failed:
-            self._failed = [loss, *self._failed][:_MOST_REMEMBERED]
-        return True
+    def _by_likelihood(self) -> Iterator[Loss]:
+        """The recent failures, then on from the last of them, since those before it have just passed."""
+        yield from (loss for loss in list(self._failed) if self.simulator.takes_pods(loss))
+        losses = self.simulator.promised()
+        first = losses.index(self._failed[0]) if self._failed and self._failed[0] in losses else 0
+        yield from losses[first:] + losses[:first]
+
+    def _allowed(self, loss: Loss) -> int:
+        if loss not in self._before:
+            self._before[loss] = [] if self.is_quick else self._on_baseline.stranded(loss)
+        return len(self._before[loss])
+
+    @cached_property
+    def _on_baseline(self) -> LossSimulator:
+        state = ClusterState(self._trial.state.snapshot(), self._trial.state.catalog)
+        for key, pod in state.pods.items():
+            if (node := self._baseline.get(key)) != state.node_of(pod):
+                state.place(pod, node) if node else state.unplace(pod)
+        return LossSimulator(state)

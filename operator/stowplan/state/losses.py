@@ -17,6 +17,7 @@ from stowplan.state.placer import place_in_turn
 
 _RULES_OF_ROOM = ("resources", "max-fill", "day-curves")
 _MOST_ORDERS = 3
+_FEW_PODS, _SAMPLE = 5000, 50
 
 
 class Loss(NamedTuple):
@@ -39,6 +40,7 @@ class LossSimulator:
         self._open = table.mask(name for name, node in state.nodes.items() if node.open)
         self._scale = 1 / table.capacity.max(axis=1, initial=1)
         self._scale *= [name in ("cpu", "memory") or name.endswith("/gpu") for name in table.resources]
+        self.is_quick = len(state.pods) <= _FEW_PODS  # whether every loss can be simulated many times over
         self._sizes: dict[Resources, float] = {}
         self._zones: dict[str, list[str]] = defaultdict(list)
         for name in sorted(state.nodes):
@@ -58,6 +60,13 @@ class LossSimulator:
         """The losses that the policy asks the cluster to survive."""
         survive = self._state.catalog.policy.headroom.survive
         return [] if survive == "None" else self.losses("node", survive.lower())
+
+    def sample(self, losses: list[Loss]) -> list[Loss]:
+        """For figures that promise nothing: in a large cluster, only the zones and the fullest nodes."""
+        return losses if self.is_quick else losses[: _SAMPLE + sum(loss.kind == "zone" for loss in losses)]
+
+    def takes_pods(self, loss: Loss) -> bool:
+        return any(map(self._state.pod_count, self.nodes_of(loss)))
 
     def nodes_of(self, loss: Loss) -> list[str]:
         return self._zones[loss.name] if loss.kind == "zone" else [loss.name]
