@@ -34,7 +34,7 @@ not run on the whole cluster.
 
 
 def run_plan(dump: Path, *flags: str) -> Run:
-    return run_stowplan("plan", str(dump), "--move-cost", "0", *flags)
+    return run_stowplan("plan", str(dump), "--tight", "--move-cost", "0", *flags)
 
 
 def compare(label: str, dump: Path, run: Run, seconds: int) -> Iterator[tuple[object, ...]]:
