@@ -45,11 +45,11 @@ def _compared(ours: list[float], theirs: list[float], form: str) -> list[str]:
     return [f"{this:{form}} / {other:{form}}", f"{this / other:.3f}" if other else ""]
 
 
-def _plan(dump: Path, flags: list[str], program: Path) -> Planned:
-    run = run_stowplan("plan", str(dump), *flags, program=program)
+def _plan(dump: Path, flags: list[str], own: list[str], program: Path) -> Planned:
+    run = run_stowplan("plan", str(dump), *flags, *own * (program == THIS), program=program)
     with tempfile.NamedTemporaryFile(suffix=".json") as file:
         Path(file.name).write_text(json.dumps(run.answer))
-        check = subprocess.run([THIS, "check", file.name, dump], stdout=subprocess.PIPE, text=True)
+        check = subprocess.run([THIS, "check", file.name, dump, *own], stdout=subprocess.PIPE, text=True)
     if check.returncode == _REFUSED:
         print(f"{program} on {dump}:\n{check.stdout}", file=sys.stderr)
     else:
@@ -57,14 +57,14 @@ def _plan(dump: Path, flags: list[str], program: Path) -> Planned:
     return Planned(run.seconds, run.answer["cost"]["after"], len(run.answer["unplaced"]), check.returncode == _REFUSED)
 
 
-def compare_plans(other: Path, dumps: list[Path], flags: list[str], rounds: int) -> bool:
+def compare_plans(other: Path, dumps: list[Path], flags: list[str], own: list[str], rounds: int) -> bool:
     """Returns whether all of this checkout's plans are valid."""
     rows, valid = [], True
     for dump in dumps:
         for program in (THIS, other):  # Untimed, since the first run compiles the code that this dump needs.
             run_stowplan("plan", str(dump), *flags, program=program)
         ours, theirs = (
-            Planned(*zip(*runs, strict=True)) for runs in _in_turns(partial(_plan, dump, flags), other, rounds)
+            Planned(*zip(*runs, strict=True)) for runs in _in_turns(partial(_plan, dump, flags, own), other, rounds)
         )
         ratios = _compared(ours.seconds, theirs.seconds, ".2f") + _compared(ours.cost, theirs.cost, ".3f")
         counts = f"{max(ours.unplaced)} / {max(theirs.unplaced)}", f"{sum(ours.refused)} / {sum(theirs.refused)}"
@@ -94,6 +94,7 @@ def main() -> None:
     parser.add_argument(
         "--plan-flags", type=shlex.split, default=[], help="for both, as --plan-flags='--iterations 50'"
     )
+    parser.add_argument("--own-flags", type=shlex.split, default=[], help="for this checkout's plan and check only")
     parser.add_argument(
         "--binding", choices=live.BINDING.values(), nargs="+", help="compare binding rates on a real control plane"
     )
@@ -107,7 +108,9 @@ def main() -> None:
         parser.error(f"{missing[0]} does not exist")
     other = options.other.absolute()
     print(f"Each pair is {THIS} / {other}. Rounds: {options.rounds}.\n")
-    valid = not options.dumps or compare_plans(other, options.dumps, options.plan_flags, options.rounds)
+    valid = not options.dumps or compare_plans(
+        other, options.dumps, options.plan_flags, options.own_flags, options.rounds
+    )
     if options.binding:
         compare_binding(other, options.binding, options.pods, options.rounds)
     sys.exit(0 if valid else 1)

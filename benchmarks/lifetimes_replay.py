@@ -22,7 +22,7 @@ def script_for(trace, end_error, days, drain_below, boot_cost, seed):
     if end_error is None:
         events = [dataclasses.replace(each, expected=None) for each in events]
     pace = script.pace.model_copy(update={"drain_below": drain_below})
-    policy = script.policy.model_copy(update={"boot_cost": boot_cost})
+    policy = script.policy.model_copy(update={"boot_cost": boot_cost, "spread": "Ignore"})
     return dataclasses.replace(
         script, events=events, pace=pace, policy=policy, duration=min(script.duration, days * 86_400)
     )
@@ -96,6 +96,7 @@ def main(data, days, drain_below, boot_cost, seed, without_ends, write):
         f"two pools are assumed: ({shapes[0]}) and ({shapes[1]}). Each scheduler places the pods that exist at the "
         "start by itself, and those nodes are not boots. A pod that outlives the trace has no expected end. The "
         f"baselines drain nodes that are under {drain_below:.0%} used. Stowplan moves nothing, and its policy has "
+        "`spread: Ignore` and "
         f"`bootCost: {boot_cost:g}`, where a CPU node costs about 10 an hour; the default cost is too low to keep "
         "idle nodes for. No scheduler that runs every pod on time can use fewer than "
         f"{least_node_hours(script):,.0f} node hours."

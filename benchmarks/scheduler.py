@@ -122,6 +122,7 @@ def measure(work: Work, contender: str, program: Path | None = None) -> list[flo
     with live.quiet_cluster() as (cluster, release):
         if program:
             release.program = [program]
+        cluster.create(o.policy())  # with no safety margins, like the other schedulers
         later = [item for item in work.objects if work.arriving and item["kind"] == "Pod"]
         live.create_all(cluster, (item for item in work.objects if not later or item["kind"] != "Pod"))
         bindings = live.Bindings(cluster)

@@ -21,7 +21,7 @@ SMALL_NODES, SMALL_RUNS = 10, 5
 HEADER = ("Input", "Method", "Cost", "Over the material bound", "Moves, as a share of the pods", "Unplaced")
 HEADER += ("Wall time", "Peak memory")
 METHOD = f"""
-`stowplan plan --move-cost 0` on Alibaba's 2018 production cluster with its real placement. The material bound is the
+`stowplan plan --tight --move-cost 0` on Alibaba's 2018 production cluster with its real placement. The material bound is the
 cost of the cheapest nodes whose total capacity covers all requests. The benchmark computes it, and replays every step
 of Stowplan's plans, with its own code. A pod that moves twice counts twice. Stowplan's wall time is that of the whole
 command, from reading the dump to printing the plan; the others' is that of the search alone.

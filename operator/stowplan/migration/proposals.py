@@ -20,7 +20,7 @@ from stowplan.model.snapshot import Snapshot
 from stowplan.plan.plan import Plan
 from stowplan.plan.replay import Replay
 from stowplan.plan.step import Bind, Evict, Move, Release, Step, nodes_of
-from stowplan.plan.validate import validate
+from stowplan.plan.validate import NO_LOSSES, validate
 from stowplan.planning import cycle
 from stowplan.planning.settings import PlanSettings
 from stowplan.state.cluster_state import ClusterState
@@ -134,13 +134,14 @@ def _for_savings(plan: Plan, snapshot: Snapshot, catalog: Catalog, now: float) -
 
 
 def _longest_valid(prefixes: Sequence[Sequence[Step]], snapshot: Snapshot, catalog: Catalog, now: float) -> list[Step]:
-    """Cutting a plan short may part a pod from one that a later step would have brought to it."""
-    if not any(pod.constraints.affinity or pod.constraints.spread for pod in snapshot.pods.values()):
+    """Cutting a plan short may part a pod from one that a later step would have brought to it, or narrow a spread."""
+    is_tied = any(pod.constraints.affinity or pod.constraints.spread for pod in snapshot.pods.values())
+    if not is_tied and catalog.policy.spread == "Ignore":
         return list(prefixes[0])
     state = ClusterState(snapshot, catalog)
     for steps in prefixes:
         with Replay(state, Movability(state, now, start_first=True)) as replay:
-            if not validate(replay, steps):
+            if not validate(replay, steps, losses=NO_LOSSES):
                 return list(steps)
     return []
 

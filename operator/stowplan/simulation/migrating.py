@@ -89,7 +89,7 @@ class Migrations:
         state = self._cache.state
         steps = [s for s in self._steps if (s.node in state.nodes if isinstance(s, Release) else s.pod in state.pods)]
         with Replay(state, Movability(state, self._world.now, count_budgets=False)) as replay:
-            return not validate(replay, steps)
+            return not validate(replay, steps, losses=None)
 
     def _take(self, step: PodStep) -> None:
         world, pod = self._world, self._world.by_pod[step.pod]
