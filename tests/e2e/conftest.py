@@ -3,6 +3,7 @@
 import pytest
 
 from tests.e2e.harness.control_plane import ControlPlane
+from tests.e2e.harness.objects import policy
 from tests.e2e.harness.release import Release
 
 
@@ -48,6 +49,12 @@ def cluster(control_plane, installed):
         if event.get("annotations", {}).get("authorization.k8s.io/decision") == "forbid"
     }
     assert not forbidden
+
+
+@pytest.fixture
+def no_margins(cluster):
+    """A policy that lets plans pack a test's few nodes tightly."""
+    cluster.create(policy())
 
 
 @pytest.fixture

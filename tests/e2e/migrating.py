@@ -2,11 +2,20 @@
 
 import re
 
+from tests.e2e.harness.client import condition
 from tests.e2e.harness.objects import START_DELAY, STOP_DELAY, migration_plan
 from tests.e2e.harness.processes import eventually, http_get
 
 ENDED = ("Succeeded", "Failed", "Stale")
 HELD = "1h"  # A delay that lasts until `lift_delays`.
+
+
+def set_migration(cluster, **fields):
+    """Change the policy, and wait until the operator has seen that."""
+    generation = cluster.patch("PlacementPolicy", "default", {"spec": {"migration": fields}})["metadata"]["generation"]
+    eventually(
+        lambda: condition(cluster.get("PlacementPolicy", "default"), "Active").get("observedGeneration") == generation
+    )
 
 
 def start_slowly(cluster, app):

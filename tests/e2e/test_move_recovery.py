@@ -21,6 +21,8 @@ from tests.e2e.migrating import (
     tainted,
 )
 
+pytestmark = pytest.mark.usefixtures("no_margins")
+
 
 @contextlib.contextmanager
 def controllers_paused(cluster):

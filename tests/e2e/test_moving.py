@@ -1,5 +1,7 @@
 """Single moves, with real Deployments and budgets."""
 
+import pytest
+
 from tests.e2e.harness.arrange import arrange
 from tests.e2e.harness.client import condition
 from tests.e2e.harness.history import History
@@ -12,7 +14,6 @@ from tests.e2e.harness.objects import (
     migration_plan,
     node,
     pod,
-    policy,
     stateful_set,
 )
 from tests.e2e.harness.processes import eventually
@@ -25,12 +26,14 @@ from tests.e2e.migrating import (
     lift_delays,
     pods_on,
     removals,
+    set_migration,
     stages,
     start_slowly,
     status_of,
     tainted,
 )
 
+pytestmark = pytest.mark.usefixtures("no_margins")
 RECREATE = {"type": "Recreate"}
 
 
@@ -108,8 +111,7 @@ def test_a_pod_that_its_budget_comes_to_protect_stays_and_other_branches_go_on(c
     arrange(cluster, [node("n1"), node("n2"), node("n3")], (first, ["n2"]), (free, ["n2"]), (guarded, ["n1"]))
     plan = emptying(cluster, "n2", "n3")
     plan["spec"]["steps"] += emptying(cluster, "n1", "n3")["spec"]["steps"]
-    cluster.create(policy(migration={"maxParallel": 1}))
-    eventually(lambda: cluster.get("PlacementPolicy", "default").get("status"))
+    set_migration(cluster, maxParallel=1)
     cluster.create(plan)
     eventually(lambda: stages(cluster) == ["Starting"])
     cluster.create(budget("guarded", minAvailable=1))
@@ -130,7 +132,8 @@ def test_a_replacement_that_never_becomes_ready_leaves_the_old_pod_in_its_deploy
     (old,) = cluster.placement()
     start_slowly(cluster, "web")
     history = History(cluster)
-    cluster.create(policy(migration={"moveTimeout": "3s"}), emptying(cluster, "n1", "n2"))
+    set_migration(cluster, moveTimeout="3s")
+    cluster.create(emptying(cluster, "n1", "n2"))
     status = end_of(cluster)
     assert (status["phase"], "in time" in status["message"]) == ("Failed", True)
     eventually(lambda: cluster.placement() == {old: "n1"})
@@ -144,8 +147,7 @@ def test_replacements_that_never_become_ready_cost_each_workload_one_pod_and_the
     arrange(cluster, [node(f"n{number}") for number in range(1, 5)], *workloads)
     for app in apps:
         start_slowly(cluster, app)
-    cluster.create(policy(migration={"moveTimeout": "3s"}))
-    eventually(lambda: cluster.get("PlacementPolicy", "default").get("status"))
+    set_migration(cluster, moveTimeout="3s")
     plan = emptying(cluster, "n1", "n4")
     plan["spec"]["steps"] += emptying(cluster, "n2", "n3")["spec"]["steps"]
     cluster.create(plan)
@@ -200,8 +202,7 @@ def test_the_hourly_limit_pauses_a_plan_and_lifts_its_taints(cluster, stowplan):
     arrange(cluster, [node("n1"), node("n2")], (deployment("web", 2), ["n1"] * 2))
     cluster.create(emptying(cluster, "n1", "n2", name="earlier", approved=False))
     moves_so_far = sum(eventually(lambda: status_of(cluster, "earlier"))["recentMoves"].values())
-    cluster.create(policy(migration={"maxMovesPerHour": moves_so_far + 1}))
-    eventually(lambda: cluster.get("PlacementPolicy", "default").get("status"))
+    set_migration(cluster, maxMovesPerHour=moves_so_far + 1)
     cluster.create(emptying(cluster, "n1", "n2"))
     eventually(lambda: (status := status_of(cluster)).get("done") == "0" and "maxMovesPerHour" in status["message"])
     eventually(lambda: not being_emptied(cluster))
@@ -214,8 +215,7 @@ def test_a_pod_with_scratch_data_moves_only_once_the_policy_allows_it(cluster, d
     arrange(cluster, [node("n1"), node("n2")], (cache, ["n1"]))
     cluster.create(emptying(cluster, "n1", "n2", name="refused"))
     assert "it has local storage (tmp)" in end_of(cluster, "refused")["message"]
-    cluster.create(policy(migration={"allow": ["Scratch"]}))
-    eventually(lambda: condition(cluster.get("PlacementPolicy", "default"), "Active"))
+    set_migration(cluster, allow=["Scratch"])
     plan = emptying(cluster, "n1", "n2")
     plan["spec"]["steps"][0]["stateful"] = True
     cluster.create(plan)
