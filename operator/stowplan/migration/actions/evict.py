@@ -22,7 +22,7 @@ from stowplan.state.movability import Movability
 # Seconds that a refusal must last to fail a step. A PodDisruptionBudget's status trails its pods by a moment.
 PATIENCE = 10.0
 # Seconds that a request is given to show in the informers.
-_LAG = 1.0
+LAG = 1.0
 _LONGEST_RETRY = 8.0
 
 
@@ -100,7 +100,7 @@ class EvictAction:
         self._failure = self._trouble(overdue=now >= epoch(self.record.started) + conditions.timeout)
         stopped = (conditions.stop and not self.begun) or (conditions.undo and self._live_original())
         if stopped and not self._failure:
-            return StepOutcome(called_off=True) if now >= self._sent_at + _LAG else None
+            return StepOutcome(called_off=True) if now >= self._sent_at + LAG else None
         if self._failure is None and self.saved and now >= self._next_try and (pod := self._due()):
             self._failure = self._objection(pod, now, conditions.others) or await self._request(pod, now)
         self.record = self.record.model_copy(update=self._stage())
@@ -123,12 +123,12 @@ class EvictAction:
 
     async def _request(self, pod: Pod, now: float) -> str | None:
         """Returns why the step fails, if it does."""
-        self._sent_at, self._next_try = now, now + _LAG
+        self._sent_at, self._next_try = now, now + LAG
         try:
             await self._send(pod)
         except ApiError as error:
             self._refused_since, self._refusals = self._refused_since or now, self._refusals + 1
-            self._next_try = now + min(_LONGEST_RETRY, _LAG + pause_after(self._refusals))
+            self._next_try = now + min(_LONGEST_RETRY, LAG + pause_after(self._refusals))
             passing = error.transient or error.status in (HTTPStatus.NOT_FOUND, HTTPStatus.CONFLICT)
             if not passing or now - self._refused_since > PATIENCE:
                 return f"its eviction was refused: {error.message[:300]}"

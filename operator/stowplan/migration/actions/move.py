@@ -1,5 +1,6 @@
 """Carries out a `move` step, from a reservation on the target to a Ready replacement there."""
 
+import time
 from collections.abc import Sequence
 
 from msgspec.structs import replace
@@ -8,7 +9,7 @@ from stowplan.actuator.hooks import Operator
 from stowplan.api.plan import MoveRecord
 from stowplan.migration import surge
 from stowplan.migration.actions.bind import PlanReservations, reservation_key
-from stowplan.migration.actions.evict import EvictAction, StepOutcome
+from stowplan.migration.actions.evict import LAG, EvictAction, StepOutcome
 from stowplan.migration.workloads import owner_name, why_not_spare
 from stowplan.model.objects import Owner, Pod, Workload, workload_key
 from stowplan.plan.step import Move
@@ -29,7 +30,7 @@ class MoveAction(EvictAction):
         self._namespace, _, self._name = record.pod.partition("/")
         self._owner_kind, _, self._owner = record.owner.partition("/")
         self._matched: Pod | None = None
-        self._held_back = False
+        self._held_back, self._hold_until = False, 0.0
         pod, workload = self.original, self._workload()
         self.model = self._state.as_replacement(self._as_owned(pod)) if pod else workload.template if workload else None
 
@@ -61,7 +62,10 @@ class MoveAction(EvictAction):
         with state.without(*filter(None, [self._placeholder()]), *(shared := self._binds.placeholders)):
             refused = state.why_not(pod, self._target) is not None
             with state.without(*(each for each in near if refused and each.terminating)):
-                self._held_back = refused and not state.why_not(pod, self._target)
+                blocked = refused and not state.why_not(pod, self._target)
+        if blocked and self._operator.cache.scheduler_checks:  # kube-scheduler may see them go a moment after we do.
+            self._hold_until = time.time() + LAG
+        self._held_back = blocked or time.time() < self._hold_until
         return Reservation(self._key, None if self._held_back else self._target, tuple(each.key for each in shared))
 
     def reserve(self) -> None:
