@@ -21,10 +21,10 @@ SMALL_NODES, SMALL_RUNS = 10, 5
 HEADER = ("Input", "Method", "Cost", "Over the material bound", "Moves, as a share of the pods", "Unplaced")
 HEADER += ("Wall time", "Peak memory")
 METHOD = f"""
-`stowplan plan --tight --move-cost 0` on Alibaba's 2018 production cluster with its real placement. The material bound is the
-cost of the cheapest nodes whose total capacity covers all requests. The benchmark computes it, and replays every step
-of Stowplan's plans, with its own code. A pod that moves twice counts twice. Stowplan's wall time is that of the whole
-command, from reading the dump to printing the plan; the others' is that of the search alone.
+`stowplan plan --tight --move-cost 0` on Alibaba's 2018 production cluster with its real placement. The material bound
+is the cost of the cheapest nodes whose total capacity covers all requests. The benchmark computes it, and replays
+every step of Stowplan's plans, with its own code. A pod that moves twice counts twice. Stowplan's wall time is that
+of the whole command, from reading the dump to printing the plan; the others' is that of the search alone.
 
 `drain` empties one node at a time, as autoscalers do, by best fit on the others. The best of three node orders counts.
 CP-SAT gets the same time limit and today's placement as a hint. It may send each pod to {peers.CP_SAT_TARGETS} random

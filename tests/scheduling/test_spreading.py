@@ -49,6 +49,8 @@ def test_a_batch_that_only_the_optimizer_places_is_spread(monkeypatch):
 
 def test_pods_with_no_requests_are_not_piled_up():
     assert counts(World(in_use(6), [b.pod(f"p{n}", cpu=None) for n in range(60)])) == [10] * 6
+    nearly_full = b.pod("large", "n0", "7750m")
+    assert counts(World(in_use(2), nearly_full, [b.pod(f"p{n}", cpu=None) for n in range(8)])) == [1, 7]
 
 
 def test_a_preferred_node_and_on_demand_capacity_come_before_the_price():

@@ -9,7 +9,7 @@ from stowplan.model.indexes import bump
 from stowplan.model.objects import Node, Pod
 from stowplan.model.refusals import Refusal
 from stowplan.rules.base import Locate
-from stowplan.rules.soft import NAME, NODES, Penalty, SoftRule
+from stowplan.rules.soft import NAME, NODES, Penalty, Shortage, SoftRule
 from stowplan.translation import ProblemBuilder
 
 NOMINAL = {"cpu": 100, "memory": 200 * 2**20}
@@ -84,13 +84,9 @@ class NominalRequestsRule(SoftRule):
                 builder.room[key][resource] = max(most - taken[key], 0)
 
     def penalties(self, pod: Pod) -> Iterator[Penalty]:
-        if not (names := unstated(pod)):
-            names = tuple(filter(self._pods.get, NOMINAL))
-        for name in names:
-            pods, size, nodes = self._pods[name], _size(pod, name), self.index.nodes
-            candidates = nodes if name in unstated(pod) else filter(nodes.__contains__, pods)
-            room = {node: nodes[node].allocatable.get(name, 0) for node in candidates}
-            yield Penalty(NODES, {node: 1 for node, whole in room.items() if 0 < whole < self._load(node, name) + size})
+        for name, pods in self._pods.items():
+            if pods or name in unstated(pod):
+                yield Penalty(Shortage(name, _size(pod, name), NOMINAL[name]), pods)
             if name in unstated(pod) and self.is_kept_for(pod):
                 yield Penalty(NODES, pods, tie_break=True)
 

@@ -22,10 +22,18 @@ SPREAD_ANNOTATION = "stowplan.dev/spread"
 NAME, ADVICE = "soft", f"annotate the workload with {SPREAD_ANNOTATION}: ignore, or use --spread ignore"
 
 
+class Shortage(NamedTuple):
+    """The nodes that would lack `needed` of a resource, if each had its amount times `unit` less of it free."""
+
+    resource: str
+    needed: int
+    unit: int
+
+
 class Penalty(NamedTuple):
     """What counts against nodes for a waiting pod. It outweighs their price, unless it is only a `tie_break`."""
 
-    where: "Topology | NodeTest"
+    where: "Topology | NodeTest | Shortage"
     amounts: Mapping[str, float] | float  # for each domain of a Topology, or for each node that passes a NodeTest
     tie_break: bool = False
 
