@@ -52,6 +52,7 @@ class _Checker:
         self.assignment = assignment
         self.entries = {host.name: host for host in problem.hosts}
         self.pools = {name: set(hosts) for name, hosts in problem.pools.items()}
+        self.domain_counts: dict[object, float] = {}  # Many spreads are over the same hosts.
         self.on_host: dict[str, list[_Copies]] = defaultdict(list)
         self.of_item: dict[str, dict[str, _Copies]] = {}  # by host
         self.placed_items: dict[str, list[str]] = defaultdict(list)  # by a service's name, or an item's own key
@@ -198,7 +199,9 @@ class _Checker:
 
     def _spread_faults(self, rule: Spread) -> Iterator[str]:
         counts = {domain: _total(held) for domain, held in self._by_domain(rule.of, rule).items()}
-        domains = self._number_of_domains(rule)
+        if (scope := (rule.over, None if rule.hosts is None else tuple(rule.hosts))) not in self.domain_counts:
+            self.domain_counts[scope] = self._number_of_domains(rule)
+        domains = self.domain_counts[scope]
         least = min(counts.values()) if len(counts) == domains >= rule.min_domains else 0
         for domain in self._by_domain(rule.of if rule.applies_to is None else rule.applies_to, rule):
             skew = counts.get(domain, 0) - least

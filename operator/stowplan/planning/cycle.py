@@ -110,7 +110,8 @@ class _Cycle:
             unplaced=unplaced,
             stateful={step.pod for step in steps if isinstance(step, Move) and trial.state.pods[step.pod].stateful},
             kept=kept,
-            resilience=self._margins.resilience(context.ever_movable),
+            # A search for the tight layout would count the saving that is out of reach as the cost of the margins.
+            resilience=self._margins.resilience([] if unreached else context.ever_movable),
             pinned=pinned,
             pinned_pods=pinned_pods,
             notes=notes,

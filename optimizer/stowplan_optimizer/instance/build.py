@@ -57,7 +57,7 @@ def build_instance(problem: Problem) -> Instance:
         copy_start=copy_start,
         copy_item=owners(copy_start),
         home=_homes(items, copy_start, hosts),
-        rules=build_rules(problem, hosts),
+        rules=build_rules(problem, hosts, has_lifetimes=period_count > 1),
         max_moves=problem.max_moves,
         distance_weight=np.array(list(problem.move_distance.values()), np.float64),
         distance_label=np.array(labels, np.int32).reshape(len(labels), len(hosts)),

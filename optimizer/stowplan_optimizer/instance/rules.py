@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stowplan_optimizer.instance.arrays import NOWHERE, Bools, Ints, Lists, RuleArrays, RuleKind
+from stowplan_optimizer.instance.arrays import NOWHERE, Bools, Ints, Lists, RuleArrays, RuleKind, owners
+from stowplan_optimizer.instance.grouping import totals
 from stowplan_optimizer.instance.hosts import HostTable
 from stowplan_optimizer.problem import Affinity, Limit, Problem, Rule, Spread
 
@@ -25,10 +26,12 @@ class _Row(NamedTuple):
     hosts: list[str] | None = None
 
 
-def build_rules(problem: Problem, hosts: HostTable) -> RuleArrays:
+def build_rules(problem: Problem, hosts: HostTable, *, has_lifetimes: bool) -> RuleArrays:
     listed = list(problem.rules())
     members: dict[str, list[int]] = defaultdict(list)
-    for index, (key, service, _) in enumerate(problem.items() if listed else ()):
+    copies = []
+    for index, (key, service, item) in enumerate(problem.items() if listed else ()):
+        copies.append(item.count)
         members[key].append(index)
         members[service.name].append(index)
 
@@ -45,17 +48,23 @@ def build_rules(problem: Problem, hosts: HostTable) -> RuleArrays:
     domain = np.stack(domains)
     domain_count = domain.max(axis=1, initial=NOWHERE) + 1
     scope_of = np.array(scope_rows, np.int32)
+    kind, counted = np.array([row.kind for row in rows], np.int32), Lists.of([items_of(row.counted) for row in rows])
+    per_host = domain_count == np.count_nonzero(domain != NOWHERE, axis=1)
+    # With fewer copies than hosts, some host always has none. Such a spread is a limit, which is far cheaper to keep.
+    total = totals(owners(counted.start), np.array(copies, np.int64)[counted.values], len(rows))
+    is_limit = (kind == RuleKind.SPREAD) & per_host[scope_of] & (total < domain_count[scope_of])
+    kind[is_limit & (not has_lifetimes)] = RuleKind.LIMIT
     return RuleArrays(
-        kind=np.array([row.kind for row in rows], np.int32),
+        kind=kind,
         amount=np.array([row.amount for row in rows], np.int32),
         least_is_zero=domain_count[scope_of] < np.array([row.min_domains for row in rows]),
         scope=scope_of,
         subjects=Lists.of([items_of(row.subjects) for row in rows]),
-        counted=Lists.of([items_of(row.counted) for row in rows]),
+        counted=counted,
         domain=domain,
         domain_count=domain_count,
         enforced=np.stack(enforced),
-        per_host=domain_count == np.count_nonzero(domain != NOWHERE, axis=1),
+        per_host=per_host,
     )
 
 
