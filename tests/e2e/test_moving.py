@@ -210,7 +210,7 @@ def test_the_hourly_limit_pauses_a_plan_and_lifts_its_taints(cluster, stowplan):
     assert end_of(cluster)["phase"] == "Succeeded"
 
 
-def test_a_pod_with_scratch_data_moves_only_once_the_policy_allows_it(cluster, direct):
+def test_a_pod_with_scratch_data_moves_only_once_the_policy_allows_it(cluster, stowplan):
     cache = stateful_set("cache", 1, volumes=[{"name": "tmp", "emptyDir": {}}])
     arrange(cluster, [node("n1"), node("n2")], (cache, ["n1"]))
     cluster.create(emptying(cluster, "n1", "n2", name="refused"))

@@ -133,7 +133,7 @@ def test_the_same_move_is_taken_where_it_is_safe(cluster):
 
 def test_the_operator_does_not_propose_to_take_nominated_room():
     def proposed(cpu):
-        cluster = two_nodes(nominee("b", cpu)[0])
+        cluster = two_nodes(nominee("b", cpu)[0], policy())
         return proposals.find(
             b.snapshot(cluster), proposals.SearchRequest("default-scheduler", 0, iterations=5)
         ).resource
@@ -206,7 +206,7 @@ def test_a_statefulsets_pod_costs_more_to_move():
 
 def test_a_statefulsets_pod_goes_last_and_is_marked():
     cluster = b.snapshot(
-        two_nodes(b.node("c", price=0.5), b.pod("q", "c"), b.pod("small", "a", 0.1), owner="StatefulSet")
+        two_nodes(b.node("c", price=0.5), b.pod("q", "c"), b.pod("small", "a", 0.1), policy(), owner="StatefulSet")
     )
     found = plan(cluster, PlanSettings(iterations=5), now=0, clock=lambda: 0)
     moves = steps(found.to_dict(), "move")
