@@ -114,6 +114,13 @@ def test_a_daemon_set_takes_what_its_pods_ask_for(plan, saved):
     assert bought(plan([b.node("n", 2), agent, pods], "--instance-types", types)) == ["large"]
 
 
+def test_a_type_that_a_cheaper_one_beats_is_still_bought_for_a_pod_that_needs_it(plan, saved):
+    types = saved("name,vcpu,memory_gib,price\nbest,4,16,0.1\nworse,4,16,0.2")
+    for operator, name in (("In", "worse"), ("NotIn", "best")):
+        objects = [b.node("n", 1), b.pod("p", cpu=2, affinity=b.on_nodes(TYPE, operator, name))]
+        assert bought(plan(objects, "--instance-types", types)) == ["worse"]
+
+
 def test_an_amd64_cluster_is_not_moved_to_arm(plan, saved):
     types = saved("name,vcpu,memory_gib,price\nm7i.xlarge,4,16,0.2016\nm7g.xlarge,4,16,0.1632")
     objects = [b.node("n", 16, price=0.9, labels=AWS), b.pod("a", "n", 3)]

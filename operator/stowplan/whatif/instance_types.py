@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from stowplan.groups.list_prices import Listing, listing
@@ -60,7 +60,7 @@ def listed_room(listed: Listing | None) -> dict[str, int]:
 
 
 def builtin_types(nodes: Iterable[Node]) -> list[InstanceType]:
-    """The catalogue's types for these nodes' cloud and region: those in use, and the usual ones that no other beats."""
+    """The catalogue's types for these nodes' cloud and region: those in use, and those of the usual families."""
     known = [(listed, region_of(node)) for node in nodes if (listed := listing(node.instance_type))]
     if not known:
         raise InputError(
@@ -73,14 +73,4 @@ def builtin_types(nodes: Iterable[Node]) -> list[InstanceType]:
     region = region if region in cloud.regions else cloud.regions[0]
     wanted = (listing(each) for each in cloud.types if each in in_use or _USUAL_TYPES.fullmatch(each))
     sold = [each for each in wanted if each and each.type.cores and each.price_in(region)[1] == region]
-    kept: list[InstanceType] = []
-    for listed in sorted(sold, key=lambda each: (each.price_in(region)[0], -each.type.cores, -each.type.memory_mib)):
-        kind = InstanceType(listed.name, 0, share(listed_room(listed)), listed.type.architecture)
-        rivals = (each.allocatable for each in kept if each.architecture == kind.architecture)
-        if kind.name in in_use or not any(_holds(room, kind.allocatable) for room in rivals):
-            kept.append(kind)
-    return kept
-
-
-def _holds(room: Mapping[str, int], other: Mapping[str, int]) -> bool:
-    return all(room.get(resource, 0) >= amount for resource, amount in other.items())
+    return [InstanceType(each.name, 0, share(listed_room(each)), each.type.architecture) for each in sold]

@@ -47,7 +47,7 @@ class Market:
         zonal = snapshot.resources_of("ElasticService") or any(map(_depends_on_zone, pods))
         self._settings, self._stop, self._options = settings, stop, {}
         sample = snapshot.copy()
-        for kind in filter(shop.suits, shop.types.values()):
+        for kind in shop.worth_trying(snapshot):
             for option in (Option(kind, zone) for zone in (shop.zones if zonal else shop.zones[:1])):
                 if shop.add(sample, option, name := option.node_name(0)):
                     self._options[name] = option

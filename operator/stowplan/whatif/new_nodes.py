@@ -1,8 +1,10 @@
 """Nodes that could be bought, as they would join this cluster: with its labels, and with its DaemonSets' pods."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from operator import le
 
 from msgspec.structs import replace
 
@@ -54,6 +56,20 @@ class Shop:
     def suits(self, kind: InstanceType) -> bool:
         """A pod does not say what its images run on, so only the architectures in use are known to be safe."""
         return not kind.architecture or kind.architecture in (self.architectures or {"amd64"})
+
+    def worth_trying(self, snapshot: Snapshot) -> list[InstanceType]:
+        """The suitable types, less each that is dearer and no larger than another. A downloaded list has hundreds."""
+        filters = {pod.constraints.nodes for pod in (*snapshot.pods.values(), *self.daemons)}
+        named = set(re.findall(r"[-\w.]+", repr(filters)))  # a type that a pod selects or avoids is like no other
+        suitable = [kind for kind in self.types.values() if self.suits(kind)]
+        prices = {kind: [self.price(Option(kind, zone)) for zone in self.zones] for kind in suitable}
+        rooms = {kind: Counter(self._node(Option(kind, ""), "").allocatable) for kind in suitable}
+        best: list[InstanceType] = []
+        for kind in sorted(suitable, key=lambda each: (prices[each], -rooms[each].total())):
+            rivals = (each for each in best if each.architecture == kind.architecture and rooms[each] >= rooms[kind])
+            if kind.name not in named and not any(all(map(le, prices[each], prices[kind])) for each in rivals):
+                best.append(kind)
+        return [kind for kind in suitable if kind.name in named or kind in best]
 
     def price(self, option: Option) -> float:
         """A new node is priced by its labels, as any other. So it is a spot node only if all the others are."""
