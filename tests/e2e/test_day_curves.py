@@ -199,7 +199,7 @@ def test_the_operator_learns_curves_and_binds_by_them(prometheus, cluster, relea
     nodes = {name.partition("-")[0]: node for name, node in cluster.placement().items()}
     assert nodes["day"] != nodes["noon"]
     assert nodes["night"] in (nodes["day"], nodes["noon"])
-    eventually(lambda: "stowplan_nodes_in_use_hourly_cost 0.5\n" in http_get(operator.metrics_url).text)
+    eventually(lambda: "stowplan_nodes_in_use_hourly_cost 0.5\n" in http_get(f"{operator.metrics_url}/metrics").text)
 
 
 def test_a_prometheus_that_never_answers_holds_up_no_pod(cluster, release):
