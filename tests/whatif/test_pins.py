@@ -128,3 +128,21 @@ def test_unlock_names_both_flags_where_neither_is_enough(saved, stowplan):
 
 def test_every_pin_that_keeps_a_node_has_its_cause_in_words():
     assert set(Ban) - CAUSES.keys() == {Ban.DAEMON, Ban.TERMINATING}
+
+
+def test_automatic_moves_never_take_a_workloads_only_pod_before_its_replacement_runs(saved, stowplan):
+    cluster = [
+        [b.node(f"n{n}", price=1), b.workload(f"db{n}", kind="StatefulSet")]
+        + [b.pod(f"db{n}-0", f"n{n}", app=f"db{n}", owner="StatefulSet")]
+        for n in range(2)
+    ]
+    for migration, nodes in (({}, 1), ({"mode": "Automatic"}, 2), ({"mode": "Automatic", "surge": False}, 1)):
+        found = stowplan("plan", saved([cluster, policy(migration=migration)]), "--iterations", "5")
+        assert found["nodes"]["after"] == nodes
+
+
+def test_a_plan_of_the_first_release_holds_although_its_nodes_now_have_list_prices(saved, stowplan):
+    dump = saved([b.node("n0", labels={"node.kubernetes.io/instance-type": "m6i.xlarge"}), b.pod("p", "n0")])
+    old = {"cost": {"before": 0.18, "after": 0.18, "lowerBound": 0.18}, "steps": [], "kept": {}}
+    assert stowplan("check", saved(old), dump)["valid"]
+    assert not stowplan("check", saved(old | {"resilience": {}}), dump, status=3)["valid"]

@@ -30,6 +30,7 @@ CAUSES = {
     Ban.BUDGET: PinCause("disruption budgets that allow no eviction", "loosening the budgets"),
     Ban.SEVERAL_BUDGETS: PinCause("overlapping disruption budgets", "leaving each pod under one budget"),
     Ban.NOT_READY: PinCause("workloads that are unready or being rolled out", "planning again once they are Ready"),
+    Ban.ONLY_POD: PinCause("being their workload's only pod under mode: Automatic", _OPT_IN),
     Ban.ENDING: PinCause("being expected to end within the hour", liftable=False),
     Ban.AT_RISK: PinCause("services that are about to breach their objective", liftable=False),
     Ban.MISSING: PinCause("objects that the input lacks", "adding what the notes name", liftable=False),

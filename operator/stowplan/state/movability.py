@@ -99,6 +99,7 @@ class Movability:
         if pod.annotations.get(SAFE_TO_EVICT) != "true":
             yield from self._default_bans(pod, covering)
             yield from self._loses_work(pod, evicting)
+            yield from () if evicting else self._would_go_down(pod)
         yield from self._unknowns(pod)
         if pod.claims:
             yield from self._of_claims(pod)
@@ -188,6 +189,16 @@ class Movability:
             yield Pin(Ban.GANG, f"it is a member of a running gang, {gang}", remedy, gang)
         if pod.one_shot and not (evicting and pod.owner and pod.owner.kind == "Job"):
             yield Pin(Ban.ONE_SHOT, "it runs to completion, and would lose its work", remedy)
+
+    def _would_go_down(self, pod: Pod) -> Iterator[Pin]:
+        """Only a person may approve a move that takes a workload's only pod before its replacement runs."""
+        migration = self._state.catalog.policy.migration
+        if migration.mode != "Automatic" or not (migration.surge and pod.ready and self._count_budgets):
+            return
+        workload = self._state.objects.workload_of(pod)
+        if workload and workload.replicas == 1 and workload.kind != "Job" and not can_surge(self._state, pod):
+            text = "it is its workload's only pod, and its replacement cannot start first"
+            yield Pin(Ban.ONLY_POD, text, f"add a replica, or if it may be down for a moment, {_ALLOW}", workload.key)
 
     def _unknowns(self, pod: Pod) -> Iterator[Pin]:
         foreign = self._state.rule(ForeignRule).feature_of(pod)

@@ -27,6 +27,7 @@ class Ban(StrEnum):
     BUDGET = "budget"
     FAILED_BUDGET = "failed-budget"
     NOT_READY = "not-ready"
+    ONLY_POD = "only-pod"
     ENDING = "ending"
     AT_RISK = "at-risk"
 

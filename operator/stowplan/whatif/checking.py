@@ -1,5 +1,7 @@
 """Reads a saved plan, replays it on a cluster, and reports all that does not hold."""
 
+from stowplan.model.objects import Node
+from stowplan.groups.prices import sourced_price
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -37,10 +39,14 @@ class SavedPlan(msgspec.Struct, rename="camel"):
     kept: Any = None
     resilience: Any = None
 
+    @property
+    def is_from_first_release(self) -> bool:
+        """Whether `stowplan plan` saved it before there were margins and list prices."""
+        return self.kept is not None and self.resilience is None
+
     def is_judged_by_margins(self, policy: PlacementPolicySpec) -> bool:
-        """A plan that `stowplan plan` saved before there were margins is held to them only on request."""
         asked = "spread" in policy.model_fields_set or "survive" in policy.headroom.model_fields_set
-        return asked or self.kept is None or self.resilience is not None
+        return asked or not self.is_from_first_release
 
 
 def parse_plan(document: Any) -> SavedPlan:
@@ -65,6 +71,11 @@ class CheckResult:
     currency: str
 
 
+def _has_new_price(node: Node, policy: PlacementPolicySpec) -> bool:
+    price = sourced_price(node, policy.prices)
+    return price.spot_share or price.source in ("catalogue", "karpenter", "virtual")
+
+
 def check(plan: SavedPlan, scenario: WhatIfCluster, now: float) -> CheckResult:
     for name, node in plan.new_nodes.items():
         if (shop := scenario.shop) is None or node.type not in shop.types:
@@ -80,6 +91,8 @@ def check(plan: SavedPlan, scenario: WhatIfCluster, now: float) -> CheckResult:
     state, problems = replayed(scenario.snapshot, plan.steps, now, margins=margins)
     (cost, nodes), after = scenario.in_use_today(), math.fsum(state.table.price[state.table.paid].tolist())
     steps_hold = not problems
+    if plan.is_from_first_release and any(_has_new_price(node, state.catalog.policy) for node in state.nodes.values()):
+        plan = replace(plan, cost=_Figures())  # Its sums were right at the prices of its day.
     for what, stated, found in (
         ("the cost before", plan.cost.before, cost),
         ("the cost after", plan.cost.after, after),
