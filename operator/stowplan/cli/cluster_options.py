@@ -102,7 +102,7 @@ def prometheus_client(
 
 
 @dataclass(frozen=True)
-class Cluster:
+class ClusterOptions:
     """The values of the shared options, one field for each."""
 
     sources: tuple[str, ...]
@@ -208,7 +208,7 @@ def cluster_options(command: Command) -> Command:
     @functools.wraps(command)
     @rare_collections()
     def with_cluster(**arguments: Any) -> None:
-        cluster = Cluster(**{each.name: arguments.pop(each.name) for each in fields(Cluster)})
+        cluster = ClusterOptions(**{each.name: arguments.pop(each.name) for each in fields(ClusterOptions)})
         command(cluster=cluster, **arguments)
 
     return _decorate(with_cluster, _CLUSTER)

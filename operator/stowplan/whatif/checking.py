@@ -1,7 +1,5 @@
 """Reads a saved plan, replays it on a cluster, and reports all that does not hold."""
 
-from stowplan.model.objects import Node
-from stowplan.groups.prices import sourced_price
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +8,8 @@ import msgspec
 from msgspec.structs import replace
 
 from stowplan.api.policy import PlacementPolicySpec
+from stowplan.groups.prices import sourced_price
+from stowplan.model.objects import Node
 from stowplan.model.parse import explain
 from stowplan.plan.step import Launch, read_steps_and_launches
 from stowplan.plan.validate import Violation

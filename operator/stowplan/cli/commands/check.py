@@ -6,7 +6,7 @@ import time
 import click
 
 from stowplan.cli import NO_ANSWER
-from stowplan.cli.cluster_options import Cluster, cluster_options
+from stowplan.cli.cluster_options import ClusterOptions, cluster_options
 from stowplan.cli.output import output_option, show
 from stowplan.cli.parameters import PATH
 
@@ -17,7 +17,7 @@ _MOST_SHOWN = 20
 @click.argument("plan", type=PATH)
 @cluster_options
 @output_option
-def command(plan: str, cluster: Cluster, output: str) -> None:
+def command(plan: str, cluster: ClusterOptions, output: str) -> None:
     """Verify that a saved plan's steps are valid one after another, and that it costs what it says.
 
     PLAN is what `stowplan plan -o json` printed, or a MigrationPlan. Give the same what-ifs that it was made with. With

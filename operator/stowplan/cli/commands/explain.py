@@ -5,7 +5,7 @@ import time
 
 import click
 
-from stowplan.cli.cluster_options import Cluster, cluster_options
+from stowplan.cli.cluster_options import ClusterOptions, cluster_options
 from stowplan.cli.output import output_option, show
 
 
@@ -14,7 +14,7 @@ from stowplan.cli.output import output_option, show
 @click.argument("name")
 @cluster_options
 @output_option
-def command(kind: str, name: str, cluster: Cluster, output: str) -> None:
+def command(kind: str, name: str, cluster: ClusterOptions, output: str) -> None:
     """Say why a pod or a service waits or stays, or what keeps a node, and the smallest change that would help.
 
     NAME may be NAMESPACE/NAME. With no file, the current cluster is read.

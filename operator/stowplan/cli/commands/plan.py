@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from stowplan.cli.cluster_options import Cluster, cluster_options
+from stowplan.cli.cluster_options import ClusterOptions, cluster_options
 from stowplan.cli.output import check_writable, output_option, show, writing
 from stowplan.cli.parameters import PATH, Amount, dask_executor
 
@@ -43,7 +43,7 @@ _COUNT = click.IntRange(0, 2**31 - 1)
 @click.option("--all", "everything", is_flag=True, help="In text, list every step and reason.")
 @click.option("--report", type=PATH, metavar="FILE", help="Also write the plan as a web page that works offline.")
 def command(
-    cluster: Cluster, output: str, everything: bool, report: str | None, dask: str | None, **choices: Any
+    cluster: ClusterOptions, output: str, everything: bool, report: str | None, dask: str | None, **choices: Any
 ) -> None:
     """Plan where waiting pods go and which nodes can be given back, and prove how good that is.
 
