@@ -36,7 +36,7 @@ function showSummary() {
   const figures = {
     "Monthly bill for nodes in use": `${monthly(cost.before)} → ${monthly(cost.after)}`,
     "Nodes in use": `${number(nodes.before)} → ${number(nodes.after)}`,
-    Moves: number(countSteps("move")) + (stateful ? `, ${number(stateful)} in StatefulSets` : ""),
+    [stateful ? `Moves (${number(stateful)} in StatefulSets)` : "Moves"]: number(countSteps("move")),
     ...(evictions && { Evictions: number(evictions) }),
     ...(waiting && { "Waiting pods placed": `${number(binds)} of ${number(waiting)}` }),
   };
