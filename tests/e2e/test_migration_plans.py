@@ -48,7 +48,8 @@ def test_a_proposal_waits_for_approval_and_a_consolidated_cluster_stays_still(cl
     arrange(cluster, [node(name) for name in names], *((deployment(app, 6), names) for app in ("web", "api")))
     cluster.create(policy(migration=often()))
     (plan,) = eventually(lambda: plans_in(cluster, "Proposed"))
-    assert (plan["spec"]["cost"], plan["status"]["nodesFreed"]) == ({"before": 6, "after": 3, "lowerBound": 3}, 3)
+    assert plan["spec"]["cost"] == {"before": 6, "after": 3, "lowerBound": 3, "currency": "USD"}
+    assert plan["status"]["nodesFreed"] == 3
     assert re.search(r"Proposed +false +0/9 +3 +3 +3 +3 ", cluster.kubectl("get", "migrationplans"))
     assert (stowplan_approve(cluster, "another").returncode, removals(cluster)) == (2, [])
 
