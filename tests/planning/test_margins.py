@@ -131,6 +131,13 @@ def test_a_pod_that_can_run_nowhere_else_holds_nothing_back():
     assert found["resilience"]["after"]["nodeLoss"] == {"name": "gpu", "strandedPods": 1, "withNowhereElse": 1}
 
 
+def test_an_overfull_node_needs_no_other_in_the_bound():
+    found, _ = planned(
+        nodes(1, cpu=2), b.node("dear", 1, price=9), b.pod("p", "n0", 2), b.pod("q", "n0"), margins("Node")
+    )
+    assert found["cost"] == {"before": 1, "after": 1, "lowerBound": 1}
+
+
 def test_a_layout_that_cannot_be_made_safe_gives_way_to_one_that_is():
     pods = [b.pod(f"p{n}", f"n{n}") for n in range(4)]
     found, _ = planned(nodes(4, cpu=2), b.node("giant", 8, price=1.5), b.pod("q", "giant"), pods, margins("Node"))

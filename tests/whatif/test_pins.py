@@ -132,8 +132,11 @@ def test_every_pin_that_keeps_a_node_has_its_cause_in_words():
 
 def test_automatic_moves_never_take_a_workloads_only_pod_before_its_replacement_runs(saved, stowplan):
     cluster = [
-        [b.node(f"n{n}", price=1), b.workload(f"db{n}", kind="StatefulSet")]
-        + [b.pod(f"db{n}-0", f"n{n}", app=f"db{n}", owner="StatefulSet")]
+        [
+            b.node(f"n{n}", price=1),
+            b.workload(f"db{n}", kind="StatefulSet"),
+            b.pod(f"db{n}-0", f"n{n}", app=f"db{n}", owner="StatefulSet"),
+        ]
         for n in range(2)
     ]
     for migration, nodes in (({}, 1), ({"mode": "Automatic"}, 2), ({"mode": "Automatic", "surge": False}, 1)):

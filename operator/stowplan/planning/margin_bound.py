@@ -36,15 +36,15 @@ def price_of_losable_nodes(trial: TrialState, survival: Survival, pods: Sequence
     """
     table = trial.state.table
     unsure = table.mask([*fixed, *survival.unsure_nodes()])
-    total = 0.0
+    total, rooms = 0.0, trial.room - table.free.clip(max=0)  # An overfull node may keep what it has.
     for nodes, members in _pools(trial, pods):
-        demand = np.sum([trial.size(pod) for pod in members], axis=0)
-        room = trial.room[:, nodes & unsure].sum(axis=1)
+        demand = np.sum([table.vector(pod.requests) for pod in members], axis=0)
+        room = rooms[:, nodes & unsure].sum(axis=1)
         price = 0.0
         for position in sorted(np.flatnonzero(nodes & ~unsure), key=trial.price.__getitem__):
             if (demand <= room).all():
                 break
-            room, price = room + trial.room[:, position], float(trial.price[position])
+            room, price = room + rooms[:, position], float(trial.price[position])
         total += price
     return total
 

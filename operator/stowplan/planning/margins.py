@@ -89,8 +89,8 @@ class Margins:
 
     def lower_bound(self, task: Task, seconds: float, cost: float) -> float:
         """A bound on every plan that keeps `headroom.survive`. It is 0 if that adds nothing to the plain bound."""
-        if self._survival is None or not self._survival.is_quick:
-            return 0.0
+        if self._survival is None or not self._survival.is_quick or self._context.placeholders:
+            return 0.0  # A node that holds only placeholders is room for a loss, but is not in the plan's cost.
         trial, placed = self._trial, {pod.key for pod in task.required}
         fixed = {node for key, node in self._origin.items() if key not in placed and trial.state.pods[key].keeps_node}
         if not (spare := price_of_losable_nodes(trial, self._survival, task.required, fixed)):
