@@ -1,4 +1,4 @@
-"""Print a made-up cluster as `kubectl get nodes,pods,pdb,pv,pvc -A -o json` would.
+"""Print a made-up cluster as `kubectl get nodes,pods,pdb,pv,pvc,deploy,rs,sts -A -o json` would.
 
 It is an online shop the morning after a sale: the nodes were bought for the peak, the pods were spread over them, and
 many have since been scaled away. Try it with `python examples/shop_cluster.py | stowplan plan -`.

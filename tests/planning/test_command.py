@@ -32,7 +32,8 @@ def test_the_example_fits_a_screen_and_a_seed_repeats():
     text = run(example, *flags).stdout
     assert len(text.splitlines()) <= 40
     assert "No plan that places these pods costs less" in text
-    assert run(example, *flags).stdout == text
+    again = run(example, *flags).stdout  # The bound has a time limit of its own.
+    assert again[again.index("Steps") :] == text[text.index("Steps") :]
 
 
 def test_ctrl_c_gives_the_best_plan_so_far(monkeypatch):

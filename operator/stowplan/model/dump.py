@@ -15,7 +15,7 @@ from stowplan.model.words import counted
 from stowplan_optimizer import documents
 from stowplan_optimizer.errors import InputError
 
-_SAVE_COMMAND = "kubectl get nodes,pods,pdb,pv,pvc -A -o json"
+_SAVE_COMMAND = "kubectl get nodes,pods,pdb,pv,pvc,deploy,rs,sts -A -o json"
 _HOW_TO_SAVE = f"save them with `{_SAVE_COMMAND}`"
 _NOT_OBJECTS = f"is not Kubernetes objects in JSON or YAML; {_HOW_TO_SAVE}"
 _DOCUMENT_SUFFIXES = (".json", ".yaml", ".yml", ".jsonl", ".ndjson")

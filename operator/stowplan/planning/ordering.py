@@ -206,10 +206,15 @@ class _Sequence:
         """Pods that avoid each other by zone can block each other from nodes that neither is on."""
         trial = self._trial
         pods = [trial.state.pods[key] for key in islice(self.goals, _MOST_TRIED_PODS)]
+        refusals = {pod.key: trial.state.why_not(pod, self.goals[pod.key]) for pod in pods}
+        lack_room = {key for key, refusal in refusals.items() if refusal and refusal.rule == "resources"}
         for pod in pods:
-            for spare in list(islice(self._spares(pod), _MOST_TRIED_SPARES)):
+            here = trial.where(pod)
+            others = [each for each in pods if each.key not in lack_room or self.goals[each.key] == here]
+            others = [each for each in others if each is not pod]
+            for spare in list(islice(self._spares(pod), _MOST_TRIED_SPARES)) if others else ():
                 step = trial.put(pod, spare)
-                helps = any(not trial.state.why_not(other, self.goals[other.key]) for other in pods if other is not pod)
+                helps = any(not trial.state.why_not(other, self.goals[other.key]) for other in others)
                 trial.undo([step])
                 if helps:
                     return self._park(pod, spare)

@@ -23,6 +23,7 @@ from stowplan.whatif.explaining import Explainer
 from stowplan.whatif.what_if import WhatIfCluster
 
 _MOST_PODS_FOR_LOSSES = 10_000
+_MOST_PODS_FOR_LIMITS = 20_000  # The curve of what each limit on moves saves takes long beyond this.
 _MOST_EXPLAINED = 50  # groups of waiting pods, since finding remedies is a search
 
 
@@ -30,7 +31,8 @@ def gather(cluster: WhatIfCluster, plan: Plan, settings: PlanSettings, now: floa
     """The plan's JSON document, and what only the page needs."""
     context, after = PlanningContext(cluster.snapshot, settings, now), after_steps(cluster.snapshot, plan.steps)
     only_moves = not (plan.count(Bind) or plan.count(Evict))
-    limited = _take(context.trial, greedy_steps(context, plan.count(Move))) if only_moves else []
+    is_small = len(cluster.snapshot.pods) <= _MOST_PODS_FOR_LIMITS
+    limited = _take(context.trial, greedy_steps(context, plan.count(Move))) if only_moves and is_small else []
     context.trial.show({})
     survival = _compare_with_today(context, settings)
     costs = _take(context.trial, plan.steps)

@@ -47,8 +47,8 @@ def command(
 ) -> None:
     """Plan where waiting pods go and which nodes can be given back, and prove how good that is.
 
-    Save a cluster with `kubectl get nodes,pods,pdb,pv,pvc -A -o json`, or give no file to read the current one.
-    Ctrl-C ends the search and prints the best plan so far.
+    Save a cluster with `kubectl get nodes,pods,pdb,pv,pvc,deploy,rs,sts -A -o json`, or give no file to read the
+    current one. Ctrl-C ends the search and prints the best plan so far.
     """
     from stowplan.cli.progress import status_line
     from stowplan.plan import text
