@@ -218,6 +218,10 @@ class ControlPlane(Client):
         }
         if self.minor_version >= NATIVE_POD_GROUPS_SINCE:
             flags |= {"feature-gates": "GenericWorkload=true", "runtime-config": "scheduling.k8s.io/v1beta1=true"}
+        elif self.minor_version < 34:  # Device claims are off by default, and the API server would drop them from pods.
+            version = "v1alpha3" if self.minor_version == 31 else "v1beta1"
+            gate = "DynamicResourceAllocation=true"
+            flags |= {"feature-gates": gate, "runtime-config": f"resource.k8s.io/{version}=true"}
         if self._audit:
             audit_policy.write_text(json.dumps(_AUDIT_POLICY))
             flags |= {"audit-policy-file": audit_policy, "audit-log-path": self.folder / "audit.jsonl"}
