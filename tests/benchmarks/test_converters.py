@@ -39,7 +39,7 @@ def test_the_plan_of_the_dump_keeps_apart_only_the_applications_with_a_limit_of_
     affinity = by_name(dump)["i-1"]["spec"]["affinity"]["podAntiAffinity"]
     [term] = affinity["requiredDuringSchedulingIgnoredDuringExecution"]
     assert term["labelSelector"]["matchExpressions"][0]["values"] == ["app-b"]
-    plan = json.loads(CliRunner().invoke(main, ["plan", "-", "-o", "json"], input=json.dumps(dump)).stdout)
+    plan = json.loads(CliRunner().invoke(main, ["plan", "-", "--tight", "-o", "json"], input=json.dumps(dump)).stdout)
     assert plan["cost"]["before"] == pytest.approx(1.216 + 3.912)
     assert plan["cost"]["after"] == pytest.approx(2 * 1.216)
     assert [step["pod"] for step in plan["steps"] if step["action"] == "bind"] == ["default/i-3"]

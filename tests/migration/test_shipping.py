@@ -51,7 +51,7 @@ def test_the_copy_follows_any_changes_and_any_overlay():
             partial += shipment.follows is not None
             for _ in range(2):
                 change_something(rng, state, objects)
-            rng.choice([state.add, state.remove])(DayCurves("default/web", "default", ()))
+            rng.choice([state.add, state.remove])(DayCurves("default/web", "default", (), ()))
     assert partial > 80
 
 

@@ -32,7 +32,7 @@ def replicated(rng):
             names = {"key": f"{model.key}-{number}", "name": f"{model.name}-{number}"}
             snapshot.add(replace(model, **names, node_name=rng.choice(places)))
     if rng.random() < 0.5:
-        snapshot.add(DayCurves("red/web", "red", ((selector_of({"app": "web"}), (900,) * 24),)))
+        snapshot.add(DayCurves("red/web", "red", ((selector_of({"app": "web"}), (900,) * 24),), (None,)))
     return snapshot
 
 

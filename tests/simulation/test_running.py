@@ -119,8 +119,14 @@ def test_a_baseline_drains_a_little_used_node_once_it_has_been_unneeded():
     ],
 )
 def test_stowplan_moves_pods_as_its_policy_allows(migration, hours):
-    result = play("stowplan", **stranded(), policy={"migration": migration, "headroom": {"survive": "None"}})
+    result = play(
+        "stowplan", **stranded(), policy={"migration": migration, "spread": "Ignore", "headroom": {"survive": "None"}}
+    )
     assert (result.moves, result.node_hours) == (hours < 20, pytest.approx(hours))
+
+
+def test_by_default_stowplan_keeps_two_replicas_on_two_nodes():
+    assert play("stowplan", **stranded(), policy={"migration": {"mode": "Automatic", "interval": "2h"}}).moves == 0
 
 
 def test_the_kubelet_refuses_to_overfill_a_node():

@@ -9,7 +9,7 @@ from tests.builders import dump, node, pod
 
 def plan(*objects, flags=()):
     result = CliRunner().invoke(
-        main, ["plan", "-", "-o", "json", "--iterations", "50", *flags], input=json.dumps(dump(*objects))
+        main, ["plan", "-", "--tight", "-o", "json", "--iterations", "50", *flags], input=json.dumps(dump(*objects))
     )
     found = json.loads(result.stdout)
     costs = found["costByNamespace"]["namespaces"] | {"(idle)": found["costByNamespace"]["idle"]}

@@ -43,6 +43,9 @@ class ReplicaSpreadRule(CapsRule):
 
     def compare_with(self, baseline: Locate) -> None:
         super().compare_with(baseline)
+        self._most_slots = cache(
+            lambda: max((node.allocatable.get("pods", 0) for node in self.index.nodes.values()), default=0)
+        )
         self._has = cache(lambda topology: any(map(topology.domain, self.index.nodes.values())))
 
     def subjects(self, pod: Pod) -> Iterable[Hashable]:
@@ -54,7 +57,8 @@ class ReplicaSpreadRule(CapsRule):
             return
         if len(pods) > 1 and not self._are_kept_apart(pods):
             on_nodes = Cap(self, pods, NODES, "one node would hold more than half of its workload's replicas")
-            yield on_nodes.up_to(_half(len(on_nodes.pods)))
+            if (half := _half(len(on_nodes.pods))) < self._most_slots():
+                yield on_nodes.up_to(half)
         if len(pods) > 1 and self._has(ZONES):
             in_zones = Cap(self, pods, ZONES, "one zone would hold more than half of its workload's replicas")
             yield in_zones.up_to(_half(len(in_zones.pods)))
