@@ -15,9 +15,9 @@ from stowplan.migration import proposals, shipping
 from stowplan.state.cluster_state import ClusterState
 from stowplan_optimizer.parts import DaskExecutor
 from tests import builders as b
+from tests.planning.replay import policy
 
-# The nodes hold 32 and 33 pods, and differ so that no quick proof makes the parts needless. 80 + 49 of them suffice,
-# and one more is the room for a lost node.
+# The nodes hold 32 and 33 pods, and differ so that no quick proof makes the parts needless. 80 + 49 of them suffice.
 NODES = [b.node(f"n{i}", cpu=(97, 101)[i % 2], price=1) for i in range(160)]
 PODS = [b.pod(f"p{i}", f"n{i % 160}", cpu=3, app=f"app{i % 7}", schedulerName="stowplan") for i in range(4200)]
 
@@ -38,19 +38,19 @@ def test_the_operators_search(dask):
     before, worker = parts_solved(dask), SolverProcess(os.getpid)
 
     async def search():
-        shipment = await shipping.Sender(ClusterState(b.snapshot(NODES, PODS))).ship({})
+        shipment = await shipping.Sender(ClusterState(b.snapshot(NODES, PODS, policy()))).ship({})
         return await worker.call(proposals.find_in_shipped, shipment, request, timeout=300)
 
     try:
         found = asyncio.run(search())
     finally:
         worker.stop()
-    assert found.resource["spec"]["cost"] == {"before": 160, "after": 130, "lowerBound": 130, "currency": "USD"}
+    assert found.resource["spec"]["cost"] == {"before": 160, "after": 129, "lowerBound": 129, "currency": "USD"}
     assert parts_solved(dask) > before
 
 
 def test_plan(dask):
     before, arguments = parts_solved(dask), ["plan", "-", "--iterations=50", "--dask", dask.scheduler.address, "-ojson"]
-    result = CliRunner().invoke(main, arguments, json.dumps(b.dump(NODES, PODS)), catch_exceptions=False)
-    assert json.loads(result.stdout)["cost"] == {"before": 160, "after": 130, "lowerBound": 130}
+    result = CliRunner().invoke(main, arguments, json.dumps(b.dump(NODES, PODS, policy())), catch_exceptions=False)
+    assert json.loads(result.stdout)["cost"] == {"before": 160, "after": 129, "lowerBound": 129}
     assert parts_solved(dask) > before
