@@ -4,6 +4,7 @@ import argparse
 import gzip
 import json
 import shlex
+import sys
 from pathlib import Path
 
 from benchmarks.commands import run_stowplan
@@ -33,6 +34,7 @@ def rows(dump: Path, flags: list[str], *, judged: bool) -> list[list[str]]:
         figures = f"{cost['before']:.2f} -> {cost['after']:.2f}", f"{share:.0%}"
         gap = f"{cost['after'] / cost['lowerBound'] - 1:.1%}"
         found.append([dump.name.split(".")[0], name, *figures, gap, f"{run.seconds:.1f}", *verdicts[name]])
+    print(*found, sep="\n", file=sys.stderr)
     return found
 
 

@@ -17,7 +17,7 @@ Layout = dict[str, str]  # the node of each pod
 HOSTNAME, ZONE = "kubernetes.io/hostname", "topology.kubernetes.io/zone"
 _REQUIRED, _PREFERRED = (f"{kind}DuringSchedulingIgnoredDuringExecution" for kind in ("required", "preferred"))
 _RESOURCES = ("cpu", "memory", "nvidia.com/gpu", "pods")
-_MOST_TRIES = 3000
+_MOST_TRIES, _MOST_COUNTED = 150, 3
 _amount = cache(lambda text: int(parse_quantity(text) * 1000))
 
 
@@ -183,28 +183,29 @@ class _Loss:
             del layout[pod.key]
 
     def stranded(self) -> int:
-        for skipped in range(len(self._pods) + 1):
+        """Exact up to a few pods, unless the search runs out of tries. Any more count as one more."""
+        for skipped in range(_MOST_COUNTED):
             self._tries = 0
             if self._place(0, skipped):
                 return skipped
-        return len(self._pods)
+        return _MOST_COUNTED
 
     def _place(self, number: int, skips: int) -> bool:
         if number == len(self._pods):
             return True
+        if self._tries > _MOST_TRIES:
+            return False
         pod = self._pods[number]
         for node in self._accepting(pod):
-            if (tries := self._tries + 1) > _MOST_TRIES:
-                break
-            self._tries, before = tries, self._free[node]
+            self._tries, before = self._tries + 1, self._free[node]
             self._free[node] = [room - size for room, size in zip(before, pod.size, strict=True)]
             self._layout[pod.key] = node
             self._on[node].append(pod)
             found = self._place(number + 1, skips)
             self._free[node] = before
             del self._layout[self._on[node].pop().key]
-            if found:
-                return True
+            if found or self._tries > _MOST_TRIES:
+                return found
         return skips > 0 and self._place(number + 1, skips - 1)
 
     def _accepting(self, pod: _Pod) -> Iterator[str]:

@@ -38,7 +38,8 @@ def shell(cluster, release, tmp_path):
     cluster.new_namespace("shop")
     arrange(cluster, [o.node(name) for name in ("n1", "n2", "n3")], (o.deployment("cart", 3), ["n1", "n2", "n3"]))
     release_n3 = [{"action": "release", "node": "n3"}]
-    cluster.create(o.pod("web-4", 3), o.elastic_service("shop", o.component("cart")), o.migration_plan("p", release_n3))
+    plan = o.migration_plan("p", release_n3, revision=3)
+    cluster.create(o.pod("web-4", 3), o.elastic_service("shop", o.component("cart")), plan)
     (tmp_path / "prices.csv").write_text("name,vcpu,memory_gib,price\nlarge,8,32,0.4\n")
     return shell_in_checkout(cluster, tmp_path)
 
@@ -101,7 +102,7 @@ def test_both_ways_to_install_work_on_a_cluster_that_has_never_seen_stowplan(tmp
 def test_the_operator_runs_from_a_shell_and_carries_out_a_plan_written_by_hand(cluster, release, tmp_path):
     shell = Shell(cluster, tmp_path)
     arrange(cluster, [o.node(name) for name in ("n1", "n2", "n3")], (o.deployment("cart", 3), ["n1", "n2", "n3"]))
-    cluster.create(o.pod("web", 3))
+    cluster.create(o.pod("web", 3), o.policy(migration={"minAge": "10m"}))
     addresses = f"--extender-address 127.0.0.1:{free_port()} --metrics-address 127.0.0.1:{free_port()}"
     command = f"exec {example('operator.md', 'stowplan run')} {addresses}"
     cluster.spawn("operator", ["bash", "-c", command], **shell.variables)

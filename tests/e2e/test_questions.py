@@ -39,7 +39,8 @@ def test_explain_a_pod_a_service_and_a_node(cluster, shell):
     assert (waiting["state"], waiting["reasons"]) == ("Waiting", ["not enough cpu (3 nodes)"])
     assert waiting["changes"][0].startswith(f"move {cluster.namespace}/cart-")
     assert "is whole, with 3 pods" in shell("stowplan explain service cart")
-    assert "can be emptied" in shell("stowplan explain node b1")
+    assert "more than half of its workload's replicas" in shell("stowplan explain node b1")
+    assert "can be emptied" in shell("stowplan explain node b1 --tight")
     cluster.create(o.budget("cart", minAvailable=3))
     assert "PodDisruptionBudget" in shell("stowplan explain node b1")
 
@@ -67,7 +68,7 @@ def test_a_workload_is_added_or_applied_again(cluster, shell, tmp_path):
 
 
 def test_new_nodes_keep_room_for_a_daemon_set_that_selects_them(cluster, shell, tmp_path):
-    (tmp_path / "prices.csv").write_text("name,vcpu,memory_gib,price\nsmall,3,8,0.1\nlarge,4,8,0.15\n")
+    (tmp_path / "prices.csv").write_text("name,vcpu,memory_gib,price\nsmall,4,8,0.1\nlarge,5,8,0.15\n")
 
     def bought():
         found = plan(shell, "--instance-types prices.csv --without-node '*'")

@@ -131,6 +131,14 @@ def test_a_pod_that_can_run_nowhere_else_holds_nothing_back():
     assert found["resilience"]["after"]["nodeLoss"] == {"name": "gpu", "strandedPods": 1, "withNowhereElse": 1}
 
 
+def test_where_no_empty_node_suits_a_stranded_pod_room_is_made_on_one_in_use():
+    machines = [b.node(name, 4, price=1, labels={ZONE: name[0]}) for name in ("a1", "a2", "b1", "b2", "b3", "b4")]
+    tied = [b.pod(f"tied-{home}", home, 2, nodeSelector={ZONE: "a"}, pinned=True) for home in ("a1", "a2")]
+    free = [b.pod(f"free-{home}", home) for home in ("b1", "b2", "b3", "b4")]
+    found, _ = planned(machines, tied, free, margins("Node"))
+    assert found["nodes"]["after"] == 3
+
+
 def test_an_overfull_node_needs_no_other_in_the_bound():
     found, _ = planned(
         nodes(1, cpu=2), b.node("dear", 1, price=9), b.pod("p", "n0", 2), b.pod("q", "n0"), margins("Node")

@@ -97,7 +97,8 @@ class _Cycle:
         if self._effort.interrupted:
             notes.insert(0, "Planning was interrupted; this is the best plan found by then.")
         pinned, pinned_pods = pins_by_cause(context)
-        kept = explainer.kept(far=far, but=undecided)
+        # A search for the tight layout would count the saving that is out of reach as the cost of the margins.
+        resilience = self._margins.resilience([] if unreached else context.ever_movable)
         return Plan(
             cost_before=round(cost_before, _DIGITS),
             cost_after=cost_after,
@@ -109,9 +110,8 @@ class _Cycle:
             steps=with_releases(steps, trial),
             unplaced=unplaced,
             stateful={step.pod for step in steps if isinstance(step, Move) and trial.state.pods[step.pod].stateful},
-            kept=kept,
-            # A search for the tight layout would count the saving that is out of reach as the cost of the margins.
-            resilience=self._margins.resilience([] if unreached else context.ever_movable),
+            kept=explainer.kept(far=far, but=undecided),
+            resilience=resilience,
             pinned=pinned,
             pinned_pods=pinned_pods,
             notes=notes,

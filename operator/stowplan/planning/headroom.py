@@ -5,21 +5,25 @@ room, and every loss is then simulated again.
 """
 
 from collections.abc import Hashable, Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 
 from stowplan.model.constraints import HOSTNAME
 from stowplan.model.machines import zone_of
 from stowplan.model.objects import Pod
+from stowplan.plan.step import PodStep
 from stowplan.planning.candidates import find_candidate
 from stowplan.planning.consolidation import LEAST_UNPROVED_SAVING
 from stowplan.planning.planning_pass import Candidate, PlanningPass
 from stowplan.planning.survival import Survival
 from stowplan.planning.trial import Layout
 from stowplan.state.losses import Loss
+from stowplan.state.node_table import Mask
 
 _ROUNDS_WITH_SPARES, _MOST_ROUNDS = 3, 8
-_MOST_SPARES_COMPARED, _MOST_RESTORES_WITH_SPARES = 24, 20
+_MOST_SPARES_COMPARED, _MOST_SETBACKS = 24, 60
+_MOST_HOSTS, _MOST_HOSTS_CLEARED = 200, 4
 _MOST_RETURNS_TRIED = 4
 
 
@@ -75,13 +79,13 @@ class _Repair:
     def __init__(self, pass_: PlanningPass, survival: Survival, start: Layout, *, thrifty: bool) -> None:
         self._pass, self._trial, self._survival, self._start = pass_, pass_.trial, survival, start
         self._simulator, self._thrifty = survival.simulator, thrifty
-        self._restores = 0
+        self._setbacks = 0
         self.had_a_choice = False  # whether being thrifty or not made any difference
         self._spares: dict[str, tuple[Pod, str]] = {}  # each with the pod that keeps it in use, and that pod's goal
 
     def run(self) -> Candidate | None:
         for round_ in range(_MOST_ROUNDS):
-            self._spares, self._restores = {}, 0
+            self._spares, self._setbacks = {}, 0
             hopeless: set[Loss] = set()
             while failure := next(self._survival.failures(but=hopeless), None):
                 if not self._help(*failure, with_spares=round_ < _ROUNDS_WITH_SPARES):
@@ -94,11 +98,41 @@ class _Repair:
         return None
 
     def _help(self, loss: Loss, stranded: list[Pod], *, with_spares: bool) -> bool:
-        # Adding spares must end some time, since restoring a node may undo one.
-        if with_spares and self._restores < _MOST_RESTORES_WITH_SPARES and self._add_spare(loss, stranded):
-            return True
-        self._restores += 1
+        # These two must end some time, since restoring a node may undo them.
+        if with_spares and self._setbacks < _MOST_SETBACKS:
+            if self._add_spare(loss, stranded):
+                return True
+            self._setbacks += 1
+            if self._make_room(loss, stranded):
+                return True
         return any(self._restore(nodes) for nodes in self._suspects(loss, stranded))
+
+    def _make_room(self, loss: Loss, stranded: list[Pod]) -> bool:
+        """Where no empty node suits a stranded pod, move other pods from a node that does to nodes that do not."""
+        trial, size = self._trial, self._size(stranded)
+        for pod in {pod.shape: pod for pod in stranded}.values():
+            hosts = self._simulator.possible_hosts(pod, loss, _MOST_HOSTS)
+            elsewhere = trial.open & ~trial.state.table.mask([*hosts, *self._simulator.nodes_of(loss)])
+            lack = (trial.size(pod)[:, None] - trial.free).clip(0) / trial.size(pod)[:, None].clip(1)
+            for host in sorted(hosts, key=lambda node: lack[:, trial.position[node]].sum())[:_MOST_HOSTS_CLEARED]:
+                steps = self._clear(host, pod, elsewhere)
+                is_valid = trial.moves() <= self._pass.move_limit and not trial.stranded(step.pod for step in steps)
+                if steps and is_valid and self._size(self._simulator.stranded(loss)) < size - 1e-9:
+                    return True
+                trial.undo(steps)
+        return False
+
+    def _clear(self, node: str, pod: Pod, elsewhere: Mask) -> list[PodStep]:
+        """Move pods off the node until it has room for this one. Those that move anyway go first."""
+        trial, steps = self._trial, list[PodStep]()
+        movable = [each for each in trial.largest_first(node) if each.key in self._pass.movable]
+        for other in sorted(movable, key=lambda each: each.key not in trial.away):
+            if trial.roomy(pod)[trial.position[node]] or trial.state.pod_count(node) < 2:
+                break
+            targets = trial.fitting(other, elsewhere & trial.paid), trial.fitting(other, elsewhere, trial.price)
+            if target := next(chain(*targets), None):
+                steps.append(trial.put(other, target))
+        return steps
 
     def _origin(self, pod: Pod) -> str | None:
         return self._start.get(pod.key, self._trial.homes.get(pod.key))
@@ -163,7 +197,7 @@ class _Repair:
         """A spare that was added for a later loss may serve the earlier ones too."""
         trial = self._trial
         for node in sorted(self._spares, key=lambda each: -trial.prices[each]) if len(self._spares) > 1 else ():
-            if not self._survival.is_quick and self._pass.effort.is_overdue():
+            if self._pass.effort.is_overdue():
                 return
             pod, goal = self._spares[node]
             if trial.where(pod) == node and not trial.state.why_not(pod, goal):
@@ -188,9 +222,10 @@ class _Repair:
         """Nodes whose changes may have taken the room: the lost ones, then one that a stranded pod could use."""
         yield self._simulator.nodes_of(loss)
         trial = self._trial
+        suited = {node for pod in stranded for node in self._simulator.possible_hosts(pod, loss, _MOST_HOSTS)}
         usable = np.logical_or.reduce([trial.roomy(pod, trial.room) for pod in stranded])
         changed = {node for pod in self._moved() for node in (trial.where(pod), self._origin(pod)) if node}
-        for node in sorted(changed, key=lambda each: (not trial.state.pod_count(each), each)):
+        for node in sorted(changed, key=lambda each: (each not in suited, each)):
             if usable[trial.position[node]]:
                 yield [node]
 

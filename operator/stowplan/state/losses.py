@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -93,17 +94,22 @@ class LossSimulator:
         return fewest
 
     def could_run_elsewhere(self, pod: Pod, loss: Loss) -> bool:
-        """Whether any node that outlasts the loss, in use or not, would take the pod if other pods left it the room."""
+        return bool(self.possible_hosts(pod, loss, most=1))
+
+    def possible_hosts(self, pod: Pod, loss: Loss, most: int) -> list[str]:
+        """Nodes that outlast the loss, in use or not, and would take the pod if other pods left it the room."""
         state, table, lost = self._state, self._state.table, self.nodes_of(loss)
         large_enough = table.roomy(state.eligible_nodes(pod), state.demand(pod), table.capacity)
+        columns = np.flatnonzero(large_enough & self._open & ~table.mask(lost))
+
+        def lacks_only_room(node: str) -> bool:
+            waived: list[Refusal] = []
+            while (refusal := state.why_not(pod, node, waived)) and refusal.rule in _RULES_OF_ROOM:
+                waived.append(refusal)
+            return refusal is None
+
         with state.hard_rules_only(), state.losing(lost), state.without(pod):
-            for column in np.flatnonzero(large_enough & self._open & ~table.mask(lost)):
-                waived: list[Refusal] = []
-                while (refusal := state.why_not(pod, table.names[column], waived)) and refusal.rule in _RULES_OF_ROOM:
-                    waived.append(refusal)
-                if refusal is None:
-                    return True
-        return False
+            return list(islice(filter(lacks_only_room, (table.names[column] for column in columns)), most))
 
     def _hardest_first(self, pod: Pod) -> tuple[bool, int, float, str]:
         if (size := self._sizes.get(pod.requests)) is None:
