@@ -5,6 +5,7 @@ namespace, and topology spread. A lost node's pods are placed by backtracking.
 """
 
 import math
+import random
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from functools import cache
@@ -17,7 +18,7 @@ Layout = dict[str, str]  # the node of each pod
 HOSTNAME, ZONE = "kubernetes.io/hostname", "topology.kubernetes.io/zone"
 _REQUIRED, _PREFERRED = (f"{kind}DuringSchedulingIgnoredDuringExecution" for kind in ("required", "preferred"))
 _RESOURCES = ("cpu", "memory", "nvidia.com/gpu", "pods")
-_MOST_TRIES, _MOST_COUNTED = 150, 3
+_FEW_TRIES, _MOST_RESTARTS, _MOST_COUNTED = 150, 60, 3
 _amount = cache(lambda text: int(parse_quantity(text) * 1000))
 
 
@@ -38,6 +39,11 @@ def _requests(spec: Json) -> list[int]:
     lasting = spec["containers"] + [each for each in first if each.get("restartPolicy") == "Always"]
     sizes = [max([sum(asked(each, name) for each in lasting), *(asked(c, name) for c in first)]) for name in _RESOURCES]
     return [*sizes[:-1], 1000]
+
+
+def _bulk(size: list[int]) -> float:
+    """CPU and memory as one number, with 4 GiB to a core."""
+    return size[0] + size[1] / 2**32
 
 
 class _Pod:
@@ -177,34 +183,40 @@ class _Loss:
         self._referee, self._layout, self._free, self._on, self._lost = referee, layout, free, on, lost
         self._pods = [pod for pod in on[lost] if not pod.daemon]
         self._usable = {pod: [n for n in referee._usable(pod) if n in in_use and n != lost] for pod in self._pods}
-        self._pods.sort(key=lambda pod: (len(self._usable[pod]), not pod.spreads("DoNotSchedule"), -pod.size[0]))
+        self._pods.sort(key=lambda pod: (len(self._usable[pod]), not pod.spreads("DoNotSchedule"), -_bulk(pod.size)))
         self._tries = 0
         for pod in on[lost]:
             del layout[pod.key]
 
     def stranded(self) -> int:
         """Exact up to a few pods, unless the search runs out of tries. Any more count as one more."""
-        for skipped in range(_MOST_COUNTED):
-            self._tries = 0
-            if self._place(0, skipped):
-                return skipped
-        return _MOST_COUNTED
+        fewest = next((count for count in range(_MOST_COUNTED) if self._search(count, _FEW_TRIES)), _MOST_COUNTED)
+        dice = random.Random(0)
+        for _ in range(_MOST_RESTARTS if fewest == 1 else 0):  # A near miss is tried in other orders too.
+            self._pods.sort(key=lambda pod: (len(self._usable[pod]), -_bulk(pod.size) * dice.uniform(0.3, 1)))
+            if self._search(0, _FEW_TRIES):
+                return 0
+        return fewest
+
+    def _search(self, skips: int, tries: int) -> bool:
+        self._tries = tries
+        return self._place(0, skips)
 
     def _place(self, number: int, skips: int) -> bool:
         if number == len(self._pods):
             return True
-        if self._tries > _MOST_TRIES:
+        if self._tries < 0:
             return False
         pod = self._pods[number]
         for node in self._accepting(pod):
-            self._tries, before = self._tries + 1, self._free[node]
+            self._tries, before = self._tries - 1, self._free[node]
             self._free[node] = [room - size for room, size in zip(before, pod.size, strict=True)]
             self._layout[pod.key] = node
             self._on[node].append(pod)
             found = self._place(number + 1, skips)
             self._free[node] = before
             del self._layout[self._on[node].pop().key]
-            if found or self._tries > _MOST_TRIES:
+            if found or self._tries < 0:
                 return found
         return skips > 0 and self._place(number + 1, skips - 1)
 
@@ -213,7 +225,7 @@ class _Loss:
         roomy = (
             n for n in self._usable[pod] if all(not s or s <= r for s, r in zip(pod.size, self._free[n], strict=True))
         )
-        nodes = sorted(roomy, key=self._free.__getitem__)
+        nodes = sorted(roomy, key=lambda node: _bulk(self._free[node]))
         for term in pod.affinity("podAntiAffinity", _REQUIRED):
             counts = referee._counts(pod, term, self._layout)
             nodes = [node for node in nodes if not counts[labels[node].get(term["topologyKey"], "")]]

@@ -37,10 +37,10 @@ def keep_headroom(
     if found.layout == start.layout or survival.holds():
         return found
     pass_.effort.report("keeping room for a loss")
-    repaired = (first := _Repair(pass_, survival, start.layout, thrifty=False)).run()
+    repaired = (first := _Repair(pass_, survival, start.layout, thrifty=False)).run(found)
     if first.had_a_choice and survival.is_quick and not pass_.effort.is_overdue():
         pass_.trial.show(found.layout)
-        other = _Repair(pass_, survival, start.layout, thrifty=True).run()
+        other = _Repair(pass_, survival, start.layout, thrifty=True).run(found)
         repaired = max(filter(None, (repaired, other)), key=lambda each: each.score, default=None)
     # Some other choice of spare nodes is nearly always a little cheaper, so a small gain would never end.
     least = 0.0 if start.steps else max(pass_.effort.gap, 0 if has_steps else LEAST_UNPROVED_SAVING) * start.cost
@@ -83,7 +83,7 @@ class _Repair:
         self.had_a_choice = False  # whether being thrifty or not made any difference
         self._spares: dict[str, tuple[Pod, str]] = {}  # each with the pod that keeps it in use, and that pod's goal
 
-    def run(self) -> Candidate | None:
+    def run(self, found: Candidate) -> Candidate | None:
         for round_ in range(_MOST_ROUNDS):
             self._spares, self._setbacks = {}, 0
             hopeless: set[Loss] = set()
@@ -92,10 +92,20 @@ class _Repair:
                     hopeless.add(failure[0])
             self._drop_needless_spares()
             self._return_pods_to_spares()
-            candidate = find_candidate(self._pass, dict(self._trial.away)).candidate
+            candidate = self._shortened(found) or find_candidate(self._pass, dict(self._trial.away)).candidate
             if self._survival.holds():
                 return candidate
         return None
+
+    def _shortened(self, found: Candidate) -> Candidate | None:
+        """If some pods merely stay at home and are in no other's way, the remaining steps need no new order."""
+        trial, visited = self._trial, {step.target for step in found.steps}
+        staying = found.layout.keys() - trial.away.keys()
+        if self._survival.is_quick or not trial.away.items() <= found.layout.items():
+            return None
+        if any(trial.homes.get(key) in (None, *visited) or trial.state.ties(trial.state.pods[key]) for key in staying):
+            return None
+        return self._pass.candidate([step for step in found.steps if step.pod not in staying])
 
     def _help(self, loss: Loss, stranded: list[Pod], *, with_spares: bool) -> bool:
         # These two must end some time, since restoring a node may undo them.

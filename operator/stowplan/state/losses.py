@@ -83,6 +83,8 @@ class LossSimulator:
         pods = [pod for node in lost for pod in state.workload_pods_on(node)]
         order = sorted((pod for pod in pods if not pod.placeholder), key=self._hardest_first)
         with state.hard_rules_only(), state.losing(lost), state.without(*pods):
+            if not (self.is_quick or self._place(order, table.free.copy(), staying, table, quickly=True)):
+                return []
             fewest = left = self._place(order, table.free.copy(), staying, table)
             for _ in range(1, _MOST_ORDERS):
                 # Trying again with the stranded pods first is of no use if they were first, or are most of the pods.
@@ -116,14 +118,22 @@ class LossSimulator:
             size = self._sizes[pod.requests] = (self._state.table.vector(pod.requests) * self._scale).max()
         return not pod.constraints.spread, len(self._state.eligible_nodes(pod)), -size, pod.key
 
-    def _place(self, pods: list[Pod], free: Floats, staying: Mask, table: NodeTable) -> list[Pod]:
+    def _place(
+        self, pods: list[Pod], free: Floats, staying: Mask, table: NodeTable, quickly: bool = False
+    ) -> list[Pod]:
         state, room = self._state, self._scale @ free
         placed: list[Pod] = []
+        # Searching thousands of nodes for each pod is slow, and the roomiest one mostly takes it.
+        roomiest = int(np.where(staying, room, -np.inf).argmax()) if quickly and staying.any() else None
+
+        def columns(pod: Pod, demand: Resources) -> Iterator[int]:
+            if roomiest is not None and (table.vector(demand) <= free[:, roomiest]).all():
+                yield roomiest
+            found = np.flatnonzero(table.roomy(state.eligible_nodes(pod), demand, free) & staying)
+            yield from _tightest_first(found, room)
 
         def place(pod: Pod) -> bool:
-            demand = state.demand(pod)
-            found = np.flatnonzero(table.roomy(state.eligible_nodes(pod), demand, free) & staying)
-            for column in _tightest_first(found, room):
+            for column in columns(pod, demand := state.demand(pod)):
                 if not state.why_not(pod, node := table.names[column]):
                     state.place(pod, node)
                     placed.append(pod)
