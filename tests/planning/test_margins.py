@@ -10,6 +10,7 @@ import pytest
 from benchmarks.margins.referee import Referee
 from stowplan.planning import cycle
 from stowplan.planning.settings import PlanSettings
+from stowplan.state import losses
 from tests import builders as b
 from tests.builders import HOSTNAME, ZONE
 from tests.planning.replay import NOW, bound, plan_of, policy, steps
@@ -172,7 +173,11 @@ def random_objects(seed, most_nodes, most_apps):
     return objects
 
 
-def test_a_referee_finds_nothing_worse_after_a_safe_plan_and_much_after_a_tight_one():
+@pytest.mark.parametrize("as_if_large", [False, True])
+def test_a_referee_finds_nothing_worse_after_a_safe_plan_and_much_after_a_tight_one(as_if_large, monkeypatch):
+    if as_if_large:
+        monkeypatch.setattr(losses, "_FEW_PODS", 0)
+        monkeypatch.setattr(losses, "_SAMPLE", 1)
     faults, saved = Counter(), 0
     for seed in range(24):
         objects = random_objects(seed, 10, 5)

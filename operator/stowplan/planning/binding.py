@@ -46,12 +46,17 @@ def likeness(trial: TrialState, pods: Iterable[Pod]) -> Hashable:
 def _by_spread(trial: TrialState, scores: Scores, tiers: Sequence[Tier]) -> Iterator[Tier]:
     """The open nodes by how well they suit the soft rules; those in use also by how few replicas they are near."""
     (in_use, _), (empty, prices), closed = tiers
-    for breach in np.unique(scores.breach[trial.open]):
-        equal = scores.breach == breach
-        for crowding in np.unique(scores.crowding[in_use & equal]):
-            yield in_use & equal & (scores.crowding == crowding), None
+    for equal in _least_first(scores.breach, trial.open):
+        yield from ((nodes, None) for nodes in _least_first(scores.crowding, in_use & equal))
         yield empty & equal, prices
     yield closed
+
+
+def _least_first(scores: Floats, nodes: Mask) -> Iterator[Mask]:
+    """The nodes in groups of equal score. The first group mostly serves, so nothing is sorted."""
+    while nodes.any():
+        yield (least := nodes & (scores == scores.min(where=nodes, initial=np.inf)))
+        nodes = nodes & ~least
 
 
 def bind_pods(trial: TrialState, pods: Sequence[Pod]) -> tuple[list[PodStep], list[Pod]]:

@@ -154,12 +154,17 @@ class ClusterState(PlacementIndex):
 
     @contextmanager
     def losing(self, nodes: Iterable[str]) -> Iterator[None]:
-        """For a while, topology spread counts no domain that has only these nodes."""
-        self.lost = frozenset(nodes)
+        """For a while, topology spread counts no domain that has only these nodes, and only hard rules apply.
+
+        Put every pod back before this ends, since the soft rules are not told of moves meanwhile.
+        """
+        recorders, self.lost = self._recorders, frozenset(nodes)
+        self._recorders = [rule for rule in recorders if rule not in self._soft]
         try:
-            yield
+            with self.hard_rules_only():
+                yield
         finally:
-            self.lost = frozenset()
+            self._recorders, self.lost = recorders, frozenset()
 
     def _choose_filters(self) -> None:
         self._filters = [*self._hard_filters, *(self._soft if self._baseline and not self._waived else ())]

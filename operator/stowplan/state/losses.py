@@ -82,7 +82,7 @@ class LossSimulator:
         staying = (table.paid | table.mask(spare)) & self._open & ~table.mask(lost)
         pods = [pod for node in lost for pod in state.workload_pods_on(node)]
         order = sorted((pod for pod in pods if not pod.placeholder), key=self._hardest_first)
-        with state.hard_rules_only(), state.losing(lost), state.without(*pods):
+        with state.losing(lost), state.without(*pods):
             if not (self.is_quick or self._place(order, table.free.copy(), staying, table, quickly=True)):
                 return []
             fewest = left = self._place(order, table.free.copy(), staying, table)
@@ -110,7 +110,7 @@ class LossSimulator:
                 waived.append(refusal)
             return refusal is None
 
-        with state.hard_rules_only(), state.losing(lost), state.without(pod):
+        with state.losing(lost), state.without(pod):
             return list(islice(filter(lacks_only_room, (table.names[column] for column in columns)), most))
 
     def _hardest_first(self, pod: Pod) -> tuple[bool, int, float, str]:
