@@ -38,7 +38,7 @@ def test_the_operators_search(dask):
     before, worker = parts_solved(dask), SolverProcess(os.getpid)
 
     async def search():
-        shipment = await shipping.Sender(ClusterState(b.snapshot(NODES, PODS, policy()))).ship({})
+        shipment = await shipping.Sender(ClusterState(b.snapshot(NODES, PODS, policy(moveCost=0.01)))).ship({})
         return await worker.call(proposals.find_in_shipped, shipment, request, timeout=300)
 
     try:
@@ -51,6 +51,8 @@ def test_the_operators_search(dask):
 
 def test_plan(dask):
     before, arguments = parts_solved(dask), ["plan", "-", "--iterations=50", "--dask", dask.scheduler.address, "-ojson"]
-    result = CliRunner().invoke(main, arguments, json.dumps(b.dump(NODES, PODS, policy())), catch_exceptions=False)
+    result = CliRunner().invoke(
+        main, arguments, json.dumps(b.dump(NODES, PODS, policy(moveCost=0.01))), catch_exceptions=False
+    )
     assert json.loads(result.stdout)["cost"] == {"before": 160, "after": 129, "lowerBound": 129}
     assert parts_solved(dask) > before
