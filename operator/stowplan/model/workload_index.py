@@ -1,19 +1,22 @@
 """The pods of each workload. A Deployment's ReplicaSets are one workload."""
 
 from stowplan.model.indexes import Buckets
-from stowplan.model.objects import Pod, Workload, workload_key
+from stowplan.model.objects import Owner, Pod, Workload, workload_key
 from stowplan.model.snapshot import Snapshot
 
 
-def workload_name(objects: Snapshot, pod: Pod) -> str | None:
+def key_of_owner(pod: Pod, owner: Owner | Workload) -> str:
     """As `kind/namespace/name`. A dump of pods alone still shows their Deployment, in their ReplicaSet's name."""
-    if pod.owner is None:
-        return None
-    controller = objects.owner_of(pod)
-    owner = (controller and controller.owner) or pod.owner
     if owner.kind == "ReplicaSet" and owner.name.endswith(suffix := f"-{pod.labels.get('pod-template-hash')}"):
         return workload_key("Deployment", pod.namespace, owner.name.removesuffix(suffix))
     return workload_key(owner.kind, pod.namespace, owner.name)
+
+
+def workload_name(objects: Snapshot, pod: Pod) -> str | None:
+    if pod.owner is None:
+        return None
+    controller = objects.owner_of(pod)
+    return key_of_owner(pod, (controller and controller.owner) or pod.owner)
 
 
 class WorkloadIndex:

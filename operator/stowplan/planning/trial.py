@@ -11,7 +11,7 @@ from stowplan.model.objects import Pod
 from stowplan.plan.step import PodStep, step_between
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.node_table import Floats, Mask
-from stowplan.state.placer import Placer
+from stowplan.state.placer import Placer, ascending
 from stowplan.translation import PodClasses, Task, Translation
 
 Layout = dict[str, str | None]  # where each pod is that is not at home
@@ -127,10 +127,4 @@ class TrialState(Placer):
         """The other nodes that accept the pod now: the lowest `rank` first, or else the fullest."""
         if len(found := np.flatnonzero(self.roomy(pod) & among)):
             scores = self._weight @ self.free[:, found] if rank is None else rank[found]
-            yield from self.accepting(pod, (self.nodes[found[number]] for number in _ascending(scores)))
-
-
-def _ascending(scores: Floats) -> Iterator[int]:
-    """The first choice mostly serves, and finding it needs no sort."""
-    yield int(scores.argmin())
-    yield from np.argsort(scores, kind="stable")[1:].tolist()
+            yield from self.accepting(pod, (self.nodes[found[number]] for number in ascending(scores)))

@@ -6,7 +6,6 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stowplan.model.frozen import Resources
 from stowplan.model.machines import zone_of
@@ -14,7 +13,7 @@ from stowplan.model.objects import Pod
 from stowplan.model.refusals import Refusal
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.node_table import Floats, Mask, NodeTable
-from stowplan.state.placer import place_in_turn
+from stowplan.state.placer import ascending, place_in_turn
 
 _RULES_OF_ROOM = ("resources", "max-fill", "day-curves")
 _MOST_ORDERS = 3
@@ -130,7 +129,7 @@ class LossSimulator:
             if roomiest is not None and (table.vector(demand) <= free[:, roomiest]).all():
                 yield roomiest
             found = np.flatnonzero(table.roomy(state.eligible_nodes(pod), demand, free) & staying)
-            yield from _tightest_first(found, room)
+            yield from (int(found[number]) for number in ascending(room[found]))
 
         def place(pod: Pod) -> bool:
             for column in columns(pod, demand := state.demand(pod)):
@@ -146,9 +145,3 @@ class LossSimulator:
         for pod in placed:
             state.unplace(pod)
         return left
-
-
-def _tightest_first(columns: NDArray[np.intp], room: Floats) -> Iterator[int]:
-    if len(columns):
-        yield int(columns[(scores := room[columns]).argmin()])
-        yield from columns[np.argsort(scores, kind="stable")[1:]].tolist()

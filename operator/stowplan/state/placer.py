@@ -3,6 +3,8 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 
+import numpy as np
+
 from stowplan.model.objects import Pod, Shape
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.node_table import Floats, Mask
@@ -46,6 +48,13 @@ class Placer:
                 return node
             fallback = fallback or node
         return fallback
+
+
+def ascending(scores: Floats) -> Iterator[int]:
+    """The positions of the scores, least first. The first choice mostly serves, and finding it needs no sort."""
+    if len(scores):
+        yield int(scores.argmin())
+        yield from np.argsort(scores, kind="stable")[1:].tolist()
 
 
 def place_in_turn(pods: Iterable[Pod], place: Callable[[Pod], object]) -> list[Pod]:

@@ -16,6 +16,7 @@ from stowplan.model.objects import Claim, Node, Pod, Record, Resource, Workload
 from stowplan.model.selectors import NodeSelector, NodeTerm, selector_of
 from stowplan.model.snapshot import Snapshot
 from stowplan.model.words import counted
+from stowplan.model.workload_index import key_of_owner
 from stowplan.whatif.names import find, unknown
 from stowplan_optimizer.errors import InputError
 
@@ -66,15 +67,11 @@ def remove_nodes(snapshot: Snapshot, patterns: Sequence[str], zones: Sequence[st
 
 
 def _pods_by_workload(snapshot: Snapshot) -> dict[str, list[Pod]]:
-    """By `kind/namespace/name`. A dump of pods alone still shows their Deployment, in their ReplicaSet's name."""
+    """By `kind/namespace/name`, also for the workloads that have no pod."""
     found: dict[str, list[Pod]] = {key: [] for key, each in snapshot.workloads.items() if not snapshot.owner_of(each)}
     for pod in snapshot.pods.values():
         if pod.owner and not (pod.finished or pod.terminating):
-            owner = snapshot.workload_of(pod) or pod.owner
-            kind, name = owner.kind, owner.name
-            if kind == "ReplicaSet" and name.endswith(suffix := f"-{pod.labels.get('pod-template-hash')}"):
-                kind, name = "Deployment", name.removesuffix(suffix)
-            found.setdefault(f"{kind}/{pod.namespace}/{name}", []).append(pod)
+            found.setdefault(key_of_owner(pod, snapshot.workload_of(pod) or pod.owner), []).append(pod)
     return found
 
 
