@@ -92,9 +92,9 @@ REFUSED = {
         two_nodes(local_volume("lvm.io/node"), b.pvc("idle", "disk"), a={"labels": {"lvm.io/node": "a"}}),
         "local volume disk",
     ),
-    "KAI": (two_nodes(annotations={"gpu-fraction": "0.5"}), "a GPU share (KAI)"),
-    "HAMi": (two_nodes(resources={"nvidia.com/gpumem": 9}), "a GPU share (HAMi)"),
-    "Volcano": (two_nodes(resources={"volcano.sh/vgpu-number": 1}), "a GPU share (Volcano)"),
+    "KAI": (two_nodes(annotations={"gpu-fraction": "half"}), "a GPU share (KAI)"),
+    "HAMi": (two_nodes(resources={"nvidia.com/gpumem": 9}), "HAMi"),
+    "Volcano": (two_nodes(resources={"volcano.sh/gpu-number": 1}), "a GPU share (Volcano)"),
     "Koordinator": (two_nodes(resources={"koordinator.sh/gpu-core": 50}), "a GPU share (Koordinator)"),
     "to HAMi's cards": (two_nodes(resources={"nvidia.com/gpu": 1}, to={"annotations": HAMI}), "shared out"),
     "to shared cards": (

@@ -2,6 +2,7 @@
 
 import msgspec
 
+from stowplan.model.devices import DeviceRequest
 from stowplan.model.frozen import EMPTY, Resources, Value
 from stowplan.model.selectors import NodeFilter, NodeTerm, Selector
 
@@ -87,6 +88,7 @@ class PodConstraints(msgspec.Struct, frozen=True, cache_hash=True, weakref=True)
     operating_system: str = ""
     unmodelled: tuple[str, ...] = ()
     foreign: tuple[str, ...] = ()
+    shares: tuple[DeviceRequest, ...] = ()  # of GPUs, which another scheduler hands out
     containers: tuple[tuple[str, Resources], ...] = ()
     inline_disks: tuple[tuple[str, str], ...] = ()  # the CSI driver and identity of each disk named in the pod itself
     memory_limit: int = 0  # of the containers that have one. It is only reported.

@@ -1,6 +1,6 @@
 """Devices, such as GPUs, in one form for every source: what a node has, what a pod asks for, and what it is given."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 from stowplan.model.frozen import EMPTY, FrozenMap, Resources, Value
@@ -24,7 +24,7 @@ class Device(Value, frozen=True):
     counters: Resources = EMPTY  # what it takes of its node's `DeviceSource.counters` while it is in use
     attributes: FrozenMap[Hashable] = EMPTY
 
-    def part(self, amounts: Resources | None) -> float:
+    def part(self, amounts: Mapping[str, int] | None) -> float:
         """How much of the device these amounts are, by the capacity of which they take most."""
         if amounts is None or not self.shareable:
             return 1.0
@@ -49,6 +49,10 @@ class DeviceRequest(Value, frozen=True, kw_only=True):
     def takes(self, device: Device) -> Resources | None:
         """What it would use of the capacity of one of its source's devices, or None if that is not eligible."""
         return device.capacity
+
+    def at_least(self, device: Device) -> Resources:
+        """No more than it `takes` of any shareable device with this capacity. Closer figures make searches quicker."""
+        return EMPTY
 
 
 class Allocation(Value, frozen=True):

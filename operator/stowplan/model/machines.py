@@ -4,6 +4,7 @@ import math
 import re
 
 from stowplan.model.constraints import ZONE
+from stowplan.model.gpu_shares import koordinator_cards, registered_cards
 from stowplan.model.objects import Node
 
 SPOT, ON_DEMAND = "spot", "on-demand"
@@ -49,8 +50,10 @@ def capacity_type(node: Node) -> str:
 def physical_gpus(node: Node) -> int:
     """Its cards. Time-slicing, MPS, MIG and HAMi each advertise one card as several GPUs."""
     labels = node.labels
-    if cards := node.annotations.get("hami.io/node-nvidia-register", "").count("GPU-"):
-        return cards
+    if cards := registered_cards(node.annotations) or koordinator_cards(node.allocatable):
+        return len(cards)
+    if listed := node.annotations.get("hami.io/node-nvidia-register", "").count("GPU-"):
+        return listed
     advertised = sum(amount for name, amount in node.allocatable.items() if name.endswith(("/gpu", "/gpu.shared")))
     replicas = max(1, *(_count(labels.get(key, "")) for key in _SHARING_LABELS))
     devices = _count(labels.get("nvidia.com/gpu.count", "")) or _count(
@@ -63,6 +66,21 @@ def physical_gpus(node: Node) -> int:
     profiles = ((_MIG_PROFILE.search(name), amount) for name, amount in node.allocatable.items() if "/mig-" in name)
     slices = sum(int(profile[1]) * amount for profile, amount in profiles if profile)
     return devices or math.ceil(advertised / replicas + slices / _MIG_SLICES)
+
+
+def is_gpu(resource: str) -> bool:
+    """Whether an extended resource counts GPUs, or partitions or time slices of them."""
+    return resource.endswith(("/gpu", "/gpu.shared")) or "/mig-" in resource
+
+
+def gpu_units(node: Node) -> dict[str, float]:
+    """How much of a physical GPU one unit is, for each of the node's extended resources that counts GPUs."""
+    if not (listed := {name: amount for name, amount in node.allocatable.items() if amount and is_gpu(name)}):
+        return {}
+    units = {name: int(found[1]) / _MIG_SLICES for name in listed if (found := _MIG_PROFILE.search(name))}
+    uncut = max(physical_gpus(node) - math.ceil(sum(unit * listed[name] for name, unit in units.items()) - 1e-9), 0)
+    others = sum(amount for name, amount in listed.items() if name not in units)
+    return {name: units.get(name) or uncut / others for name in listed}
 
 
 def _count(text: str) -> int:

@@ -103,8 +103,10 @@ def not_modelled(context: PlanningContext, unplaced: Iterable[str]) -> Iterator[
             by_feature[feature].append(key)
     for feature, keys in by_feature.items():
         yield f"{first_of(keys)} is neither moved nor placed: it uses {feature}, which Stowplan does not model."
-    if shared := [name for name, node in state.nodes.items() if node.hami]:
-        yield f"{first_of(shared)} takes no GPU pod: HAMi shares out its GPUs, which Stowplan does not model."
+    if shared := [name for name, node in state.nodes.items() if node.hami and not state.devices.bare(name).devices]:
+        yield f"{first_of(shared)} takes no GPU pod: HAMi shares out its GPUs, and its list of them cannot be read."
+    if guessed := sorted(key for key, given in state.devices.guessed.items() if any(each.amounts for each in given)):
+        yield f"{first_of(guessed)} does not show which GPU it shares, so the plan guesses: the fullest that has room."
 
 
 def missing_objects(pins: Mapping[str, Pin]) -> Iterator[str]:

@@ -3,6 +3,7 @@
 from stowplan.rules.anti_collocation import AntiCollocationRule
 from stowplan.rules.base import PlacementRule
 from stowplan.rules.day_curves import DayCurvesRule
+from stowplan.rules.devices import DevicesRule
 from stowplan.rules.foreign import ForeignRule
 from stowplan.rules.host_ports import HostPortsRule
 from stowplan.rules.max_fill import MaxFillRule
@@ -30,6 +31,7 @@ RULES: tuple[type[PlacementRule], ...] = (
     TaintsRule,
     PlatformRule,
     ResourcesRule,
+    DevicesRule,
     NominatedRule,
     MaxFillRule,
     DayCurvesRule,

@@ -6,10 +6,10 @@ kube-scheduler does not check these either, so they are refused even where it fi
 from typing import Any
 
 from stowplan.groups.definitions import pod_group_key
+from stowplan.model.gpu_shares import registered_cards
 from stowplan.model.indexes import bump
 from stowplan.model.node_index import NodeTest
 from stowplan.model.objects import Node, Pod, Record, Resource, Workload
-from stowplan.model.parse.foreign import gpu_shares
 from stowplan.model.refusals import Refusal
 from stowplan.rules.base import PlacementRule
 from stowplan.translation import ProblemBuilder
@@ -21,8 +21,10 @@ _SHARED = Refusal("gpu-shares", "the node's GPUs are shared out by another sched
 
 
 class _WholeGpus(NodeTest, frozen=True):
+    binding: bool
+
     def refusal(self, node: Node) -> Refusal | None:
-        return _SHARED if node.hami else None
+        return _SHARED if node.hami and (self.binding or not registered_cards(node.annotations)) else None
 
 
 class ForeignRule(PlacementRule):
@@ -31,7 +33,7 @@ class ForeignRule(PlacementRule):
         self._sharers: dict[str, int] = {}  # by node: the pods that use part of a GPU which still counts as free
 
     def tracks(self, pod: Pod) -> bool:
-        return bool(pod.constraints.foreign)
+        return bool(pod.constraints.foreign or pod.constraints.shares)
 
     def observe(self, old: Record | None, new: Record | None) -> None:
         if isinstance(record := new or old, Workload):
@@ -45,11 +47,13 @@ class ForeignRule(PlacementRule):
             self._topologies[key] = found
 
     def record(self, pod: Pod, node: str, change: int) -> None:
-        if pod.constraints.foreign and gpu_shares(pod.requests):
+        if self.tracks(pod) and (feature := self._share_of(pod)) and "KAI" not in feature:
             bump(self._sharers, node, change)
 
     def feature_of(self, pod: Pod) -> str | None:
         """What the pod uses that only another scheduler can check."""
+        if pod.constraints.shares and self.catalog.scheduler_name:
+            return self._share_of(pod)
         if pod.constraints.foreign or not self._topologies:
             return pod.constraints.foreign[0] if pod.constraints.foreign else None
         workload, kai_group = self.index.objects.workload_of(pod), pod.annotations.get("pod-group-name")
@@ -62,7 +66,7 @@ class ForeignRule(PlacementRule):
         return None
 
     def node_test(self, pod: Pod) -> NodeTest | None:
-        return _WholeGpus() if _wants_gpu(pod) else None
+        return _WholeGpus(bool(self.catalog.scheduler_name)) if _wants_gpu(pod) else None
 
     def filter(self, pod: Pod, node: Node) -> Refusal | None:
         return _SHARED if node.key in self._sharers and _wants_gpu(pod) else None
@@ -70,6 +74,12 @@ class ForeignRule(PlacementRule):
     def constrain(self, builder: ProblemBuilder) -> None:
         if self._sharers and not builder.task.relaxed:
             builder.close([each for each in builder.classes if _wants_gpu(each.sample)], NODE, self._sharers)
+
+    def _share_of(self, pod: Pod) -> str | None:
+        """A plan places the shares that it can read. The operator could not bind them, or their replacements."""
+        if pod.constraints.shares and self.catalog.scheduler_name:
+            return f"a GPU share ({pod.constraints.shares[0].source})"
+        return next((each for each in pod.constraints.foreign if each.startswith("a GPU share")), None)
 
     def _topology_in(self, spec: Any) -> str | None:
         """The hard topology of a PodGroup's spec, or of one of its subgroups."""

@@ -21,6 +21,7 @@ from stowplan.model.snapshot import Snapshot
 from stowplan.model.topology_counts import TopologyCounts
 from stowplan.rules import RULES, preferences
 from stowplan.rules.base import Locate, PlacementRule
+from stowplan.rules.devices import DevicesRule
 from stowplan.rules.soft import Penalty, SoftRule
 from stowplan.state.local_volumes import LocalVolumes
 from stowplan.state.node_table import NodeTable
@@ -53,6 +54,7 @@ class ClusterState(PlacementIndex):
         self._budgets: SelectorIndex[str] = SelectorIndex()
         self.local_volumes = LocalVolumes(self.objects)
         self.rules = [rule(self, self._counts, self.catalog, scheduler_checks) for rule in RULES]
+        self.devices = self.rule(DevicesRule)
         self._observers, self._recorders = self._having("observe"), self._having("record")
         self._prefilters, self._node_tests = self._having("prefilter"), self._having("node_test")
         self._filters, self._sizers = self._having("filter"), self._having("demand")
@@ -90,12 +92,19 @@ class ClusterState(PlacementIndex):
         """Put a pod on a node, whatever the rules say. It leaves the node it was on, and is added if it is new."""
         if self.pods.get(pod.key) is not pod:
             self.add(pod)
-        self.unplace(pod)
+        self._lift(pod)
         self._enter(pod, node)
         self._record(pod, node, 1)
 
     def unplace(self, pod: Pod) -> str | None:
         """Take a pod off its node, and return that node."""
+        node = self._lift(pod)
+        if self.devices.assumed:
+            self.devices.release(pod)
+        return node
+
+    def _lift(self, pod: Pod) -> str | None:
+        """As `unplace`, but the pod has the same devices if it is put back."""
         if (node := self._node_of.get(pod.key)) is not None:
             self._leave(pod := self.pods[pod.key], node)
             self._record(pod, node, -1)
@@ -104,7 +113,7 @@ class ClusterState(PlacementIndex):
     @contextmanager
     def without(self, *pods: Pod) -> Iterator[None]:
         """Take pods off their nodes for a while."""
-        places = [(self.pods[pod.key], node) for pod in pods if (node := self.unplace(pod)) is not None]
+        places = [(self.pods[pod.key], node) for pod in pods if (node := self._lift(pod)) is not None]
         try:
             yield
         finally:
@@ -292,7 +301,7 @@ class ClusterState(PlacementIndex):
         if new:
             self._counts.hold(new.constraints)
         if old:
-            self.unplace(old)
+            self._lift(old)
             self.pod_index.discard(old)
             self.workloads.discard(old)
             self._counts.release(old.constraints)

@@ -1,31 +1,16 @@
-"""Recognises the GPU shares and hard topology fields of other schedulers in a pod. Stowplan models none of them."""
+"""Recognises the hard topology fields of other schedulers in a pod. Stowplan models none of them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 from stowplan.model.parse import wire
 
-_SHARES_BY_PREFIX = {
-    "nvidia.com/gpumem": "HAMi",
-    "nvidia.com/gpucores": "HAMi",
-    "volcano.sh/vgpu-": "Volcano",
-    "volcano.sh/gpu-": "Volcano",
-    "koordinator.sh/gpu": "Koordinator",
-}
 # Each annotation with the text that its value must contain, and what it then means.
 _ANNOTATIONS = {
-    "hami.io/vgpu-devices-allocated": (b",", "a GPU share (HAMi)"),
-    "gpu-fraction": (b"", "a GPU share (KAI)"),
-    "gpu-memory": (b"", "a GPU share (KAI)"),
     "kai.scheduler/topology-required-placement": (b"", "a required topology (KAI)"),
     "volcano.sh/network-topology-mode": (b"hard", "a hard network topology (Volcano)"),
     "gang.scheduling.koordinator.sh/network-topology-spec": (b"MustGather", "a hard network topology (Koordinator)"),
 }
 _KUEUE = ("kueue.x-k8s.io/podset-required-topology", "kueue.x-k8s.io/podset-slice-required-topology")
-
-
-def gpu_shares(resources: Iterable[str]) -> tuple[str, ...]:
-    found = {who for name in resources for prefix, who in _SHARES_BY_PREFIX.items() if name.startswith(prefix)}
-    return tuple(f"a GPU share ({who})" for who in sorted(found))
 
 
 def in_metadata(meta: wire.Metadata, spec: wire.PodSpec) -> Iterator[str]:
@@ -35,5 +20,3 @@ def in_metadata(meta: wire.Metadata, spec: wire.PodSpec) -> Iterator[str]:
         # Kueue admits a pod by writing its domain into the nodeSelector. A replacement may be given another.
         elif name in _KUEUE and (spec.node_name or not (spec.node_selector or spec.scheduling_gates)):
             yield "a required topology (Kueue)"
-    if meta.labels and "runai-gpu-group" in meta.labels and spec.node_name:
-        yield "a GPU share (KAI)"

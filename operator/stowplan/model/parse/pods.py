@@ -9,7 +9,7 @@ import msgspec
 from stowplan.model.constraints import PodConstraints
 from stowplan.model.frozen import Labels
 from stowplan.model.objects import Condition, Pod
-from stowplan.model.parse import add_ons, constraints, foreign, metadata, requests, wire
+from stowplan.model.parse import add_ons, constraints, foreign, gpu_shares, metadata, requests, wire
 
 _INLINE_DISKS = {field.name: field.encode_name for field in msgspec.structs.fields(wire.InlineDisk)}
 _MIRROR = "kubernetes.io/config.mirror"
@@ -29,7 +29,15 @@ def pod(source: wire.Pod) -> Pod:
         key=f"{namespace}/{meta.name}",
         namespace=namespace,
         name=meta.name,
-        constraints=_constraints(spec, status, namespace, labels, unmodelled, tuple(foreign.in_metadata(meta, spec))),
+        constraints=_constraints(
+            spec,
+            status,
+            namespace,
+            labels,
+            unmodelled,
+            tuple(foreign.in_metadata(meta, spec)),
+            gpu_shares.asking(annotations),
+        ),
         labels=labels,
         annotations=annotations,
         claims=claims,
@@ -43,7 +51,7 @@ def pod(source: wire.Pod) -> Pod:
         unready=not ready and bool(status.conditions),
         mirror=_MIRROR in (meta.annotations or ()) or (owner is not None and owner.kind == "Node"),
         one_shot=spec.restart_policy in ("Never", "OnFailure") or (owner is not None and owner.kind == "Job"),
-        agent=add_ons.is_agent(spec, owner, annotations),
+        agent=add_ons.is_agent(spec, owner, annotations) or namespace == gpu_shares.KAI_HOLDERS,
         priority=spec.priority or 0,
         priority_class=sys.intern(spec.priority_class_name or ""),
         preemption_policy=sys.intern(spec.preemption_policy or "PreemptLowerPriority"),
@@ -89,21 +97,28 @@ def _constraints(
     labels: Labels,
     other: tuple[str, ...],
     marks: tuple[str, ...],
+    asking: dict[str, str],
 ) -> PodConstraints:
     resize = metadata.condition(status.conditions, "PodResizePending")
     infeasible = resize is not None and resize.reason == "Infeasible"
     asked = (spec.containers, spec.init_containers, spec.resources, spec.overhead, spec.host_network, spec.os)
     placed = (spec.node_selector, spec.affinity, spec.tolerations, spec.topology_spread_constraints)
     held = (status.container_statuses, status.init_container_statuses, status.allocated_resources, status.resources)
-    source = msgspec.json.encode((asked, placed, held, infeasible, namespace, other, marks, other and spec.volumes))
+    source = msgspec.json.encode(
+        (asked, placed, held, infeasible, namespace, other, marks, asking, other and spec.volumes)
+    )
     if b"atchLabelKeys" in source:
         source += msgspec.json.encode(labels)
     digest = blake2b(source, digest_size=20).digest()
     if (found := _known_constraints.get(digest)) is None:
         amounts = requests.effective_requests(spec, status, infeasible=infeasible)
+        if shares := gpu_shares.shares(spec, amounts, asking):
+            amounts = gpu_shares.node_requests(amounts)
+        unread = () if shares else gpu_shares.unread(amounts, asking)
         found = _known_constraints[digest] = msgspec.structs.replace(
             constraints.constraints(spec, namespace, labels, amounts, other),
-            foreign=tuple(dict.fromkeys(marks + foreign.gpu_shares(amounts))),
+            foreign=tuple(dict.fromkeys(marks + unread)),
+            shares=shares,
             containers=requests.by_container(spec),
             memory_limit=requests.memory_limit(spec),
         )
