@@ -31,7 +31,7 @@ def _plan(dump: dict, iterations: int, max_moves: int | None = None) -> tuple[Pl
         return plans[-1]
 
     last = cluster.plan(noting, PlanSettings(iterations=iterations, move_cost=0, max_moves=max_moves), now)
-    if problems := replayed(cluster.snapshot, last.all_steps, now)[1]:
+    if problems := replayed(cluster.snapshot, last.steps, now)[1]:
         raise RuntimeError(f"the plan is not valid: {problems[0].text}")
     return plans[0], last, min([last.cost_after, *(each.cost for each in reports if each.cost is not None)])
 

@@ -18,8 +18,10 @@ jobs:
       - run: git config --global --add safe.directory "$PWD"
       - uses: actions/cache@v4
         with:
-          path: ~/.cache/stowplan/control-plane-*
-          key: control-plane-${{ hashFiles('tests/e2e/harness/go/*', 'tests/e2e/harness/binaries.py') }}
+          path: |
+            ~/.cache/stowplan/control-plane-*
+            ~/.cache/stowplan/karpenter-*
+          key: control-plane-${{ hashFiles('tests/e2e/harness/go*/*', 'tests/e2e/harness/binaries.py') }}
       - run: .ci/run
 
   newer-python:

@@ -85,4 +85,4 @@ def test_check_refuses_a_wrong_launch():
 
 def test_no_node_is_launched_where_none_is_needed():
     found = asked(node("a", price=1), node("b", price=1), pod("p", "a"), pod("q", "b"), policy(), launch=True)[1]
-    assert [step.action for step in found.all_steps] == ["move", "release"]
+    assert [step.action for step in found.steps] == ["move", "release"]

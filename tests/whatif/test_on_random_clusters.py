@@ -11,9 +11,9 @@ from stowplan.plan.step import Release
 from stowplan.planning.context import PlanningContext
 from stowplan.planning.cycle import plan
 from stowplan.planning.settings import PlanSettings
+from stowplan.provisioning.instance_types import InstanceType
 from stowplan.whatif import checking
 from stowplan.whatif.explaining import Explainer
-from stowplan.whatif.instance_types import InstanceType
 from stowplan.whatif.what_if import WhatIf, WhatIfCluster
 from tests import builders as b
 from tests.planning.random_clusters import random_cluster

@@ -67,6 +67,13 @@ rules:
   - apiGroups: [""]
     resources: [nodes]
     verbs: [patch]
+  # Karpenter. Only the policy's nodes.launch makes the operator write.
+  - apiGroups: [karpenter.sh]
+    resources: [nodepools]
+    verbs: [list, watch]
+  - apiGroups: [karpenter.sh]
+    resources: [nodeclaims]
+    verbs: [create, delete, list, patch, watch]
 {{- $roles := dict $name $name }}
 {{- if $ownScheduler }}
 {{- /* Kubernetes keeps these two roles in step with what its scheduler needs. */}}

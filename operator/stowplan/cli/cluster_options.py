@@ -129,7 +129,7 @@ class ClusterOptions:
 
     def scenario(self, now: float) -> WhatIfCluster:
         from stowplan.model.dump import read_objects
-        from stowplan.whatif.instance_types import builtin_types
+        from stowplan.provisioning.instance_types import builtin_types
         from stowplan.whatif.type_lists import read_instance_types
         from stowplan.whatif.what_if import WhatIf, WhatIfCluster
 

@@ -49,6 +49,8 @@ class Kind:
 
 PODS = Kind("v1", "Pod", "pods")
 NODES = Kind("v1", "Node", "nodes")
+NODE_POOLS = Kind("karpenter.sh/v1", "NodePool", "nodepools")
+NODE_CLAIMS = Kind(NODE_POOLS.api_version, "NodeClaim", "nodeclaims")
 SERVICES = Kind("stowplan.dev/v1alpha1", "ElasticService", "elasticservices")
 POLICIES = Kind(SERVICES.api_version, "PlacementPolicy", "placementpolicies")
 PLANS = Kind(SERVICES.api_version, "MigrationPlan", "migrationplans")

@@ -81,7 +81,10 @@ class Informer(ABC):
 
 
 class RawInformer(Informer):
-    """Lists and watches by itself, and passes objects on as undecoded JSON. An `optional` kind may lack its CRD."""
+    """Lists and watches by itself, and passes objects on as undecoded JSON.
+
+    An `optional` kind may lack its CRD, or be forbidden to us.
+    """
 
     def __init__(self, api: Api, kind: Kind, handler: Handler, *, optional: bool = False) -> None:
         super().__init__(api, kind, handler)
@@ -109,7 +112,7 @@ class RawInformer(Informer):
                 await self._follow(self._resume_from)
             except ApiError as error:
                 self.current = False
-                if self._optional and error.status == HTTPStatus.NOT_FOUND:
+                if self._optional and error.status in (HTTPStatus.NOT_FOUND, HTTPStatus.FORBIDDEN):
                     await self._wait_until_served()
                     continue
                 if error.status == HTTPStatus.GONE or "ResourceVersionTooLarge" in error.causes:
@@ -123,7 +126,7 @@ class RawInformer(Informer):
                 delay = min(2 * delay, _LAST_RETRY)
 
     async def _wait_until_served(self) -> None:
-        """The kind's CRD is not installed, so the cluster has no such objects."""
+        """The kind's CRD is not installed, or the chart is older than our use of it: we go on without such objects."""
         self._resume_from = None
         self._finish_list(set())
         self.current = True

@@ -5,7 +5,18 @@ from contextlib import aclosing
 from http import HTTPStatus
 from pathlib import Path
 
-from stowplan.kube.client import NODES, PAGE_SIZE, PODS, POLICIES, SERVICES, Api, ApiError, Kind
+from stowplan.kube.client import (
+    NODE_CLAIMS,
+    NODE_POOLS,
+    NODES,
+    PAGE_SIZE,
+    PODS,
+    POLICIES,
+    SERVICES,
+    Api,
+    ApiError,
+    Kind,
+)
 from stowplan.kube.credentials import Credentials, load_credentials
 from stowplan.model.objects import Record
 from stowplan.model.parse import parse_object
@@ -29,6 +40,8 @@ _OPTIONAL = (
     Kind("batch/v1", "CronJob", "cronjobs"),
     SERVICES,
     POLICIES,
+    NODE_POOLS,
+    NODE_CLAIMS,
     Kind("scheduling.k8s.io/v1beta1", "PodGroup", "podgroups"),
     Kind("scheduling.x-k8s.io/v1alpha1", "PodGroup", "podgroups"),
     Kind("scheduling.volcano.sh/v1beta1", "PodGroup", "podgroups"),

@@ -23,7 +23,7 @@ from stowplan.migration.starting import Starter
 from stowplan.migration.validation import LiveValidator
 from stowplan.migration.workloads import owner_name
 from stowplan.model.objects import Pod
-from stowplan.plan.step import Bind, Evict, Move, Release, read_steps
+from stowplan.plan.step import Bind, Evict, Launch, Move, Release, read_steps
 from stowplan.scheduling import Reservation
 from stowplan.state.surge import can_surge
 
@@ -129,7 +129,7 @@ class Execution:
                 return MoveAction(self._operator, step, record, self.binds)
             case Evict():
                 return EvictAction(self._operator, step, record)
-            case Bind() | Release() | None:
+            case Bind() | Launch() | Release() | None:
                 return None
             case _:
                 assert_never(step)

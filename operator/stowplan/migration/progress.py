@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from stowplan.api.plan import Failure, MigrationPlanStatus
 from stowplan.model.indexes import Buckets
-from stowplan.plan.step import Bind, PodStep, Release, Step
+from stowplan.plan.step import Bind, Launch, PodStep, Release, Step
 
 
 class PlanProgress:
@@ -48,12 +48,12 @@ class PlanProgress:
 
     def current(self, index: int) -> Step:
         """The step, with its pod's present name."""
-        return step if isinstance(step := self.steps[index], Release) else replace(step, pod=self.pod_key(step))
+        return replace(step, pod=self.pod_key(step)) if isinstance(step := self.steps[index], PodStep) else step
 
     def served_by(self, index: int) -> list[int]:
         """A step, and those for whose sake it is taken: the release of its node, and the binds."""
         step, binds = self.steps[index], self._remaining if self.makes_room else ()
-        releases = () if isinstance(step, Release) else self._releases.at(step.source or "")
+        releases = self._releases.at(step.source or "") if isinstance(step, PodStep) else ()
         return [index, *releases, *(position for position, each in binds if isinstance(each, Bind))]
 
     def finish(self, index: int, replacement: str | None = None) -> None:
@@ -66,9 +66,10 @@ class PlanProgress:
             by_node.discard(node, index)
         if isinstance(step, Release):
             self.emptied.add(step.node)
+        if not isinstance(step, PodStep):
             return
         self.renamed.pop(step.pod, None)
-        later_pods = (each.pod for each in self.steps[index + 1 :] if not isinstance(each, Release))
+        later_pods = (each.pod for each in self.steps[index + 1 :] if isinstance(each, PodStep))
         if replacement and step.pod in later_pods:
             self.renamed[step.pod] = replacement
 
@@ -82,14 +83,14 @@ class PlanProgress:
         self._find_remaining()
 
     def independent(self) -> Iterator[tuple[int, PodStep, bool]]:
-        """Each remaining step but releases, and whether the room and the pod that it needs depend on no earlier one.
+        """Each remaining step of a pod, and whether the room and the pod that it needs depend on no earlier one.
 
         Once the earlier steps have taken their pods from a node, it only fills up, so pods may arrive in any order.
         """
         sources: set[str | None] = set()
         pods: set[str | None] = set()
         for index, step in self.remaining():
-            if not isinstance(step, Release):
+            if isinstance(step, PodStep):
                 yield index, step, step.pod not in pods and (step.target is None or step.target not in sources)
                 sources.add(step.source)
                 pods.add(step.pod)
@@ -114,6 +115,8 @@ class PlanProgress:
     def _places_of(self, step: Step) -> list[tuple[Buckets[str, int], str]]:
         if isinstance(step, Release):
             return [(self._releases, step.node)]
+        if isinstance(step, Launch):
+            return [(self._arriving, step.node)]
         places = (self._leaving, step.source), (self._arriving, step.target)
         return [(by_node, node) for by_node, node in places if node]
 
@@ -121,16 +124,16 @@ class PlanProgress:
         """The failed and dropped steps, those that needed them, and those that would empty a node which now stays."""
         given_up = {failure.step for failure in self.failures} | self._dropped
         undone, size = [(index, step) for index, step in enumerate(self.steps) if index not in self.done], 0
-        if given_up and self.makes_room:
+        if given_up and (self.makes_room or any(isinstance(step, Launch) for _, step in undone)):
             return {index for index, _ in undone}
         while size < len(given_up):
             size = len(given_up)
-            sources = {step.source for index in given_up if not isinstance(step := self.steps[index], Release)}
+            sources = {step.source for index in given_up if isinstance(step := self.steps[index], PodStep)}
             staying = self.released & sources
             still_full: set[str | None] = set()
             unmoved: set[str | None] = set()
             for index, step in undone:
-                if isinstance(step, Release):
+                if not isinstance(step, PodStep):
                     given_up |= {index} if step.node in staying else set()
                 elif index in given_up or step.source in staying or step.target in still_full or step.pod in unmoved:
                     given_up.add(index)

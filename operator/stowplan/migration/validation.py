@@ -13,7 +13,7 @@ from stowplan.migration.actions.evict import EvictAction
 from stowplan.migration.progress import PlanProgress
 from stowplan.migration.workloads import live_pod
 from stowplan.plan.replay import Replay
-from stowplan.plan.step import Bind, Release, Step, nodes_of
+from stowplan.plan.step import Bind, PodStep, Release, Step, nodes_of
 from stowplan.plan.validate import StepLinks, validate
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.losses import LossSimulator
@@ -69,7 +69,7 @@ class LiveValidator:
             if index in under_way or not progress.is_remaining(index):
                 continue
             step = progress.steps[index]
-            if not isinstance(step, Release) and step.pod in successors:
+            if isinstance(step, PodStep) and step.pod in successors:
                 steps += [replace(step, pod=pod.key)] if (pod := successors[step.pod]) else []
             elif not (running and self._is_moot(progress.current(index), is_made)):
                 judged |= {len(steps)} if index in wanted else set()
@@ -83,7 +83,7 @@ class LiveValidator:
 
     def _is_moot(self, step: Step, is_made: bool) -> bool:
         """Whether its node or pod has gone, or its pod is already bound."""
-        if isinstance(step, Release):
-            return step.node not in self.state.nodes
+        if not isinstance(step, PodStep):
+            return isinstance(step, Release) and step.node not in self.state.nodes
         pod = live_pod(self.state, step.pod)
         return bool(is_made and pod and self.state.node_of(pod)) if isinstance(step, Bind) else pod is None

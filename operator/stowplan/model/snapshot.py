@@ -6,7 +6,7 @@ from typing import Any, get_args
 
 from msgspec.structs import replace
 
-from stowplan.model import objects
+from stowplan.model import karpenter, objects
 
 _SYSTEM_CLASSES = {
     name: objects.PriorityClass(name, value)
@@ -31,6 +31,8 @@ class Snapshot:
     workloads: dict[str, objects.Workload] = field(default_factory=dict)
     resources: dict[str, objects.Resource] = field(default_factory=dict)
     price_lists: dict[str, objects.PriceList] = field(default_factory=dict)
+    node_pools: dict[str, karpenter.NodePool] = field(default_factory=dict)
+    node_claims: dict[str, karpenter.NodeClaim] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     @classmethod

@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 
 from stowplan.model.words import counted, first_of
 from stowplan.plan.replay import Replay
-from stowplan.plan.step import Bind, Evict, Launch, Step
+from stowplan.plan.step import Bind, Evict, Step
 from stowplan.state.losses import LossSimulator
 
 _MOST_NAMED = 3
 
 
-def lost_margins(replay: Replay, steps: Sequence[Step | Launch], losses: slice) -> Iterator[str]:
+def lost_margins(replay: Replay, steps: Sequence[Step], losses: slice) -> Iterator[str]:
     """What is worse now that the steps have been taken. Only this slice of the promised losses is simulated.
 
     No pod waits for the sake of a margin, so a plan that makes room for waiting pods is exempt.

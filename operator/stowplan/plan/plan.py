@@ -8,7 +8,7 @@ from stowplan.model.words import counted
 from stowplan.plan.pinned import PinnedPods, unlock
 from stowplan.plan.pricing import Pricing
 from stowplan.plan.resilience import Resilience
-from stowplan.plan.step import Bind, Launch, Move, Step, nodes_of
+from stowplan.plan.step import Bind, Move, Step
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +40,6 @@ class Plan:
     nodes_before: int
     nodes_after: int
     steps: list[Step]  # valid one after another
-    launches: list[Launch] = field(default_factory=list)
     unplaced: dict[str, str] = field(default_factory=dict)  # why each waiting pod still waits
     kept: dict[str, str] = field(default_factory=dict)  # what keeps each nearly empty node, the dearest first
     stateful: set[str] = field(default_factory=set)  # the StatefulSets' pods among those that move
@@ -70,21 +69,13 @@ class Plan:
         rules = "requests, placement rules and margins" if safe else "requests and placement rules"
         return f"with these {nodes}, {rules}{moves}{pinned}"
 
-    @property
-    def all_steps(self) -> list[Step | Launch]:
-        """The steps, with each launch just before the first that needs its node."""
-        due, found = {each.node: each for each in self.launches}, list[Step | Launch]()
-        for step in self.steps:
-            found += [*(due.pop(node) for node in nodes_of(step) if node in due), step]
-        return found
+    def count(self, kind: type[Step]) -> int:
+        return sum(isinstance(step, kind) for step in self.steps)
 
-    def count(self, kind: type[Step | Launch]) -> int:
-        return sum(isinstance(step, kind) for step in (*self.launches, *self.steps))
-
-    def is_stateful(self, step: Step | Launch) -> bool:
+    def is_stateful(self, step: Step) -> bool:
         return isinstance(step, Move) and step.pod in self.stateful
 
-    def marked(self, step: Step | Launch) -> dict[str, Any]:
+    def marked(self, step: Step) -> dict[str, Any]:
         """The step's wire form, which says so if it moves a StatefulSet's pod."""
         return {**step.to_dict(), "stateful": True} if self.is_stateful(step) else step.to_dict()
 
@@ -96,7 +87,7 @@ class Plan:
             "nodes": {"before": self.nodes_before, "after": self.nodes_after},
             "moveCost": self.move_cost,
             **({} if self.max_moves is None else {"maxMoves": self.max_moves}),
-            "steps": [self.marked(step) for step in self.all_steps],
+            "steps": [self.marked(step) for step in self.steps],
             "unplaced": self.unplaced,
             "kept": self.kept,
             "unlock": unlock(self.pinned),

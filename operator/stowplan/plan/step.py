@@ -117,9 +117,9 @@ class Launch(_Step, frozen=True, tag="launch", rename="camel"):
 
 
 PodStep = Bind | Move | Evict
-Step = PodStep | Release  # what the operator can carry out
+Step = PodStep | Launch | Release
 KINDS: dict[str, type[Step]] = {kind.__struct_config__.tag: kind for kind in get_args(Step)}
-_FIELDS = {name for kind in KINDS.values() for name in kind.__struct_encode_fields__}
+_FIELDS = {name for kind in KINDS.values() if kind is not Launch for name in kind.__struct_encode_fields__}
 
 
 def step_between(pod: str, source: str | None, target: str | None) -> PodStep:
@@ -128,8 +128,16 @@ def step_between(pod: str, source: str | None, target: str | None) -> PodStep:
     return Evict(pod, source) if source else Bind(pod, target or "")
 
 
-def nodes_of(step: Step | Launch) -> list[str]:
+def nodes_of(step: Step) -> list[str]:
     return [node for node in (step.source, step.target) if node] if isinstance(step, PodStep) else [step.node]
+
+
+def with_launches(steps: Iterable[Step], launches: Iterable[Launch]) -> list[Step]:
+    """The steps, with each launch just before the first that needs its node."""
+    due, found = {each.node: each for each in launches}, list[Step]()
+    for step in steps:
+        found += [*(due.pop(node) for node in nodes_of(step) if node in due), step]
+    return found
 
 
 def read_steps(entries: Iterable[Mapping[str, Any]]) -> list[Step]:
@@ -137,16 +145,11 @@ def read_steps(entries: Iterable[Mapping[str, Any]]) -> list[Step]:
     return [_read_step(position, fields) for position, fields in enumerate(entries)]
 
 
-def read_steps_and_launches(entries: Iterable[Mapping[str, Any]]) -> list[Step | Launch]:
-    return [
-        msgspec.convert(fields, Launch) if fields.get("action") == "launch" else _read_step(position, fields)
-        for position, fields in enumerate(entries)
-    ]
-
-
 def _read_step(position: int, fields: Mapping[str, Any]) -> Step:
     if (kind := KINDS.get(action := str(fields.get("action")))) is None:
         raise ValueError(f"steps[{position}].action: expected one of {', '.join(KINDS)}")
+    if kind is Launch:
+        return msgspec.convert(fields, Launch)
     wanted = kind.__struct_encode_fields__
     given = {name: value for name, value in fields.items() if value and name in _FIELDS}
     if given.keys() != set(wanted) or not all(isinstance(value, str) for value in given.values()):

@@ -23,8 +23,7 @@ def lines(plan: Plan, *, everything: bool = False) -> Iterator[str]:
     for title, entries in plan.sections.items():
         yield from _section(title, entries, None if everything else _MOST_STEPS)
     steps = [
-        "{:<8}{}".format(*str(step).split(" ", 1)) + " (StatefulSet)" * plan.is_stateful(step)
-        for step in plan.all_steps
+        "{:<8}{}".format(*str(step).split(" ", 1)) + " (StatefulSet)" * plan.is_stateful(step) for step in plan.steps
     ]
     yield from _section(_tally(plan), steps, None if everything else _MOST_STEPS)
     for title, reasons in (("Unplaced pods", plan.unplaced), ("What keeps the emptiest nodes", plan.kept)):
@@ -74,7 +73,7 @@ def _pricing(plan: Plan, everything: bool) -> Iterator[str]:
 
 
 def _tally(plan: Plan) -> str:
-    words: dict[type[Step | Launch], str] = {Launch: "new node", Evict: "eviction", Bind: "bind", Move: "move"}
+    words: dict[type[Step], str] = {Launch: "new node", Evict: "eviction", Bind: "bind", Move: "move"}
     words[Release] = "release"
     counts = [counted(count, word) for kind, word in words.items() if (count := plan.count(kind))]
     if counts:

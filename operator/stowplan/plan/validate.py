@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from stowplan.model.indexes import Buckets
 from stowplan.plan.margins import lost_margins
 from stowplan.plan.replay import Replay
-from stowplan.plan.step import Bind, Evict, Launch, PodStep, Release, Step, nodes_of
+from stowplan.plan.step import Bind, Evict, Launch, PodStep, Step, nodes_of
 from stowplan.state.cluster_state import ClusterState
 
 ALL_LOSSES, NO_LOSSES = slice(None), slice(0)
@@ -20,7 +20,7 @@ class Violation:
 
 def validate(
     replay: Replay,
-    steps: Sequence[Step | Launch],
+    steps: Sequence[Step],
     only: Container[int] | None = None,
     losses: slice | None = ALL_LOSSES,
 ) -> list[Violation]:
@@ -44,7 +44,7 @@ def validate(
     return found or ([Violation(text) for text in lost_margins(replay, steps, losses)] if losses else [])
 
 
-def _why_impossible(replay: Replay, step: Step | Launch) -> str | None:
+def _why_impossible(replay: Replay, step: Step) -> str | None:
     if missing := [name for name in nodes_of(step) if name not in replay.state.nodes]:
         return f"the cluster has no node {missing[0]}"
     return replay.why_not_there(step.pod, step.source) if isinstance(step, PodStep) else None
@@ -83,7 +83,7 @@ class StepLinks:
         self._positions: Buckets[Hashable, int] = Buckets()
         for position, step in enumerate(steps):
             links: list[Hashable] = [("node", name) for name in nodes_of(step)]
-            if not isinstance(step, Release):
+            if isinstance(step, PodStep):
                 links += [step.pod, *(state.ties(state.pods[step.pod]) if step.pod in state.pods else ())]
             self._links.append(links)
             for link in links:
@@ -94,5 +94,5 @@ class StepLinks:
         if self.all_linked:
             return range(len(self._steps))
         near = {other for each in positions for link in self._links[each] for other in self._positions[link]}
-        pods = {step.pod for other in near if not isinstance(step := self._steps[other], Release)}
+        pods = {step.pod for other in near if isinstance(step := self._steps[other], PodStep)}
         return sorted(near.union(*(self._positions[pod] for pod in pods)))

@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 
 STALE_AFTER = 150.0
 """A quiet watch is renewed every minute, so one that has been silent this long is stuck."""
+_OPTIONAL = {"PodGroup", "NodePool", "NodeClaim"}
 
 
 def _read(kind: Kind, item: msgspec.Raw, earlier: Record | None) -> Record | None:
@@ -47,7 +48,7 @@ class Informers:
         self._through_kopf = [self.services, KopfInformer(api, POLICIES, self._handler(POLICIES))]
         # kopf decodes every event whole, which is too slow for pods and nodes, and for the status of a long plan.
         self._raw = {
-            kind: RawInformer(api, kind, self._handler(kind), optional=kind.name == "PodGroup")
+            kind: RawInformer(api, kind, self._handler(kind), optional=kind.name in _OPTIONAL)
             for kind in (*KINDS, PLANS)
             if kind not in (SERVICES, POLICIES)
         }

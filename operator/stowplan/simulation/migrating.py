@@ -50,7 +50,7 @@ class Migrations:
         if not self._steps and may_differ and not world.is_booting():
             self._search()
         self._go_on()
-        targets = {step.target for step in self._steps if not isinstance(step, Release)}
+        targets = {step.target for step in self._steps if isinstance(step, PodStep)}
         self._cordon([name for name in self._released if self._steps and name not in targets])
         moving = max(_SHORTEST_MOVE, world.script.pace.pod_start_time)
         self.due_at = world.now + (moving if self._steps else seconds(self._policy.interval))
@@ -81,13 +81,13 @@ class Migrations:
                     steps.clear()
                 return
             moves += isinstance(step := steps.popleft(), Move)
-            if not isinstance(step, Release) and step.pod in world.by_pod:
+            if isinstance(step, PodStep) and step.pod in world.by_pod:
                 self._take(step)
 
     def _is_valid(self) -> bool:
         """As in the operator, a pod or an emptied node that has gone merely saves the plan a step."""
         state = self._cache.state
-        steps = [s for s in self._steps if (s.node in state.nodes if isinstance(s, Release) else s.pod in state.pods)]
+        steps = [s for s in self._steps if (s.pod in state.pods if isinstance(s, PodStep) else s.node in state.nodes)]
         with Replay(state, Movability(state, self._world.now, count_budgets=False)) as replay:
             return not validate(replay, steps, losses=None)
 

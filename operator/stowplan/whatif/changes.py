@@ -12,22 +12,16 @@ from msgspec.structs import replace
 from stowplan.api import GROUP, POLICY_NAME
 from stowplan.groups import Catalog
 from stowplan.model.machines import zone_of
-from stowplan.model.objects import Claim, Node, Pod, Record, Resource, Workload
+from stowplan.model.objects import Claim, Pod, Record, Resource, Workload
 from stowplan.model.selectors import NodeSelector, NodeTerm, selector_of
 from stowplan.model.snapshot import Snapshot
 from stowplan.model.words import counted
 from stowplan.model.workload_index import key_of_owner
+from stowplan.provisioning.daemons import runs_on, waiting, with_affinity
 from stowplan.whatif.names import find, unknown
 from stowplan_optimizer.errors import InputError
 
 MOST_REPLICAS = 150_000
-
-
-def waiting(pod: Pod, name: str | None = None) -> Pod:
-    """The pending pod that its controller would create in its place."""
-    name = name or pod.name
-    fresh = {"node_name": None, "phase": "Pending", "ready": False, "started": None, "deleted": None, "scheduled": None}
-    return replace(pod, key=f"{pod.namespace}/{name}", name=name, uid="", nominated_node=None, **fresh)
 
 
 def with_policy(snapshot: Snapshot, values: Mapping[str, Any]) -> Snapshot:
@@ -160,11 +154,3 @@ def _admitted(snapshot: Snapshot, manifests: Snapshot, record: Record, unbound: 
         return record
     pod = snapshot.with_priority(manifests.with_priority(record))
     return replace(pod, claims=tuple(key for key in pod.claims if key not in unbound))
-
-
-def runs_on(daemon: Pod, node: Node) -> bool:
-    return (wanted := daemon.constraints.nodes).selects(node.name, node.labels) and not wanted.barring(node.taints)
-
-
-def with_affinity(pod: Pod, affinity: NodeSelector | None) -> Pod:
-    return replace(pod, constraints=replace(pod.constraints, nodes=replace(pod.constraints.nodes, affinity=affinity)))

@@ -11,11 +11,11 @@ from stowplan.api.policy import PlacementPolicySpec
 from stowplan.groups.prices import sourced_price
 from stowplan.model.objects import Node
 from stowplan.model.parse import explain
-from stowplan.plan.step import Launch, read_steps_and_launches
+from stowplan.plan.step import Launch, read_steps
 from stowplan.plan.validate import Violation
-from stowplan.whatif.new_nodes import Option
+from stowplan.provisioning.new_nodes import Option
+from stowplan.provisioning.spare_node import add_launched
 from stowplan.whatif.pricing import catalog_of
-from stowplan.whatif.spare_node import add_launched
 from stowplan.whatif.what_if import WhatIfCluster, replayed
 from stowplan_optimizer.errors import InputError
 
@@ -58,7 +58,7 @@ def parse_plan(document: Any) -> SavedPlan:
             raise InputError("holds several MigrationPlans; save one, by its name")
     try:
         plan = msgspec.convert(document, SavedPlan)
-        return replace(plan, steps=read_steps_and_launches(msgspec.convert(plan.steps, list[dict[str, Any]])))
+        return replace(plan, steps=read_steps(msgspec.convert(plan.steps, list[dict[str, Any]])))
     except (msgspec.ValidationError, ValueError) as error:
         raise InputError(f"is not a plan: {explain(error)}") from None
 

@@ -11,8 +11,8 @@ from stowplan.model.objects import PriceList
 from stowplan.model.snapshot import Snapshot
 from stowplan.plan.pricing import Pricing
 from stowplan.plan.step import Step, nodes_of
+from stowplan.provisioning.instance_types import InstanceType
 from stowplan.whatif.changes import with_policy
-from stowplan.whatif.instance_types import InstanceType
 from stowplan_optimizer.errors import InputError
 
 _CONTROL_PLANE = {"node-role.kubernetes.io/control-plane", "node-role.kubernetes.io/master"}

@@ -13,7 +13,7 @@ from stowplan.model.frozen import share
 from stowplan.model.money import HOURS_A_MONTH
 from stowplan.model.quantity import parse_amount
 from stowplan.model.words import counted, first_of
-from stowplan.whatif.instance_types import GPU, InstanceType, less_reserve, listed_room
+from stowplan.provisioning.instance_types import GPU, InstanceType, less_reserve, listed_room
 from stowplan_optimizer import documents
 from stowplan_optimizer.errors import InputError
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from threading import Event
 from typing import Any
@@ -16,24 +16,21 @@ from stowplan.model.snapshot import Snapshot
 from stowplan.model.words import counted, first_of
 from stowplan.plan.plan import Plan
 from stowplan.plan.replay import Replay
-from stowplan.plan.step import Launch, Release, Step, nodes_of
+from stowplan.plan.step import Release, Step, with_launches
 from stowplan.plan.validate import ALL_LOSSES, Violation, validate
 from stowplan.planning.settings import PlanSettings, default_seconds
+from stowplan.provisioning.buying import Planner, plan_with_new_nodes
+from stowplan.provisioning.instance_types import InstanceType
+from stowplan.provisioning.new_nodes import Option, Shop
+from stowplan.provisioning.spare_node import launch_of, with_advice, with_spare_node
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.movability import Movability
 from stowplan.whatif import changes
 from stowplan.whatif.allocation import after_steps, cost_by_namespace, pods_on_nodes_in_use
-from stowplan.whatif.instance_types import InstanceType
-from stowplan.whatif.new_nodes import Option, Shop
 from stowplan.whatif.pricing import catalog_of, doubts, pricing_of, with_prices_of
-from stowplan.whatif.spare_node import launch_of, with_advice, with_spare_node
 from stowplan.whatif.unlocking import with_savings
 from stowplan_optimizer import documents
 from stowplan_optimizer.errors import InputError
-
-Planner = Callable[[Snapshot, PlanSettings], Plan]
-
-_CHOOSING_SHARE, _BOUND_SHARE = 0.55, 0.15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +51,7 @@ class WhatIf:
 
 
 def replayed(
-    snapshot: Snapshot, steps: Sequence[Step | Launch], now: float, *, margins: bool = False
+    snapshot: Snapshot, steps: Sequence[Step], now: float, *, margins: bool = False
 ) -> tuple[ClusterState, list[Violation]]:
     """A saved cluster after these steps, and what they break."""
     check_prices(snapshot.nodes.values())
@@ -78,7 +75,8 @@ class WhatIfCluster:
                 self.summary += changes.add(snapshot, manifests)
         for workload, replicas in what_if.scaled:
             self.summary += changes.scale(snapshot, workload, replicas, what_if.namespace)
-        self.shop = Shop(snapshot, what_if.instance_types, what_if.without_zones) if what_if.instance_types else None
+        policy, types = catalog_of(snapshot).policy, what_if.instance_types
+        self.shop = Shop(snapshot, policy, types, what_if.without_zones) if types else None
         if what_if.without_nodes or what_if.without_zones:
             self.summary += changes.remove_nodes(snapshot, what_if.without_nodes, what_if.without_zones)
         catalog = catalog_of(snapshot)
@@ -130,7 +128,7 @@ class WhatIfCluster:
         """Launch the nodes that the plan buys from a catalogue, or else a spare one if the plan needs it."""
         if self.shop:
             bought = [launch_of(node) for name, node in self.snapshot.nodes.items() if name not in before.nodes]
-            return replace(plan, launches=bought) if self._launch else plan
+            return replace(plan, steps=with_launches(plan.steps, bought)) if self._launch else plan
         if (rescue := with_spare_node(plan, before, planner, settings)) is None:
             return plan
         if not self._launch:
@@ -161,24 +159,8 @@ class WhatIfCluster:
     ) -> tuple[Plan, Snapshot]:
         if (shop := self.shop) is None:
             return planner(snapshot, settings), snapshot
-        seconds = default_seconds(len(snapshot.pods)) if settings.time_limit is None else settings.time_limit
-        from stowplan.whatif.mix import Market  # the solvers are slow to import, and only this needs them
-
-        market = Market(snapshot, shop, settings, now, stop)
-        for_sale, start = market.choose(_CHOOSING_SHARE * seconds)
-        if settings.iterations is None:
-            settings = replace(settings, time_limit=(1 - _CHOOSING_SHARE - _BOUND_SHARE) * seconds)
-        while True:
-            found = planner(shop.stocked(snapshot, for_sale), replace(settings, start=start))
-            targets = {node for step in found.steps for node in nodes_of(step)}
-            used = {name: option for name, option in for_sale.items() if name in targets}
-            bought = shop.stocked(snapshot, used)
-            # A node that was for sale counted as a domain, and its daemons as neighbours, even if it is not bought.
-            if used == for_sale or not replayed(bought, found.steps, now)[1]:
-                break
-            for_sale, start = used, {pod: node for pod, node in start.items() if node in bought.nodes}
-        bound = market.lower_bound(found, max(0.2, _BOUND_SHARE * seconds))
-        return _with_new_nodes(replace(found, lower_bound=round(bound, 9)), used, shop), bought
+        found, bought = plan_with_new_nodes(snapshot, shop, planner, settings, now, stop)
+        return _with_new_nodes(found, bought, shop), shop.stocked(snapshot, bought)
 
 
 def _with(plan: Plan, title: str, lines: list[str], **details: Any) -> Plan:

@@ -10,7 +10,7 @@ import msgspec
 
 from stowplan.model import objects
 from stowplan.model.objects import POD_GROUP_APIS
-from stowplan.model.parse import nodes, pods, storage, wire, workloads
+from stowplan.model.parse import karpenter, nodes, pods, storage, wire, workloads
 from stowplan_optimizer.errors import InputError
 
 Source = bytes | msgspec.Raw | Mapping[str, Any]
@@ -35,6 +35,8 @@ _READERS = {
     "PersistentVolumeClaim": _reader(storage.Claim, storage.claim),
     "StorageClass": _reader(storage.StorageClass, storage.storage_class, "storage.k8s.io"),
     "CSINode": _reader(storage.CsiNode, storage.csi_node, "storage.k8s.io"),
+    "NodePool": _reader(karpenter.NodePool, karpenter.node_pool, "karpenter.sh"),
+    "NodeClaim": _reader(karpenter.NodeClaim, karpenter.node_claim, "karpenter.sh"),
     "PodDisruptionBudget": _reader(workloads.Budget, workloads.budget),
     **{
         kind: _reader(workloads.Workload, partial(workloads.workload, kind))
@@ -50,7 +52,7 @@ _KEPT_RAW = {
 }
 _MISSPELT = {_letters(kind): kind for kind in (*_READERS, *_KEPT_RAW)}
 _CLUSTER_WIDE = {"Node", "Namespace", "PriorityClass", "PersistentVolume", "StorageClass", "CSINode"}
-_CLUSTER_WIDE |= {"PlacementPolicy", "MigrationPlan"}
+_CLUSTER_WIDE |= {"PlacementPolicy", "MigrationPlan", "NodePool", "NodeClaim"}
 _JSON_TYPES = {dict: "object", list: "array", str: "str", int: "int", float: "float", bool: "bool", type(None): "null"}
 _CONTAINER_FIELDS = ("name", "resources", "ports", "restartPolicy")
 

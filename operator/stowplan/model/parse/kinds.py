@@ -14,6 +14,8 @@ _SIGNS: dict[str | None, list[str]] = {
         "spec.csi",
     ],
     "PersistentVolumeClaim": ["spec.accessModes", "spec.volumeName", "spec.storageClassName spec.resources"],
+    "NodePool": ["spec.template.spec.nodeClassRef"],
+    "NodeClaim": ["spec.nodeClassRef"],
     "Node": ["status.allocatable", "status.nodeInfo", "status.capacity.cpu"],
     "PodDisruptionBudget": [
         "status.disruptionsAllowed",

@@ -60,10 +60,10 @@ def labels(metadata: wire.TemplateMetadata) -> Labels:
 def annotations(metadata: wire.TemplateMetadata) -> Labels:
     if not metadata.annotations:
         return EMPTY
-    return share({name: _text(name, raw) for name, raw in metadata.annotations.items() if name.startswith(_KEPT)})
+    return share({name: annotation(name, raw) for name, raw in metadata.annotations.items() if name.startswith(_KEPT)})
 
 
-def _text(name: str, raw: msgspec.Raw) -> str:
+def annotation(name: str, raw: msgspec.Raw) -> str:
     """A hand-written `true` or `0.5` that lacks its quotes means the same as with them."""
     try:
         value = _scalar(raw)

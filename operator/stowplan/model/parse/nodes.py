@@ -9,7 +9,7 @@ from stowplan.model.parse import metadata, wire
 from stowplan.model.selectors import Taint
 
 
-class _Taint(wire.Wire):
+class NodeTaint(wire.Wire):
     key: str
     effect: Literal["NoSchedule", "PreferNoSchedule", "NoExecute"]
     value: str | None = None
@@ -17,7 +17,7 @@ class _Taint(wire.Wire):
 
 class _NodeSpec(wire.Wire):
     unschedulable: bool | None = None
-    taints: list[_Taint] | None = None
+    taints: list[NodeTaint] | None = None
 
 
 class _NodeStatus(wire.Wire):

@@ -1,23 +1,23 @@
 """Nodes that could be bought, as they would join this cluster: with its labels, and with its DaemonSets' pods."""
 
 import re
-from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from operator import le
 
 from msgspec.structs import replace
 
+from stowplan.api import PlacementPolicySpec
 from stowplan.groups.prices import node_price
 from stowplan.model.constraints import HOSTNAME
 from stowplan.model.frozen import share
 from stowplan.model.machines import ZONE_LABELS, zone_of
-from stowplan.model.objects import Node, Pod
+from stowplan.model.objects import Node
 from stowplan.model.selectors import NodeFilter
 from stowplan.model.snapshot import Snapshot
-from stowplan.whatif.changes import runs_on, waiting, with_affinity
-from stowplan.whatif.instance_types import InstanceType
-from stowplan.whatif.pricing import catalog_of
+from stowplan.provisioning.daemons import daemons_of, runs_on, waiting
+from stowplan.provisioning.instance_types import InstanceType
 
 _TYPE_LABELS = ("node.kubernetes.io/instance-type", "beta.kubernetes.io/instance-type")
 _ARCH_LABELS = ("kubernetes.io/arch", "beta.kubernetes.io/arch")
@@ -40,7 +40,13 @@ class Option:
 class Shop:
     """Builds the nodes that could be bought, with the labels, disk and daemons that the cluster's own nodes have."""
 
-    def __init__(self, snapshot: Snapshot, types: Iterable[InstanceType], without_zones: Collection[str]) -> None:
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        policy: PlacementPolicySpec,
+        types: Iterable[InstanceType],
+        without_zones: Collection[str] = (),
+    ) -> None:
         usable = [node for node in snapshot.nodes.values() if node.open]
         models = [node for node in usable if not NodeFilter().barring(node.taints)] or usable
         self.architectures = {node.labels[key] for node in models for key in _ARCH_LABELS if key in node.labels}
@@ -50,14 +56,19 @@ class Shop:
         most_pods = max((node.allocatable.get("pods", 0) for node in models), default=0) or _KUBELET_PODS
         self._usual = {"pods": min(most_pods, _KUBELET_PODS)} | ({_DISK: disks[len(disks) // 2]} if disks else {})
         self._shown = _least_room(node for node in snapshot.nodes.values() if node.instance_type in self.types)
-        self._policy = catalog_of(snapshot).policy
+        self._policy = policy
         self.daemons = list(daemons_of(snapshot))
 
     def suits(self, kind: InstanceType) -> bool:
         """A pod does not say what its images run on, so only the architectures in use are known to be safe."""
         return not kind.architecture or kind.architecture in (self.architectures or {"amd64"})
 
-    def worth_trying(self, snapshot: Snapshot) -> list[InstanceType]:
+    def options(self, snapshot: Snapshot, *, zonal: bool) -> list[Option]:
+        """What is worth offering to the optimizer. Unless pods are `zonal`, one zone stands for all."""
+        zones = self.zones if zonal else self.zones[:1]
+        return [Option(kind, zone) for kind in self._worth_trying(snapshot) for zone in zones]
+
+    def _worth_trying(self, snapshot: Snapshot) -> list[InstanceType]:
         """The suitable types, less each that is dearer and no larger than another. A downloaded list has hundreds."""
         filters = {pod.constraints.nodes for pod in (*snapshot.pods.values(), *self.daemons)}
         named = set(re.findall(r"[-\w.]+", repr(filters)))  # a type that a pod selects or avoids is like no other
@@ -122,24 +133,3 @@ def _common_labels(nodes: list[Node]) -> dict[str, dict[str, str]]:
             for zone, value in values:
                 found[zone][key] = value or ""
     return found
-
-
-def daemons_of(snapshot: Snapshot) -> Iterator[Pod]:
-    """A model of each pod that comes with a node: every DaemonSet's, and the mirror pods that most nodes have."""
-    templates = [each.template for each in snapshot.workloads.values() if each.kind == "DaemonSet" and not each.deleted]
-    found = {(pod.namespace, pod.name): pod for pod in templates}
-    asked: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
-    mirrors: dict[tuple[str, str], list[Pod]] = {}
-    for pod in snapshot.pods.values():
-        node = snapshot.nodes.get(pod.node_name or "")
-        if pod.mirror and node and not NodeFilter().barring(node.taints):
-            mirrors.setdefault((pod.namespace, pod.name.removesuffix(node.name)), []).append(pod)
-        elif pod.daemon and pod.owner and not pod.mirror and not pod.finished:
-            # Its controller has overwritten the template's node affinity with the name of one node.
-            found.setdefault((pod.namespace, pod.owner.name), with_affinity(pod, None))
-            asked[pod.namespace, pod.owner.name] |= Counter(pod.requests)
-    for key, pod in found.items():
-        # Webhooks, LimitRanges and autoscalers change what a template asks for, so its largest real pod counts.
-        requests = share(dict(asked[key])) if key in asked else pod.requests
-        yield replace(pod, constraints=replace(pod.constraints, requests=requests))
-    yield from (pods[0] for pods in mirrors.values() if len(pods) > max(1, len(snapshot.nodes) / 2))

@@ -14,9 +14,9 @@ from stowplan.model.objects import Node
 from stowplan.model.snapshot import Snapshot
 from stowplan.model.words import counted
 from stowplan.plan.plan import Plan
-from stowplan.plan.step import Launch, Release
+from stowplan.plan.step import Launch, Release, with_launches
 from stowplan.planning.settings import PlanSettings
-from stowplan.whatif.changes import waiting
+from stowplan.provisioning.daemons import waiting
 
 _MOST_TRIED = 3
 
@@ -79,7 +79,7 @@ def with_spare_node(
         better = found.cost_after < plan.cost_after if same_pods else found.unplaced.keys() < plan.unplaced.keys()
         if better and Release(name) in found.steps:
             bound = max(found.lower_bound, plan.lower_bound) if same_pods else found.lower_bound
-            return replace(found, launches=[launch], lower_bound=bound), larger
+            return replace(found, steps=with_launches(found.steps, [launch]), lower_bound=bound), larger
     return None
 
 

@@ -17,8 +17,8 @@ from stowplan.plan.step import Evict
 from stowplan.planning.context import PlanningContext
 from stowplan.planning.cycle import checked_bound
 from stowplan.planning.settings import PlanSettings
+from stowplan.provisioning.new_nodes import Option, Shop
 from stowplan.translation import OptionalGroup, Task, Translation
-from stowplan.whatif.new_nodes import Option, Shop
 from stowplan_optimizer import bounds, solver
 from stowplan_optimizer.errors import NoAnswerError
 from stowplan_optimizer.problem import Problem
@@ -47,10 +47,9 @@ class Market:
         zonal = snapshot.resources_of("ElasticService") or any(map(_depends_on_zone, pods))
         self._settings, self._stop, self._options = settings, stop, {}
         sample = snapshot.copy()
-        for kind in shop.worth_trying(snapshot):
-            for option in (Option(kind, zone) for zone in (shop.zones if zonal else shop.zones[:1])):
-                if shop.add(sample, option, name := option.node_name(0)):
-                    self._options[name] = option
+        for option in shop.options(snapshot, zonal=bool(zonal)):
+            if shop.add(sample, option, name := option.node_name(0)):
+                self._options[name] = option
         self._context = PlanningContext(sample, settings, now)
         trial = self._context.trial
         self._task = Task(nodes=trial.nodes, prices=trial.prices, homes=trial.homes)

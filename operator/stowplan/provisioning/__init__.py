@@ -1,0 +1,1 @@
+"""Nodes that could be bought, and plans that launch them."""

@@ -1,0 +1,48 @@
+"""Plans a cluster together with the nodes that it could buy."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from threading import Event
+
+from stowplan.model.snapshot import Snapshot
+from stowplan.plan.plan import Plan
+from stowplan.plan.replay import Replay
+from stowplan.plan.step import nodes_of
+from stowplan.plan.validate import validate
+from stowplan.planning.settings import PlanSettings, default_seconds
+from stowplan.provisioning.new_nodes import Option, Shop
+from stowplan.state.cluster_state import ClusterState
+from stowplan.state.movability import Movability
+
+Planner = Callable[[Snapshot, PlanSettings], Plan]
+
+_CHOOSING_SHARE, _BOUND_SHARE = 0.55, 0.15
+
+
+def plan_with_new_nodes(
+    snapshot: Snapshot, shop: Shop, planner: Planner, settings: PlanSettings, now: float, stop: Event | None = None
+) -> tuple[Plan, dict[str, Option]]:
+    """The plan, which has no launch steps yet, and the nodes that it buys."""
+    from stowplan.provisioning.mix import Market  # the solvers are slow to import, and only this needs them
+
+    seconds = default_seconds(len(snapshot.pods)) if settings.time_limit is None else settings.time_limit
+    market = Market(snapshot, shop, settings, now, stop)
+    for_sale, start = market.choose(_CHOOSING_SHARE * seconds)
+    if settings.iterations is None:
+        settings = replace(settings, time_limit=(1 - _CHOOSING_SHARE - _BOUND_SHARE) * seconds)
+    while True:
+        found = planner(shop.stocked(snapshot, for_sale), replace(settings, start=start))
+        targets = {node for step in found.steps for node in nodes_of(step)}
+        used = {name: option for name, option in for_sale.items() if name in targets}
+        bought = shop.stocked(snapshot, used)
+        # A node that was for sale counted as a domain, and its daemons as neighbours, even if it is not bought.
+        if used == for_sale or _holds(found, bought, now):
+            break
+        for_sale, start = used, {pod: node for pod, node in start.items() if node in bought.nodes}
+    bound = market.lower_bound(found, max(0.2, _BOUND_SHARE * seconds))
+    return replace(found, lower_bound=round(bound, 9)), used
+
+
+def _holds(plan: Plan, snapshot: Snapshot, now: float) -> bool:
+    state = ClusterState(snapshot)
+    return not validate(Replay(state, Movability(state, now, start_first=True)), plan.steps, losses=None)
