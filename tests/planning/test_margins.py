@@ -176,7 +176,7 @@ def random_objects(seed, most_nodes, most_apps):
 @pytest.mark.parametrize("as_if_large", [False, True])
 def test_a_referee_finds_nothing_worse_after_a_safe_plan_and_much_after_a_tight_one(as_if_large, monkeypatch):
     if as_if_large:
-        monkeypatch.setattr(losses, "_FEW_PODS", 0)
+        monkeypatch.setattr(losses, "FEW_PODS", 0)
         monkeypatch.setattr(losses, "_SAMPLE", 1)
     faults, saved = Counter(), 0
     for seed in range(24):

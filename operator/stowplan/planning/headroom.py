@@ -87,7 +87,8 @@ class _Repair:
         for round_ in range(_MOST_ROUNDS):
             self._spares, self._setbacks = {}, 0
             hopeless: set[Loss] = set()
-            while failure := next(self._survival.failures(but=hopeless), None):
+            # Ordering the steps may change the layout, so every loss is simulated afterwards in any case.
+            while failure := next(self._survival.failures(but=hopeless, sampled=not round_), None):
                 if not self._help(*failure, with_spares=round_ < _ROUNDS_WITH_SPARES):
                     hopeless.add(failure[0])
             self._drop_needless_spares()

@@ -13,6 +13,7 @@ from stowplan.planning.margin_bound import after_a_loss, price_of_losable_nodes
 from stowplan.planning.planning_pass import Candidate, PlanningPass
 from stowplan.planning.survival import Survival
 from stowplan.rules.nominal_requests import unstated
+from stowplan.state.losses import FEW_PODS
 from stowplan.translation import Task
 from stowplan_optimizer import bounds
 
@@ -20,7 +21,6 @@ _FEW_SIMULATIONS, _MANY_SIMULATIONS = 1.5, 12  # of every loss, after a search
 _MOST_WITHHELD = 0.3  # of the time limit
 _SHARE_FOR_THE_ESTIMATE = 0.1
 _CLOSE_TO_TIGHT = 0.01
-_MOST_PODS_PRICED = 5000  # Beyond this, a short search says little, and only the spare room is counted.
 
 
 class Margins:
@@ -123,7 +123,7 @@ class Margins:
         """About what `--tight` would save: by a short search without the soft rules, unless they cost little."""
         trial, effort, cost = self._trial, self._effort, self._trial.cost()
         is_close = cost - self.spare_cost - self._tight_bound <= _CLOSE_TO_TIGHT * cost
-        is_large = len(trial.state.pods) > _MOST_PODS_PRICED
+        is_large = len(trial.state.pods) > FEW_PODS  # A short search would say little.
         if self._policy.spread == "Ignore" or is_close or is_large or not movable or effort.interrupted:
             return self.spare_cost
         pods, move_cost = [pod for pod in movable if trial.where(pod)], self._context.move_cost

@@ -38,10 +38,10 @@ class Survival:
             self._layout, self._now = places, {}
         return self._now
 
-    def failures(self, but: Collection[Loss] = ()) -> Iterator[tuple[Loss, list[Pod]]]:
+    def failures(self, but: Collection[Loss] = (), *, sampled: bool = False) -> Iterator[tuple[Loss, list[Pod]]]:
         """Each loss that strands more pods than in the baseline. Start again after changing the layout."""
         known = self.outcomes()
-        for loss in self._by_likelihood():
+        for loss in self._by_likelihood(sampled):
             if loss not in but:
                 pods = known[loss] = known[loss] if loss in known else self.simulator.stranded(loss)
                 if pods and len(pods) > self._allowed(loss):
@@ -70,10 +70,11 @@ class Survival:
         trial = self._trial
         return sum(map(trial.size, trial.state.workload_pods_on(trial.nodes[position])))
 
-    def _by_likelihood(self) -> Iterator[Loss]:
+    def _by_likelihood(self, sampled: bool) -> Iterator[Loss]:
         """The recent failures, then on from the last of them, since those before it have just passed."""
         yield from (loss for loss in list(self._failed) if self.simulator.takes_pods(loss))
         losses = self.simulator.promised()
+        losses = self.simulator.sample(losses) if sampled else losses
         first = losses.index(self._failed[0]) if self._failed and self._failed[0] in losses else 0
         yield from losses[first:] + losses[:first]
 

@@ -13,6 +13,7 @@ from stowplan.model.topology_counts import CountQuery
 from stowplan.rules.base import PlacementRule, Remedy
 from stowplan.translation import PodClass, ProblemBuilder
 
+_Anchor = tuple[str, frozenset[str]]  # a label that a term's pods must have, with its values; "" if there is none
 _NAME, _ADVICE = "pod-anti-affinity", "make the anti-affinity a preference, or allow more pods for each node"
 
 
@@ -25,6 +26,13 @@ def _is_avoided(key: str, other: str = "") -> Refusal:
     return Refusal(_NAME, f"another pod's anti-affinity keeps it out of the {domain_word(key)}", "", other, _ADVICE)
 
 
+def _anchor(term: PodTerm) -> _Anchor:
+    for requirement in term.selector.requirements:
+        if requirement.operator == "In":
+            return requirement.key, requirement.values
+    return "", frozenset()
+
+
 def _wide_terms(pod: Pod) -> list[PodTerm]:
     return [term for term in pod.constraints.anti_affinity if term.topology_key != HOSTNAME]
 
@@ -33,7 +41,7 @@ class PodAntiAffinityRule(PlacementRule):
     """Terms by host name, by far the commonest, are checked on the node's few pods. Wider domains are counted."""
 
     def start(self) -> None:
-        self._host_terms_on: dict[str, int] = {}
+        self._host_terms_on: dict[str, dict[_Anchor, int]] = {}
         self._wide: Holders[PodTerm] = Holders(lambda term: term)
         self._holders_in: dict[PodTerm, dict[str, int]] = {}  # for each wide term, by domain
 
@@ -46,7 +54,9 @@ class PodAntiAffinityRule(PlacementRule):
     def record(self, pod: Pod, node: str, change: int) -> None:
         for term in pod.constraints.anti_affinity:
             if term.topology_key == HOSTNAME:
-                bump(self._host_terms_on, node, change)
+                bump(self._host_terms_on.setdefault(node, {}), _anchor(term), change)
+                if not self._host_terms_on[node]:
+                    del self._host_terms_on[node]
             elif (domain := self.index.domain(node, term.topology_key)) is not None:
                 bump(self._holders_in.setdefault(term, {}), domain, change)
                 if not self._holders_in[term]:
@@ -67,7 +77,7 @@ class PodAntiAffinityRule(PlacementRule):
         index, host = self.index, node.labels.get(HOSTNAME)
         own = [term for term in pod.constraints.anti_affinity if term.topology_key == HOSTNAME]
         for name in index.node_index.labelled[HOSTNAME, host] if host is not None else ():
-            for other in index.pods_on(name) if own or name in self._host_terms_on else ():
+            for other in index.pods_on(name) if self._may_clash(pod, own, name) else ():
                 for term in own:
                     if term.selector.matches(other.labels) and index.matches(term, other):
                         return _avoids(term, other.key)
@@ -75,6 +85,14 @@ class PodAntiAffinityRule(PlacementRule):
                     if term.topology_key == HOSTNAME and term.selector.matches(pod.labels) and index.matches(term, pod):
                         return _is_avoided(HOSTNAME, other.key)
         return None
+
+    def _may_clash(self, pod: Pod, own: list[PodTerm], node: str) -> bool:
+        """A quick test by one label of each term, since nearly every node that is tried has no clash."""
+        for key, values in map(_anchor, own):
+            if not key or not values.isdisjoint([other.labels.get(key) for other in self.index.pods_on(node)]):
+                return True
+        label = pod.labels.get
+        return any(not key or label(key) in values for key, values in self._host_terms_on.get(node, ()))
 
     def _avoided(self, term: PodTerm, pod: Pod) -> dict[str, int]:
         return self.counts.count(CountQuery((term,), term.topology_key, if_unknown=True), pod.constraints).in_domain
