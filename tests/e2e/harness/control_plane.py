@@ -27,7 +27,7 @@ _AUDIT_POLICY = {
 _WIPED_KINDS = [
     *("MigrationPlan", "PlacementPolicy", "CronJob", "Deployment", "ReplicaSet", "StatefulSet", "DaemonSet", "Job"),
     *("Pod", "ElasticService", "PodGroup", "PodDisruptionBudget", "PersistentVolumeClaim", "PersistentVolume"),
-    *("StorageClass", "CSINode", "PriorityClass", "ResourceQuota", "Node"),
+    *("StorageClass", "CSINode", "PriorityClass", "ResourceQuota", "NodePool", "NodeClaim", "Node"),
 ]
 
 

@@ -1,0 +1,1 @@
+"""Stowplan beside Karpenter's own consolidation, both executed on a real control plane."""
