@@ -101,8 +101,49 @@ rules:
   - scheduling.k8s.io
   - scheduling.x-k8s.io
   - scheduling.volcano.sh
+  - scheduling.run.ai
   resources:
   - podgroups
+  verbs:
+  - list
+  - watch
+- apiGroups:
+  - topology.volcano.sh
+  resources:
+  - hypernodes
+  verbs:
+  - list
+  - watch
+- apiGroups:
+  - kai.scheduler
+  resources:
+  - topologies
+  verbs:
+  - list
+  - watch
+- apiGroups:
+  - leaderworkerset.x-k8s.io
+  resources:
+  - leaderworkersets
+  verbs:
+  - list
+  - watch
+- apiGroups:
+  - ray.io
+  resources:
+  - rayclusters
+  verbs:
+  - list
+  - watch
+- apiGroups:
+  - kubeflow.org
+  resources:
+  - pytorchjobs
+  - tfjobs
+  - mpijobs
+  - xgboostjobs
+  - paddlejobs
+  - jaxjobs
   verbs:
   - list
   - watch

@@ -12,7 +12,6 @@ from stowplan.whatif.what_if import replayed
 from tests import builders as b
 from tests.migration.operating import advanced, execution_of
 from tests.planning.replay import bound, planned, policy, steps
-from tests.scheduling.world import World
 
 ARCH, OS = "kubernetes.io/arch", "kubernetes.io/os"
 MOVE = {"action": "move", "pod": "default/p", "from": "a", "to": "b"}
@@ -163,26 +162,6 @@ def test_pods_still_leave_a_control_plane_node_to_make_room():
     head = b.node("head", labels={"node-role.kubernetes.io/master": ""})
     found = planned(head, b.node("other", 2), b.pod("small", "head"), b.pod("large", "head", 2), b.pod("new", cpu=3))
     assert bound(found) == {"new": "head"}
-
-
-@pytest.mark.parametrize(
-    ("spec", "feature"),
-    [
-        ({"networkTopology": {"highestTierAllowed": 1}}, "a hard network topology (Volcano)"),
-        ({"subGroupPolicy": [{"networkTopology": {"mode": "hard"}}]}, "a hard network topology (Volcano)"),
-        ({"topologyConstraint": {"requiredTopologyLevel": "rack"}}, "a required topology (KAI)"),
-        ({"networkTopology": {"mode": "soft"}}, None),
-    ],
-)
-def test_a_gang_with_a_hard_topology_waits_and_says_why(spec, feature):
-    cluster = [b.node("n"), group(minMember=2, **spec), [b.pod(name, owner=None, **IN_GROUP) for name in "pq"]]
-    found, world = planned(cluster), World(cluster)
-    assert len(bound(found)) == len(world.plan()) == (0 if feature else 2)
-    if feature:
-        assert all(
-            feature in each for each in (found["unplaced"]["default/p"], found["notes"][0], world.why("p").message)
-        )
-        assert world.why("p").reason != "Unschedulable"
 
 
 @pytest.mark.parametrize(

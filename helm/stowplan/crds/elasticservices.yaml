@@ -219,6 +219,23 @@ spec:
                     minimum: 1
                     type: integer
                 type: object
+              topology:
+                description: Keeps the service's pods together, in the tightest domain
+                  that fits. By default they may be anywhere.
+                properties:
+                  required:
+                    maxLength: 317
+                    pattern: ^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$
+                    type: string
+                    description: The pods run on nodes with one value of this label,
+                      or else wait.
+                  preferred:
+                    maxLength: 317
+                    pattern: ^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$
+                    type: string
+                    description: The pods start on nodes with one value of this label
+                      if they fit there, or else in few of its domains.
+                type: object
               tier:
                 maxLength: 63
                 pattern: ^[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$

@@ -43,6 +43,15 @@ class AntiCollocation(Model):
     """The most pods of the service, over all components, in one domain."""
 
 
+class Topology(Model):
+    """Keeps the service's pods in one domain of a node label, such as a rack or an NVLink clique."""
+
+    required: LabelKey | None = None
+    """The pods run on nodes with one value of this label, or else wait."""
+    preferred: LabelKey | None = None
+    """The pods start on nodes with one value of this label if they fit there, or else in few of its domains."""
+
+
 class ElasticServiceSpec(Model):
     """Which pods form the service, and how they are placed."""
 
@@ -53,6 +62,8 @@ class ElasticServiceSpec(Model):
     together, and then as many more as fit."""
     anti_collocation: AntiCollocation | None = None
     """Keeps the service's pods apart. By default they may share a node."""
+    topology: Topology | None = None
+    """Keeps the service's pods together, in the tightest domain that fits. By default they may be anywhere."""
     tier: Name | None = None
     """A tier of the PlacementPolicy: Silver, Gold or Platinum unless it lists others. Higher-priced tiers win when room
     is short. By default, the cheapest that the namespace may use."""

@@ -6,11 +6,14 @@ from typing import Self
 
 from stowplan.api import POLICY_NAME, ElasticService, PlacementPolicy, PlacementPolicySpec, Tier
 from stowplan.api.policy import MigrationPolicy
-from stowplan.groups import definitions, forming, sla, tiers
+from stowplan.groups import definitions, forming, kinds, sla, tiers
 from stowplan.groups.definitions import Definition
+from stowplan.groups.domains import DOMAIN_KINDS, NodeDomains
 from stowplan.groups.members import GroupMembers
 from stowplan.groups.membership import Membership
+from stowplan.groups.owners import GangOwner, read_owner
 from stowplan.groups.pod_group import GroupKey, Hold, PodGroup, lone_key
+from stowplan.groups.topology import TopologyConstraint
 from stowplan.model.objects import Pod, PriceList, Record, Resource, Workload
 from stowplan.model.replicas import replicas
 from stowplan.model.selectors import Selector
@@ -36,6 +39,9 @@ class Catalog:
         """The MigrationPlans, unread, so that finding them does not mean passing over every service."""
         self.scheduler_name, self._live = scheduler_name, scheduler_name is not None
         self._definitions: dict[str, Definition] = {}
+        self._with_topology: set[str] = set()
+        self._owners: dict[str, GangOwner] = {}  # by `Gang.owner_key`
+        self.domains = NodeDomains()
         self._price_lists: dict[str, PriceList] = {}
         self._membership = Membership()
         self._members = GroupMembers(self._membership, scheduler_name=scheduler_name)
@@ -77,6 +83,10 @@ class Catalog:
         key = key_of_resource(record)
         self.errors.pop(key, None)
         self.plans.pop(key, None)
+        if record.kind in DOMAIN_KINDS:
+            self.domains.remove(record)
+        elif record.kind in kinds.KIND_BY_OWNER:
+            return self._set_owner(record, None)
         return self._set_policy(PlacementPolicySpec()) if key == _POLICY_KEY else self._define(key, None)
 
     def key_of(self, pod: Pod) -> GroupKey:
@@ -98,6 +108,20 @@ class Catalog:
     def has_services(self) -> bool:
         return bool(self._membership.services)
 
+    @property
+    def has_topologies(self) -> bool:
+        return bool(self._with_topology)
+
+    def topology_of(self, key: GroupKey) -> tuple[TopologyConstraint, ...]:
+        """What the gang's own resource states. Pods and workloads may state more, in annotations."""
+        if key in self._definitions:
+            return self._definitions[key].topology
+        job = self._membership.get(key.split("/")[1], key)
+        return definitions.topology_of_job(job) if isinstance(job, Workload) else ()
+
+    def pods_of(self, key: GroupKey) -> list[Pod]:
+        return [each for each in self._membership.members_of(key) if isinstance(each, Pod)]
+
     def selectors(self, key: GroupKey) -> list[Selector]:
         return [part.selector for part in self._definitions[key].parts]
 
@@ -109,17 +133,21 @@ class Catalog:
             if isinstance(pod, Pod) and not self._membership.groups_of(pod.key):
                 return self._alone(view(pod))
             return PodGroup(key, desired=0)
-        definition = self._definitions.get(key) or definitions.of_unseen_pod_group(key)
+        definition = self._definitions.get(key) or self._by_members(key, view)
         parts, terminating = self._members.take(definition, view)
         found = replace(forming.form(definition, parts), terminating=tuple(terminating))
         if definition.service:
             return self._with_tier(definition.service, found)
-        found = replace(found, price=tiers.base_price(self.policy))
-        return _without_pod_group(found) if self._live and key not in self._definitions else found
+        found = replace(found, price=tiers.base_price(self.policy), size_is_guessed=definition.size_is_guessed)
+        unknown = definition.lacks_pod_group or (
+            key in self.errors and key not in self._definitions and kind == kinds.POD_GROUP
+        )
+        return _without_pod_group(found) if self._live and unknown else found
 
     def groups(self) -> Iterator[PodGroup]:
         """Every gang. Lone pods are left out."""
-        return map(self.get, sorted({*self._definitions, *self._membership.group_keys()}))
+        keys = {*self._definitions, *filter(self.pods_of, self._membership.group_keys())}
+        return map(self.get, sorted(keys))
 
     def at_risk(self) -> Iterator[PodGroup]:
         """The gangs that more downtime would soon cost their service credit."""
@@ -139,6 +167,10 @@ class Catalog:
     def value(self, pod: Pod, pod_group: PodGroup | None = None) -> float:
         """What running the pod for an hour is worth. With no gang given, it is a lone pod."""
         return tiers.size(self.policy, pod) * (pod_group.price if pod_group else tiers.base_price(self.policy))
+
+    def _by_members(self, key: GroupKey, view: Callable[[Pod], Pod]) -> Definition:
+        workloads = [each for each in self._membership.members_of(key) if isinstance(each, Workload)]
+        return definitions.of_members(key, list(map(view, self.pods_of(key))), workloads, self._owners)
 
     def _alone(self, pod: Pod) -> PodGroup:
         holds_room = bool(pod.node_name) and not pod.finished
@@ -175,11 +207,23 @@ class Catalog:
         if resource.kind == "PlacementPolicy":
             spec = PlacementPolicy.parse(resource.raw, stored=self._live).spec
             return self._set_policy(spec) if key == _POLICY_KEY else set()
+        if resource.kind in kinds.KIND_BY_OWNER:
+            return self._set_owner(resource, read_owner(resource))
+        if resource.kind in DOMAIN_KINDS:
+            self.domains.put(resource)
         if resource.kind == "MigrationPlan":
             self.plans[key] = resource
         return set()
 
+    def _set_owner(self, resource: Resource, owner: GangOwner | None) -> set[str]:
+        key = f"{kinds.KIND_BY_OWNER[resource.kind].name}/{key_of_resource(resource).partition('/')[2]}"
+        old = self._owners.pop(key, None)
+        if owner is not None:
+            self._owners[key] = owner
+        return set() if old == owner else {each for each in self._membership.group_keys() if each.startswith(key)}
+
     def _define(self, key: str, definition: Definition | None) -> set[str]:
+        (self._with_topology.add if definition and definition.topology else self._with_topology.discard)(key)
         if definition:
             self._definitions[key] = definition
         elif not self._definitions.pop(key, None):

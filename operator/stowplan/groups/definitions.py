@@ -1,16 +1,18 @@
-"""ElasticServices and three kinds of PodGroup, read into one form."""
+"""ElasticServices, PodGroups and the gangs that pods show by their labels, read into one form."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from stowplan.api import ElasticService
 from stowplan.api.base import LabelSelector
-from stowplan.model.objects import Pod, Resource
+from stowplan.groups import kinds, leaders, topology
+from stowplan.groups.owners import GangOwner
+from stowplan.groups.topology import Level, TopologyConstraint
+from stowplan.model.objects import Pod, Resource, Workload
 from stowplan.model.selectors import EVERYTHING, Requirement, Selector, selector_of
 from stowplan_optimizer.errors import InputError
 
-_COSCHEDULING_LABELS = ("scheduling.x-k8s.io/pod-group", "pod-group.scheduling.sigs.k8s.io")
-_VOLCANO_ANNOTATION = "scheduling.k8s.io/group-name"
 _NATIVE_GROUP = "scheduling.k8s.io"
 
 
@@ -32,6 +34,12 @@ class Definition:
     parts: tuple[GroupPart, ...]
     whole: bool
     service: ElasticService | None = None
+    topology: tuple[TopologyConstraint, ...] = ()
+    size_is_guessed: bool = False
+    """Whether nothing states its size, so that it is taken to be the pods that exist."""
+    lacks_pod_group: bool = False
+    worker: Pod | None = None
+    """For a LeaderWorkerSet, a worker as it will be created."""
 
     @property
     def title(self) -> str:
@@ -46,7 +54,8 @@ def of_service(service: ElasticService) -> Definition:
         GroupPart(component.name, selector_from(component.selector), component.min_replicas, component.max_replicas)
         for component in service.spec.components
     )
-    return Definition(f"ElasticService/{service.key}", parts, service.spec.set_policy == "Whole", service)
+    whole = service.spec.set_policy == "Whole"
+    return Definition(f"ElasticService/{service.key}", parts, whole, service, topology.of_service(service))
 
 
 def of_pod_group(key: str, resource: Resource) -> Definition:
@@ -57,19 +66,37 @@ def of_pod_group(key: str, resource: Resource) -> Definition:
         minimum = minimum.get(name) if isinstance(minimum, dict) else minimum
     if minimum is not None and (type(minimum) is not int or minimum < 0):
         raise InputError(f"{key.replace('/', ' ', 1)}: {'.'.join(path)}: expected a whole number, 0 or more")
-    return Definition(key, (GroupPart("pods", EVERYTHING, minimum or 0),), whole=False)
+    return Definition(key, _all_pods(minimum or 0), whole=False, topology=topology.of_pod_group(resource))
 
 
-def of_unseen_pod_group(key: str) -> Definition:
-    """A dump seldom holds PodGroups. Then the safe reading is that the members it does hold belong together."""
-    return Definition(key, (GroupPart("pods", EVERYTHING, 0),), whole=True)
+def of_members(
+    key: str, pods: Sequence[Pod], workloads: Sequence[Workload], owners: Mapping[str, GangOwner]
+) -> Definition:
+    """For a gang with no PodGroup in sight. If nothing gives its size, the safe reading is that it needs every pod."""
+    sample = pods[0] if pods else workloads[0].template if workloads else None
+    if sample is None or (gang := kinds.gang_of(sample)) is None:
+        return Definition(key, _all_pods(0), whole=True)
+    kind, owner = gang.kind, owners.get(gang.owner_key, GangOwner())
+    if kind is kinds.INDEXED_JOB:
+        return Definition(key, _all_pods(0), whole=any(map(leaders.runs_in_one_domain, workloads)))
+    if kind.elastic and any(pod.node_name and not (pod.finished or pod.terminating) for pod in pods):
+        return Definition(key, _all_pods(0), whole=False)
+    if pods and (size := kinds.stated_size(kind, sample)) is not None:
+        return Definition(key, _all_pods(size), whole=False, worker=owner.worker)
+    if owner.minimum is not None:
+        return Definition(key, _all_pods(owner.minimum), whole=not owner.elastic)
+    expected = kinds.count_in(sample, kind.workloads)
+    guessed = expected is None or len(workloads) < expected
+    return Definition(key, _all_pods(0), whole=True, size_is_guessed=guessed, lacks_pod_group=kind.needs_group)
 
 
-def pod_group_key(pod: Pod) -> str | None:
-    name = pod.scheduling_group or pod.annotations.get(_VOLCANO_ANNOTATION)
-    for label in _COSCHEDULING_LABELS:
-        name = name or pod.labels.get(label)
-    return f"PodGroup/{pod.namespace}/{name}" if name else None
+def topology_of_job(job: Workload) -> tuple[TopologyConstraint, ...]:
+    keys = kinds.keys_of_mutual_affinity(job.template) if job.all_at_once else ()
+    return tuple(TopologyConstraint(Level(key), required=True) for key in keys)
+
+
+def _all_pods(minimum: int) -> tuple[GroupPart]:
+    return (GroupPart("pods", EVERYTHING, minimum),)
 
 
 def selector_from(source: LabelSelector) -> Selector:

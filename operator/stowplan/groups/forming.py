@@ -9,11 +9,10 @@ from stowplan.api import ElasticService
 from stowplan.api.plan import DETACHED_FROM
 from stowplan.groups.definitions import Definition, GroupPart
 from stowplan.groups.demand import WorkloadDemand
+from stowplan.groups.leaders import MOST_PLACEHOLDERS
 from stowplan.groups.pod_group import AFTER_REPLACEMENTS, Hold, PodGroup
 from stowplan.model.objects import Pod
 
-# Bounds the placeholders of a StatefulSet with an absurd number of replicas.
-_MOST_PLACEHOLDERS = 5000
 _POD_LISTS = ("required", "future", "extras", "bound", "spare", "outgoing")
 
 
@@ -23,6 +22,10 @@ class Members:
 
     part: GroupPart
     demands: list[WorkloadDemand] = field(default_factory=list)
+    followers: list[Pod] = field(default_factory=list)
+    """Placeholders for workers whose workload is created only once their leader has a node."""
+    reserved: int = 0
+    """How many pods that are yet to be created have their room already, as placeholders on nodes."""
     succeeded: int = 0
     accounted_for: bool = False
     """Whether workloads say how many pods there will be, so that no more are to be expected."""
@@ -99,8 +102,8 @@ def _share(definition: Definition, members: Members, *, started: bool) -> tuple[
     missing = max(0, needed - sum(demand.met for demand in demands))
     waiting = [pod for demand in demands for pod in demand.waiting]
     required = waiting[:missing]
-    placeholders = chain.from_iterable(demand.placeholders() for demand in demands)
-    future = list(islice(placeholders, min(missing - len(required), _MOST_PLACEHOLDERS)))
+    placeholders = chain(members.followers, *(demand.placeholders() for demand in demands))
+    future = list(islice(placeholders, min(missing - len(required), MOST_PLACEHOLDERS)))
     complete = len(required) + len(future) == missing and not members.unseen_owners
 
     surplus = [pod for demand in demands for pod in demand.surplus]
@@ -115,7 +118,7 @@ def _share(definition: Definition, members: Members, *, started: bool) -> tuple[
     share = PodGroup(
         definition.key,
         tuple(required),
-        tuple(future),
+        tuple(future[members.reserved :]),
         tuple(extras),
         held,
         bound,

@@ -4,10 +4,11 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 from stowplan.api.plan import DETACHED_FROM
-from stowplan.groups import demand
+from stowplan.groups import demand, kinds, leaders
 from stowplan.groups.definitions import Definition
 from stowplan.groups.forming import Members
 from stowplan.groups.membership import Membership
+from stowplan.groups.pod_group import FUTURE
 from stowplan.model.objects import Pod, Workload, workload_key
 from stowplan.model.replicas import replicas
 
@@ -49,6 +50,10 @@ class GroupMembers:
                 workloads[part.name].append(member)
         for name, members in parts.items():
             self._count(members, pods[name], workloads[name], of_service=definition.service is not None)
+            if definition.key.startswith(f"{kinds.LEADER_WORKER_SET}/"):
+                live = [pod for pod in pods[name] if not (pod.finished or pod.terminating or _is_future(pod))]
+                if all(map(self.is_ours, live)):
+                    members.followers = leaders.missing_workers(live, members.part.minimum, definition.worker)
         self._awaited.pop(definition.key, None)
         if unseen := {key for members in parts.values() for key in members.unseen_owners}:
             self._awaited[definition.key] = unseen
@@ -62,6 +67,9 @@ class GroupMembers:
             pod = alike[0]
             if pod.finished or pod.terminating or pod.daemon:
                 continue
+            if _is_future(pod):
+                members.reserved += len(alike)
+                continue
             counted = alike if self.is_ours(pod) else [each for each in alike if each.node_name]
             by_workload[self._workload_key(pod, outermost)] += counted
             if pod.owner and self._awaits_owner(pod) and not all(each.node_name for each in counted):
@@ -69,7 +77,11 @@ class GroupMembers:
         for key, workload in sorted(outermost.items()):
             own = by_workload[key]
             if self.is_ours(workload.template):
-                members.demands.append(demand.of_workload(workload, own, self._older(workload, own, workloads)))
+                members.demands.append(
+                    found := demand.of_workload(workload, own, self._older(workload, own, workloads))
+                )
+                if leaders.starts_with_leader(workload, own):
+                    found.stepwise = workload
             else:
                 by_workload[None] += own
         members.demands.append(demand.of_loose_pods(members.part.name, by_workload[None]))
@@ -116,3 +128,8 @@ class GroupMembers:
         return frozenset(
             pod.key for pod in pods if not pod.owner or pod.owner.name != newest or DETACHED_FROM in pod.annotations
         )
+
+
+def _is_future(pod: Pod) -> bool:
+    """The operator shows its planner the room that it keeps for a future pod, as a placeholder on a node."""
+    return pod.placeholder and pod.key.endswith(FUTURE)

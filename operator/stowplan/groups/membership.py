@@ -6,7 +6,8 @@ from collections.abc import Hashable, Iterable, Sequence
 from functools import cache, partial
 from typing import TypeVar
 
-from stowplan.groups.definitions import Definition, pod_group_key
+from stowplan.groups.definitions import Definition
+from stowplan.groups.kinds import gang_key
 from stowplan.groups.pod_group import lone_key
 from stowplan.model.indexes import Buckets
 from stowplan.model.objects import Pod, Workload
@@ -85,10 +86,10 @@ class Membership:
         return self._concerned(member.namespace, self._leave(member))
 
     def groups_selecting(self, pod: Pod) -> Selecting:
-        """The services that select such a pod, or else its pod group."""
+        """The services that select such a pod, or else the gang that it shows itself to be in."""
         if self.services and (selecting := self._services_selecting(pod)):
             return selecting
-        return (group,) if (group := pod_group_key(pod)) else ()
+        return (group,) if (group := gang_key(pod)) else ()
 
     def define(self, key: str, definition: Definition | None) -> set[str]:
         """Add, change or remove a service. Returns the gangs that this may change."""

@@ -9,7 +9,9 @@ from stowplan.model.constraints import HOSTNAME
 from stowplan.model.objects import Node, Pod
 
 GroupKey = str
-"""`Kind/namespace/name`, where the kind is ElasticService, PodGroup or, for a pod in no group, Pod."""
+"""`Kind/namespace/name`, where the kind is ElasticService, one in `kinds.py` or, for a pod in no group, Pod."""
+FUTURE = " (future)"
+"""Ends the key of the reservation for a pod that its gang is yet to get. No real pod can have such a key."""
 
 
 def lone_key(pod: Pod) -> GroupKey:
@@ -65,6 +67,8 @@ class PodGroup:
     """For a `Whole` service, how many pods each workload had when the gang was last whole."""
     intact: bool = False
     """Whether it is whole, or runs at the size that last was while a scale-up waits."""
+    size_is_guessed: bool = False
+    """Whether nothing states how many pods it will have."""
     anti_collocation: AntiCollocation | None = None
     price: float = 1.0
     """Its tier's price. `Catalog.value` gives each pod's worth."""

@@ -18,11 +18,24 @@ from stowplan.kube.client import (
     Kind,
 )
 from stowplan.kube.credentials import Credentials, load_credentials
-from stowplan.model.objects import Record
+from stowplan.model.objects import KUBEFLOW_JOBS, Record
 from stowplan.model.parse import parse_object
 from stowplan.model.snapshot import Snapshot
 from stowplan_optimizer.errors import InputError
 
+# Other projects' gangs and topologies. Most clusters serve none of these.
+GANG_KINDS = (
+    Kind("scheduling.k8s.io/v1beta1", "PodGroup", "podgroups"),
+    Kind("scheduling.x-k8s.io/v1alpha1", "PodGroup", "podgroups"),
+    Kind("scheduling.volcano.sh/v1beta1", "PodGroup", "podgroups"),
+    Kind("scheduling.run.ai/v2alpha2", "PodGroup", "podgroups"),
+    Kind("topology.volcano.sh/v1alpha1", "HyperNode", "hypernodes"),
+    Kind("kai.scheduler/v1alpha1", "Topology", "topologies"),
+    Kind("leaderworkerset.x-k8s.io/v1", "LeaderWorkerSet", "leaderworkersets"),
+    Kind("ray.io/v1", "RayCluster", "rayclusters"),
+    Kind("kubeflow.org/v2beta1", "MPIJob", "mpijobs"),
+    *(Kind("kubeflow.org/v1", name, f"{name.lower()}s") for name in KUBEFLOW_JOBS),
+)
 # Without disruption budgets no move is known to be safe. A pod whose volume claim cannot be read simply stays.
 _REQUIRED = (NODES, PODS, Kind("policy/v1", "PodDisruptionBudget", "poddisruptionbudgets"))
 _OPTIONAL = (
@@ -42,9 +55,7 @@ _OPTIONAL = (
     POLICIES,
     NODE_POOLS,
     NODE_CLAIMS,
-    Kind("scheduling.k8s.io/v1beta1", "PodGroup", "podgroups"),
-    Kind("scheduling.x-k8s.io/v1alpha1", "PodGroup", "podgroups"),
-    Kind("scheduling.volcano.sh/v1beta1", "PodGroup", "podgroups"),
+    *GANG_KINDS,
 )
 KINDS = _REQUIRED + _OPTIONAL
 

@@ -20,6 +20,14 @@ POD_GROUP_APIS = (
     "scheduling.sigs.k8s.io",
     "scheduling.run.ai",
 )
+KUBEFLOW_JOBS = {  # each kind, and the field of its spec that holds its replicas
+    "PyTorchJob": "pytorchReplicaSpecs",
+    "TFJob": "tfReplicaSpecs",
+    "MPIJob": "mpiReplicaSpecs",
+    "XGBoostJob": "xgbReplicaSpecs",
+    "PaddleJob": "paddleReplicaSpecs",
+    "JAXJob": "jaxReplicaSpecs",
+}
 EMPTYING_TAINT = "stowplan.dev/emptying"  # on a node that a MigrationPlan is emptying
 _VIRTUAL_LABELS = (
     ("type", "virtual-kubelet"),
@@ -279,6 +287,7 @@ class Workload(Versioned, frozen=True):
     annotations: Labels = EMPTY
     owner: Owner | None = None
     ordered: bool = False  # a StatefulSet that makes each pod only once the one before is Ready
+    all_at_once: bool = False  # an Indexed Job whose several pods all run at the same time
     strategy: str = ""
     max_surge: int | str | None = None
     active_deadline_seconds: int | None = None

@@ -8,6 +8,7 @@ import numpy as np
 from stowplan.model.objects import Pod
 from stowplan.plan.step import PodStep
 from stowplan.planning.trial import TrialState
+from stowplan.state.gathering import Gatherer, has_topology
 from stowplan.state.node_table import Floats, Mask
 from stowplan.state.placer import place_in_turn
 from stowplan.state.soft_scores import Scores, soft_scores
@@ -40,7 +41,8 @@ def _bind_once(trial: TrialState, groups: Sequence[OptionalGroup]) -> list[PodSt
 
 def likeness(trial: TrialState, pods: Iterable[Pod]) -> Hashable:
     """Equal for pods that every node treats alike."""
-    return tuple((pod.shape, pod.gates, (pod_group := trial.group_of.get(pod.key)) and pod_group.key) for pod in pods)
+    groups = ((pod, trial.group_of.get(pod.key)) for pod in pods)
+    return tuple((pod.shape, pod.gates, group.key if group else trial.state.variant(pod)) for pod, group in groups)
 
 
 def _by_spread(trial: TrialState, scores: Scores, tiers: Sequence[Tier]) -> Iterator[Tier]:
@@ -61,13 +63,35 @@ def _least_first(scores: Floats, nodes: Mask) -> Iterator[Mask]:
 
 def bind_pods(trial: TrialState, pods: Sequence[Pod]) -> tuple[list[PodStep], list[Pod]]:
     """Bind as many as fit, the largest first. Returns the steps and the pods left over."""
+    if not has_topology(trial.state, pods):
+        return _bind_within(trial, pods, None)
+
+    def all_or_none(some: Sequence[Pod], nodes: Mask) -> list[PodStep] | None:
+        steps, left = _bind_within(trial, some, nodes)
+        trial.undo(steps if left else [])
+        return None if left else steps
+
+    gatherer = Gatherer(trial.state, all_or_none, trial.undo)
+    if (together := gatherer.place(pods)) is not None:
+        return together, []
+    some: list[PodStep] = []
+
+    def bind(pod: Pod) -> list[PodStep] | None:
+        some.extend((steps := gatherer.place([pod])) or ())
+        return steps
+
+    return some, place_in_turn(sorted(pods, key=trial.bulk, reverse=True), bind)
+
+
+def _bind_within(trial: TrialState, pods: Sequence[Pod], nodes: Mask | None) -> tuple[list[PodStep], list[Pod]]:
     steps: list[PodStep] = []
 
     def bind(pod: Pod) -> str | None:
         """To the fullest node in use, else the cheapest empty one, else one that is going away."""
         tiers = (trial.open & trial.paid, None), (trial.open & ~trial.paid, trial.price), (~trial.open, None)
         choices = _by_spread(trial, scores, tiers) if (scores := soft_scores(trial.state, pod)) else tiers
-        if node := trial.best(pod, (node for among, rank in choices for node in trial.fitting(pod, among, rank))):
+        allowed = choices if nodes is None else ((among & nodes, rank) for among, rank in choices)
+        if node := trial.best(pod, (node for among, rank in allowed for node in trial.fitting(pod, among, rank))):
             steps.append(trial.put(pod, node))
         return node
 

@@ -14,6 +14,7 @@ from stowplan.planning.settings import PlanSettings
 from stowplan.planning.trial import TrialState
 from stowplan.planning.unreached import UnreachedLayouts
 from stowplan.state.cluster_state import ClusterState
+from stowplan.state.gathering import has_topology
 from stowplan.state.movability import Movability
 from stowplan.state.pins import Ban, Pin
 from stowplan.translation.task import OptionalGroup, optional_groups_of
@@ -98,7 +99,8 @@ class PlanningContext:
             pods = [pod for pod in pods if pod.key not in self._victims and not self.why_stay(pod)]
         elif self.kept_nodes:
             pods = [pod for pod in pods if homes.get(pod.key) not in self.kept_nodes]
-        if waiting := [pod for group in self._optional for pod in group.pods if not self.why_stay(pod)]:
+        free = (group for group in self._optional if not has_topology(self.trial.state, group.pods))
+        if waiting := [pod for group in free for pod in group.pods if not self.why_stay(pod)]:
             pods = sorted(pods + waiting, key=_KEY)
         return {pod.key: pod for pod in pods}
 

@@ -84,6 +84,7 @@ class _Cycle:
         unplaced = {key: why for key, why in sorted(unplaced.items()) if key not in context.placeholders}
         unreached = context.unreached.lost(context.catalog.policy.prices.currency)
         future_binds = [Bind(key, node) for key, pod in context.placeholders.items() if (node := trial.where(pod))]
+        all_steps = with_releases(steps, trial)  # A node that is kept for future pods is not released.
         for pod in context.placeholders.values():
             trial.put(pod, None)
         cost_after = round(trial.cost(), _DIGITS)
@@ -91,7 +92,7 @@ class _Cycle:
         far = lower_bound < (1 - _FAR_FROM_THE_BOUND) * (partial_plan.outlook.cost if partial_plan else cost_after)
         undecided = partial_plan.touched if partial_plan else None
         notes = [*([unreached.note] if unreached else []), *reasons.not_modelled(context, unplaced)]
-        notes += [*reasons.missing_objects(context.pins), *context.notes]
+        notes += [*reasons.kept_room(context, future_binds), *reasons.missing_objects(context.pins), *context.notes]
         if bare := [step.pod for step in steps if isinstance(step, Move) and not trial.state.pods[step.pod].owner]:
             notes.append(f"{first_of(bare)} has no controller, so the operator would not move it: recreate it by hand.")
         if self._effort.interrupted:
@@ -107,7 +108,7 @@ class _Cycle:
             currency=context.catalog.policy.prices.currency,
             nodes_before=nodes_before,
             nodes_after=int(trial.paid.sum()),
-            steps=with_releases(steps, trial),
+            steps=all_steps,
             unplaced=unplaced,
             stateful={step.pod for step in steps if isinstance(step, Move) and trial.state.pods[step.pod].stateful},
             kept=explainer.kept(far=far, but=undecided),

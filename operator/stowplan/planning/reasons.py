@@ -8,6 +8,7 @@ import numpy as np
 from stowplan.model.money import money
 from stowplan.model.objects import Pod
 from stowplan.model.words import counted, first_of
+from stowplan.plan.step import Bind
 from stowplan.planning.binding import bind_pods, likeness
 from stowplan.planning.context import PlanningContext
 from stowplan.planning.survival import Survival
@@ -107,6 +108,16 @@ def not_modelled(context: PlanningContext, unplaced: Iterable[str]) -> Iterator[
         yield f"{first_of(shared)} takes no GPU pod: HAMi shares out its GPUs, and its list of them cannot be read."
     if guessed := sorted(key for key, given in state.devices.guessed.items() if any(each.amounts for each in given)):
         yield f"{first_of(guessed)} does not show which GPU it shares, so the plan guesses: the fullest that has room."
+
+
+def kept_room(context: PlanningContext, binds: Iterable[Bind]) -> Iterator[str]:
+    """A note for each gang whose later pods have nodes in the plan, although it has no step for them."""
+    by_gang = defaultdict(list)
+    for step in binds:
+        by_gang[context.trial.group_of[step.pod].title].append(step.target)
+    for title, nodes in by_gang.items():
+        pods = counted(len(nodes), "pod")
+        yield f"{title} is yet to get {pods}, for which room is kept on {first_of(sorted(set(nodes)))}."
 
 
 def missing_objects(pins: Mapping[str, Pin]) -> Iterator[str]:

@@ -5,6 +5,7 @@ from stowplan.rules.base import PlacementRule
 from stowplan.rules.day_curves import DayCurvesRule
 from stowplan.rules.devices import DevicesRule
 from stowplan.rules.foreign import ForeignRule
+from stowplan.rules.gang_topology import GangTopologyRule
 from stowplan.rules.host_ports import HostPortsRule
 from stowplan.rules.max_fill import MaxFillRule
 from stowplan.rules.node_affinity import NodeAffinityRule
@@ -41,6 +42,7 @@ RULES: tuple[type[PlacementRule], ...] = (
     PodAntiAffinityRule,
     TopologySpreadRule,
     AntiCollocationRule,
+    GangTopologyRule,
     VirtualNodesRule,
     ReplicaSpreadRule,
     StatedPreferencesRule,

@@ -3,19 +3,15 @@
 kube-scheduler does not check these either, so they are refused even where it filters every binding.
 """
 
-from typing import Any
-
-from stowplan.groups.definitions import pod_group_key
 from stowplan.model.gpu_shares import registered_cards
 from stowplan.model.indexes import bump
 from stowplan.model.node_index import NodeTest
-from stowplan.model.objects import Node, Pod, Record, Resource, Workload
+from stowplan.model.objects import Node, Pod
 from stowplan.model.refusals import Refusal
 from stowplan.rules.base import PlacementRule
 from stowplan.translation import ProblemBuilder
 from stowplan.translation.builder import NODE
 
-_KAI_TOPOLOGY = "kai.scheduler/topology-required-placement"
 _ADVICE = "leave it to the scheduler that this belongs to"
 _SHARED = Refusal("gpu-shares", "the node's GPUs are shared out by another scheduler, which Stowplan does not model")
 
@@ -29,22 +25,10 @@ class _WholeGpus(NodeTest, frozen=True):
 
 class ForeignRule(PlacementRule):
     def start(self) -> None:
-        self._topologies: dict[str, str] = {}  # by the key of a gang or a workload
         self._sharers: dict[str, int] = {}  # by node: the pods that use part of a GPU which still counts as free
 
     def tracks(self, pod: Pod) -> bool:
         return bool(pod.constraints.foreign or pod.constraints.shares)
-
-    def observe(self, old: Record | None, new: Record | None) -> None:
-        if isinstance(record := new or old, Workload):
-            key, found = record.key, "a required topology (KAI)" if _KAI_TOPOLOGY in record.annotations else None
-        elif isinstance(record, Resource) and record.kind == "PodGroup":
-            key, found = record.key.partition("/")[2], self._topology_in(record.raw.get("spec"))
-        else:
-            return
-        self._topologies.pop(key, None)
-        if new and found:
-            self._topologies[key] = found
 
     def record(self, pod: Pod, node: str, change: int) -> None:
         if self.tracks(pod) and (feature := self._share_of(pod)) and "KAI" not in feature:
@@ -54,11 +38,7 @@ class ForeignRule(PlacementRule):
         """What the pod uses that only another scheduler can check."""
         if pod.constraints.shares and self.catalog.scheduler_name:
             return self._share_of(pod)
-        if pod.constraints.foreign or not self._topologies:
-            return pod.constraints.foreign[0] if pod.constraints.foreign else None
-        workload, kai_group = self.index.objects.workload_of(pod), pod.annotations.get("pod-group-name")
-        keys = (pod_group_key(pod), f"PodGroup/{pod.namespace}/{kai_group}", workload.key if workload else None)
-        return next((self._topologies[key] for key in keys if key in self._topologies), None)
+        return pod.constraints.foreign[0] if pod.constraints.foreign else None
 
     def prefilter(self, pod: Pod) -> Refusal | None:
         if feature := self.feature_of(pod):
@@ -80,19 +60,6 @@ class ForeignRule(PlacementRule):
         if pod.constraints.shares and self.catalog.scheduler_name:
             return f"a GPU share ({pod.constraints.shares[0].source})"
         return next((each for each in pod.constraints.foreign if each.startswith("a GPU share")), None)
-
-    def _topology_in(self, spec: Any) -> str | None:
-        """The hard topology of a PodGroup's spec, or of one of its subgroups."""
-        match spec:
-            case {"networkTopology": dict(wanted)} if wanted and wanted.get("mode") != "soft":
-                return "a hard network topology (Volcano)"
-            case {"topologyConstraint": {"requiredTopologyLevel": str(level)}} if level:
-                return "a required topology (KAI)"
-            case {"schedulingConstraints": {"topology": [_, *_]}} if not self.scheduler_checks:
-                return "a PodGroup's schedulingConstraints.topology"
-            case {"subGroupPolicy": list(groups)} | {"subGroups": list(groups)}:
-                return next(filter(None, map(self._topology_in, groups)), None)
-        return None
 
 
 def _wants_gpu(pod: Pod) -> bool:

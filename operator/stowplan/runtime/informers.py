@@ -7,12 +7,14 @@ from collections.abc import Callable, Collection
 
 import msgspec
 
+from stowplan.groups.domains import DOMAIN_KINDS
+from stowplan.groups.kinds import POD_GROUP, gang_of
 from stowplan.kube.client import PLANS, PODS, POLICIES, SERVICES, Api, ApiError, Kind
 from stowplan.kube.credentials import Credentials
 from stowplan.kube.informer import Handler, Informer, ObjectName, RawInformer
 from stowplan.kube.kopf_informer import KopfInformer
 from stowplan.kube.kopf_operator import run_kopf
-from stowplan.kube.live import KINDS
+from stowplan.kube.live import GANG_KINDS, KINDS
 from stowplan.model.objects import Pod, Record
 from stowplan.model.parse import parse_object
 from stowplan.runtime.unreadable import placeholder_for_unreadable
@@ -24,7 +26,7 @@ log = logging.getLogger(__name__)
 
 STALE_AFTER = 150.0
 """A quiet watch is renewed every minute, so one that has been silent this long is stuck."""
-_OPTIONAL = {"PodGroup", "NodePool", "NodeClaim"}
+_OPTIONAL = {*(kind.name for kind in GANG_KINDS), "NodePool", "NodeClaim"}
 
 
 def _read(kind: Kind, item: msgspec.Raw, earlier: Record | None) -> Record | None:
@@ -110,6 +112,8 @@ class Informers:
             self.first_seen.pop(record.key, None)
             return
         self.first_seen.setdefault(record.key, time.monotonic())
-        if any(key.startswith("PodGroup/") for key in keys):
-            for informer in self._raw.values():
-                informer.maybe_served.set()
+        if gang := gang_of(record):
+            wanted = (*gang.kind.owners, *(("PodGroup", *DOMAIN_KINDS) if gang.kind.name == POD_GROUP else ()))
+            for kind in GANG_KINDS:
+                if kind.name in wanted:
+                    self._raw[kind].maybe_served.set()

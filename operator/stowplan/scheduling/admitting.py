@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 
-from stowplan.groups.pod_group import lone_pod
+from stowplan.groups.pod_group import FUTURE, lone_pod
 from stowplan.model.objects import Pod
 from stowplan.scheduling.assumed import GangBinding
 from stowplan.scheduling.cache import SchedulerCache
@@ -11,12 +11,11 @@ from stowplan.scheduling.waiting import Waiting
 
 
 def future_key(pod: Pod) -> str:
-    """The key of the reservation for a pod that its StatefulSet is yet to create. No real pod can have it."""
-    return f"{pod.namespace}/{pod.name} (future)"
+    return f"{pod.namespace}/{pod.name}{FUTURE}"
 
 
 class Admitter:
-    """Makes the GangBindings, and reserves room for the pods that a StatefulSet creates only once earlier ones run."""
+    """Makes the GangBindings, and reserves room for the pods that are created only once earlier ones run."""
 
     def __init__(self, cache: SchedulerCache, on_admitted: Callable[[GangBinding], None]) -> None:
         self._cache = cache

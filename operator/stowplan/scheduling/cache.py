@@ -15,8 +15,9 @@ from msgspec.structs import replace
 from stowplan.api.demand import DemandPolicy
 from stowplan.groups import Catalog, PodGroup
 from stowplan.groups.catalog import affects_placement, key_of_resource
-from stowplan.groups.definitions import pod_group_key
+from stowplan.groups.domains import DOMAIN_KINDS
 from stowplan.groups.forecast.curves import day_curves
+from stowplan.groups.kinds import gang_key
 from stowplan.groups.pod_group import GroupKey, lone_key
 from stowplan.model.objects import DisruptionBudget, Node, Pod, Record, Resource, Workload
 from stowplan.model.snapshot import Snapshot
@@ -307,7 +308,8 @@ class SchedulerCache:
 
     def _note(self, record: Record, keys: set[str], *, new_policy: bool, gone: bool) -> None:
         self.changes.groups |= keys
-        if new_policy or not isinstance(record, Workload | Resource | DisruptionBudget):
+        new_domains = isinstance(record, Resource) and record.kind in DOMAIN_KINDS
+        if new_policy or new_domains or not isinstance(record, Workload | Resource | DisruptionBudget):
             self.changes.room = self.changes.objects = True
         if isinstance(record, Node):
             self.changes.freed.add(record.key)
@@ -321,7 +323,7 @@ def _alike(old: Pod, new: Pod) -> bool:
     return (
         (old.finished, old.terminating, old.gates) == (new.finished, new.terminating, new.gates)
         and (old.constraints, old.labels, old.owner) == (new.constraints, new.labels, new.owner)
-        and (new.node_name is not None or pod_group_key(old) == pod_group_key(new))
+        and (new.node_name is not None or old.annotations == new.annotations or gang_key(old) == gang_key(new))
     )
 
 

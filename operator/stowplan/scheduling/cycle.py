@@ -24,6 +24,7 @@ from stowplan.scheduling.placing import Placing
 from stowplan.scheduling.reasons import WaitReasons
 from stowplan.scheduling.redirecting import redirect
 from stowplan.scheduling.reservations import ReservationLimits
+from stowplan.scheduling.settling import Settling
 from stowplan.scheduling.starvation import StarvationGuard
 from stowplan.scheduling.waiting import SET_INCOMPLETE, UNSCHEDULABLE, Waiting, WaitReason
 from stowplan.translation.task import optional_groups_of
@@ -59,6 +60,7 @@ class Arrivals:
         self._admitter = Admitter(cache, on_admitted)
         self._limits = ReservationLimits(cache, self._admitter)
         self._starvation = StarvationGuard(cache)
+        self._settling = Settling(cache)
         self._blocked: set[str] = set()  # Gangs that wait for a volume claim to be bound.
         cache.changes.groups |= {*map(cache.catalog.key_of, cache.pending.values()), *cache.catalog.service_keys()}
 
@@ -79,13 +81,14 @@ class Arrivals:
             self.cache.revoke(assumed.gang)
 
     def reserve_futures(self, key: str, placed: Sequence[tuple[Pod, str]]) -> None:
-        """Keep this room, which a plan has cleared, for the pods that a gang's StatefulSets have yet to create."""
+        """Keep this room, which a plan has cleared, for the pods that a gang's workloads have yet to create."""
         self._admitter.reserve_futures(key, [(replace(pod, key=future_key(pod)), node) for pod, node in placed])
 
     def tick(self) -> None:
         """Let time pass. Call it a few times a second."""
         self.backoff.tick(self._clock())
         self._starvation.tick(self._clock())
+        self._settling.tick(self._clock())
         self._limits.tick(self._clock())
         self._admitter.tidy()
 
@@ -119,6 +122,7 @@ class Arrivals:
     def _triage(self, key: str, now: float) -> Waiting | None:
         """Read the gang afresh. Returns it if it has pods to place."""
         pod_group, moving = self._take_reservations(self._read(key), now)
+        pod_group = self._settling.hold(pod_group, now)
         others = {pod: WaitReason(hold.reason, hold.message) for pod, hold in pod_group.held.items()}
         pod_group = self._without_backoff(pod_group, moving, others)
         earlier, waiting = self.parked.pop(key, None), None

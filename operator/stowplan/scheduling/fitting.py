@@ -9,6 +9,7 @@ import numpy as np
 from stowplan.model.objects import Pod
 from stowplan.scheduling.cache import SchedulerCache
 from stowplan.scheduling.waiting import RESERVED
+from stowplan.state.gathering import Gatherer, has_topology
 from stowplan.state.node_table import Mask
 from stowplan.state.placer import Placer, place_in_turn
 from stowplan.state.reasons import NO_NODES, Reasons
@@ -44,6 +45,7 @@ class Fitter(Placer):
         """Whether a wanted node is passed over if another suits the soft rules better."""
         self.opened = 0.0
         """The price of the nodes that it has brought into use."""
+        self._within: Mask | None = None  # the domains that are being tried for a gang
 
     def room_for(self, pods: Iterable[Pod]) -> float:
         """A quick upper bound on how many times these pods fit."""
@@ -57,6 +59,8 @@ class Fitter(Placer):
         mask, limits = self.roomy(pod), self.limits
         if limits.barred or limits.just_freed:
             mask &= ~self.state.table.mask([*limits.barred, *limits.just_freed])
+        if self._within is not None:
+            mask &= self._within
         if pod.key in limits.offered:
             mask &= self.state.table.mask(limits.offered[pod.key])
         return mask
@@ -127,6 +131,24 @@ class Fitter(Placer):
         return "" if "" in causes else "; ".join(sorted(causes)[:4]) or NO_NODES
 
     def _place_all(self, pods: Sequence[Pod], wanted: Mapping[str, str]) -> Placement | None:
+        if not has_topology(self.state, pods) or any(pod.key in wanted for pod in pods):
+            return self._place_each(pods, wanted)
+        return Gatherer(self.state, self._place_within, self._take_back).place(pods)
+
+    def _place_within(self, pods: Sequence[Pod], nodes: Mask) -> Placement | None:
+        self._within = nodes
+        try:
+            return self._place_each(pods, {})
+        finally:
+            self._within = None
+
+    def _take_back(self, placed: Placement) -> None:
+        for pod, node in reversed(placed):
+            self.lift([(pod, node)])
+            self.opened -= self._ranking.opening_cost(node)
+            self.demand += self._catalog.value(pod)
+
+    def _place_each(self, pods: Sequence[Pod], wanted: Mapping[str, str]) -> Placement | None:
         placed: Placement = []
         before, state, limits = (self.opened, self.demand), self.state, self.limits
 

@@ -15,6 +15,7 @@ from stowplan.model.objects import Pod
 from stowplan.scheduling.cache import SchedulerCache
 from stowplan.scheduling.fitting import Fitter, NodeLimits, Placement
 from stowplan.scheduling.waiting import Waiting
+from stowplan.state.gathering import has_topology
 from stowplan.translation.task import arrivals_task
 from stowplan_optimizer.problem import Problem
 from stowplan_optimizer.solution import Solution
@@ -87,7 +88,10 @@ def propose(
     by_ends = cache.ranking.end_times.matters_to(pod for pod, _ in pods)  # The optimizer is not told of them.
     spreads = cache.state.keeps_spread
     most_fitted = _MOST_FITTED if by_ends or spreads else SMALL_BATCH
-    quick = _try(cache, batch, limits, {}) if count <= most_fitted else None
+    gathers = has_topology(cache.state, (pod for pod, _ in pods))  # The tightest domain comes before the bill.
+    quick = _try(cache, batch, limits, {}) if count <= most_fitted or gathers else None
+    if quick and not quick.lost and gathers:
+        return quick.targets
     if quick and not quick.lost and quick.opened <= (0 if by_ends else _least_opening(cache, batch) + 1e-9):
         return quick.targets
     nodes = _short_list(cache, batch, limits, count) | {*(quick.targets.values() if quick else ())}
@@ -108,7 +112,7 @@ def propose(
         with cache.state.hard_rules_only():
             packed = _try(cache, batch, limits, targets)
         trials += [packed] if all(packed.lost < trial.lost - 1e-9 for trial in trials) else []
-    return min(trials, key=lambda trial: (round(trial.lost, 9), round(trial.bill, 9))).targets
+    return min(trials, key=lambda trial: (round(trial.lost, 9), 0 if gathers else round(trial.bill, 9))).targets
 
 
 def is_yet_to_be_spread(batch: Sequence[Waiting], targets: Mapping[str, str]) -> bool:

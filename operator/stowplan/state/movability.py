@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator
 
 from msgspec.structs import replace
 
-from stowplan.groups.definitions import pod_group_key
+from stowplan.groups.kinds import POD_GROUP, gang_of
 from stowplan.model.objects import DisruptionBudget, Pod
 from stowplan.model.placement_index import needs_namespace_labels
 from stowplan.model.quantity import parse_duration
@@ -15,7 +15,7 @@ from stowplan.rules.foreign import ForeignRule
 from stowplan.rules.volumes import VolumesRule
 from stowplan.state import budgets
 from stowplan.state.cluster_state import ClusterState
-from stowplan.state.gangs import gang_of
+from stowplan.state.gangs import running_gang
 from stowplan.state.kept_nodes import KeptNodes
 from stowplan.state.pins import Ban, Pin
 from stowplan.state.readiness import Readiness, is_superseded
@@ -183,9 +183,9 @@ class Movability:
     def _loses_work(self, pod: Pod, evicting: bool) -> Iterator[Pin]:
         """Preemption may still take a Job's pod, which is replaced, or a PodGroup, which goes whole."""
         remedy = f"if it may start afresh, {_ALLOW}"
-        if evicting and pod_group_key(pod):
+        if evicting and (own := gang_of(pod)) and own.kind.name == POD_GROUP:
             return
-        if gang := gang_of(self._state.objects, pod):
+        if gang := running_gang(self._state.objects, pod):
             yield Pin(Ban.GANG, f"it is a member of a running gang, {gang}", remedy, gang)
         if pod.one_shot and not (evicting and pod.owner and pod.owner.kind == "Job"):
             yield Pin(Ban.ONE_SHOT, "it runs to completion, and would lose its work", remedy)

@@ -81,14 +81,18 @@ class NodeTable:
             mask = self._masks[nodes] = self.mask(nodes)
         return mask
 
-    def by_domain(self, topology: Topology, amounts: Mapping[str, float]) -> Floats:
-        """For each node, the amount of its domain."""
+    def domains(self, topology: Topology) -> tuple[dict[str | None, int], NDArray[np.intp]]:
+        """A number for each domain, and each node's. It is 0 for a node that is in none."""
         if topology.name not in self._domains:
             numbers: dict[str | None, int] = {None: 0}
             nodes = (self._index.nodes.get(name) for name in self.names)
             columns = [numbers.setdefault(topology.domain(node) if node else None, len(numbers)) for node in nodes]
             self._domains[topology.name] = numbers, np.array(columns, np.intp)
-        numbers, domains = self._domains[topology.name]
+        return self._domains[topology.name]
+
+    def by_domain(self, topology: Topology, amounts: Mapping[str, float]) -> Floats:
+        """For each node, the amount of its domain."""
+        numbers, domains = self.domains(topology)
         values = np.zeros(len(numbers))
         values[[numbers.get(domain, 0) for domain in amounts]] = list(amounts.values())
         values[0] = 0

@@ -61,7 +61,8 @@ class PlanReservations:
     def _hand_over_futures(self) -> None:
         """Once only future pods remain, the scheduler keeps their room, so that the plan need not wait for them."""
         remaining, future = self._progress.remaining(), {pod.key: pod for pod in self.future_pods()}
-        if not all(isinstance(step, Bind) and step.pod in future for _, step in remaining):
+        # A Job's pods get other names than their placeholders, so one that has come leaves a step for no pod at all.
+        if not all(isinstance(step, Bind) and step.pod not in self._operator.state.pods for _, step in remaining):
             return
         self.free()
         key_of = self._operator.catalog.key_of
@@ -80,7 +81,7 @@ class PlanReservations:
         return [pods[key] for key in self.targets if key in pods]
 
     def future_pods(self) -> list[Pod]:
-        """Placeholders for the pods to bind that their StatefulSets create only once the earlier ones run."""
+        """Placeholders for the pods to bind that their workloads create only once the earlier ones run."""
         missing = self.targets.keys() - self._operator.state.pods.keys()
         gangs = set(map(self._operator.catalog.key_of, self.pods())) if missing else ()
         return [

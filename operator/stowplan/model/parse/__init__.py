@@ -9,7 +9,7 @@ from typing import Any, cast
 import msgspec
 
 from stowplan.model import objects
-from stowplan.model.objects import POD_GROUP_APIS
+from stowplan.model.objects import KUBEFLOW_JOBS, POD_GROUP_APIS
 from stowplan.model.parse import karpenter, nodes, pods, storage, wire, workloads
 from stowplan_optimizer.errors import InputError
 
@@ -49,10 +49,15 @@ _KEPT_RAW = {
     "MigrationPlan": ("stowplan.dev",),
     "PodGroup": POD_GROUP_APIS,
     "CronJob": ("batch",),
+    "HyperNode": ("topology.volcano.sh",),
+    "Topology": ("kai.scheduler",),
+    "LeaderWorkerSet": ("leaderworkerset.x-k8s.io",),
+    "RayCluster": ("ray.io",),
+    **dict.fromkeys(KUBEFLOW_JOBS, ("kubeflow.org",)),
 }
 _MISSPELT = {_letters(kind): kind for kind in (*_READERS, *_KEPT_RAW)}
 _CLUSTER_WIDE = {"Node", "Namespace", "PriorityClass", "PersistentVolume", "StorageClass", "CSINode"}
-_CLUSTER_WIDE |= {"PlacementPolicy", "MigrationPlan", "NodePool", "NodeClaim"}
+_CLUSTER_WIDE |= {"HyperNode", "Topology", "PlacementPolicy", "MigrationPlan", "NodePool", "NodeClaim"}
 _JSON_TYPES = {dict: "object", list: "array", str: "str", int: "int", float: "float", bool: "bool", type(None): "null"}
 _CONTAINER_FIELDS = ("name", "resources", "ports", "restartPolicy")
 

@@ -6,8 +6,6 @@ from stowplan.model.parse import wire
 
 # Each annotation with the text that its value must contain, and what it then means.
 _ANNOTATIONS = {
-    "kai.scheduler/topology-required-placement": (b"", "a required topology (KAI)"),
-    "volcano.sh/network-topology-mode": (b"hard", "a hard network topology (Volcano)"),
     "gang.scheduling.koordinator.sh/network-topology-spec": (b"MustGather", "a hard network topology (Koordinator)"),
 }
 _KUEUE = ("kueue.x-k8s.io/podset-required-topology", "kueue.x-k8s.io/podset-slice-required-topology")

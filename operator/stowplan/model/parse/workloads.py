@@ -30,6 +30,7 @@ class _WorkloadSpec(wire.Wire):
     pod_management_policy: str | None = None
     parallelism: wire.Count | None = None
     completions: wire.Count | None = None
+    completion_mode: str | None = None
     suspend: bool | None = None
     active_deadline_seconds: wire.Seconds | None = None
 
@@ -67,6 +68,7 @@ def workload(kind: str, source: Workload) -> objects.Workload:
         annotations=metadata.annotations(meta),
         owner=metadata.controller(meta),
         ordered=kind == "StatefulSet" and spec.pod_management_policy != "Parallel",
+        all_at_once=spec.completion_mode == "Indexed" and 1 < (spec.completions or 0) <= (spec.parallelism or 1),
         strategy=strategy.type or ("RollingUpdate" if kind == "Deployment" else ""),
         max_surge=strategy.rolling_update.max_surge if strategy.rolling_update else None,
         active_deadline_seconds=spec.active_deadline_seconds,

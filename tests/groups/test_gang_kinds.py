@@ -1,0 +1,132 @@
+"""Other projects' gangs start whole, in plans and in arrivals, and a leader keeps room for its workers."""
+
+import time
+
+import pytest
+
+from stowplan.groups import Catalog
+from stowplan.planning.cycle import plan
+from stowplan.planning.settings import PlanSettings
+from stowplan.scheduling.settling import QUIET_SECONDS
+from stowplan_optimizer.errors import InputError
+from tests import builders as b
+from tests.groups import gang_cases as g
+from tests.planning.replay import bound, planned, policy, steps
+from tests.scheduling.world import World
+
+
+def settled(world):
+    world.plan()
+    world.now += QUIET_SECONDS
+    return world.bind()
+
+
+@pytest.mark.parametrize("gang", g.cases(g.GANGS))
+def test_a_gang_starts_whole_or_not_at_all(gang):
+    found, world = planned(g.racks(a=3), gang), World(g.racks(a=3), gang)
+    assert not found["steps"]
+    assert all("only 3 of the 4 pods" in why for why in found["unplaced"].values())
+    assert not settled(world)
+    assert len(bound(planned(g.racks(a=4), gang))) == 4
+    world.put(g.racks(b=1))
+    assert len(world.plan()) == 4
+
+
+def test_a_gang_of_unknown_size_waits_while_its_pods_keep_coming():
+    world = World(g.racks(a=3))
+    for pod in g.ranks(**g.IN_KUBEFLOW):
+        world.put(pod)
+        assert not world.plan()
+    assert world.why("train-0").reason == "SetIncomplete"
+    assert not settled(world)
+    assert world.why("train-0").reason == "Unschedulable"
+
+
+def ray(**spec):
+    group = {"replicas": 3, "minReplicas": 1, "maxReplicas": 9, "numOfHosts": 2}
+    return g.custom("ray.io/v1", "RayCluster", workerGroupSpecs=[group], **spec)
+
+
+def torch(**spec):
+    return g.custom(
+        "kubeflow.org/v1", "PyTorchJob", pytorchReplicaSpecs={"Master": {}, "Worker": {"replicas": 4}}, **spec
+    )
+
+
+@pytest.mark.parametrize(
+    ("owner", "marks", "size"),
+    [
+        (ray(), g.IN_RAY, 7),
+        (ray(enableInTreeAutoscaling=True), g.IN_RAY, 3),
+        (torch(), g.IN_KUBEFLOW, 5),
+        (torch(elasticPolicy={"minReplicas": 2}), g.IN_KUBEFLOW, 3),
+        (torch(runPolicy={"schedulingPolicy": {"minAvailable": 2}}), g.IN_KUBEFLOW, 2),
+        (
+            g.custom("kubeflow.org/v2beta1", "MPIJob", mpiReplicaSpecs={"Launcher": {}, "Worker": {"replicas": 2}}),
+            g.IN_KUBEFLOW,
+            2,
+        ),
+    ],
+)
+def test_the_owner_gives_the_size(owner, marks, size):
+    *first, last = g.ranks(size, **marks)
+    world = World(g.racks(a=8), owner, first)
+    assert not settled(world)
+    world.put(last)
+    assert len(world.plan()) == size
+
+
+def test_a_running_ray_cluster_grows_pod_by_pod():
+    cluster = g.racks(a=3), g.gpu_pod("head", "a0", **g.IN_RAY), g.ranks(**g.IN_RAY)
+    assert len(World(*cluster).plan()) == len(bound(planned(*cluster))) == 2
+
+
+def test_a_service_lets_a_jobset_start_in_part():
+    service = g.service(setPolicy="Minimum")
+    service["spec"]["components"] = [g.component(1)]
+    assert len(bound(planned(g.racks(a=3), service, g.jobset_job(exclusive=False)))) == 3
+
+
+def test_an_invalid_owner_is_named():
+    with pytest.raises(InputError, match=r"RayCluster default/train: spec.workerGroupSpecs\[0\].replicas: expected"):
+        Catalog.of(b.snapshot(g.custom("ray.io/v1", "RayCluster", workerGroupSpecs=[{"replicas": "x"}])))
+
+
+_NEAR = {"affinity": b.near("train", "rack")}
+LEADERS = {  # each leader, and its workers
+    "Job with affinity": (g.job(existing=1, **_NEAR), g.job(**_NEAR)[1][1:]),
+    "JobSet": (g.jobset_job(existing=1), g.jobset_job()[1][1:]),
+    "LeaderWorkerSet": (g.lws_pod(0), [g.lws_pod(i) for i in (1, 2, 3)]),
+    "LeaderWorkerSet whose leader has no GPU": (
+        [g.lws(), g.lws_pod(0, 0, size=5)],
+        [g.lws_pod(i, size=5) for i in (1, 2, 3, 4)],
+    ),
+}
+
+
+@pytest.mark.parametrize(("leader", "workers"), [pytest.param(*each, id=name) for name, each in LEADERS.items()])
+def test_a_leader_goes_where_its_whole_gang_fits_and_keeps_that_room(leader, workers):
+    nodes = [g.racks(a=2, b=4), [b.pod(f"pin-{node}", node, owner=None) for node in ("a0", "a1")]]
+    assert [node[0] for node in bound(planned(nodes, leader)).values()] == ["b"]
+    assert not planned(g.racks(a=2, b=3), leader)["steps"]
+    world = World(nodes, leader)
+    assert [node[0] for node in world.bind().values()] == ["b"]
+    world.put(g.ranks(3, "rival"))
+    assert sorted(world.bind().values()) == ["a0", "a1"]
+    assert not any(
+        group.future for group in Catalog.of(world.cache.snapshot()).groups()
+    )  # no second claim by the planner
+    for worker in workers:
+        world.put(worker)
+        assert [node[0] for node in world.bind().values()] == ["b"]
+    assert not world.cache.reserved
+
+
+def test_nodes_that_are_cleared_for_the_workers_are_not_released():
+    small = [g.gpu_pod(f"small-{i}", f"b{i}", 1, owner="ReplicaSet") for i in range(4)]
+    cluster = b.snapshot(policy(), g.racks(a=1, b=4), g.gpu_pod("pin", "a0", 1), small, g.jobset_job(existing=1))
+    found = plan(cluster, PlanSettings(iterations=30), now=0, clock=time.monotonic).to_dict()
+    assert "JobSet default/set is yet to get 3 pods, for which room is kept on b" in found["notes"][0]
+    assert len(steps(found, "move")) == 4
+    assert len(bound(found)) == 1
+    assert not steps(found, "release")
