@@ -3,6 +3,13 @@
 binding: extender
 # Stowplan places the pods whose spec.schedulerName is this.
 schedulerName: stowplan
+# Hands pods to Stowplan with no workload edited, through an admission webhook. `none`: there is no webhook.
+# `labelled`: the namespaces labelled stowplan.dev/adopt. `moves` or `all`: at that level, every other one too, but the
+# system's and this release's own.
+adopt: none
+webhook:
+  # The API server must reach the pods on this port. The firewalls of GKE and EKS let it reach the kubelet's.
+  port: 10250
 # One replica leads, and the others stand by.
 replicas: 2
 logLevel: info

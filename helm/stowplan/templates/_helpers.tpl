@@ -15,13 +15,22 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 helm.sh/chart: {{ .Chart.Name }}-{{ .Chart.Version | replace "+" "_" }}
 {{- end }}
 
-{{/* Each of these two is "true" or empty. */}}
+{{/* Each of these three is "true" or empty. */}}
 {{- define "stowplan.ownScheduler" -}}
 {{- if and (eq .Values.binding "extender") .Values.scheduler.enabled }}true{{ end -}}
 {{- end }}
 
+{{- define "stowplan.adopts" -}}
+{{- if ne (.Values.adopt | default "none") "none" }}true{{ end -}}
+{{- end }}
+
 {{- define "stowplan.attached" -}}
 {{- if and (eq .Values.binding "extender") (not .Values.scheduler.enabled) }}true{{ end -}}
+{{- end }}
+
+{{/* `helm upgrade --reuse-values` leaves out the defaults of values that an older chart lacked. */}}
+{{- define "stowplan.webhookPort" -}}
+{{- (.Values.webhook).port | default 10250 -}}
 {{- end }}
 
 {{/*

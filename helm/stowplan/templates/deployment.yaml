@@ -39,6 +39,11 @@ spec:
             - --metrics-address=:9090
             - --advertise-host=$(POD_IP)
             - --log-level={{ .Values.logLevel }}
+            {{- if include "stowplan.adopts" . }}
+            - --adopt={{ .Values.adopt }}
+            - --webhook-address=:{{ include "stowplan.webhookPort" . }}
+            - --webhook-name={{ $name }}-webhook
+            {{- end }}
             {{- with .Values.dask.address }}
             - {{ printf "--dask=%s" . | quote }}
             {{- end }}
@@ -64,6 +69,9 @@ spec:
             - {name: metrics, containerPort: 9090}
             {{- if include "stowplan.attached" . }}
             - {name: extender, containerPort: 8888}
+            {{- end }}
+            {{- if include "stowplan.adopts" . }}
+            - {name: webhook, containerPort: {{ include "stowplan.webhookPort" . }}}
             {{- end }}
           startupProbe: &starts
             httpGet: {path: /healthz, port: 9090}

@@ -89,6 +89,13 @@ rules:
   - apiGroups: [karpenter.sh]
     resources: [nodeclaims]
     verbs: [create, delete, list, patch, watch]
+  {{- if include "stowplan.adopts" . }}
+  # Publishing the webhook's certificates. The policy in webhook.yaml limits the patch to those.
+  - apiGroups: [admissionregistration.k8s.io]
+    resources: [mutatingwebhookconfigurations]
+    resourceNames: [{{ $name }}-webhook]
+    verbs: [get, patch]
+  {{- end }}
 {{- $roles := dict $name $name }}
 {{- if $ownScheduler }}
 {{- /* Kubernetes keeps these two roles in step with what its scheduler needs. */}}

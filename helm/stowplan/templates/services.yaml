@@ -1,6 +1,7 @@
 {{- $name := include "stowplan.name" . }}
 {{- $ports := dict "metrics" 9090 }}
 {{- if include "stowplan.attached" . }}{{ $_ := set $ports "extender" 8888 }}{{ end }}
+{{- if include "stowplan.adopts" . }}{{ $_ := set $ports "webhook" (include "stowplan.webhookPort" .) }}{{ end }}
 {{- range $role, $port := $ports }}
 ---
 apiVersion: v1

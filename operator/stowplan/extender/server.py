@@ -29,7 +29,7 @@ def routes(
 
         async def handle(request: web.Request) -> web.Response:
             started = time.perf_counter()
-            _check_headers(request, token)
+            check_headers(request, token)
             try:
                 reply = await answer(verbs(), await bodies.read(request))
             except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
@@ -48,7 +48,7 @@ def routes(
     ]
 
 
-def _check_headers(request: web.Request, token: str | None) -> None:
+def check_headers(request: web.Request, token: str | None) -> None:
     shown = request.headers.get("Authorization", "").encode(errors="replace")
     if token is not None and not secrets.compare_digest(shown, f"Bearer {token}".encode()):
         raise web.HTTPUnauthorized

@@ -14,7 +14,7 @@ from stowplan.groups.membership import Membership
 from stowplan.groups.owners import GangOwner, read_owner
 from stowplan.groups.pod_group import GroupKey, Hold, PodGroup, lone_key
 from stowplan.groups.topology import TopologyConstraint
-from stowplan.model.objects import Pod, PriceList, Record, Resource, Workload
+from stowplan.model.objects import Namespace, Pod, PriceList, Record, Resource, Workload
 from stowplan.model.replicas import replicas
 from stowplan.model.selectors import Selector
 from stowplan.model.snapshot import Snapshot
@@ -45,12 +45,13 @@ class Catalog:
         self._price_lists: dict[str, PriceList] = {}
         self._membership = Membership()
         self._members = GroupMembers(self._membership, scheduler_name=scheduler_name)
-        self.is_ours = self._members.is_ours
+        self.is_ours, self.will_be_ours = self._members.is_ours, self._members.will_be_ours
+        self.adopted = self._members.adopted
 
     @classmethod
     def of(cls, snapshot: Snapshot, *, scheduler_name: str | None = None) -> Self:
         catalog = cls(scheduler_name=scheduler_name)
-        for record in (*snapshot.resources.values(), *snapshot.price_lists.values()):
+        for record in (*snapshot.resources.values(), *snapshot.price_lists.values(), *snapshot.namespaces.values()):
             catalog.put(record)
         catalog._membership.load([each] for each in snapshot.workloads.values())
         catalog._membership.load(replicas(snapshot.pods.values()))
@@ -60,6 +61,8 @@ class Catalog:
         """Take in a new or changed object of any kind. Returns the keys of the gangs that may have changed."""
         if isinstance(record, Pod | Workload):
             return self._affected(record, self._membership.put(record))
+        if isinstance(record, Namespace):
+            return self._adopt(record.key, record.adopted)
         if isinstance(record, PriceList):
             self._price_lists = self._price_lists | {record.key: record}
             return self._set_policy(self.policy)
@@ -78,6 +81,8 @@ class Catalog:
     def remove(self, record: Record) -> set[str]:
         if isinstance(record, Pod | Workload):
             return self._affected(record, self._membership.remove(record))
+        if isinstance(record, Namespace):
+            return self._adopt(record.key, "")
         if not isinstance(record, Resource):
             return set()
         key = key_of_resource(record)
@@ -198,6 +203,12 @@ class Catalog:
             return keys | {lone_key(member)}
         # A selector may use labels that pods have and their template lacks, and such pods wait to see their owner.
         return keys | self._members.groups_awaiting(member)
+
+    def _adopt(self, namespace: str, level: str) -> set[str]:
+        before = self.adopted.pop(namespace, "")
+        if level:
+            self.adopted[namespace] = level
+        return set() if level == before else {key for key in self._definitions if key.split("/")[1] == namespace}
 
     def _read(self, key: str, resource: Resource) -> set[str]:
         if resource.kind == "ElasticService":

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 from stowplan.api.plan import DETACHED_FROM
 from stowplan.groups import demand, kinds, leaders
+from stowplan.groups.adoption import DEFAULT_SCHEDULER, scheduler_asked_for
 from stowplan.groups.definitions import Definition
 from stowplan.groups.forming import Members
 from stowplan.groups.membership import Membership
@@ -23,6 +24,8 @@ class GroupMembers:
         self._membership = membership
         self._scheduler_name = scheduler_name
         self._awaited: dict[str, set[str]] = {}
+        self.adopted: dict[str, str] = {}
+        """The level of each adopted namespace."""
 
     def groups_awaiting(self, workload: Workload) -> set[str]:
         """The gangs that were last counted without this owner of their pods."""
@@ -30,6 +33,12 @@ class GroupMembers:
 
     def is_ours(self, pod: Pod) -> bool:
         return self._scheduler_name in (None, pod.scheduler_name)
+
+    def will_be_ours(self, pod: Pod, *, moved: bool = False) -> bool:
+        """Whether its controller's next such pod is ours to place. `moved` asks about a move's replacement."""
+        asked, level = scheduler_asked_for(pod), self.adopted.get(pod.namespace)
+        adopted = asked == DEFAULT_SCHEDULER and (level == "all" or (moved and level == "moves"))
+        return adopted or self._scheduler_name in (None, asked)
 
     def take(self, definition: Definition, view: Callable[[Pod], Pod]) -> tuple[list[Members], list[Pod]]:
         """The members of each part, and the terminating pods that still hold a node."""
@@ -76,7 +85,7 @@ class GroupMembers:
                 members.unseen_owners.add(workload_key(pod.owner.kind, pod.namespace, pod.owner.name))
         for key, workload in sorted(outermost.items()):
             own = by_workload[key]
-            if self.is_ours(workload.template):
+            if self.will_be_ours(workload.template):
                 members.demands.append(
                     found := demand.of_workload(workload, own, self._older(workload, own, workloads))
                 )

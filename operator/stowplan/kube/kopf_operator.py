@@ -1,6 +1,7 @@
 """The kopf operator: it lists and watches our custom resources, and its handlers update their informers.
 
-kopf only reads. Every write goes through `Api`, which refuses it unless this replica holds the Lease.
+It also serves the admission webhook. kopf only reads: every write goes through `Api`, which refuses it unless this
+replica holds the Lease.
 """
 
 import asyncio
@@ -20,6 +21,7 @@ from stowplan.kube.client import PAGE_SIZE, Event
 from stowplan.kube.credentials import Credentials
 from stowplan.kube.informer import WATCH_SECONDS
 from stowplan.kube.kopf_informer import KopfInformer
+from stowplan.kube.kopf_webhook import KopfWebhook
 
 log = logging.getLogger(__name__)
 
@@ -27,10 +29,12 @@ _GIVEN_UP_AFTER = 8.0
 _POLL = 0.2
 
 
-async def run_kopf(credentials: Credentials, informers: Sequence[KopfInformer]) -> None:
+async def run_kopf(
+    credentials: Credentials, informers: Sequence[KopfInformer], webhook: KopfWebhook | None = None
+) -> None:
     """Runs kopf, and starts it again whenever it gives up, as it does on a lasting API error."""
     while True:
-        thread = _KopfThread(credentials, informers)
+        thread = _KopfThread(credentials, informers, webhook)
         thread.start()
         try:
             while not thread.stopping.is_set():
@@ -72,11 +76,13 @@ class _KopfThread(threading.Thread):
     every event read so far, and we pass these on sorted by resource version.
     """
 
-    def __init__(self, credentials: Credentials, informers: Sequence[KopfInformer]) -> None:
+    def __init__(
+        self, credentials: Credentials, informers: Sequence[KopfInformer], webhook: KopfWebhook | None
+    ) -> None:
         super().__init__(name="kopf", daemon=True)
         self.stopping = threading.Event()
         self._credentials = credentials
-        self._informers = informers
+        self._informers, self._webhook = informers, webhook
         self._main_loop = asyncio.get_running_loop()
         self._events: defaultdict[KopfInformer, list[tuple[int, Event]]] = defaultdict(list)
         self._sessions: list[aiohttp.ClientSession] = []
@@ -127,6 +133,8 @@ class _KopfThread(threading.Thread):
         settings.networking.request_timeout = 30
         settings.networking.error_backoffs = [0.5] + [2.0] * 30
         settings.process.ultimate_exiting_timeout = None  # Or kopf would kill the process some time after a failure.
+        if self._webhook:
+            self._webhook.register(registry, settings, self._main_loop)
         await kopf.operator(registry=registry, settings=settings, standalone=True, clusterwide=True)
 
     async def _on_event(self, *, event: kopf.RawEvent, param: Any = None, **_: Any) -> None:

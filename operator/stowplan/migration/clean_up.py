@@ -7,6 +7,8 @@ from functools import partial
 from http import HTTPStatus
 from itertools import count
 
+from stowplan.actuator.partial_gangs import evict
+from stowplan.groups.adoption import ADOPTED
 from stowplan.kube.client import Api, ApiError
 from stowplan.kube.credentials import Credentials
 from stowplan.kube.live import KINDS, list_kind
@@ -28,6 +30,8 @@ class Outcome:
     nodes: list[str] = field(default_factory=list)
     deletion_costs: list[str] = field(default_factory=list)
     still_needed: list[str] = field(default_factory=list)
+    unscheduled: list[str] = field(default_factory=list)
+    stranded: list[str] = field(default_factory=list)
     errors: dict[str, str] = field(default_factory=dict)
 
 
@@ -36,8 +40,11 @@ def has_marks(objects: Snapshot) -> bool:
     return any(marked) or any(map(surge.is_orphan, objects.pods.values()))
 
 
-async def clean_up(api: Api, objects: Snapshot, *, deletion_costs: bool = False) -> Outcome:
-    """Hands back the detached pods and lifts our taints. One write that fails stops no other."""
+async def clean_up(api: Api, objects: Snapshot, *, for_good: bool = False) -> Outcome:
+    """Hands back the detached pods and lifts our taints. One write that fails stops no other.
+
+    If the operator has gone `for_good`, adopted pods that still wait for it are evicted, to be created again.
+    """
     outcome, turns = Outcome(), asyncio.Semaphore(_WRITES_AT_A_TIME)
 
     async def mend(key: str, write: Callable[[], Awaitable[bool | None]], mended: list[str]) -> None:
@@ -61,8 +68,13 @@ async def clean_up(api: Api, objects: Snapshot, *, deletion_costs: bool = False)
         for name, node in objects.nodes.items():
             if marks_of(node) != Marks():
                 group.create_task(mend(name, partial(write_marks, api, name, Marks()), outcome.nodes))
-        for pod in filter(deletion_cost.has_ours, pods if deletion_costs else ()):
+        for pod in filter(deletion_cost.has_ours, pods if for_good else ()):
             group.create_task(mend(pod.key, partial(deletion_cost.remove, api, pod), outcome.deletion_costs))
+        for pod in (each for each in pods if for_good and each.pending and ADOPTED in each.annotations):
+            if pod.owner:
+                group.create_task(mend(pod.key, partial(evict, api, pod), outcome.unscheduled))
+            else:
+                outcome.stranded.append(pod.key)
     return outcome
 
 
@@ -76,4 +88,4 @@ async def clean_up_cluster(credentials: Credentials) -> Outcome:
                     objects.add(record)
             except ApiError as error:
                 raise InputError(f"cannot list {kind.plural}: {error}") from None
-        return await clean_up(api, objects, deletion_costs=True)
+        return await clean_up(api, objects, for_good=True)

@@ -39,9 +39,10 @@ async def sweep(operator: Operator, *, enabled: bool) -> bool:
     async for name in at_leisure(list(state.nodes)):
         if (node := state.nodes.get(name)) is None:
             continue
-        wanted = str(cost_on(state, node, now)) if enabled else None
+        cost = str(cost_on(state, node, now)) if enabled else None
         for pod in list(state.pods_on(name)):
-            if _is_ours_to_set(pod, operator.cache.scheduler_name) and pod.annotations.get(OURS) != wanted:
+            wanted = cost if operator.catalog.will_be_ours(pod, moved=True) else None
+            if _is_ours_to_set(pod) and pod.annotations.get(OURS) != wanted:
                 in_order = False
                 metadata = {
                     "resourceVersion": pod.resource_version,
@@ -66,6 +67,6 @@ def _is_replica(pod: Pod) -> bool:
     return pod.owner is not None and pod.owner.kind == "ReplicaSet"
 
 
-def _is_ours_to_set(pod: Pod, scheduler_name: str) -> bool:
-    running = pod.scheduler_name == scheduler_name and bool(pod.node_name) and not pod.terminating
+def _is_ours_to_set(pod: Pod) -> bool:
+    running = bool(pod.node_name) and not pod.terminating
     return running and _is_replica(pod) and pod.annotations.get(DELETION_COST) == pod.annotations.get(OURS)

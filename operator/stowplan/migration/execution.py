@@ -10,6 +10,7 @@ from stowplan.actuator.hooks import Operator
 from stowplan.api import MigrationPlan, seconds
 from stowplan.api.base import timestamp
 from stowplan.api.plan import Failure, MoveRecord, Phase
+from stowplan.groups.adoption import scheduler_asked_for
 from stowplan.migration.actions.bind import PlanReservations
 from stowplan.migration.actions.evict import PATIENCE, Conditions, EvictAction, StepOutcome
 from stowplan.migration.actions.move import MoveAction
@@ -21,7 +22,7 @@ from stowplan.migration.progress import PlanProgress
 from stowplan.migration.proposals import PURPOSE
 from stowplan.migration.starting import Starter
 from stowplan.migration.validation import LiveValidator
-from stowplan.migration.workloads import owner_name
+from stowplan.migration.workloads import NewPod, owner_name
 from stowplan.model.objects import Pod
 from stowplan.plan.step import Bind, Evict, Launch, Move, Release, read_steps
 from stowplan.scheduling import Reservation
@@ -83,6 +84,9 @@ class Execution:
             return move.match(pod)
         return self.binds.match(pod) if self.at_work else None
 
+    def awaits(self, pod: NewPod) -> bool:
+        return any(each.awaits(pod) for each in self.actions if isinstance(each, MoveAction))
+
     async def advance(self, *, has_turn: bool) -> None:
         """Only the plan that has its turn starts steps. The others are just validated."""
         now, running = time.time(), self.phase == "Running"
@@ -121,7 +125,16 @@ class Execution:
             return f"{'paused' if self.phase == 'Running' else 'waiting'} until approved: stowplan approve {self.name}"
         if not any(isinstance(step, Move) for _, step in self.progress.remaining()):
             return None  # The limits are on moves. Preemption has a switch of its own.
+        if self._lacks_webhook():
+            return "waiting for the webhook, which does not answer the API server"
         return why_no_move(self._operator.catalog.policy.migration, self._log, time.time())
+
+    def _lacks_webhook(self) -> bool:
+        cache, remaining = self._operator.cache, self.progress.remaining()
+        if cache.webhook_works or not cache.catalog.adopted:
+            return False
+        pods = (cache.state.pods.get(self.progress.pod_key(step)) for _, step in remaining if isinstance(step, Move))
+        return any(pod and scheduler_asked_for(pod) != cache.scheduler_name for pod in pods)
 
     def _action(self, record: MoveRecord) -> EvictAction | None:
         match step := self.progress.steps[record.step] if record.step < len(self.progress.steps) else None:

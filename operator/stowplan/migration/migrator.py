@@ -25,6 +25,7 @@ from stowplan.migration.metrics import MigrationMetrics
 from stowplan.migration.proposals import PURPOSE
 from stowplan.migration.search import Search
 from stowplan.migration.store import Store
+from stowplan.migration.workloads import NewPod
 from stowplan.migration.writes import pause_after, retried_later
 from stowplan.model.objects import Pod
 from stowplan.scheduling import Reservation
@@ -88,6 +89,10 @@ class Migrator:
         """The reservations, by UID, that plans hold for any of these pods."""
         executions = [each for each in self._store.open.values() if each.actions or each.at_work]
         return {pod.uid: found for each in executions for pod in waiting if (found := each.match(pod))}
+
+    def awaits(self, pod: NewPod) -> bool:
+        """Whether the pod may be the replacement of one that is being moved."""
+        return any(each.awaits(pod) for each in self._store.open.values())
 
     def on_changed(self, keys: Collection[str]) -> None:
         self._availability.note(keys)

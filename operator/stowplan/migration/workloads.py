@@ -1,6 +1,7 @@
 """Which workload a pod belongs to, and whether that workload is at rest."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from stowplan.model.objects import Pod
 from stowplan.model.selectors import selector_of
@@ -9,6 +10,14 @@ from stowplan.state.cluster_state import ClusterState
 from stowplan.state.readiness import is_superseded, replicas_wanted
 
 _LABELS_OF_ONE_POD = ("statefulset.kubernetes.io/pod-name", "apps.kubernetes.io/pod-index")
+
+
+class NewPod(NamedTuple):
+    """A pod that is being admitted. It has no name yet, unless its creator chose one."""
+
+    namespace: str
+    owner: str  # as Kind/name
+    name: str
 
 
 def owner_name(pod: Pod) -> str:

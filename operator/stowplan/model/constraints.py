@@ -6,6 +6,7 @@ from stowplan.model.devices import DeviceRequest
 from stowplan.model.frozen import EMPTY, Resources, Value
 from stowplan.model.selectors import NodeFilter, NodeTerm, Selector
 
+UNREACHED_DOMAINS = 1_000_000  # as minDomains, it makes a spread constraint's maxSkew a cap on every domain
 HOSTNAME = "kubernetes.io/hostname"
 ZONE = "topology.kubernetes.io/zone"
 ANY_NODE = NodeFilter()

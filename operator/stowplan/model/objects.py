@@ -263,6 +263,7 @@ class StorageClass(Record, frozen=True):
 class Namespace(Record, frozen=True):
     labels: Labels = EMPTY
     annotations: Labels = EMPTY
+    adopted: str = ""  # `moves` or `all`; the scheduler cache sets it, from the label and the operator's flags
 
 
 class PriorityClass(Record, frozen=True):

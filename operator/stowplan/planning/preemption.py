@@ -68,7 +68,7 @@ def _victims(pass_: PlanningPass, priority: int, spared: set[str]) -> Iterator[O
     eligible = (
         pod for pod in (*pass_.running, *pass_.only_evictable.values()) if pod.node_name and pod.priority <= priority
     )
-    pods = {pod.key: pod for pod in eligible if pod.key not in spared}
+    pods = {pod.key: pod for pod in eligible if pod.key not in spared and catalog.will_be_ours(pod)}
     for key, pod in pods.items():
         if key not in trial.group_of:
             yield OptionalGroup((pod,), (), {key: catalog.value(pod)})

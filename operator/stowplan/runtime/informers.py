@@ -14,6 +14,7 @@ from stowplan.kube.credentials import Credentials
 from stowplan.kube.informer import Handler, Informer, ObjectName, RawInformer
 from stowplan.kube.kopf_informer import KopfInformer
 from stowplan.kube.kopf_operator import run_kopf
+from stowplan.kube.kopf_webhook import KopfWebhook
 from stowplan.kube.live import GANG_KINDS, KINDS
 from stowplan.model.objects import Pod, Record
 from stowplan.model.parse import parse_object
@@ -46,6 +47,8 @@ class Informers:
         """Called after each change to the cache, with the keys of the pod groups that it affects."""
         self.first_seen: dict[str, float] = {}
         """When each pending pod was first seen."""
+        self.webhook: KopfWebhook | None = None
+        """Set it before `run`, and kopf serves it too."""
         self.services = KopfInformer(api, SERVICES, self._handler(SERVICES))
         self._through_kopf = [self.services, KopfInformer(api, POLICIES, self._handler(POLICIES))]
         # kopf decodes every event whole, which is too slow for pods and nodes, and for the status of a long plan.
@@ -81,7 +84,7 @@ class Informers:
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
-            group.create_task(run_kopf(self._credentials, self._through_kopf))
+            group.create_task(run_kopf(self._credentials, self._through_kopf, self.webhook))
             for informer in self.all:
                 group.create_task(informer.run())
 

@@ -21,11 +21,13 @@ from stowplan.model.objects import Pod, Record, Resource
 from stowplan.runtime.driver import Driver
 from stowplan.runtime.replica import Replica
 from stowplan.scheduling import Arrivals, AssumedPod, GangBinding, Reservation
+from stowplan.webhook.probe import probe_webhook
 
 log = logging.getLogger(__name__)
 
 _QUIET = 0.2
 _FINISH_BINDINGS_WITHIN = 3.0
+_STALLED_AFTER = 10.0
 
 
 class LeaderSession:
@@ -37,7 +39,7 @@ class LeaderSession:
         self._cache, self._direct = cache, settings.binding == "direct"
         self._tasks = asyncio.TaskGroup()
         self._pod_seen = asyncio.Event()
-        self._bound_at = 0.0
+        self._bound_at, self._began_at = 0.0, time.monotonic()
         self.serving = False
         self.arrivals = Arrivals(
             cache,
@@ -78,6 +80,7 @@ class LeaderSession:
             report_pause=self._reports.migration_paused,
         )
         self._migrator = migrator.Migrator(self._operator)
+        self.awaits = self._migrator.awaits
 
     async def run(self) -> None:
         self._replica.informers.listener, self._cache.on_revoked = self._observe, self._revoked
@@ -89,6 +92,8 @@ class LeaderSession:
                 for part in (self.driver, self._binding, self._events, self._reports, self._migrator, self._learner):
                     self._tasks.create_task(part.run())
                 self._tasks.create_task(self._sweep_parts())
+                if self._replica.settings.adopt != "none":
+                    self._tasks.create_task(probe_webhook(self._replica.api, self._cache))
                 await self._keep_house()
         finally:
             self.serving = False
@@ -102,6 +107,14 @@ class LeaderSession:
         deadline = time.monotonic() + _FINISH_BINDINGS_WITHIN
         while self._binder.in_flight and time.monotonic() < deadline:
             await asyncio.sleep(0.02)
+
+    def is_stalled(self) -> bool:
+        """Whether a pod has had a node for a while, and nothing is being bound: kube-scheduler is down, most likely."""
+        before, first_seen = time.monotonic() - _STALLED_AFTER, self._replica.informers.first_seen
+        if max(self._bound_at, self._began_at) > before:
+            return False
+        unheard = (key for key, each in self._cache.assumed_pods.items() if each.pod.scheduled is None)
+        return any(first_seen.get(key, before) < before for key in unheard)
 
     async def _keep_house(self) -> None:
         while True:

@@ -34,6 +34,8 @@ class Metrics:
         self.cycle_time = timer("cycle_duration_seconds", "Time to decide on a batch of arrivals.")
         self.extender_time = timer("extender_request_duration_seconds", "Time to answer.", ["verb"])
         self.solve_failures = counter("solve_failures", "Runs of the optimizer that crashed or overran.", ["cycle"])
+        self.adopted_pods = counter("adopted_pods", "New pods to which the webhook gave Stowplan's schedulerName.")
+        self.webhook_down = gauge("webhook_down", "1 while the webhook is on and does not answer the API server.")
         self._api_errors = counter("api_errors", "Requests to the API server that failed.", ["method", "code"])
         for cycle in ("arrivals", "full"):
             self.solve_time.labels(cycle)

@@ -6,6 +6,8 @@ import logging
 import signal
 import time
 from collections import deque
+from collections.abc import Coroutine
+from typing import Any
 
 import aiohttp
 
@@ -15,12 +17,15 @@ from stowplan.kube.client import Api, FencedError
 from stowplan.kube.credentials import Credentials
 from stowplan.kube.lease import Lease
 from stowplan.migration.clean_up import clean_up, has_marks
+from stowplan.migration.workloads import NewPod
 from stowplan.runtime import servers
+from stowplan.runtime.admission import PodAdmission
 from stowplan.runtime.leader_session import LeaderSession
 from stowplan.runtime.memory import collect_garbage
 from stowplan.runtime.metrics import Metrics
 from stowplan.runtime.replica import Replica
 from stowplan.runtime.settings import RunSettings
+from stowplan.webhook.mutation import LeaderAnswer
 
 log = logging.getLogger(__name__)
 
@@ -44,9 +49,13 @@ async def operate(settings: RunSettings, credentials: Credentials) -> None:
         )
         api = await stack.enter_async_context(Api(credentials, may_write=lease.held, on_error=metrics.record_api_error))
         peers = await stack.enter_async_context(aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0)))
-        process = Process(Replica(settings, api, credentials, metrics), lease, peers)
+        process = Process(replica := Replica(settings, api, credentials, metrics), lease, peers)
+        jobs = []
+        if settings.adopt != "none":
+            process.admission = PodAdmission(replica, lease, peers, process.answer_webhook)
+            jobs.append(stack.enter_context(process.admission.serving(lease_api, credentials.namespace)).run)
         await stack.enter_async_context(servers.serving(process, settings, metrics, lease.own.token))
-        await process.run()
+        await process.run(*(job() for job in jobs))
 
 
 class Process:
@@ -61,15 +70,16 @@ class Process:
         self._was_ready = self._led_from_the_start = False
         name = replica.settings.scheduler_name
         self._standby = Standby(name, peers, local=self._own_verbs, leader=lambda: lease.other)
+        self.admission: PodAdmission | None = None
 
-    async def run(self) -> None:
+    async def run(self, *beside: Coroutine[Any, Any, None]) -> None:
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, self._stopping.set)
         log.info("Starting", extra={"identity": self._lease.identity, "binding": self._replica.settings.binding})
         try:
             async with asyncio.TaskGroup() as group:
                 jobs = self._follow(), self._replica.solver.keep_warm(), collect_garbage(self._replica.informers.listed)
-                lasting = [group.create_task(each) for each in jobs]
+                lasting = [group.create_task(each) for each in (*jobs, *beside)]
                 leading = [group.create_task(each) for each in (self._lead(), self._lease.run())]
                 await self._stopping.wait()
                 if self._session:
@@ -94,6 +104,12 @@ class Process:
     def peer_verbs(self) -> Verbs:
         """For calls that a standby forwards. They are never forwarded again."""
         return self._own_verbs() or Verbs(self._replica.settings.scheduler_name)
+
+    def answer_webhook(self, pod: NewPod) -> LeaderAnswer:
+        session = self._session if self._own_verbs() and self._replica.informers.is_current() else None
+        if session is None or self._stopping.is_set() or self.why_unhealthy() or session.is_stalled():
+            return LeaderAnswer(ready=False)
+        return LeaderAnswer(ready=True, expected=session.awaits(pod))
 
     def why_unready(self) -> str | None:
         replica = self._replica
@@ -125,6 +141,7 @@ class Process:
         metrics.pending_pods.set(len(pending))
         metrics.pending_sets.set(len(set(map(cache.catalog.key_of, pending))))
         metrics.partial_sets.set(len(session.parts) if session else 0)
+        metrics.webhook_down.set(bool(session and self.admission and not cache.webhook_works))
         metrics.nodes_in_use.set(in_use)
         metrics.node_cost.set(cost)
         for informer in sorted(self._replica.informers.all, key=lambda each: -each.heard_at):

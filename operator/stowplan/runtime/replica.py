@@ -3,6 +3,7 @@
 import time
 
 from stowplan.actuator.solver_process import SolverProcess
+from stowplan.groups.adoption import AdoptionScope
 from stowplan.kube.client import Api
 from stowplan.kube.credentials import Credentials
 from stowplan.runtime.informers import Informers
@@ -21,6 +22,7 @@ class Replica:
         self.settings, self.api, self.metrics = settings, api, metrics
         extender = settings.binding == "extender"
         self.cache = SchedulerCache(scheduler_name=settings.scheduler_name, scheduler_checks=extender)
+        self.cache.adoption = AdoptionScope(settings.adopt, credentials.namespace)
         self.informers = Informers(api, credentials, self.cache)
         self.solver = SolverProcess(warm_up, on_failure=metrics.solve_failures.labels("arrivals").inc)
         self.background = SolverProcess(warm_up, background=True, on_failure=metrics.solve_failures.labels("full").inc)

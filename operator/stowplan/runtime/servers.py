@@ -35,6 +35,8 @@ async def serving(process: "Process", settings: RunSettings, metrics: Metrics, t
         web.get("/readyz", _probe(process.why_unready)),
     ]
     async with contextlib.AsyncExitStack() as stack:
+        if process.admission:
+            public.append(process.admission.peer_route())
         if settings.binding == "extender":
             public += server.routes(process.peer_verbs, prefix=PEER_PREFIX, token=token)
             extender = server.routes(process.verbs, durations=metrics.extender_time)

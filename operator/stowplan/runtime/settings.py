@@ -4,6 +4,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from stowplan.groups.adoption import AdoptionMode
 from stowplan.kube.prometheus import Prometheus
 
 
@@ -26,5 +27,8 @@ class RunSettings:
     lease_name: str
     lease_seconds: int
     partial_set_seconds: float
+    adopt: AdoptionMode = "none"
+    webhook_address: Address = Address("127.0.0.1", 10250)  # noqa: RUF009
+    webhook_name: str = "stowplan-webhook"
     executor: Executor | None = None
     prometheus: Prometheus | None = None

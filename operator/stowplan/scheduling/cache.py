@@ -14,12 +14,13 @@ from msgspec.structs import replace
 
 from stowplan.api.demand import DemandPolicy
 from stowplan.groups import Catalog, PodGroup
+from stowplan.groups.adoption import AdoptionScope
 from stowplan.groups.catalog import affects_placement, key_of_resource
 from stowplan.groups.domains import DOMAIN_KINDS
 from stowplan.groups.forecast.curves import day_curves
 from stowplan.groups.kinds import gang_key
 from stowplan.groups.pod_group import GroupKey, lone_key
-from stowplan.model.objects import DisruptionBudget, Node, Pod, Record, Resource, Workload
+from stowplan.model.objects import DisruptionBudget, Namespace, Node, Pod, Record, Resource, Workload
 from stowplan.model.snapshot import Snapshot
 from stowplan.scheduling.assumed import AssumedPod, GangBinding, Reservation
 from stowplan.scheduling.daemons import Daemons, daemon_key
@@ -54,6 +55,9 @@ class SchedulerCache:
     ) -> None:
         self.scheduler_name = scheduler_name
         self.scheduler_checks = scheduler_checks
+        self.adoption = AdoptionScope()
+        self.webhook_works = False
+        """Whether the API server reaches our webhook, without which an adopted pod's replacement is not ours."""
         self.catalog = Catalog(scheduler_name=scheduler_name)
         self.state = ClusterState(None, self.catalog, scheduler_checks=scheduler_checks)
         self.ranking = NodeRanking(self.state, wall_clock)
@@ -81,6 +85,8 @@ class SchedulerCache:
             record = replace(
                 record, scaled=old.scaled if old and old.replicas == record.replicas else self._wall_clock()
             )
+        elif isinstance(record, Namespace):
+            record = replace(record, adopted=self.adoption.level(record))
         policy, keys = self.catalog.policy, self.catalog.put(record)
         self.ranking.end_times.put(record, old)
         if isinstance(record, Pod):

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Iterator
 
 from msgspec.structs import replace
 
+from stowplan.groups.adoption import DEFAULT_SCHEDULER, scheduler_asked_for
 from stowplan.groups.kinds import POD_GROUP, gang_of
 from stowplan.model.objects import DisruptionBudget, Pod
 from stowplan.model.placement_index import needs_namespace_labels
@@ -86,7 +87,7 @@ class Movability:
         if pod.node_name is None:
             pod = replace(pod, phase="Running", ready=True)
         if self._state.catalog.scheduler_name:
-            yield from self._beyond_the_operator(pod)
+            yield from self._beyond_the_operator(pod, evicting)
         if (service := self._state.catalog.service_of(pod)) and service.spec.migration == "Never":
             text = f"ElasticService {service.key} has migration: Never"
             yield Pin(Ban.MARKED, text, "allow migration", service.key)
@@ -125,13 +126,14 @@ class Movability:
         if budget := self.budget_spent_by(pod):
             self._evicted[budget.key] += 1
 
-    def _beyond_the_operator(self, pod: Pod) -> Iterator[Pin]:
+    def _beyond_the_operator(self, pod: Pod, evicting: bool) -> Iterator[Pin]:
         """The operator moves only pods whose replacements it will place."""
         workload = self._state.objects.workload_of(pod)
         for each in (pod, workload.template) if workload else (pod,):
-            if not self._state.catalog.is_ours(each):
-                name = each.scheduler_name
-                yield Pin(Ban.MARKED, f"another scheduler, {name}, places it", subject=name)
+            if not self._state.catalog.will_be_ours(each, moved=not evicting):
+                name = scheduler_asked_for(each)
+                remedy = "adopt its namespace" if name == DEFAULT_SCHEDULER else ""
+                yield Pin(Ban.MARKED, f"another scheduler, {name}, places it", remedy, name)
         if pod.owner is None:
             yield Pin(Ban.NO_CONTROLLER, "no controller would replace it")
 

@@ -24,6 +24,7 @@ class Release:
         self.program = [sys.executable, "-m", "stowplan"]
         self.processes = []
         self._values = None
+        self._webhook_port = free_port()
         self._serving = None
         self.install()
         cluster.kubectl("wait", "--for=condition=Established", "crd", "--all")
@@ -34,21 +35,23 @@ class Release:
     def install(self, **values):
         """Install or upgrade. There are no replicas, since their pods would take room on the test's nodes."""
         values = {"replicas": 0, "binding": "extender", **values}
+        if "adopt" in values:
+            values["webhook"] = {"port": self._webhook_port}
         if values != self._values:
             options = ["--install", "-n", NAMESPACE, "--create-namespace", "--history-max=2", "--values=-"]
             self.cluster.run("helm", "upgrade", NAME, CHART, *options, stdin=json.dumps(values))
             self.pod = self.cluster.get("Deployment", NAME, NAMESPACE)["spec"]["template"]["spec"]
             self._values = values
 
-    def serve(self, binding="extender"):
+    def serve(self, binding="extender", **values):
         """Have one replica at work, and return its operator. The last test's is kept if it is still running."""
-        if self._serving != binding or not all(process.running for process in self.processes):
+        if self._serving != (binding, values) or not all(process.running for process in self.processes):
             self.stop()
-            self.install(binding=binding)
+            self.install(binding=binding, **values)
             self.operator = self.start_operator(wait=False)
             self.scheduler = self.start_scheduler(self.operator) if binding == "extender" else None
             self.wait_until_ready(self.operator)
-            self._serving = binding
+            self._serving = binding, values
         return self.operator
 
     def start_operator(self, *flags, kubeconfig=None, extender_port=None, wait=True, environment=None):
@@ -57,6 +60,9 @@ class Release:
         arguments = [word.replace("$(POD_IP)", "127.0.0.1") for word in self._container("operator")["args"]]
         arguments = [word for word in arguments if not re.match("--(extender|metrics)-address=", word)]
         arguments += [f"--extender-address={extender}", f"--metrics-address={metrics}"]
+        if "adopt" in self._values:  # Cluster IPs are on loopback. Replicas share the port, as a Service would.
+            service = self.cluster.get("Service", f"{NAME}-webhook", NAMESPACE)["spec"]["clusterIP"]
+            arguments = [word.replace("--webhook-address=", f"--webhook-address={service}") for word in arguments]
         command = [*self.program, *arguments, f"--kubeconfig={kubeconfig or self.kubeconfig}", *flags]
         operator = self.cluster.spawn("operator", command, **(environment or {}))
         operator.extender_url, operator.metrics_url = f"http://{extender}", f"http://{metrics}"

@@ -15,7 +15,8 @@ from stowplan_optimizer.errors import NoAnswerError
 def command(kubeconfig: str | None, context: str | None, output: str) -> None:
     """Undo what a removed operator has left on pods and nodes.
 
-    It hands detached pods back to their ReplicaSets, and removes Stowplan's taints and pod deletion costs.
+    It hands detached pods back to their ReplicaSets, and removes Stowplan's taints and pod deletion costs. Adopted pods
+    that still wait for Stowplan are evicted, so that the default scheduler gets their replacements.
     `helm uninstall` runs it.
     """
     import asyncio
@@ -29,7 +30,11 @@ def command(kubeconfig: str | None, context: str | None, output: str) -> None:
     costs = counted(len(done.deletion_costs), "deletion cost")
     lines = [f"Handed back {pods}, lifted the taints of {nodes}, and removed {costs}."]
     lines += [f"{key}: {STILL_NEEDED}. Delete it then." for key in done.still_needed]
-    show(output, {"pods": sorted(done.pods), "nodes": sorted(done.nodes), "stillDetached": done.still_needed}, lines)
+    if done.unscheduled:
+        lines.append(f"Evicted {counted(len(done.unscheduled), 'adopted pod')} that had no node yet.")
+    lines += [f"{key}: it waits for Stowplan and has no controller. Create it again." for key in done.stranded]
+    document = {"pods": sorted(done.pods), "nodes": sorted(done.nodes), "stillDetached": done.still_needed}
+    show(output, document | {"evicted": sorted(done.unscheduled), "stillWaiting": done.stranded}, lines)
     if done.errors:
         key, error = min(done.errors.items())
         raise NoAnswerError(f"cannot clean up {counted(len(done.errors), 'object')}, such as {key}: {error}")

@@ -44,6 +44,19 @@ class _HostAndPort(click.ParamType):  # type: ignore[type-arg]
     default=30,
     help="How long a partly bound gang may wait for the rest, before it is evicted.",
 )
+@click.option(
+    "--adopt",
+    type=click.Choice(["none", "labelled", "moves", "all"]),
+    default="none",
+    help="Serve the webhook, and adopt the labelled namespaces, or at this level all but the system's too.",
+)
+@click.option("--webhook-address", type=_HostAndPort(), default="127.0.0.1:10250", help="For the API server.")
+@click.option(
+    "--webhook-name",
+    default="stowplan-webhook",
+    metavar="NAME",
+    help="The webhook's MutatingWebhookConfiguration, and its Service.",
+)
 @prometheus_options
 @click.option("--dask", metavar="ADDRESS", help="Solve the parts of a large full optimisation on this Dask cluster.")
 @click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info")
@@ -64,6 +77,7 @@ def command(metrics_address: tuple[str, int], advertise_host: str | None, dask: 
     prometheus = [options.pop(f"prometheus_{name}") for name in ("url", "token_file", "ca_file", "match", "header")]
     settings = RunSettings(
         extender_address=Address(*options.pop("extender_address")),
+        webhook_address=Address(*options.pop("webhook_address")),
         metrics_address=Address(host, port),
         peer_address=Address(advertise_host or (socket.gethostname() if host in ("", "0.0.0.0", "::") else host), port),
         prometheus=prometheus_client(*prometheus),

@@ -52,6 +52,7 @@ class EvictAction:
         self._sent_at, self._next_try, self._refusals = 0.0, 0.0, 0
         self._refused_since: float | None = None
         self._failure: str | None = None
+        self._requested = False  # A request may have taken effect, although the informers do not show that yet.
         self.model = self.original
         """A pod with the same requests and constraints as the one that leaves."""
 
@@ -124,9 +125,11 @@ class EvictAction:
     async def _request(self, pod: Pod, now: float) -> str | None:
         """Returns why the step fails, if it does."""
         self._sent_at, self._next_try = now, now + LAG
+        self._requested = True
         try:
             await self._send(pod)
         except ApiError as error:
+            self._requested = error.transient and error.status != HTTPStatus.TOO_MANY_REQUESTS
             self._refused_since, self._refusals = self._refused_since or now, self._refusals + 1
             self._next_try = now + min(_LONGEST_RETRY, LAG + pause_after(self._refusals))
             passing = error.transient or error.status in (HTTPStatus.NOT_FOUND, HTTPStatus.CONFLICT)

@@ -10,7 +10,7 @@ from stowplan.api.plan import MoveRecord
 from stowplan.migration import surge
 from stowplan.migration.actions.bind import PlanReservations, reservation_key
 from stowplan.migration.actions.evict import LAG, EvictAction, StepOutcome
-from stowplan.migration.workloads import owner_name, why_not_spare
+from stowplan.migration.workloads import NewPod, owner_name, why_not_spare
 from stowplan.model.objects import Owner, Pod, Workload, workload_key
 from stowplan.plan.step import Move
 from stowplan.scheduling import Reservation
@@ -54,6 +54,12 @@ class MoveAction(EvictAction):
         if not (self.begun and self._is_sibling(pod)) or self._failure or self._replacement():
             return False
         return self._owner_kind != "StatefulSet" or pod.name == self._name
+
+    def awaits(self, pod: NewPod) -> bool:
+        """As `expects`, for the webhook. A controller can create the pod before we see that the original has left."""
+        if (pod.namespace, pod.owner) != (self._namespace, self.record.owner) or self._failure or self._replacement():
+            return False
+        return (self.begun or self._requested) and (self._owner_kind != "StatefulSet" or pod.name == self._name)
 
     def match(self, pod: Pod) -> Reservation:
         """Gives the pod the reservation. It has no node while only terminating pods keep the pod off the target."""
