@@ -10,6 +10,9 @@ adopt: none
 webhook:
   # The API server must reach the pods on this port. The firewalls of GKE and EKS let it reach the kubelet's.
   port: 10250
+# The spec of the PlacementPolicy, as in {migration: {mode: Automatic}, nodes: {launch: Karpenter}}. If it is empty, the
+# chart leaves that resource to you.
+policy: {}
 # One replica leads, and the others stand by.
 replicas: 2
 logLevel: info

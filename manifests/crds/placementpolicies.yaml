@@ -379,6 +379,39 @@ spec:
                     type: boolean
                 type: object
                 default: {}
+              nodes:
+                description: Whether nodes are bought and returned, and what may be
+                  spent.
+                properties:
+                  launch:
+                    default: Never
+                    description: With Karpenter, plans launch nodes as NodeClaims
+                      of its NodePools, and delete the claims of nodes that they release.
+                      With Never, no node is bought or deleted.
+                    enum:
+                    - Never
+                    - Karpenter
+                    type: string
+                  maxHourlyCost:
+                    maximum: 1000000
+                    minimum: 0
+                    type: number
+                    description: No node is launched that would bring the hourly cost
+                      of all nodes, empty ones too, above this.
+                  maxLaunches:
+                    default: 20
+                    description: The most nodes that one plan launches.
+                    maximum: 1000000
+                    minimum: 1
+                    type: integer
+                  launchTimeout:
+                    default: 10s
+                    description: A NodeClaim that has no instance after this time
+                      is deleted, and the next choice is tried.
+                    pattern: ^[1-9][0-9]{0,5}[smhd]([0-9]{1,6}[smhd]){0,3}$
+                    type: string
+                type: object
+                default: {}
               reservationTimeout:
                 default: 2m
                 description: How long room is reserved for a DaemonSet's or a StatefulSet's

@@ -83,12 +83,13 @@ spec:
                     action:
                       description: move replaces a pod on another node; bind places
                         a waiting pod; evict removes a victim of preemption; release
-                        gives back an emptied node.
+                        gives back an emptied node; launch buys one.
                       enum:
                       - move
                       - bind
                       - evict
                       - release
+                      - launch
                       type: string
                     pod:
                       maxLength: 317
@@ -109,7 +110,30 @@ spec:
                       maxLength: 253
                       pattern: ^[-a-z0-9.]+$
                       type: string
-                      description: The node that is released.
+                      description: The node that is released, or the name by which
+                        the other steps call the one that is launched.
+                    instanceType:
+                      maxLength: 63
+                      pattern: ^[-\w.]*$
+                      type: string
+                      description: Of the node that is launched.
+                    zone:
+                      maxLength: 63
+                      pattern: ^[-\w.]*$
+                      type: string
+                      description: Of the node that is launched.
+                    capacityType:
+                      enum:
+                      - on-demand
+                      - spot
+                      type: string
+                      description: Of the node that is launched. on-demand by default.
+                    nodePool:
+                      maxLength: 253
+                      pattern: ^[-a-z0-9.]+$
+                      type: string
+                      description: The NodePool to launch it in. By default the one
+                        of the highest weight that allows it.
                     stateful:
                       type: boolean
                       description: Set on the move of a StatefulSet's pod, which is
@@ -119,8 +143,9 @@ spec:
                   type: object
                   x-kubernetes-validations:
                   - message: a move needs pod, from and to; a bind pod and to; an
-                      evict pod and from; a release node
-                    rule: 'self.action == ''release'' ? has(self.node) : has(self.pod)
+                      evict pod and from; a release node; a launch node and instanceType
+                    rule: 'self.action == ''launch'' ? has(self.node) && has(self.instanceType)
+                      : self.action == ''release'' ? has(self.node) : has(self.pod)
                       && (self.action == ''bind'' || has(self.from)) && (self.action
                       == ''evict'' || has(self.to))'
                 maxItems: 5000
@@ -263,6 +288,42 @@ spec:
                   - started
                   type: object
                 type: array
+              launches:
+                description: The nodes that are being launched, or have been.
+                items:
+                  description: A launch that has begun. It is saved before its NodeClaim
+                    is created.
+                  properties:
+                    node:
+                      description: What the steps call the node.
+                      maxLength: 253
+                      pattern: ^[-a-z0-9.]+$
+                      type: string
+                    claim:
+                      description: Its NodeClaim.
+                      maxLength: 253
+                      pattern: ^[-a-z0-9.]+$
+                      type: string
+                    offering:
+                      description: What that asks for, as instanceType/zone/capacityType.
+                      type: string
+                    refused:
+                      description: The offerings that were tried before, and gave
+                        no node.
+                      items:
+                        type: string
+                      type: array
+                    nodeName:
+                      maxLength: 253
+                      pattern: ^[-a-z0-9.]+$
+                      type: string
+                      description: The node's real name, once it is Ready.
+                  required:
+                  - node
+                  - claim
+                  - offering
+                  type: object
+                type: array
               failures:
                 description: The steps that were given up. Steps that depend on them
                   are not taken.
@@ -275,7 +336,8 @@ spec:
                       minimum: 0
                       type: integer
                     pod:
-                      description: The pod that it was about.
+                      description: The pod that it was about, or for a launch the
+                        node.
                       type: string
                     owner:
                       description: That pod's controller, as Kind/name. Its pods are

@@ -32,6 +32,9 @@ rules:
   - apiGroups: [apps]
     resources: [deployments, replicasets]
     verbs: [list]
+  - apiGroups: [karpenter.sh]
+    resources: [nodeclaims]
+    verbs: [delete, list, patch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding

@@ -12,14 +12,20 @@ DETACHED_FROM = "stowplan.dev/detached-from"
 
 PodKey = Annotated[str, Field(pattern=r"^[-a-z0-9]+/[-a-z0-9.]+$", max_length=317)]
 NodeName = Annotated[str, Field(pattern=r"^[-a-z0-9.]+$", max_length=253)]
+LabelValue = Annotated[str, Field(pattern=r"^[-\w.]*$", max_length=63)]
 Phase = Literal["Proposed", "Running", "Succeeded", "Failed", "Stale"]
 
 _FIELDS = {"move": ("pod", "source", "to"), "bind": ("pod", "to"), "evict": ("pod", "source"), "release": ("node",)}
+_FIELDS["launch"] = ("node", "instance_type")
 _STEP_CEL = (
-    "self.action == 'release' ? has(self.node) : has(self.pod)"
+    "self.action == 'launch' ? has(self.node) && has(self.instanceType) :"
+    " self.action == 'release' ? has(self.node) : has(self.pod)"
     " && (self.action == 'bind' || has(self.from)) && (self.action == 'evict' || has(self.to))"
 )
-_STEP_RULE = "a move needs pod, from and to; a bind pod and to; an evict pod and from; a release node"
+_STEP_RULE = (
+    "a move needs pod, from and to; a bind pod and to; an evict pod and from; a release node;"
+    " a launch node and instanceType"
+)
 
 
 class StepSpec(Model):
@@ -27,9 +33,9 @@ class StepSpec(Model):
 
     model_config = server_rules({_STEP_CEL: _STEP_RULE})
 
-    action: Literal["move", "bind", "evict", "release"]
+    action: Literal["move", "bind", "evict", "release", "launch"]
     """move replaces a pod on another node; bind places a waiting pod; evict removes a victim of preemption; release
-    gives back an emptied node."""
+    gives back an emptied node; launch buys one."""
     pod: PodKey | None = None
     """The pod, as namespace/name."""
     source: NodeName | None = Field(default=None, alias="from")
@@ -37,7 +43,15 @@ class StepSpec(Model):
     to: NodeName | None = None
     """The node that the pod goes to."""
     node: NodeName | None = None
-    """The node that is released."""
+    """The node that is released, or the name by which the other steps call the one that is launched."""
+    instance_type: LabelValue | None = None
+    """Of the node that is launched."""
+    zone: LabelValue | None = None
+    """Of the node that is launched."""
+    capacity_type: Literal["on-demand", "spot"] | None = None
+    """Of the node that is launched. on-demand by default."""
+    node_pool: NodeName | None = None
+    """The NodePool to launch it in. By default the one of the highest weight that allows it."""
     stateful: bool | None = Field(default=None, strict=True)
     """Set on the move of a StatefulSet's pod, which is down until its replacement is Ready."""
 
@@ -115,13 +129,28 @@ class MoveRecord(Model):
     """When the step began."""
 
 
+class LaunchRecord(Model):
+    """A launch that has begun. It is saved before its NodeClaim is created."""
+
+    node: NodeName
+    """What the steps call the node."""
+    claim: NodeName
+    """Its NodeClaim."""
+    offering: str
+    """What that asks for, as instanceType/zone/capacityType."""
+    refused: list[str] = Field(default=[])
+    """The offerings that were tried before, and gave no node."""
+    node_name: NodeName | None = None
+    """The node's real name, once it is Ready."""
+
+
 class Failure(Model):
     """A step that was given up."""
 
     step: Count
     """Its position in spec.steps, from 0."""
     pod: str
-    """The pod that it was about."""
+    """The pod that it was about, or for a launch the node."""
     owner: str = ""
     """That pod's controller, as Kind/name. Its pods are left alone for a while."""
     message: str
@@ -155,6 +184,8 @@ class MigrationPlanStatus(Model):
     """The positions of the steps that are done, as in 0-4,7."""
     moves: list[MoveRecord] = Field(default=[])
     """The steps under way."""
+    launches: list[LaunchRecord] = Field(default=[])
+    """The nodes that are being launched, or have been."""
     failures: list[Failure] = Field(default=[])
     """The steps that were given up. Steps that depend on them are not taken."""
     renamed: dict[str, str] = Field(default={})

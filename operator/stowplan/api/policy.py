@@ -165,6 +165,24 @@ class Headroom(Model):
     """No move or binding fills a node's CPU or memory beyond this percentage of what it has allocatable."""
 
 
+class NodePolicy(Model):
+    """Whether nodes are bought and returned, and what may be spent."""
+
+    launch: Literal["Never", "Karpenter"] = "Never"
+    """With Karpenter, plans launch nodes as NodeClaims of its NodePools, and delete the claims of nodes that they
+    release. With Never, no node is bought or deleted."""
+    max_hourly_cost: Price | None = None
+    """No node is launched that would bring the hourly cost of all nodes, empty ones too, above this."""
+    max_launches: PositiveCount = 20
+    """The most nodes that one plan launches."""
+    launch_timeout: Duration = "10s"
+    """A NodeClaim that has no instance after this time is deleted, and the next choice is tried."""
+
+    @property
+    def launches(self) -> bool:
+        return self.launch != "Never"
+
+
 class PlacementPolicySpec(Model):
     """The administrator's settings."""
 
@@ -184,6 +202,7 @@ class PlacementPolicySpec(Model):
     """Keep spreads each workload's replicas and honours its soft rules. With Ignore, those rules only break ties."""
     demand: DemandPolicy = Field(default_factory=DemandPolicy)
     migration: MigrationPolicy = Field(default_factory=MigrationPolicy)
+    nodes: NodePolicy = Field(default_factory=NodePolicy)
     reservation_timeout: Duration = "2m"
     """How long room is reserved for a DaemonSet's or a StatefulSet's next pod, if that pod does not come."""
     preemption: Literal["Never", "Allowed"] = "Never"

@@ -65,7 +65,7 @@ _CLUSTER = [
         type=click.Choice(list(_ALLOWANCES)),
         help="Also move pods with emptyDir volumes, or those in kube-system with no budget. Repeatable.",
     ),
-    click.option("--launch", is_flag=True, help="The plan may borrow a spare node, and says when to launch nodes."),
+    click.option("--launch", is_flag=True, help="The plan may buy nodes from NodePools or borrow one, and says when."),
     click.option(
         "--survive",
         type=click.Choice(["node", "zone", "none"], case_sensitive=False),

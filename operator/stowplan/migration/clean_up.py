@@ -12,7 +12,7 @@ from stowplan.groups.adoption import ADOPTED
 from stowplan.kube.client import Api, ApiError
 from stowplan.kube.credentials import Credentials
 from stowplan.kube.live import KINDS, list_kind
-from stowplan.migration import deletion_cost, surge
+from stowplan.migration import deletion_cost, node_claims, surge
 from stowplan.migration.nodes import Marks, marks_of, write_marks
 from stowplan.migration.writes import pause_after
 from stowplan.model.snapshot import Snapshot
@@ -32,6 +32,7 @@ class Outcome:
     still_needed: list[str] = field(default_factory=list)
     unscheduled: list[str] = field(default_factory=list)
     stranded: list[str] = field(default_factory=list)
+    node_claims: list[str] = field(default_factory=list)
     errors: dict[str, str] = field(default_factory=dict)
 
 
@@ -75,6 +76,10 @@ async def clean_up(api: Api, objects: Snapshot, *, for_good: bool = False) -> Ou
                 group.create_task(mend(pod.key, partial(evict, api, pod), outcome.unscheduled))
             else:
                 outcome.stranded.append(pod.key)
+        for claim in filter(node_claims.is_ours, objects.node_claims.values() if for_good else ()):
+            in_use = any(pod.node_name == claim.node_name and pod.keeps_node for pod in pods if pod.node_name)
+            settle = partial(node_claims.settle, api, claim, in_use=in_use)
+            group.create_task(mend(claim.key, settle, [] if in_use else outcome.node_claims))
     return outcome
 
 
@@ -82,10 +87,12 @@ async def clean_up_cluster(credentials: Credentials) -> Outcome:
     """As `clean_up`, for a process that has no informers."""
     objects = Snapshot()
     async with Api(credentials) as api:
-        for kind in (each for each in KINDS if each.name in ("Node", "Pod", "Deployment", "ReplicaSet")):
+        for kind in (each for each in KINDS if each.name in ("Node", "Pod", "Deployment", "ReplicaSet", "NodeClaim")):
             try:
                 for record in await list_kind(api, kind):
                     objects.add(record)
             except ApiError as error:
+                if kind.name == "NodeClaim" and error.status in (HTTPStatus.NOT_FOUND, HTTPStatus.FORBIDDEN):
+                    continue
                 raise InputError(f"cannot list {kind.plural}: {error}") from None
         return await clean_up(api, objects, for_good=True)

@@ -13,18 +13,21 @@ from stowplan.api.plan import Failure, MoveRecord, Phase
 from stowplan.groups.adoption import scheduler_asked_for
 from stowplan.migration.actions.bind import PlanReservations
 from stowplan.migration.actions.evict import PATIENCE, Conditions, EvictAction, StepOutcome
+from stowplan.migration.actions.launch import Launches
 from stowplan.migration.actions.move import MoveAction
-from stowplan.migration.actions.release import release_emptied
+from stowplan.migration.actions.release import Releases
 from stowplan.migration.limits import MoveLog, why_no_move
 from stowplan.migration.metrics import MigrationMetrics
 from stowplan.migration.min_age import why_scaled_lately
+from stowplan.migration.node_claims import karpenter_goes_first
 from stowplan.migration.progress import PlanProgress
 from stowplan.migration.proposals import PURPOSE
 from stowplan.migration.starting import Starter
 from stowplan.migration.validation import LiveValidator
 from stowplan.migration.workloads import NewPod, owner_name
 from stowplan.model.objects import Pod
-from stowplan.plan.step import Bind, Evict, Launch, Move, Release, read_steps
+from stowplan.model.words import counted
+from stowplan.plan.step import Bind, Evict, Launch, Move, Release, nodes_of, read_steps
 from stowplan.scheduling import Reservation
 from stowplan.state.surge import can_surge
 
@@ -52,11 +55,13 @@ class Execution:
         except ValueError as error:
             steps, self.stale = [], str(error)
         self.progress = PlanProgress(steps, plan.status)
+        self.launches = Launches(operator, plan, self.progress)
+        self._releases = Releases(operator, self.progress)
         self.binds = PlanReservations(operator, self.name, self.progress)
         self.actions = [action for record in plan.status.moves if (action := self._action(record))]
         self.at_work = self.phase == "Running"
         """Whether it is taking steps, and so holds its marks on nodes."""
-        self._validator = LiveValidator(operator.state, self.progress, self.actions, self.binds)
+        self._validator = self._new_validator()
         self._has_margins = False
         self._blocked_since: dict[int, float] = {}
         self._proven: set[str] = set()
@@ -98,9 +103,10 @@ class Execution:
         await self._advance_actions(now)
         just_failed = len(self.progress.failures) > failures  # The breaker must hear of it before another step starts.
         if running:
-            self._metrics.saved.inc(release_emptied(self._operator.state, self.progress))
+            await self._release(now)
             self.binds.note_bindings()
-        if not self.stale and (not (pause or self.at_work) or now >= self._check_at):
+        # A node that has come counts for all else before its step is done. So the plan is judged once all have come.
+        if not (self.stale or self.launches.under_way) and (not (pause or self.at_work) or now >= self._check_at):
             self._check_at = now + max(1.0, len(self.progress.steps) / _STEPS_CHECKED_A_SECOND)
             self.stale = await self._validator.why_stale(running=running) or self.stale
             if not (self.stale or running or (pause and self._has_margins)):  # This takes long, so it is done twice.
@@ -114,6 +120,7 @@ class Execution:
                 self._start_steps(now)
         else:
             self.binds.free()
+        await self._advance_launches(now)
         self._check_deadline(now)
         if not self.actions:
             self._end_if_over()
@@ -162,6 +169,38 @@ class Execution:
             for action in list(self.actions):
                 group.create_task(advance(action))
 
+    async def _advance_launches(self, now: float) -> None:
+        may_buy = self.at_work and self._operator.catalog.policy.nodes.launches
+        if self.launches.under_way and self.at_work and not may_buy:
+            self.stale = self.launches.why_impossible()
+        for index, failure in [] if self.stale else await self.launches.advance(now, may_buy=may_buy):
+            if failure:
+                self._fail(index, nodes_of(self.progress.steps[index])[0], "", failure)
+                continue
+            self.progress.finish(index)
+            self._metrics.steps.labels("launch", "succeeded").inc()
+            self.binds.follow_renaming()
+            self._validator, self._check_at, self._active_at = self._new_validator(), 0.0, now
+            if self.at_work:
+                self.binds.keep()
+
+    async def _release(self, now: float) -> None:
+        if prices := await self._releases.advance(now, may_delete=self.approved and not self.deleted):
+            self._metrics.saved.inc(sum(prices))
+            self._active_at = now
+
+    def _new_validator(self) -> LiveValidator:
+        return LiveValidator(self._operator.state, self.progress, self.actions, self.binds, self.launches)
+
+    def _start_launches(self, now: float) -> None:
+        since = min((pod.created or now for pod in self.binds.pods()), default=None)
+        if since and not self.launches.records and karpenter_goes_first(self._operator.state.objects, since, now):
+            self.message = "waiting for the nodes that Karpenter is launching"
+        else:
+            self.launches.start()
+            self.message = f"waiting for {counted(len(self.launches.remaining), 'new node')}"
+        self._active_at = now
+
     def _conclude(self, action: EvictAction, outcome: StepOutcome) -> None:
         action.unreserve()
         self.actions.remove(action)
@@ -205,6 +244,10 @@ class Execution:
 
     def _start_steps(self, now: float) -> None:
         policy = self._operator.catalog.policy.migration
+        if self.launches.remaining:
+            self._start_launches(now)
+            return
+        self.message = self._releases.waiting or self.message
         if self.binds.is_made and self.progress.remaining():
             self._await_bindings(now, seconds(policy.move_timeout))
         most = 1 if self._log.breaker.wary else policy.max_parallel

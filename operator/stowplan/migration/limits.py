@@ -15,6 +15,7 @@ from stowplan.migration.breaker import Breaker
 _HOUR = 3600
 _SHORTEST_BACK_OFF = 60
 _LONGEST_BACK_OFF = 6 * _HOUR
+_UNAVAILABLE_FOR = _HOUR / 2
 
 
 def within_hours(policy: MigrationPolicy, now: float) -> bool:
@@ -63,6 +64,12 @@ def why_no_move(policy: MigrationPolicy, log: MoveLog, now: float) -> str | None
     if policy.max_moves_per_hour is not None and sum(log.recent(now).values()) >= policy.max_moves_per_hour:
         return "waiting, as the policy's maxMovesPerHour is reached"
     return None
+
+
+def unavailable(ended: Iterable[MigrationPlanStatus], now: float) -> frozenset[str]:
+    """The offerings that gave no node a short while ago."""
+    recent = (status for status in ended if status.finished and now < epoch(status.finished) + _UNAVAILABLE_FOR)
+    return frozenset(offering for status in recent for launch in status.launches for offering in launch.refused)
 
 
 def backed_off(ended: Iterable[MigrationPlanStatus], policy: MigrationPolicy, now: float) -> frozenset[str]:

@@ -30,7 +30,7 @@ class MigrationMetrics(Collector):
             "stowplan_migration_proposed_hourly_saving", "The saving of the best plan not yet begun."
         )
         self.paused = _gauge("stowplan_migration_paused", "1 while moves are paused after failures in a row.")
-        for labels in product(("move", "evict"), ("succeeded", "failed")):
+        for labels in product(("move", "evict", "launch"), ("succeeded", "failed")):
             self.steps.labels(*labels)
         for phase in ("Succeeded", "Failed", "Stale"):
             self.plans.labels(phase)

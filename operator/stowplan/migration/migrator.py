@@ -22,6 +22,7 @@ from stowplan.migration.breaker import breaker
 from stowplan.migration.execution import Execution
 from stowplan.migration.keeper import NodeKeeper
 from stowplan.migration.metrics import MigrationMetrics
+from stowplan.migration.node_claims import ClaimSweeper
 from stowplan.migration.proposals import PURPOSE
 from stowplan.migration.search import Search
 from stowplan.migration.store import Store
@@ -51,6 +52,7 @@ class Migrator:
         self._keeper = NodeKeeper(operator, self._store)
         self._search = Search(operator, self._store, self._metrics)
         self._detached = surge.DetachedPods(operator)
+        self._sweeper = ClaimSweeper(operator)
         self._marked_at = time.time()
 
     async def recover(self) -> None:
@@ -118,6 +120,10 @@ class Migrator:
             if automatic and ours and execution.phase == "Proposed" and not execution.approved:
                 await store.approve(execution)
         await self._detached.reconcile({action.record.uid for each in executions for action in each.actions})
+        going = (each for each in executions if not (each.ended or each.deleted))
+        await self._sweeper.sweep(
+            {name for each in going for name in each.launches.claims_needed(going_on=not each.stale)}
+        )
         marked = await self._keeper.update()
         if marked or not any(each.ended for each in executions):
             self._marked_at = time.time()

@@ -1,7 +1,7 @@
 """Which steps of a plan are done, which are given up, and which may be taken now."""
 
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Sequence, Set
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from itertools import groupby
 from operator import itemgetter
 
@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from stowplan.api.plan import Failure, MigrationPlanStatus
 from stowplan.model.indexes import Buckets
-from stowplan.plan.step import Bind, Launch, PodStep, Release, Step
+from stowplan.plan.step import Bind, Launch, PodStep, Release, Step, with_node_named
 
 
 class PlanProgress:
@@ -20,14 +20,19 @@ class PlanProgress:
         self.done = {index for index in expand(status.done) if index < len(steps)}
         self.failures = [failure for failure in status.failures if failure.step < len(steps)]
         self.renamed = dict(status.renamed)
-        self.released = frozenset(step.node for step in steps if isinstance(step, Release))
         self.makes_room = any(isinstance(step, Bind) for step in steps)
-        self.emptied = {step.node for index in self.done if isinstance(step := steps[index], Release)}
         self._done_as_text = ""
         self._dropped: set[int] = set()
         self._find_remaining()
 
+    def rename_nodes(self, names: Mapping[str, str]) -> None:
+        """Give launched nodes their real names."""
+        self.steps = [with_node_named(step, names) for step in self.steps]
+        self._find_remaining()
+
     def _find_remaining(self) -> None:
+        self.released = frozenset(step.node for step in self.steps if isinstance(step, Release))
+        self.emptied = {step.node for index in self.done if isinstance(step := self.steps[index], Release)}
         self._given_up = self._steps_given_up()
         self._remaining = [(index, step) for index, step in enumerate(self.steps) if self.is_remaining(index)]
         self._leaving, self._arriving, self._releases = Buckets[str, int](), Buckets[str, int](), Buckets[str, int]()

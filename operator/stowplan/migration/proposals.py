@@ -14,12 +14,13 @@ from stowplan.groups.prices import node_price
 from stowplan.migration import shipping, workloads
 from stowplan.migration.min_age import too_young
 from stowplan.migration.move_budget import within_budget
+from stowplan.migration.purchases import Purchases
 from stowplan.migration.request import SearchRequest, narrowed, pinned_pods, still_lacking_room, unsettled_pods
 from stowplan.model.replicas import replicas
 from stowplan.model.snapshot import Snapshot
 from stowplan.plan.plan import Plan
 from stowplan.plan.replay import Replay
-from stowplan.plan.step import Bind, Evict, Move, Release, Step, nodes_of
+from stowplan.plan.step import Bind, Evict, Launch, Move, Release, Step, nodes_of
 from stowplan.plan.validate import NO_LOSSES, validate
 from stowplan.planning import cycle
 from stowplan.planning.settings import PlanSettings
@@ -40,6 +41,7 @@ class Finding(NamedTuple):
     plan: Plan
     resource: dict[str, Any] | None
     unsettled: bool = False  # whether any of the request's `workloads` was left alone since it is starting pods
+    limits_met: Sequence[str] = ()  # what kept nodes from being bought
 
 
 def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
@@ -64,22 +66,24 @@ def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
         start=request.start,
         enough_moves=_most_moves(snapshot),
     )
-    search = partial(cycle.plan, snapshot, now=request.now, clock=jit.clock, catalog=catalog)
+    planner = partial(cycle.plan, now=request.now, clock=jit.clock, catalog=catalog)
+    purchases = Purchases(snapshot, catalog, request, planner)
+    search, cluster_for = purchases.plan, purchases.cluster_for
     plan = search(settings)
     if request.waiting:
         plan, steps = _for_room(plan, search, settings, unsettled)
         if request.workloads is not None and plan.count(Evict):  # No approval covers new victims.
             steps = []
     else:
-        steps = _for_savings(plan, snapshot, catalog, request.now)
+        steps = _for_savings(plan, cluster_for(plan), catalog, request.now)
         if steps:
             limited = within_budget(plan, policy.migration, lambda most: search(replace(settings, max_moves=most)))
             if limited is not plan:
-                plan, steps = limited, _for_savings(limited, snapshot, catalog, request.now)
+                plan, steps = limited, _for_savings(limited, cluster_for(limited), catalog, request.now)
     scope = [pods for pods in runs if request.workloads and workloads.workload_id(whole, pods[0]) in request.workloads]
     starting = any(pod.key in unsettled or (pod.unready and not pod.terminating) for pods in scope for pod in pods)
-    resource = _resource(plan, steps, snapshot, policy) if steps else None
-    return Finding(plan, resource, starting)
+    resource = _resource(plan, steps, cluster_for(plan), policy) if steps else None
+    return Finding(plan, resource, starting, limits_met=purchases.limits_met)
 
 
 def find_in_shipped(shipment: shipping.Shipment, request: SearchRequest) -> Finding | None:
@@ -101,8 +105,9 @@ def _for_room(
     for retries_left in reversed(range(_MOST_RETRIES + 1)):
         clearing = [step for step in plan.steps if isinstance(step, Move | Evict)]
         binds = [step for step in plan.steps if isinstance(step, Bind)]
-        steps: list[Step] = [*clearing, *binds, *plan.future_binds]
-        if not (clearing and binds) or _size(steps) > MOST_BYTES:
+        launches = [step for step in plan.steps if isinstance(step, Launch)]
+        steps: list[Step] = [*launches, *clearing, *binds, *plan.future_binds]
+        if not ((launches or clearing) and binds) or _size(steps) > MOST_BYTES:
             break
         moves = [step for step in clearing if isinstance(step, Move)]
         reserved, ends = {step.target for step in (*binds, *plan.future_binds)}, {m.pod: m.target for m in moves}
@@ -177,7 +182,7 @@ def _resource(plan: Plan, steps: list[Step], snapshot: Snapshot, policy: Placeme
     *_, saving = _savings([step for step in steps if step not in plan.future_binds], snapshot, policy)
     after = plan.cost_after if len(steps) == len(plan.steps) else plan.cost_before - saving
     cost = {"before": plan.cost_before, "after": after, "lowerBound": min(after, plan.lower_bound)}
-    # Evictions are in a plan only if the policy allows them.
+    # Evictions and launches are in a plan only if the policy allows them.
     approved = policy.migration.mode == "Automatic" or not any(isinstance(step, Move) for step in steps)
     moved = [snapshot.pods[step.pod] for step in steps if isinstance(step, Move)]
     scope = {"workloads": sorted({workloads.workload_id(snapshot, pod) for pod in moved}), "moves": len(moved)}

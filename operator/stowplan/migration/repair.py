@@ -45,6 +45,8 @@ class Repairs:
         moves_left = scope.moves - sum(isinstance(progress.steps[index], Move) for index in progress.done)
         start = {progress.pod_key(step): step.target for _, step in progress.remaining() if isinstance(step, Move)}
         narrow = replace(request, workloads=frozenset(scope.workloads), max_moves=max(0, moves_left), start=start)
+        # A plan that has begun buys no more, since a new launch might reuse the name of one that is done.
+        narrow = replace(narrow, may_launch=not progress.done and bool(execution.launches.remaining))
         finding = await self._find(narrow)
         self._tries[execution] = since, time.time() + _RETRY
         if finding and finding.unsettled and not (finding.resource and time.time() > since + _SHORT_WAIT):
@@ -67,7 +69,8 @@ class Repairs:
         steps = [old.steps[index] for index in sorted(progress.done)] + new.steps
         cost = new.cost.model_copy(update={"before": old.cost.before}) if progress.done else new.cost
         changes = {"revision": old.revision + 1, "steps": [step.to_json() for step in steps], "cost": cost.to_json()}
-        if wider := not _holds(old.scope, new, moves=sum(step.action == "move" for step in steps)):
+        buys_more = any(step.action == "launch" and step not in old.steps for step in new.steps)
+        if wider := buys_more or not _holds(old.scope, new, moves=sum(step.action == "move" for step in steps)):
             changes |= {"scope": new.scope and new.scope.to_json(), "approved": new.approved}
         # The status must be as we know it, since its count of done steps is carried over.
         expected = {"metadata/uid": plan.metadata.uid, "spec/revision": old.revision, "status/phase": execution.phase}
@@ -83,7 +86,7 @@ class Repairs:
         log.info("A plan is repaired", extra={"plan": execution.name, "cause": execution.stale, "wider": wider})
         if wider:
             subject = {"apiVersion": API_VERSION, "kind": "MigrationPlan", "name": plan.key, "uid": plan.metadata.uid}
-            why = f"it now moves other workloads or more pods, and any earlier approval is void: {execution.stale}"
+            why = f"it now has other workloads, pods or new nodes, and any earlier approval is void: {execution.stale}"
             self._operator.events.record(subject, "PlanWidened", why)
         return True
 

@@ -33,6 +33,8 @@ class SearchRequest:
     workloads: frozenset[str] | None = None
     max_moves: int | None = None
     start: Mapping[str, str] = field(default_factory=dict)
+    may_launch: bool = True  # if the policy allows it
+    unavailable: frozenset[str] = frozenset()  # the offerings that have lately failed to launch
 
 
 def narrowed(snapshot: Snapshot, request: SearchRequest, waiting: frozenset[str]) -> tuple[Snapshot, Catalog]:

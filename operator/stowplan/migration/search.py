@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import time
+from collections.abc import Sequence
 from itertools import islice
 
 from stowplan.actuator.hooks import Operator
@@ -49,7 +50,8 @@ class Search:
         if not self._operator.is_current() or len(self._operator.cache.assumed_pods) > _BACKLOG:
             return _POLL
         interval, plans = seconds(policy.migration.interval), self._store.open.values()
-        waiting = self._waiting(now) if policy.migration.mode != "Disabled" or policy.preemption == "Allowed" else None
+        can_help = policy.migration.mode != "Disabled" or policy.preemption == "Allowed" or policy.nodes.launches
+        waiting = self._waiting(now) if can_help else None
         if outdated := self._repairs.due(list(plans), now):
             await self._repairs.repair(
                 outdated, self._request(self._lacking if outdated.binds.targets else frozenset())
@@ -93,10 +95,11 @@ class Search:
 
     def _request(self, waiting: frozenset[str]) -> SearchRequest:
         operator, now = self._operator, time.time()
-        ended = (plan.status for plan in self._store.ended.values())
+        ended = [plan.status for plan in self._store.ended.values()]
         backed_off = limits.backed_off(ended, operator.catalog.policy.migration, now)
         name = operator.cache.scheduler_name
-        return SearchRequest(name, now, waiting, backed_off, executor=operator.executor)
+        unavailable = limits.unavailable(ended, now)
+        return SearchRequest(name, now, waiting, backed_off, executor=operator.executor, unavailable=unavailable)
 
     async def _look(self, waiting: frozenset[str]) -> None:
         operator, policy, request = self._operator, self._operator.catalog.policy, self._request(waiting)
@@ -106,6 +109,8 @@ class Search:
         if not waiting:
             operator.record_plan(plan.outlook.cost, plan.lower_bound, time.time() - request.now)
             self._tell_what_keeps(plan.kept)
+        elif resource is None:
+            self._tell_limits(waiting, finding.limits_met)
         if resource is None or policy != operator.catalog.policy:
             return
         spec = MigrationPlanSpec.model_validate(resource["spec"])
@@ -140,6 +145,11 @@ class Search:
             if node := self._operator.state.nodes.get(name):
                 subject = {"apiVersion": "v1", "kind": "Node", "name": name, "uid": node.uid}
                 self._operator.events.record(subject, "NodeKept", why)
+
+    def _tell_limits(self, waiting: frozenset[str], reasons: Sequence[str]) -> None:
+        if reasons and (pod := self._operator.state.pods.get(min(waiting))):
+            text = f"no nodes are launched for it: {'; '.join(reasons)}"
+            self._operator.events.about(pod, "LaunchLimited", text, warning=True)
 
     def _proposals(self) -> list[Execution]:
         """Our plans that have not begun. A person may be reading them, so only a clearly better one replaces them."""

@@ -80,6 +80,7 @@ class Store:
             self._saved[uid] = status, now
         for move in execution.actions:
             move.saved = move.saved or not execution.deleted
+        execution.launches.note_saved()
         if execution.ended:
             del self.open[uid]
             self._saved.pop(uid, None)
@@ -141,7 +142,8 @@ def _with_current_status(plan: MigrationPlan) -> MigrationPlan:
     if plan.status.revision == plan.spec.revision:
         return plan
     count = len(set(expand(plan.status.done)))
-    changes = {"done": f"0-{count - 1}" if count else "", "moves": [], "renamed": {}}
+    changes: dict[str, Any] = {"done": f"0-{count - 1}" if count else "", "moves": [], "renamed": {}}
+    changes["launches"] = [each for each in plan.status.launches if each.node_name]
     return plan.model_copy(update={"status": plan.status.model_copy(update=changes)})
 
 
@@ -169,6 +171,7 @@ def _status(execution: Execution, recent_moves: dict[str, int], now: float) -> M
         progress=f"{len(progress.done)}/{len(progress.steps)}",
         done=progress.done_as_text(),
         moves=[move.record for move in execution.actions],
+        launches=list(execution.launches.records.values()),
         failures=list(progress.failures),
         renamed=dict(progress.renamed),
         recent_moves=recent_moves,

@@ -1,7 +1,8 @@
 """Validates the rest of a plan against the live cluster. It adds to `validate` only what a saved dump cannot have."""
 
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from msgspec.structs import replace
 from stowplan.kube.slices import at_leisure
 from stowplan.migration.actions.bind import PlanReservations
 from stowplan.migration.actions.evict import EvictAction
+from stowplan.migration.actions.launch import Launches
 from stowplan.migration.progress import PlanProgress
 from stowplan.migration.workloads import live_pod
 from stowplan.plan.replay import Replay
@@ -34,6 +36,7 @@ class LiveValidator:
     progress: PlanProgress
     actions: Collection[EvictAction]
     binds: PlanReservations
+    launches: Launches
 
     @cached_property
     def _links(self) -> StepLinks:
@@ -41,6 +44,8 @@ class LiveValidator:
 
     async def why_stale(self, *, running: bool) -> str | None:
         """The cluster may change while this yields to the event loop, so each step is validated again as it starts."""
+        if reason := self.launches.why_impossible():
+            return reason
         positions = [index for index, _ in self.progress.remaining()]
         size = max(1, len(positions)) if self._links.all_linked else _STEPS_AT_A_TIME
         async for first in at_leisure(range(0, len(positions), size)):
@@ -54,7 +59,7 @@ class LiveValidator:
         promised = len(LossSimulator(state).promised())
         size = max(_LOSSES_AT_A_TIME, len(steps) // _STEPS_AT_A_TIME)
         async for first in at_leisure(range(0, max(promised, 1), size)):
-            with Replay(state, Movability(state, time.time(), start_first=True)) as replay:
+            with self._replay(Movability(state, time.time(), start_first=True)) as replay:
                 if found := validate(replay, steps, (), losses=slice(first, first + size)):
                     return found[0].text
         return None
@@ -78,8 +83,14 @@ class LiveValidator:
         for node in {node for step in steps for node in nodes_of(step)} if running else ():
             gone += [pod for pod in state.pods_on(node) if pod.terminating]
         movability = Movability(state, time.time(), start_first=True, count_budgets=not running)
-        with self.binds.supposing_future_pods(), state.without(*gone), Replay(state, movability) as replay:
+        with self.binds.supposing_future_pods(), state.without(*gone), self._replay(movability) as replay:
             return next((each.text for each in validate(replay, steps, judged, losses=None)), None)
+
+    @contextmanager
+    def _replay(self, movability: Movability) -> Iterator[Replay]:
+        with self.launches.supposing_nodes(), Replay(self.state, movability) as replay:
+            replay.own_claims = self.launches.unfinished_claims
+            yield replay
 
     def _is_moot(self, step: Step, is_made: bool) -> bool:
         """Whether its node or pod has gone, or its pod is already bound."""

@@ -9,6 +9,8 @@ from stowplan.model.objects import Node
 
 SPOT, ON_DEMAND = "spot", "on-demand"
 ZONE_LABELS = (ZONE, "failure-domain.beta.kubernetes.io/zone")
+TYPE_LABELS = ("node.kubernetes.io/instance-type", "beta.kubernetes.io/instance-type")
+ARCH_LABELS = ("kubernetes.io/arch", "beta.kubernetes.io/arch")
 _REGION_LABELS = ("topology.kubernetes.io/region", "failure-domain.beta.kubernetes.io/region")
 # AWS's us-east-1a, GCP's us-central1-a and Azure's eastus-1
 _REGION_OF_ZONE = re.compile(r"([a-z-]+-[0-9])[a-z]|([a-z]+-[a-z]+[0-9]+)-[a-z]|([a-z]+[0-9]?)-[0-9]")

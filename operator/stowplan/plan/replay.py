@@ -1,13 +1,14 @@
 """Applies a plan's steps to a ClusterState, and remembers what they changed."""
 
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Collection, Iterator
+from functools import cache, cached_property
 from typing import Self
 
 from stowplan.groups import PodGroup
 from stowplan.model.objects import Pod
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.movability import Movability
+from stowplan.state.node_pools import LaunchLimits
 
 
 class Replay:
@@ -18,8 +19,13 @@ class Replay:
         self.origins: dict[str, str | None] = {}  # where each pod was before its first step
         self.released: set[str] = set()
         self.unlaunched: set[str] = set()
+        self.own_claims: Collection[str] = ()  # the NodeClaims that have been made for the `unlaunched` nodes
         self.evicted: set[str] = set()
         self._group = cache(state.catalog.get)
+
+    @cached_property
+    def launch_limits(self) -> LaunchLimits:
+        return LaunchLimits(self.state.objects, self.state.catalog.policy, but={*self.unlaunched, *self.own_claims})
 
     def __enter__(self) -> Self:
         return self

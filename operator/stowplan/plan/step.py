@@ -101,13 +101,25 @@ class Launch(_Step, frozen=True, tag="launch", rename="camel"):
     instance_type: str = ""
     zone: str = ""
     capacity_type: str = "on-demand"
+    node_pool: str = ""
 
     def check(self, replay: Replay) -> Iterator[str]:
         if self.node not in replay.unlaunched:
             yield "the node has been launched already"
+        elif reason := replay.launch_limits.why_not(replay.state.nodes[self.node]):
+            yield reason
 
     def apply(self, replay: Replay) -> None:
+        if self.node in replay.unlaunched:
+            replay.launch_limits.take(replay.state.nodes[self.node])
         replay.unlaunched.discard(self.node)
+
+    @property
+    def offering(self) -> str:
+        return f"{self.instance_type}/{self.zone}/{self.capacity_type}"
+
+    def to_dict(self) -> dict[str, str]:
+        return {name: value for name, value in super().to_dict().items() if value or name != "nodePool"}
 
     def __str__(self) -> str:
         kind = " ".join(
@@ -137,7 +149,15 @@ def with_launches(steps: Iterable[Step], launches: Iterable[Launch]) -> list[Ste
     due, found = {each.node: each for each in launches}, list[Step]()
     for step in steps:
         found += [*(due.pop(node) for node in nodes_of(step) if node in due), step]
-    return found
+    return [*found, *due.values()]
+
+
+def with_node_named(step: Step, names: Mapping[str, str]) -> Step:
+    """The step with its nodes' new names."""
+    fields = (name for name in ("node", "source", "target") if name in step.__struct_fields__)
+    return msgspec.structs.replace(
+        step, **{name: names[old] for name in fields if (old := getattr(step, name)) in names}
+    )
 
 
 def read_steps(entries: Iterable[Mapping[str, Any]]) -> list[Step]:

@@ -73,12 +73,13 @@ class StepLinks:
     """Which steps bear on which, so that a long plan can be validated a few steps at a time.
 
     Steps are linked if they share a node, a pod, or a rule such as a spread constraint. Gangs and disruption budgets
-    link all the steps of a plan that binds or evicts.
+    link all the steps of a plan that binds or evicts, and so do limits while it has nodes to launch.
     """
 
     def __init__(self, state: ClusterState, steps: Sequence[Step]) -> None:
         self._steps = steps
         self.all_linked = any(isinstance(step, Bind | Evict) for step in steps)
+        self.all_linked |= any(isinstance(step, Launch) and step.node not in state.nodes for step in steps)
         self._links: list[list[Hashable]] = []
         self._positions: Buckets[Hashable, int] = Buckets()
         for position, step in enumerate(steps):

@@ -1,16 +1,16 @@
 """Plans a cluster together with the nodes that it could buy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from threading import Event
 
 from stowplan.model.snapshot import Snapshot
 from stowplan.plan.plan import Plan
 from stowplan.plan.replay import Replay
-from stowplan.plan.step import nodes_of
+from stowplan.plan.step import nodes_of, with_launches
 from stowplan.plan.validate import validate
 from stowplan.planning.settings import PlanSettings, default_seconds
-from stowplan.provisioning.new_nodes import Option, Shop
+from stowplan.provisioning.new_nodes import Option, Shop, launch_of
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.movability import Movability
 
@@ -28,11 +28,14 @@ def plan_with_new_nodes(
     seconds = default_seconds(len(snapshot.pods)) if settings.time_limit is None else settings.time_limit
     market = Market(snapshot, shop, settings, now, stop)
     for_sale, start = market.choose(_CHOOSING_SHARE * seconds)
+    allowed = shop.within_limits(snapshot, for_sale, set(start.values()) or for_sale)
+    start = {pod: node for pod, node in start.items() if node in allowed or node not in for_sale}
+    for_sale = allowed
     if settings.iterations is None:
         settings = replace(settings, time_limit=(1 - _CHOOSING_SHARE - _BOUND_SHARE) * seconds)
     while True:
         found = planner(shop.stocked(snapshot, for_sale), replace(settings, start=start))
-        targets = {node for step in found.steps for node in nodes_of(step)}
+        targets = {node for step in (*found.steps, *found.future_binds) for node in nodes_of(step)}
         used = {name: option for name, option in for_sale.items() if name in targets}
         bought = shop.stocked(snapshot, used)
         # A node that was for sale counted as a domain, and its daemons as neighbours, even if it is not bought.
@@ -40,7 +43,13 @@ def plan_with_new_nodes(
             break
         for_sale, start = used, {pod: node for pod, node in start.items() if node in bought.nodes}
     bound = market.lower_bound(found, max(0.2, _BOUND_SHARE * seconds))
-    return replace(found, lower_bound=round(bound, 9)), used
+    notes = [f"Not every node could be bought: {reason}." for reason in sorted(shop.limits_met)]
+    return replace(found, lower_bound=round(bound, 9), notes=notes + found.notes), used
+
+
+def with_launch_steps(plan: Plan, bought: Mapping[str, Option], shop: Shop) -> Plan:
+    launches = (launch_of(shop.node(option, name)) for name, option in bought.items())
+    return replace(plan, steps=with_launches(plan.steps, launches))
 
 
 def _holds(plan: Plan, snapshot: Snapshot, now: float) -> bool:

@@ -1,14 +1,13 @@
 """Borrows one node for a plan whose cluster is too full for pods to trade places, and gives it back."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import count
 
 import msgspec
 
+from stowplan.api import PlacementPolicySpec
 from stowplan.groups.prices import PRICE_ANNOTATION
 from stowplan.model.frozen import share
-from stowplan.model.machines import capacity_type, zone_of
 from stowplan.model.money import money
 from stowplan.model.objects import Node
 from stowplan.model.snapshot import Snapshot
@@ -16,13 +15,12 @@ from stowplan.model.words import counted
 from stowplan.plan.plan import Plan
 from stowplan.plan.step import Launch, Release, with_launches
 from stowplan.planning.settings import PlanSettings
+from stowplan.provisioning.buying import Planner
 from stowplan.provisioning.daemons import waiting
+from stowplan.provisioning.new_nodes import launch_of
+from stowplan.state.node_pools import LaunchLimits
 
 _MOST_TRIED = 3
-
-
-def launch_of(node: Node) -> Launch:
-    return Launch(node.name, node.instance_type, zone_of(node), capacity_type(node))
 
 
 def _models(snapshot: Snapshot) -> dict[Launch, Node]:
@@ -45,7 +43,8 @@ def _unnamed(launch: Launch) -> Launch:
 
 def add_launched(snapshot: Snapshot, launch: Launch) -> bool:
     """Add the node as a copy of one that the cluster has, with its daemons. False if it has none of that kind."""
-    if (model := _models(snapshot).get(_unnamed(launch))) is None:
+    alike = (node for kind, node in _models(snapshot).items() if kind.offering == launch.offering)
+    if (model := next((each for each in alike if launch.node_pool in ("", launch_of(each).node_pool)), None)) is None:
         return False
     name = launch.node
     labels = {key: name if value == model.name else value for key, value in model.labels.items()}
@@ -61,7 +60,7 @@ def add_launched(snapshot: Snapshot, launch: Launch) -> bool:
 
 
 def with_spare_node(
-    plan: Plan, snapshot: Snapshot, planner: Callable[[Snapshot, PlanSettings], Plan], settings: PlanSettings
+    plan: Plan, snapshot: Snapshot, policy: PlacementPolicySpec, planner: Planner, settings: PlanSettings
 ) -> tuple[Plan, Snapshot] | None:
     """A better plan that reaches the layout which this one did not, and the cluster with the node that it borrows."""
     if plan.unreached is None:
@@ -69,7 +68,8 @@ def with_spare_node(
     name = next(name for number in count(1) if (name := f"new-{number}") not in snapshot.nodes)
     # The layout is known, so only its steps are sought.
     ordering = replace(settings, start=plan.unreached.places, iterations=0, move_cost=plan.move_cost)
-    for kind in list(_models(snapshot))[:_MOST_TRIED]:
+    limits = LaunchLimits(snapshot, policy)
+    for kind in [kind for kind, node in _models(snapshot).items() if not limits.why_not(node)][:_MOST_TRIED]:
         add_launched(larger := snapshot.copy(), launch := msgspec.structs.replace(kind, node=name))
         # A price above the whole cluster's keeps the plan from ending with the node in use.
         dear, price = larger.copy(), share({PRICE_ANNOTATION: repr(plan.cost_before + plan.cost_after + 1)})

@@ -11,7 +11,7 @@ class Allowance(Value, frozen=True):
     desired: int
 
 
-def _amount(value: int | str, total: int) -> int:
+def scaled_amount(value: int | str, total: int) -> int:
     return -(-int(value[:-1]) * total // 100) if isinstance(value, str) and value.endswith("%") else int(value)
 
 
@@ -23,9 +23,9 @@ def allowance(state: ClusterState, budget: DisruptionBudget) -> Allowance:
     healthy = sum(pod.ready and not pod.terminating for pod in pods)
     if budget.max_unavailable is not None:
         expected = _expected(state, pods)
-        desired = max(0, expected - _amount(budget.max_unavailable, expected))
+        desired = max(0, expected - scaled_amount(budget.max_unavailable, expected))
     elif budget.min_available is not None:
-        desired = _amount(budget.min_available, _expected(state, pods))
+        desired = scaled_amount(budget.min_available, _expected(state, pods))
     else:
         return Allowance(0, healthy, 0)
     return Allowance(max(0, healthy - desired), healthy, desired)

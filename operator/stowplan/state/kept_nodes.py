@@ -2,9 +2,11 @@
 
 from msgspec.structs import replace
 
+from stowplan.model.karpenter import POOL_LABEL
 from stowplan.model.objects import Node, Pod
 from stowplan.rules.nominated import NominatedRule
 from stowplan.state.cluster_state import ClusterState
+from stowplan.state.node_pools import removals_allowed
 from stowplan.state.pins import Ban, Pin
 
 _NODE_MARKS = ("cluster-autoscaler.kubernetes.io/scale-down-disabled", "karpenter.sh/do-not-disrupt")
@@ -17,8 +19,8 @@ class KeptNodes:
     Any other keeps one, so that no plan empties it and counts that as a saving. The rest may still make room.
     """
 
-    def __init__(self, state: ClusterState, *, ignore_marks: bool) -> None:
-        self._state, self._ignore_marks = state, ignore_marks
+    def __init__(self, state: ClusterState, now: float, *, ignore_marks: bool) -> None:
+        self._state, self._now, self._ignore_marks = state, now, ignore_marks
         self._pins: dict[str, Pin | None] = {}
         self._keepers: dict[str, str | None] = {}
 
@@ -56,6 +58,16 @@ class KeptNodes:
             return Pin(Ban.NODE_KEPT, f"the node holds the local volume {volume}", "move that data elsewhere", volume)
         if nominees := self._state.rule(NominatedRule).waiting_for(node.key):
             return Pin(Ban.NODE_KEPT, f"the pod {nominees[0].key} is nominated to the node", "wait until it is bound")
+        return self._held_by_pool(node) if self._state.catalog.policy.nodes.launches else None
+
+    def _held_by_pool(self, node: Node) -> Pin | None:
+        if (pool := self._state.objects.node_pools.get(node.labels.get(POOL_LABEL, ""))) is None:
+            return None
+        if pool.static:
+            return Pin(Ban.NODE_KEPT, f"the NodePool {pool.key} has a fixed number of nodes")
+        if not removals_allowed(pool, 1, self._now):
+            text = f"the budgets of the NodePool {pool.key} allow no disruption now"
+            return Pin(Ban.NODE_KEPT, text, "let them allow the reason Empty", pool.key)
         return None
 
 

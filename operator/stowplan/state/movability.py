@@ -53,7 +53,7 @@ class Movability:
         self._state, self._now, self._start_first, self._count_budgets = state, now, start_first, count_budgets
         self._lifted = {_BY_POLICY[name] for name in state.catalog.policy.migration.allow}.union(lifted)
         self._allowances: dict[str, budgets.Allowance] = {}
-        self._kept = KeptNodes(state, ignore_marks=Ban.NODE_MARKED in self._lifted)
+        self._kept = KeptNodes(state, now, ignore_marks=Ban.NODE_MARKED in self._lifted)
         self.why_keep, self.keeps_arrivals = self._kept.why_keep, self._kept.keeps_arrivals
         self._evicted: Counter[str] = Counter()  # by budget
         self._readiness = Readiness(state)

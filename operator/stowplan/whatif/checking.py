@@ -13,7 +13,8 @@ from stowplan.model.objects import Node
 from stowplan.model.parse import explain
 from stowplan.plan.step import Launch, read_steps
 from stowplan.plan.validate import Violation
-from stowplan.provisioning.new_nodes import Option
+from stowplan.provisioning.new_nodes import Option, Shop
+from stowplan.provisioning.pool_nodes import types_for_pools
 from stowplan.provisioning.spare_node import add_launched
 from stowplan.whatif.pricing import catalog_of
 from stowplan.whatif.what_if import WhatIfCluster, replayed
@@ -26,9 +27,11 @@ class _Figures(msgspec.Struct, rename="camel"):
     lower_bound: float | None = None
 
 
-class _NewNode(msgspec.Struct):
+class _NewNode(msgspec.Struct, rename="camel"):
     type: str
     zone: str = ""
+    capacity_type: str = ""
+    node_pool: str = ""
 
 
 class SavedPlan(msgspec.Struct, rename="camel"):
@@ -77,14 +80,22 @@ def _has_new_price(node: Node, policy: PlacementPolicySpec) -> bool:
 
 
 def check(plan: SavedPlan, scenario: WhatIfCluster, now: float) -> CheckResult:
+    shop, snapshot = scenario.shop, scenario.snapshot
+    launches = list(dict.fromkeys(step for step in plan.steps if isinstance(step, Launch)))
+    if shop is None and launches and snapshot.node_pools:
+        shop = Shop(snapshot, catalog_of(snapshot).policy, types_for_pools(snapshot))
     for name, node in plan.new_nodes.items():
-        if (shop := scenario.shop) is None or node.type not in shop.types:
+        if node.node_pool and node.node_pool not in snapshot.node_pools:
+            raise InputError(f"the plan buys a node of the NodePool {node.node_pool}, which the cluster lacks")
+        if shop is None or node.type not in shop.types:
             advice = "give the --instance-types that it was made with"
             raise InputError(f"the plan buys a node of type {node.type}; {advice}")
-        shop.add(scenario.snapshot, Option(shop.types[node.type], node.zone), name)
-    for step in dict.fromkeys(step for step in plan.steps if isinstance(step, Launch)):
+        shop.add(scenario.snapshot, Option(shop.types[node.type], node.zone, node.capacity_type, node.node_pool), name)
+    for step in launches:
         if step.node in scenario.today.nodes:
             raise InputError(f"the plan has the step {step}, but the cluster has a node of that name")
+        if shop and shop.has_pools and (option := shop.option_of(step)):
+            shop.add(snapshot, option, step.node)
         if step.node not in scenario.snapshot.nodes and not add_launched(scenario.snapshot, step):
             raise InputError(f"the plan has the step {step}, but the cluster has no such node to take its size from")
     margins = plan.is_judged_by_margins(catalog_of(scenario.snapshot).policy)

@@ -16,13 +16,14 @@ from stowplan.model.snapshot import Snapshot
 from stowplan.model.words import counted, first_of
 from stowplan.plan.plan import Plan
 from stowplan.plan.replay import Replay
-from stowplan.plan.step import Release, Step, with_launches
+from stowplan.plan.step import Release, Step
 from stowplan.plan.validate import ALL_LOSSES, Violation, validate
 from stowplan.planning.settings import PlanSettings, default_seconds
-from stowplan.provisioning.buying import Planner, plan_with_new_nodes
+from stowplan.provisioning.buying import Planner, plan_with_new_nodes, with_launch_steps
 from stowplan.provisioning.instance_types import InstanceType
 from stowplan.provisioning.new_nodes import Option, Shop
-from stowplan.provisioning.spare_node import launch_of, with_advice, with_spare_node
+from stowplan.provisioning.pool_nodes import types_for_pools
+from stowplan.provisioning.spare_node import with_advice, with_spare_node
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.movability import Movability
 from stowplan.whatif import changes
@@ -65,17 +66,20 @@ class WhatIfCluster:
     """A cluster with a `WhatIf` applied: `today` as it is, `snapshot` as it would be, and a `summary` of the change."""
 
     def __init__(self, today: Snapshot, what_if: WhatIf) -> None:
-        self.today = with_prices_of(changes.with_policy(today, what_if.policy), what_if.instance_types)
+        overrides = {**what_if.policy, "nodes.launch": "Karpenter" if what_if.launch else None}
+        self.today = with_prices_of(changes.with_policy(today, overrides), what_if.instance_types)
         self.snapshot = snapshot = self.today.copy()
         snapshot.notes[:0] = doubts(snapshot)
         self.summary: list[str] = []
-        self._launch = what_if.launch
         for source, manifests in what_if.added:
             with documents.naming(source):
                 self.summary += changes.add(snapshot, manifests)
         for workload, replicas in what_if.scaled:
             self.summary += changes.scale(snapshot, workload, replicas, what_if.namespace)
         policy, types = catalog_of(snapshot).policy, what_if.instance_types
+        self._launch = policy.nodes.launches
+        if not types and self._launch and snapshot.node_pools:
+            types = types_for_pools(snapshot)
         self.shop = Shop(snapshot, policy, types, what_if.without_zones) if types else None
         if what_if.without_nodes or what_if.without_zones:
             self.summary += changes.remove_nodes(snapshot, what_if.without_nodes, what_if.without_zones)
@@ -107,7 +111,7 @@ class WhatIfCluster:
         """Afterwards `snapshot` also holds the nodes that the plan buys."""
         before = self.snapshot
         found, self.snapshot = self._plan(before, planner, measuring := replace(settings, resilience=True), now, stop)
-        found = self._with_launches(found, before, planner, measuring)
+        found = self._with_spare_node(found, before, planner, measuring)
         found = with_savings(
             found,
             lambda lifting: self._plan(before, planner, lifting, now, stop)[0],
@@ -124,17 +128,16 @@ class WhatIfCluster:
             return found
         return _with_lower_requests(found, other, requests)
 
-    def _with_launches(self, plan: Plan, before: Snapshot, planner: Planner, settings: PlanSettings) -> Plan:
-        """Launch the nodes that the plan buys from a catalogue, or else a spare one if the plan needs it."""
-        if self.shop:
-            bought = [launch_of(node) for name, node in self.snapshot.nodes.items() if name not in before.nodes]
-            return replace(plan, steps=with_launches(plan.steps, bought)) if self._launch else plan
-        if (rescue := with_spare_node(plan, before, planner, settings)) is None:
+    def _with_spare_node(self, plan: Plan, before: Snapshot, planner: Planner, settings: PlanSettings) -> Plan:
+        """A plan that buys nothing may still need to borrow a node."""
+        if self.snapshot.nodes.keys() != before.nodes.keys():
+            return plan
+        if (rescue := with_spare_node(plan, before, catalog_of(before).policy, planner, settings)) is None:
             return plan
         if not self._launch:
             return with_advice(plan, rescue[0])
-        plan, self.snapshot = rescue
-        return plan
+        found, self.snapshot = rescue
+        return replace(found, lower_bound=min(plan.lower_bound, found.cost_after)) if self.shop else found
 
     def stranded(self, plan: Plan) -> list[str]:
         """The pods that run today, and would find no node."""
@@ -160,6 +163,8 @@ class WhatIfCluster:
         if (shop := self.shop) is None:
             return planner(snapshot, settings), snapshot
         found, bought = plan_with_new_nodes(snapshot, shop, planner, settings, now, stop)
+        if self._launch:
+            found = with_launch_steps(found, bought, shop)
         return _with_new_nodes(found, bought, shop), shop.stocked(snapshot, bought)
 
 
@@ -171,15 +176,20 @@ def _with_new_nodes(plan: Plan, bought: dict[str, Option], shop: Shop) -> Plan:
     released = {step.node for step in plan.steps if isinstance(step, Release)}
     counts = Counter(option for name, option in bought.items() if name not in released)
     lines = [
-        f"{count:,} of {each.type.name}{f' in {each.zone}' if each.zone else ''}, at "
+        f"{count:,} of {each.type.name}{f' in {each.zone}' if each.zone else ''}"
+        f"{f' ({each.capacity_type}, NodePool {each.pool})' if each.pool else ''}, at "
         f"{money(shop.price(each), plan.currency)} an hour"
         for each, count in counts.most_common()
     ] or ["None would pay."]
-    if skipped := sum(not shop.suits(each) for each in shop.types.values()):
+    if skipped := not shop.has_pools and sum(not shop.suits(each) for each in shop.types.values()):
         lines.append(f"Left out: {counted(skipped, 'type')} of an architecture that the cluster does not use.")
     if unknown := [each.name for each in shop.types.values() if not each.architecture and shop.architectures]:
         lines.append(f"Taken to have the cluster's architecture, since the list gives none: {first_of(unknown)}.")
-    nodes = {name: {"type": it.type.name, "zone": it.zone, "price": shop.price(it)} for name, it in bought.items()}
+    nodes = {
+        name: {"type": it.type.name, "zone": it.zone, "price": shop.price(it)}
+        | ({"capacityType": it.capacity_type, "nodePool": it.pool} if it.pool else {})
+        for name, it in bought.items()
+    }
     return _with(plan, "New nodes", lines, newNodes=nodes)
 
 

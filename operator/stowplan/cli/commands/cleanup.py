@@ -17,7 +17,7 @@ def command(kubeconfig: str | None, context: str | None, output: str) -> None:
 
     It hands detached pods back to their ReplicaSets, and removes Stowplan's taints and pod deletion costs. Adopted pods
     that still wait for Stowplan are evicted, so that the default scheduler gets their replacements.
-    `helm uninstall` runs it.
+    Nodes that were launched for a plan and are still empty are returned. `helm uninstall` runs it.
     """
     import asyncio
 
@@ -33,7 +33,10 @@ def command(kubeconfig: str | None, context: str | None, output: str) -> None:
     if done.unscheduled:
         lines.append(f"Evicted {counted(len(done.unscheduled), 'adopted pod')} that had no node yet.")
     lines += [f"{key}: it waits for Stowplan and has no controller. Create it again." for key in done.stranded]
+    if done.node_claims:
+        lines.append(f"Deleted {counted(len(done.node_claims), 'NodeClaim')} that plans had launched and not yet used.")
     document = {"pods": sorted(done.pods), "nodes": sorted(done.nodes), "stillDetached": done.still_needed}
+    document["nodeClaims"] = sorted(done.node_claims)
     show(output, document | {"evicted": sorted(done.unscheduled), "stillWaiting": done.stranded}, lines)
     if done.errors:
         key, error = min(done.errors.items())

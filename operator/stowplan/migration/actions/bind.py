@@ -23,9 +23,16 @@ class PlanReservations:
 
     def __init__(self, operator: Operator, plan_name: str, progress: PlanProgress) -> None:
         self._operator, self.plan_name, self._progress = operator, plan_name, progress
-        self.targets = {step.pod: step.target for step in progress.steps if isinstance(step, Bind)}
+        self.targets = self._planned()
         self.made_at: float | None = None
         self._keys = {pod: reservation_key(plan_name, pod) for pod in self.targets}
+
+    def _planned(self) -> dict[str, str]:
+        return {step.pod: step.target for step in self._progress.steps if isinstance(step, Bind)}
+
+    def follow_renaming(self) -> None:
+        self.free()
+        self.targets = self._planned()
 
     @property
     def placeholders(self) -> list[Pod]:
@@ -42,7 +49,7 @@ class PlanReservations:
         for pod in self.pods() + self.future_pods() if self._progress.remaining() else ():
             if cache.state.node_of(pod):
                 cache.unreserve(self._keys[pod.key])
-            elif self._keys[pod.key] not in cache.reserved:
+            elif self._keys[pod.key] not in cache.reserved and self.targets[pod.key] in cache.state.nodes:
                 cache.reserve(self._keys[pod.key], pod, self.targets[pod.key])
 
     def match(self, pod: Pod) -> Reservation | None:
