@@ -10,12 +10,16 @@ from benchmarks.karpenter.starts import Json
 from tests.e2e.harness import karpenter
 from tests.e2e.harness.control_plane import ControlPlane
 from tests.e2e.harness.history import History
+from tests.e2e.harness.processes import eventually
+from tests.e2e.harness.release import Release
+
+Begin = Callable[[ControlPlane], None]
 
 STILL_FOR = 120
 _LONGEST_RUN = 2400
 
 
-def run(workload: str, start: Json, begin: Callable[[ControlPlane], None], dumps: Path) -> Json:
+def run(workload: str, start: Json, begin: Begin, dumps: Path) -> Json:
     """`begin` sets a side to work. The cluster is saved before and after, beside `dumps`."""
     with starts.cloud(workload) as cluster:
         starts.restore(cluster, start)
@@ -29,17 +33,39 @@ def run(workload: str, start: Json, begin: Callable[[ControlPlane], None], dumps
         pods = {
             pod["metadata"]["uid"] for _, pod in history.events() if "pod-template-hash" in pod["metadata"]["labels"]
         }
-        return {
-            "before": before,
-            "after": _measure(cluster),
-            "evictions": len(pods) - before["pods"],
-            "seconds": seconds,
-        }
+        evictions = len(pods) - before["pods"]
+        return {"before": before, "after": _measure(cluster), "evictions": evictions, "seconds": seconds} | _plans(
+            cluster
+        )
 
 
 def consolidate(cluster: ControlPlane, policy: str, after: str = "0s") -> None:
     disruption = {"consolidationPolicy": policy, "consolidateAfter": after}
     cluster.patch("NodePool", "main", {"spec": {"disruption": disruption}})
+
+
+def install(cluster: ControlPlane, most_moves: int | None = None) -> None:
+    """The chart and one label. Returns once the first plan has been written."""
+    consolidate(cluster, "WhenEmpty", "1m")
+    migration = {"mode": "Automatic", "minAge": "0s", "interval": "20s"} | (
+        {"maxMovesPerHour": most_moves} if most_moves else {}
+    )
+    policy = {"migration": migration, "nodes": {"launch": "Karpenter"}, "headroom": {"survive": "None"}}
+    Release(cluster).serve(adopt="labelled", policy=policy)
+    cluster.patch("Namespace", starts.NAMESPACE, {"metadata": {"labels": {"stowplan.dev/adopt": "moves"}}})
+    eventually(lambda: cluster.list("MigrationPlan"), timeout=900, interval=3)
+
+
+def _plans(cluster: ControlPlane) -> Json:
+    """How Stowplan's plans ended, if it is installed, and the least of their bounds."""
+    if not cluster.get("CustomResourceDefinition", "migrationplans.stowplan.dev"):
+        return {}
+    plans = sorted(cluster.list("MigrationPlan"), key=lambda plan: plan["metadata"]["creationTimestamp"])
+    bound = min(plan["spec"]["cost"]["lowerBound"] for plan in plans)
+    ends = [
+        plan["spec"]["cost"] | {key: plan["status"][key] for key in ("phase", "message", "progress")} for plan in plans
+    ]
+    return {"lowerBound": bound, "plans": ends}
 
 
 def _measure(cluster: ControlPlane) -> Json:

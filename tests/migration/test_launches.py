@@ -37,7 +37,10 @@ class Cloud(Scripted):
         super().put(*objects)
 
     def asked_for(self):
-        return [next(each["values"][0] for each in it["spec"]["requirements"] if each["key"] == k.TYPE) for it in self.created]
+        return [
+            next(each["values"][0] for each in it["spec"]["requirements"] if each["key"] == k.TYPE)
+            for it in self.created
+        ]
 
     def boot(self, number, node):
         made = self.created[number]
@@ -192,7 +195,10 @@ def test_releases_keep_to_the_budget_of_the_pool(monkeypatch):
     going["metadata"]["deletionTimestamp"] = "2027-01-01T00:00:00Z"
     cloud = Cloud(monkeypatch, k.launched("idle", "c6i.large"), going, budgets=[{"nodes": "1"}])
     cloud.start(release("idle"))
-    assert (cloud.deleted, cloud.status()["message"]) == ([], "idle waits for the disruption budget of the NodePool main")
+    assert (cloud.deleted, cloud.status()["message"]) == (
+        [],
+        "idle waits for the disruption budget of the NodePool main",
+    )
     cloud.remove(going)
     cloud.run(1)
     assert (cloud.deleted, cloud.status()["phase"]) == (["for-idle"], "Succeeded")
@@ -200,7 +206,9 @@ def test_releases_keep_to_the_budget_of_the_pool(monkeypatch):
 
 def proposed(*objects, waiting=(), now=1e9, nodes=ON, **request):
     cluster = b.snapshot(policy(nodes=nodes), k.pool(types=TYPES), *objects)
-    request = SearchRequest("default-scheduler", now, frozenset(f"default/{n}" for n in waiting), iterations=200, **request)
+    request = SearchRequest(
+        "default-scheduler", now, frozenset(f"default/{n}" for n in waiting), iterations=200, **request
+    )
     resource = proposals.find(cluster, request).resource
     return [step.get("instanceType", step["action"]) for step in resource["spec"]["steps"]] if resource else []
 

@@ -1,0 +1,68 @@
+"""Buying and returning nodes through the real Karpenter."""
+
+from tests.e2e.harness import karpenter
+from tests.e2e.harness.history import History, is_ready
+from tests.e2e.harness.objects import deployment, elastic_service, migration_plan
+from tests.e2e.harness.processes import eventually
+from tests.e2e.migrating import plans_in, status_of
+
+SOLD = ["c7i.large", "m6i.4xlarge"]
+UNKNOWN_TO_THE_PROVIDER = "c6i.large"
+ZONE = karpenter.ZONES[0]
+
+
+def start_cloud(cluster):
+    process = karpenter.start_karpenter(cluster, SOLD)
+    karpenter.create_pool(cluster, [UNKNOWN_TO_THE_PROVIDER, *SOLD])
+    return process
+
+
+def our_claims(cluster):
+    return [each for each in cluster.list("NodeClaim") if each["metadata"]["name"].startswith("stowplan-")]
+
+
+def running(cluster, app):
+    return [pod["spec"]["nodeName"] for pod in cluster.list("Pod", f"app={app}") if is_ready(pod)]
+
+
+def test_the_chart_and_one_label_lower_the_bill_and_a_gang_gets_its_nodes(cluster, release):
+    start_cloud(cluster)
+    cluster.start_stock_scheduler()
+    karpenter.launch(cluster, ("m6i.4xlarge", ZONE))
+    cluster.create(deployment("web", 1, schedulerName="default-scheduler"))
+    eventually(lambda: running(cluster, "web"))
+    history, before = History(cluster), karpenter.bill(cluster)
+
+    nodes = {"launch": "Karpenter", "launchTimeout": "3s"}
+    migration = {"mode": "Automatic", "minAge": "0s", "interval": "2s"}
+    release.serve(adopt="labelled", policy={"nodes": nodes, "migration": migration, "headroom": {"survive": "None"}})
+    cluster.patch("Namespace", cluster.namespace, {"metadata": {"labels": {"stowplan.dev/adopt": "moves"}}})
+
+    (plan,) = eventually(lambda: plans_in(cluster, "Succeeded"), timeout=180)
+    (launch,) = plan["status"]["launches"]
+    assert launch["refused"] == [f"{UNKNOWN_TO_THE_PROVIDER}/{ZONE}/on-demand"]
+    eventually(lambda: karpenter.fleet(cluster) == ["c7i.large"])
+    assert (before, karpenter.bill(cluster), running(cluster, "web")) == (0.768, 0.08925, [launch["nodeName"]])
+    assert history.fewest_ready("web") == 1
+    (claim,) = eventually(lambda: len(claims := cluster.list("NodeClaim")) == 1 and claims)
+    assert "Drifted" not in {each["type"] for each in claim["status"]["conditions"]}
+
+    # The namespace is adopted only for moves, so Karpenter cannot see that these pods must be apart.
+    cluster.create(elastic_service("apart", antiCollocation={}), deployment("apart", 3, "100m"))
+    eventually(lambda: len(set(running(cluster, "apart"))) == 3, timeout=180)
+    assert karpenter.fleet(cluster) == ["c7i.large"] * 3
+
+
+def test_a_claim_that_a_dead_operator_left_is_deleted_by_the_next(cluster, release):
+    start_cloud(cluster)
+    policy = {"nodes": {"launch": "Karpenter", "launchTimeout": "1h"}, "migration": {"mode": "Disabled"}}
+    release.serve("direct", policy=policy)
+    step = {"action": "launch", "instanceType": UNKNOWN_TO_THE_PROVIDER, "zone": ZONE}
+    steps = [step | {"node": "stuck"}, step | {"node": "fine", "instanceType": "c7i.large"}]
+    cluster.create(migration_plan("plan", steps, approved=True))
+    eventually(lambda: status_of(cluster).get("progress") == "1/2" and len(our_claims(cluster)) == 2)
+
+    release.stop()
+    cluster.delete("MigrationPlan", "plan")
+    release.start_operator()
+    eventually(lambda: not (cluster.list("NodeClaim") or cluster.list("Node")))
