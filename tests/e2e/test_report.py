@@ -10,6 +10,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from stowplan.cli import main
 from tests.builders import dump, node, pod, resource, selector
+from tests.whatif.test_free_gpus import fragmented
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--disable-sync"]
 
@@ -187,3 +188,12 @@ def test_a_what_if_says_what_was_supposed_and_what_to_buy(show, tmp_path):
 def test_the_saving_of_the_moves_says_what_it_is_counted_from(show):
     page = show(sparse(4), node("dear", cpu=5, price=10), pod("waits", cpu=5))
     expect(page.locator("#gain-start")).to_contain_text("Counted from $10,220 a month")
+
+
+def test_gpus_are_counted_for_the_cluster_and_for_each_node(show):
+    page = show(fragmented())
+    expect(page.locator("#gpu-rows td")).to_have_text(["32", "32", "20", "20", "12", "12", "0", "0", "3", "3"])
+    expect(page.locator("#gpus")).to_contain_text("beside pods that are held by having no controller")
+    page.locator("#find-node").fill("a1")
+    page.keyboard.press("Enter")
+    expect(page.locator("#node")).to_contain_text("5 of 8 GPUs")

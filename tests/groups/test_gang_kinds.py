@@ -81,6 +81,11 @@ def test_a_running_ray_cluster_grows_pod_by_pod():
     assert len(World(*cluster).plan()) == len(bound(planned(*cluster))) == 2
 
 
+def test_a_kueue_group_whose_pods_are_created_in_turn_does_not_wait_for_them():
+    marks = {"kueue.x-k8s.io/pod-group-total-count": "4", "kueue.x-k8s.io/pod-group-fast-admission": "true"}
+    assert World(g.racks(a=4), g.ranks(1, labels={"kueue.x-k8s.io/pod-group-name": "q"}, annotations=marks)).plan()
+
+
 def test_a_service_lets_a_jobset_start_in_part():
     service = g.service(setPolicy="Minimum")
     service["spec"]["components"] = [g.component(1)]

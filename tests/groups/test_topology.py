@@ -136,3 +136,18 @@ def test_a_gang_waits_for_its_hyper_nodes():
 def test_an_invalid_topology_is_named(invalid, message):
     with pytest.raises(InputError, match=message):
         ClusterState(b.snapshot(invalid))
+
+
+def test_the_nodes_that_are_saved_for_a_starved_gang_are_in_one_rack():
+    jobs = [g.gpu_pod(f"job-{node}", node) for node in ("a0", "a1", "b0", "b1", "b2", "b3")]
+    world = World(g.racks(a=3, b=4), jobs, g.IN_ONE_RACK["ElasticService"])
+    assert not world.plan()
+    world.delete("job-b0")
+    world.put(g.ranks(2, "late"))
+    assert list(world.plan().values()) == ["a2"]
+
+
+def test_a_gang_that_needs_moves_anyway_gets_the_rack_that_it_prefers():
+    small = [g.gpu_pod(f"small-{node}", node, 1, owner="ReplicaSet") for node in ("a0", "b0", "b1", "b2")]
+    found = planned(g.racks(a=3, b=4), small, g.PREFERRING_ONE_RACK["ElasticService"], consolidate=False)
+    assert sorted(bound(found).values()) == ["b0", "b1", "b2", "b3"]

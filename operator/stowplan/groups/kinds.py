@@ -19,6 +19,7 @@ class GangKind:
     owners: tuple[str, ...] = ()  # the kinds of resource that make such gangs, and state their size
     index: str = ""  # the label that tells one owner's gangs apart
     size: str = ""  # the label or annotation that holds the number of pods that start together
+    one_by_one: str = ""  # the annotation that says that each pod is created only once the one before it runs
     workloads: str = ""  # the label that holds the number of its workloads, which in turn give their pods
     needs_group: bool = False  # the operator waits for its PodGroup
     elastic: bool = False  # once it runs, further pods join one by one
@@ -52,7 +53,12 @@ GANG_KINDS = (
     GangKind("JobSet", ("jobset.sigs.k8s.io/jobset-name",), workloads="jobset.sigs.k8s.io/global-replicas"),
     GangKind("Kubeflow job", ("training.kubeflow.org/job-name",), owners=tuple(KUBEFLOW_JOBS)),
     GangKind("RayCluster", ("ray.io/cluster",), owners=("RayCluster",), elastic=True),
-    GangKind("Kueue pod group", ("kueue.x-k8s.io/pod-group-name",), size="kueue.x-k8s.io/pod-group-total-count"),
+    GangKind(
+        "Kueue pod group",
+        ("kueue.x-k8s.io/pod-group-name",),
+        size="kueue.x-k8s.io/pod-group-total-count",
+        one_by_one="kueue.x-k8s.io/pod-group-fast-admission",
+    ),
 )
 KIND_BY_OWNER = {owner: kind for kind in GANG_KINDS for owner in kind.owners}
 _LABELS = frozenset(label for kind in GANG_KINDS for label in kind.labels)
@@ -90,7 +96,7 @@ def gang_key(pod: Pod) -> str | None:
 
 
 def stated_size(kind: GangKind, pod: Pod) -> int | None:
-    return count_in(pod, kind.size)
+    return 1 if pod.annotations.get(kind.one_by_one) == "true" else count_in(pod, kind.size)
 
 
 def count_in(pod: Pod, mark: str) -> int | None:

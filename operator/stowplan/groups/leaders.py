@@ -55,6 +55,6 @@ def _numbered(worker: Pod, taken: set[str], size: int) -> Iterator[Pod]:
         if (name := f"{worker.name}-{index}") not in taken:
             labels = worker.labels | {_WORKER_INDEX: str(index)}
             if in_subgroup:  # If the workers alone fill the subgroups, the leader is an extra member of the first.
-                labels[SUBGROUP_INDEX] = str((index - ((size - 1) % in_subgroup == 0)) // in_subgroup)
+                labels[SUBGROUP_INDEX] = str((index - (size % in_subgroup == 1)) // in_subgroup)
             key = f"{worker.namespace}/{name}"
             yield replace(worker, key=key, uid=key, name=name, labels=share(labels))

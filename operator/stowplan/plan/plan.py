@@ -5,6 +5,7 @@ from typing import Any
 
 from stowplan.model.money import DOLLARS
 from stowplan.model.words import counted
+from stowplan.plan.gpus import Gpus
 from stowplan.plan.pinned import PinnedPods, unlock
 from stowplan.plan.pricing import Pricing
 from stowplan.plan.resilience import Resilience
@@ -51,7 +52,9 @@ class Plan:
     sections: dict[str, list[str]] = field(default_factory=dict)  # what a what-if adds to the text, by title
     details: dict[str, Any] = field(default_factory=dict)  # and to the document
     pricing: Pricing | None = None
-    future_binds: list[Bind] = field(default_factory=list)  # of the pods that a StatefulSet has yet to create
+    has_devices: bool = False  # whether its nodes have any, so that `gpus` is worth working out
+    gpus: Gpus | None = None
+    future_binds: list[Bind] = field(default_factory=list)  # of the pods that a gang's workloads have yet to create
     sequel: Outlook | None = None  # set if later plans continue this one: see `PlanSettings.enough_moves`
     unreached: Unreached | None = None
 
@@ -94,6 +97,7 @@ class Plan:
             "pinned": [each.to_dict() for each in self.pinned],
             **({"resilience": self.resilience.to_dict()} if self.resilience else {}),
             **({"outage": {"pods": self.outage}} if self.outage else {}),
+            **({"gpus": self.gpus.to_dict()} if self.gpus else {}),
             "notes": self.notes,
             **(self.pricing.to_dict() if self.pricing else {}),
             **self.details,

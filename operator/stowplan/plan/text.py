@@ -20,6 +20,11 @@ def lines(plan: Plan, *, everything: bool = False) -> Iterator[str]:
     if resilience := plan.resilience:
         rows = [f"{title:<42}{before} -> {after}" for title, before, after in resilience.rows()]
         yield from _section("Resilience", [resilience.margins(plan.currency), *rows, *resilience.warnings()], None)
+    if gpus := plan.gpus:
+        (_, before, after), *figures = gpus.rows()
+        entries = [*(f"{title:<42}{old} -> {new}" for title, old, new in figures), *gpus.sentences()]
+        title = f"GPUs: {after}" if before == after else f"GPUs: {before} -> {after}"
+        yield from _section(title, entries, None if everything else len(figures) + _MOST_REASONS)
     for title, entries in plan.sections.items():
         yield from _section(title, entries, None if everything else _MOST_STEPS)
     steps = [

@@ -7,6 +7,7 @@ from stowplan.planning import tidying
 from stowplan.planning.binding import bind_groups
 from stowplan.planning.candidates import find_candidate
 from stowplan.planning.planning_pass import Candidate, PlanningPass
+from stowplan.rules.gang_topology import GangTopologyRule
 from stowplan.translation import OptionalGroup
 
 _SHARE_OF_TIME = 0.4
@@ -22,13 +23,27 @@ def admit(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGro
 
     No pod waits for the sake of a soft rule: those are dropped if that starts more.
     """
-    trial, found = pass_.trial, _admit(pass_, candidate, level)
+    trial, found = pass_.trial, _admit_as_preferred(pass_, candidate, level)
     left_out = (pod for group in level for pod in group.pods if not trial.where(pod))
     if trial.state.keeps_spread and any(map(pass_.could_fit, left_out)):
         trial.show(candidate.layout)
         with trial.state.hard_rules_only():
             packed = _admit(pass_, candidate, level)
         found = packed if packed.placed > found.placed else found
+        trial.show(found.layout)
+    return found
+
+
+def _admit_as_preferred(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGroup]) -> Candidate:
+    """If it takes moves to start a gang that prefers one domain, they clear one, unless fewer pods then start."""
+    trial, found = pass_.trial, _admit(pass_, candidate, level)
+    rule = trial.state.rule(GangTopologyRule)
+    wishes = (each for group in level for pod in group.core for each in rule.constraints_of(pod) if not each.required)
+    if found.moves > candidate.moves and any(len(rule.occupied(each)) > 1 for each in wishes):
+        trial.show(candidate.layout)
+        with rule.insisting():
+            gathered = _admit(pass_, candidate, level)
+        found = gathered if gathered.placed >= found.placed else found
         trial.show(found.layout)
     return found
 

@@ -1,6 +1,7 @@
 """What a snapshot allows a plan to do: which pods wait, and which may move."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from operator import attrgetter
 
 from stowplan.groups import Catalog
@@ -33,6 +34,12 @@ class PlanningContext:
         self.lifetimes, self.now = Lifetimes.of(snapshot), now
         self.notes = list(snapshot.notes)
         self.groups = list(self.catalog.groups())
+        if (
+            settings.scheduler_name
+        ):  # The operator keeps room for a started gang's future pods, but moves none for them.
+            self.groups = [
+                replace(each, future=()) if each.future and not each.required else each for each in self.groups
+            ]
         futures = (pod for each in self.groups for pod in each.future)
         self.placeholders = {pod.key: pod for pod in futures if pod.key not in snapshot.pods}
         state = ClusterState(snapshot, self.catalog)

@@ -21,6 +21,7 @@ from stowplan.planning.pacing import pace, with_releases
 from stowplan.planning.pin_causes import pins_by_cause
 from stowplan.planning.planning_pass import Candidate, PlanningPass
 from stowplan.planning.settings import PlanSettings
+from stowplan.state.free_gpus import gpu_nodes
 from stowplan.translation import Task
 from stowplan_optimizer import bounds
 
@@ -118,6 +119,7 @@ class _Cycle:
             notes=notes,
             unreached=unreached,
             max_moves=self._settings.max_moves,
+            has_devices=bool(gpu_nodes(trial.state)),
             future_binds=future_binds,
             sequel=partial_plan and replace(partial_plan.outlook, cost=max(partial_plan.outlook.cost, lower_bound)),
         )

@@ -11,6 +11,7 @@ from stowplan.model.words import counted, first_of
 from stowplan.plan.step import Bind
 from stowplan.planning.binding import bind_pods, likeness
 from stowplan.planning.context import PlanningContext
+from stowplan.planning.gpu_reasons import GpuReasons
 from stowplan.planning.survival import Survival
 from stowplan.rules.foreign import ForeignRule
 from stowplan.state.node_table import Mask
@@ -31,11 +32,12 @@ class PlanReasons:
     def unplaced(self) -> Iterator[tuple[str, str]]:
         trial = self._trial
         known: dict[Hashable, str] = {}
+        gpus = GpuReasons(self._context)
         for group in self._context.waiting_groups():
             started = trial.where(group.core[0]) is not None
             for pods in [(pod,) for pod in group.extras if not trial.where(pod)] if started else [group.core]:
                 if (alike := likeness(trial, pods)) not in known:
-                    known[alike] = self._why_left_out(pods)
+                    known[alike] = ". ".join(filter(None, [self._why_left_out(pods), gpus.why_apart(pods)]))
                 yield from ((pod.key, known[alike]) for pod in (pods if started else group.pods))
 
     def _why_left_out(self, pods: Sequence[Pod]) -> str:

@@ -47,6 +47,7 @@ def gather(cluster: WhatIfCluster, plan: Plan, settings: PlanSettings, now: floa
             "unreached": plan.unreached is not None,
             "sections": plan.sections,
             "resilienceInWords": _resilience(plan),
+            "gpusInWords": _gpus(plan),
             "costByMoves": costs,
             "costByMoveLimit": limited,  # it keeps no margins
             "tight": plan.resilience is None or plan.resilience.is_tight,
@@ -67,6 +68,14 @@ def _resilience(plan: Plan) -> dict[str, Any] | None:
     if (found := plan.resilience) is None:
         return None
     return {"margins": found.margins(plan.currency), "rows": found.rows(), "warnings": list(found.warnings())}
+
+
+def _gpus(plan: Plan) -> dict[str, Any] | None:
+    if (found := plan.gpus) is None:
+        return None
+    sides = {"before": found.before, "after": {each.name: each.counts for each in found.after}}
+    nodes = {side: {name: each._asdict() for name, each in counts.items()} for side, counts in sides.items()}
+    return {"rows": found.rows(), "sentences": list(found.sentences()), "nodes": nodes}
 
 
 def _lost(cluster: WhatIfCluster) -> int:

@@ -5,6 +5,7 @@ from functools import partial
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
 
 from stowplan.kube.client import NO_REPLY
+from stowplan.runtime.gpu_metrics import GpuMetrics
 
 _QUICK = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 _SLOW = (*_QUICK[2:], 60, 300, 1800, 3600)
@@ -25,6 +26,7 @@ class Metrics:
         self.partial_sets = gauge("partial_sets", "Sets whose binding broke off halfway.")
         self.nodes_in_use = gauge("nodes_in_use", "Nodes that hold any pod but DaemonSet and mirror pods.")
         self.node_cost = gauge("nodes_in_use_hourly_cost", "What the nodes in use cost an hour.")
+        self.gpus = GpuMetrics(self.registry)
         self.watch_age = gauge("watch_age_seconds", "Time since a watch last heard from the server.", ["resource"])
         self._objective = gauge("plan_objective", "The hourly cost that the last full optimisation reached.")
         self._bound = gauge("plan_bound", "The hourly cost below which it proved that no plan can go.")

@@ -132,7 +132,7 @@ class Process:
             return "the leader keeps failing"
         return None
 
-    def refresh_metrics(self) -> None:
+    async def refresh_metrics(self) -> None:
         """Only the leader reports on the cluster, so that a sum over replicas counts everything once."""
         metrics, cache, session = self._replica.metrics, self._replica.cache, self._session
         pending = cache.pending.values() if session else ()
@@ -144,6 +144,7 @@ class Process:
         metrics.webhook_down.set(bool(session and self.admission and not cache.webhook_works))
         metrics.nodes_in_use.set(in_use)
         metrics.node_cost.set(cost)
+        await metrics.gpus.refresh(cache.state if session else None)
         for informer in sorted(self._replica.informers.all, key=lambda each: -each.heard_at):
             metrics.watch_age.labels(informer.kind.plural).set(time.monotonic() - informer.heard_at)
 

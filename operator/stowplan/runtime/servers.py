@@ -24,7 +24,7 @@ IDLE_SECONDS = 20.0
 @contextlib.asynccontextmanager
 async def serving(process: "Process", settings: RunSettings, metrics: Metrics, token: str) -> AsyncIterator[None]:
     async def scrape(request: web.Request) -> web.Response:
-        process.refresh_metrics()
+        await process.refresh_metrics()
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
         body = await asyncio.to_thread(encode, metrics.registry)  # Thousands of services would hold up the extender.
         return web.Response(body=body, headers={"Content-Type": content_type})

@@ -11,9 +11,12 @@ from math import inf
 
 import numpy as np
 
+from stowplan.model.objects import Pod
+from stowplan.rules.gang_topology import GangTopologyRule
 from stowplan.scheduling.cache import SchedulerCache
 from stowplan.scheduling.fitting import Fitter, NodeLimits
 from stowplan.scheduling.waiting import Waiting
+from stowplan.state.node_table import Floats
 
 FIRST_PATIENCE = 60.0
 _MOST_SETS_CONSIDERED = 8
@@ -87,6 +90,7 @@ class StarvationGuard:
         alike = Counter(pod.constraints for pod in waiting.core)
         for pod in sorted({pod.constraints: pod for pod in waiting.core}.values(), key=self._cache.catalog.value)[::-1]:
             copies, lacking = room.copies(pod, in_the_end=True), alike[pod.constraints]
+            copies = self._in_one_domain(pod, copies, lacking, list(taken))
             rows = np.flatnonzero(copies)
             for row in rows[np.lexsort((-copies[rows], room.shortfall(pod)[rows]))].tolist():
                 domain = pod_group.domain_of(state.nodes[state.table.names[row]])
@@ -100,6 +104,20 @@ class StarvationGuard:
             else:
                 return frozenset()
         return frozenset(state.table.names[row] for row in taken)
+
+    def _in_one_domain(self, pod: Pod, copies: Floats, count: int, taken: list[int]) -> Floats:
+        """For a gang that needs one domain: its own, or else the one with most room now, of those that will hold it."""
+        state = self._cache.state
+        rule = state.rule(GangTopologyRule)
+        for together in (each for each in rule.constraints_of(pod) if each.required and not each.subgroup):
+            numbers, of_node = state.table.domains(rule.topology(together.level))
+            own = [numbers[each] for each in rule.occupied(together)] or of_node[taken].tolist()
+            now = np.bincount(of_node, np.minimum(self._cache.ranking.copies(pod), copies), len(numbers))
+            enough = np.bincount(of_node, copies, len(numbers)) >= count
+            enough[0] = False
+            best = own or [int(np.where(enough, now, -1).argmax())]
+            copies = np.where(np.isin(of_node, best) & (of_node > 0), copies, 0)
+        return copies
 
     def _fits_now(self, waiting: Waiting) -> bool:
         fitter = Fitter(self._cache, NodeLimits())

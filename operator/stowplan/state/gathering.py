@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stowplan.model.objects import Pod
 from stowplan.rules.gang_topology import GangTopologyRule, Together
@@ -18,8 +17,6 @@ _Step = TypeVar("_Step")
 class DomainRoom(NamedTuple):
     """For each domain of one level. Domain 0 holds the nodes that are in none."""
 
-    numbers: dict[str | None, int]
-    of_node: NDArray[np.intp]
     times: Floats  # at most how many times the pods fit
     price: Floats  # of its empty nodes that could take one of them
     leaving: Floats  # how many such nodes are going away
@@ -48,7 +45,7 @@ def room_by_domain(state: ClusterState, together: Together, pods: Sequence[Pod],
         useful |= copies > 0
     closed = [column for column in np.flatnonzero(useful) if not state.nodes[table.names[column]].open]
     price = np.bincount(of_node, table.price * (useful & ~table.paid), len(numbers)).astype(float)
-    return DomainRoom(numbers, of_node, times, price, np.bincount(of_node[closed], None, len(numbers)).astype(float))
+    return DomainRoom(times, price, np.bincount(of_node[closed], None, len(numbers)).astype(float))
 
 
 class Gatherer(Generic[_Step]):
@@ -100,18 +97,20 @@ class Gatherer(Generic[_Step]):
 
     def _choices(self, together: Together, pods: Sequence[Pod], within: Mask, *, insists: bool) -> Iterator[Mask]:
         """The gang's own domain, or else each that may hold the pods. Unless it insists, then ever more domains."""
+        numbers, of_node = self._state.table.domains(self._rule.topology(together.level))
+        occupied = [numbers[each] for each in self._rule.occupied(together, pods) if each in numbers]
+        if insists and occupied:
+            yield within & np.isin(of_node, occupied)
+            return
         room = room_by_domain(self._state, together, pods, within)
-        occupied = [room.numbers[each] for each in self._rule.occupied(together, pods) if each in room.numbers]
-        if insists and not occupied:
-            yield from (within & (room.of_node == each) for each in self._tightest_first(together, pods, within, room))
-        elif insists:
-            yield within & np.isin(room.of_node, occupied)
+        if insists:
+            yield from (within & (of_node == each) for each in self._tightest_first(together, pods, within, room))
         else:
             others = [each for each in np.argsort(-room.times, kind="stable").tolist() if each and each not in occupied]
             order = [*occupied, *others]
             count = max(1, len(occupied), int(np.searchsorted(np.cumsum(room.times[order]), 1 - 1e-9)) + 1)
             while count <= len(order):
-                yield within & np.isin(room.of_node, order[:count])
+                yield within & np.isin(of_node, order[:count])
                 count += 1 + count // 4
             yield within
 

@@ -8,14 +8,18 @@ import numpy as np
 
 from stowplan.groups import PodGroup
 from stowplan.groups.pod_group import AFTER_REPLACEMENTS
+from stowplan.model.devices import GpuCounts
 from stowplan.model.money import money
 from stowplan.model.objects import Pod
 from stowplan.model.words import counted
+from stowplan.plan.gpus import Gpus
 from stowplan.plan.replay import Replay
 from stowplan.plan.step import PodStep
 from stowplan.plan.validate import validate
 from stowplan.planning.binding import bind_pods
 from stowplan.planning.context import PlanningContext
+from stowplan.planning.gpu_reasons import GpuReasons
+from stowplan.state.free_gpus import amount, read_node, total, wants_gpus
 from stowplan.state.node_table import Mask
 from stowplan.state.pins import Pin
 from stowplan.state.reasons import Reasons
@@ -39,11 +43,17 @@ class Explanation:
     summary: str
     reasons: list[str] = field(default_factory=list)
     changes: list[str] = field(default_factory=list)
+    gpus: list[str] = field(default_factory=list)
 
 
 def _remedy(pin: Pin) -> str:
     """A pin's remedy, with its annotation named, since remedies are listed apart from their reasons."""
     return pin.remedy.replace("that annotation", f"the annotation {pin.subject}")
+
+
+def _in_words(gpus: GpuCounts) -> str:
+    stranded = f"{amount(gpus.stranded)} of those stranded"
+    return f"{amount(gpus.allocated)} of {amount(gpus.total)} allocated, {amount(gpus.free)} free, {stranded}."
 
 
 def _briefly(lines: Iterable[str]) -> list[str]:
@@ -61,6 +71,7 @@ class Explainer:
         self._reasons, self._remedies = Reasons(self._trial.state), Remedies(context)
         homes = self._trial.homes
         self._trial.state.compare_with(lambda pod: homes.get(pod.key))
+        self._gpus = GpuReasons(context)
         self._everywhere = np.ones(len(self._trial.nodes), np.bool_)
 
     def pod(self, name: str, namespace: str | None) -> Explanation:
@@ -80,7 +91,7 @@ class Explainer:
         if node := next(self._trial.fitting(pod, self._everywhere), None):
             return self._fits(subject, [pod], f"for example to {node}")
         why, changes = self._why_waiting(pod)
-        return Explanation(subject, "Waiting", "waits, since no node takes it", [why], changes)
+        return Explanation(subject, "Waiting", "waits, since no node takes it", [why], changes, self._free_gpus([pod]))
 
     def service(self, name: str, namespace: str | None) -> Explanation:
         groups = {each.key.partition("/")[2]: each for each in reversed(self._context.groups)}
@@ -102,6 +113,18 @@ class Explainer:
         return Explanation(group.title, "Whole", summary, held + reasons + pins, changes + remedies)
 
     def node(self, name: str, namespace: str | None = None) -> Explanation:
+        found = self._node(name)
+        if (node := read_node(self._trial.state, name, self._context.why_stay)).counts.total:
+            found.gpus = [_in_words(node.counts), *Gpus({}, [node]).sentences()]
+        return found
+
+    def _free_gpus(self, pods: Sequence[Pod]) -> list[str]:
+        if not any(wants_gpus(self._trial.state, pod) for pod in pods):
+            return []
+        apart = self._gpus.why_apart(pods)
+        return [_in_words(total(self._gpus.counts.values())), *([f"{apart}."] if apart else [])]
+
+    def _node(self, name: str) -> Explanation:
         trial, subject = self._trial, f"node {name}"
         if name not in trial.position:
             raise unknown("node", name, trial.nodes)
@@ -195,7 +218,9 @@ class Explainer:
         if steps:
             size = counted(len(group.bound) + len(steps), "pod")
             changes.insert(0, f"let the set start with {size}: scale it down, or give it a minimum of that many")
-        return Explanation(subject, "Waiting", "waits for room for the whole set", reasons, changes)
+        return Explanation(
+            subject, "Waiting", "waits for room for the whole set", reasons, changes, self._free_gpus(core)
+        )
 
     def _running(self, subject: str, pod: Pod) -> Explanation:
         node = pod.node_name or ""
@@ -204,7 +229,7 @@ class Explainer:
             return Explanation(subject, "Stays", f"may not move from {node}", [pin.text for pin in pins], remedies)
         others = self._others_in_use(node)
         if target := next(self._trial.fitting(pod, others), None):
-            reasons = [f"a move pays only if it helps to empty a node, and node {node} {self.node(node).summary}"]
+            reasons = [f"a move pays only if it helps to empty a node, and node {node} {self._node(node).summary}"]
             return Explanation(subject, "Movable", f"may move from {node}, for example to {target}", reasons)
         why, changes = self._stuck(pod, others)
         return Explanation(subject, "Stays", f"stays on {node}, since no other node in use takes it", [why], changes)

@@ -28,6 +28,7 @@ from stowplan.state.cluster_state import ClusterState
 from stowplan.state.movability import Movability
 from stowplan.whatif import changes
 from stowplan.whatif.allocation import after_steps, cost_by_namespace, pods_on_nodes_in_use
+from stowplan.whatif.gpus import gpus_of
 from stowplan.whatif.pricing import catalog_of, doubts, pricing_of, with_prices_of
 from stowplan.whatif.unlocking import with_savings
 from stowplan_optimizer import documents
@@ -119,7 +120,9 @@ class WhatIfCluster:
             default_seconds(len(before.pods)) if settings.time_limit is None else settings.time_limit,
             stop.is_set if stop else lambda: False,
         )
-        found = replace(found, pricing=pricing_of(self.today, self.snapshot, found.steps))
+        found = replace(found, pricing=pricing_of(self.today, self.snapshot, [*found.steps, *found.future_binds]))
+        if found.has_devices:
+            found = replace(found, gpus=gpus_of(self.today, self.snapshot, found.steps, settings, now))
         if self.summary:
             found = self._beside_today(found)
         lowered, requests = with_lower_requests(before, self._services) if before.day_curves else (before, [])

@@ -27,6 +27,6 @@ def command(kind: str, name: str, cluster: ClusterOptions, output: str) -> None:
     explainer = Explainer(PlanningContext(cluster.scenario(now).snapshot, PlanSettings(), now))
     found = {"pod": explainer.pod, "service": explainer.service, "node": explainer.node}[kind](name, cluster.namespace)
     lines = [f"{found.subject[0].upper()}{found.subject[1:]} {found.summary}."]
-    for title, entries in (("Why", found.reasons), ("What would help", found.changes)):
+    for title, entries in (("Why", found.reasons), ("GPUs", found.gpus), ("What would help", found.changes)):
         lines += ["", title, *(f"  {entry}" for entry in entries)] if entries else []
     show(output, dataclasses.asdict(found), lines)

@@ -29,7 +29,7 @@ _KEPT = (
     "leaderworkerset.sigs.k8s.io/subgroup-",
     "alpha.jobset.sigs.k8s.io/exclusive-topology",
     "gang.scheduling.koordinator.sh/min-available",
-    "kueue.x-k8s.io/pod-group-total-count",
+    "kueue.x-k8s.io/pod-group-",
     "kai.scheduler/topology",
     "volcano.sh/network-topology-",
     "deployment.kubernetes.io/",

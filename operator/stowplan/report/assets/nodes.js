@@ -3,6 +3,9 @@ const fullness = (load) => (load.pods ? 1 + Math.max(load.cpu, load.memory) : 0)
 const fleet = [...facts.fleet].sort(
   (a, b) => fullness(b.after) - fullness(a.after) || fullness(b.before) - fullness(a.before),
 );
+for (const [side, byName] of Object.entries(facts.gpusInWords?.nodes ?? {})) {
+  for (const node of fleet) if (Object.hasOwn(byName, node.name)) node[side].gpus = byName[node.name];
+}
 let selectNode;
 
 // The nodes before and after, on a canvas: thousands of elements would be slow.
@@ -68,7 +71,7 @@ function drawTiles(canvas, loads, selected) {
   Object.assign(canvas, { width: width * scale, height: height * scale });
   const pen = canvas.getContext("2d");
   const style = getComputedStyle(canvas);
-  const [tile, line, cpu, memory, ink] = ["tile", "line", "cpu", "memory", "ink"].map((name) =>
+  const [tile, line, cpu, memory, gpu, ink] = ["tile", "line", "cpu", "memory", "gpu", "ink"].map((name) =>
     style.getPropertyValue(`--${name}`),
   );
   const side = size - Math.max(1, Math.round(size / 7));
@@ -81,10 +84,12 @@ function drawTiles(canvas, loads, selected) {
     if (!load.pods) return pen.strokeRect(x + 0.5, y + 0.5, side - 1, side - 1);
     pen.fillStyle = tile;
     pen.fillRect(x, y, side, side);
-    for (const [left, used, colour] of [[x, load.cpu, cpu], [x + side / 2, load.memory, memory]]) {
+    const bars = [[load.cpu, cpu], [load.memory, memory]];
+    if (load.gpus) bars.push([(100 * load.gpus.allocated) / load.gpus.total, gpu]);
+    for (const [place, [used, colour]] of bars.entries()) {
       const filled = (side * Math.min(used, 100)) / 100;
       pen.fillStyle = colour;
-      pen.fillRect(left, y + side - filled, side / 2, filled);
+      pen.fillRect(x + (place * side) / bars.length, y + side - filled, side / bars.length, filled);
     }
   });
   if (selected < 0) return;
@@ -99,8 +104,10 @@ function fate({ name, kept, lost, after }) {
 }
 
 function nodeDetails(node) {
-  const load = ({ pods, cpu, memory }) =>
-    pods ? `${counted(pods, "pod")}, ${cpu}% CPU, ${memory}% memory` : "not in use";
+  const cards = ({ total, allocated, stranded }) =>
+    `, ${number(allocated, 2)} of ${counted(total, "GPU")}${stranded ? ` (${number(stranded, 2)} stranded)` : ""}`;
+  const load = ({ pods, cpu, memory, gpus }) =>
+    pods ? `${counted(pods, "pod")}, ${cpu}% CPU, ${memory}% memory${gpus ? cards(gpus) : ""}` : "not in use";
   const own = steps.filter(({ from, to }) => from === node.name || to === node.name);
   const podRow = ([pod, description]) => {
     const changes = own

@@ -21,6 +21,7 @@ showList("unlock", facts.stranded ? [] : facts.pinned, pinnedRow, 4);
 for (const [title, lines] of Object.entries(facts.sections)) {
   byId("sections").append(html("section", {}, html("h2", {}, title), pagedList(lines, (line) => plainRow(line), 10)));
 }
+if (facts.gpusInWords) showGpus(facts.gpusInWords);
 if (facts.resilienceInWords) showResilience(facts.resilienceInWords);
 showNamespaces();
 showFleet();

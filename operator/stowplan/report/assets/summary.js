@@ -78,6 +78,12 @@ function showResilience({ margins, rows, warnings }) {
   byId("resilience").append(...warnings.map((warning) => html("p", { class: "bad" }, warning)));
 }
 
+function showGpus({ rows, sentences }) {
+  byId("gpu-key").hidden = byId("gpus").hidden = false;
+  byId("gpu-rows").append(...rows.map((cells) => tableRow(...cells)));
+  byId("gpus").append(pagedList(sentences, (sentence) => plainRow(sentence), 10));
+}
+
 function showNamespaces() {
   const { namespaces, idle } = facts.costByNamespace;
   const row = ([name, { before, after }]) => tableRow(name, monthly(before), monthly(after), monthly(after - before));
