@@ -4,7 +4,7 @@ RUN python -m venv /opt/stowplan
 COPY pyproject.toml requirements.lock README.md LICENSE ./
 COPY operator operator
 COPY optimizer optimizer
-RUN /opt/stowplan/bin/pip install --no-cache-dir --constraint requirements.lock ".[dask]"
+RUN /opt/stowplan/bin/pip install --no-cache-dir --constraint requirements.lock ".[dask,dra]"
 
 FROM python:3.11-slim
 COPY --from=build /opt/stowplan /opt/stowplan

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from stowplan.actuator.allocator import Allocator
 from stowplan.actuator.binder import Binder
 from stowplan.actuator.partial_gangs import MARK, PartialGangs
 from stowplan.extender import barrier
@@ -17,7 +18,10 @@ class Parts:
         self.world, self.posted = World(*objects), []
         self.cache, events = self.world.cache, SimpleNamespace(about=lambda *_, **__: None)
         self.partial = PartialGangs(self, self.world.arrivals, events, timeout=30)
-        self.barrier = barrier.Barrier(Binder(self, self.world.arrivals, self.partial, id), asyncio.ensure_future)
+        allocator = Allocator(self, self.world.arrivals, events, asyncio.ensure_future)
+        self.barrier = barrier.Barrier(
+            Binder(self, self.world.arrivals, self.partial, allocator, id), asyncio.ensure_future
+        )
 
     async def post(self, path, body):
         self.posted.append("/".join(path.split("/")[-2:]))

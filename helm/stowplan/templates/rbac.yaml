@@ -72,6 +72,16 @@ rules:
   - apiGroups: [stowplan.dev]
     resources: [elasticservices/status, migrationplans/status, placementpolicies/status]
     verbs: [patch]
+  # Devices: reading them, and allocating claims. Only direct binding creates the claims for extended resources.
+  - apiGroups: [resource.k8s.io]
+    resources: [deviceclasses, devicetaintrules, resourceclaimtemplates, resourceslices]
+    verbs: [list, watch]
+  - apiGroups: [resource.k8s.io]
+    resources: [resourceclaims]
+    verbs: [{{ if eq .Values.binding "direct" }}create, {{ end }}delete, get, list, update, watch]
+  - apiGroups: [resource.k8s.io]
+    resources: [resourceclaims/binding, resourceclaims/status]
+    verbs: [update]
   # Migration: plans, evictions and taints.
   - apiGroups: [stowplan.dev]
     resources: [migrationplans]

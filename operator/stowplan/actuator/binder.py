@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from http import HTTPStatus
 
+from stowplan.actuator.allocator import Allocator
 from stowplan.actuator.partial_gangs import PartialGangs
 from stowplan.kube.client import NO_REPLY, PODS, Api, ApiError, Json
 from stowplan.scheduling import Arrivals, AssumedPod, GangBinding
@@ -28,10 +29,16 @@ class Binder:
     """Posts Bindings over a limited number of connections, and finds out what became of one that got no reply."""
 
     def __init__(
-        self, api: Api, arrivals: Arrivals, parts: PartialGangs, on_bound: Callable[[AssumedPod], None]
+        self,
+        api: Api,
+        arrivals: Arrivals,
+        parts: PartialGangs,
+        allocator: Allocator,
+        on_bound: Callable[[AssumedPod], None],
     ) -> None:
         self._api, self._arrivals, self._cache = api, arrivals, arrivals.cache
         self._parts, self._on_bound = parts, on_bound
+        self._allocator = allocator
         self._connections = asyncio.Semaphore(CONNECTIONS)
         self._failed: set[str] = set()
         self.in_flight = 0
@@ -40,6 +47,9 @@ class Binder:
     async def bind(self, gang: GangBinding, assumed_pods: list[AssumedPod]) -> bool:
         """Bind these of the gang's pods. On any failure the gang is revoked, so that the rest is placed again."""
         assumed_pods = [assumed for assumed in assumed_pods if not assumed.sent]
+        with_claims = [each for each in assumed_pods if each.has_claims]
+        if with_claims and not self.closed and not await self._allocator.clear(with_claims):
+            return False
         if self.closed or gang.revoked or not all(map(self._cache.holds, assumed_pods)):
             self._cache.revoke(gang)
             return False

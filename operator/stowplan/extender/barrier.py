@@ -29,7 +29,7 @@ class _Gate:
 
 def _is_ready(assumed: AssumedPod) -> bool:
     """Whether the pod can be bound without a call being held. kube-scheduler takes back devices when a call fails."""
-    return assumed.cleared and not assumed.pod.constraints.unmodelled
+    return assumed.cleared and not (assumed.has_claims or assumed.pod.constraints.needs_set_up)
 
 
 def _missing(gang: GangBinding) -> set[AssumedPod]:

@@ -5,6 +5,7 @@ import contextlib
 import time
 from collections.abc import Awaitable, Callable, Collection
 
+from stowplan.actuator.allocator import Allocator
 from stowplan.actuator.binder import post_binding
 from stowplan.actuator.partial_gangs import PartialGangs
 from stowplan.extender.barrier import Barrier
@@ -45,6 +46,7 @@ class Leading(Verbs):
         barrier: Barrier,
         requeuer: Requeuer,
         partial_gangs: PartialGangs,
+        allocator: Allocator,
         *,
         next_change: Callable[[], Awaitable[None]],
         settled: Callable[[], Awaitable[None]],
@@ -55,6 +57,7 @@ class Leading(Verbs):
         self._barrier = barrier
         self._requeuer = requeuer
         self._partial_gangs = partial_gangs
+        self._allocator = allocator
         self._next_change = next_change
         self._settled = settled
         self._foreign_pods: dict[str, str] = {}  # Other schedulers' pods that passed /filter: keys by UID.
@@ -66,11 +69,18 @@ class Leading(Verbs):
             if len(self._foreign_pods) > _MOST_FOREIGN_PODS:
                 del self._foreign_pods[next(iter(self._foreign_pods))]
             return await super().filter(pod, nodes)
+        earlier = self._assumed(pod.key, pod.metadata.uid)
+        allocated_on = earlier.node if earlier and self._allocator.is_allocated(earlier) else None
         if (assumed := self._offered_assumed(pod, nodes)) is None:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_LONGEST_WAIT):
                     await self._decide(pod, nodes)
             assumed = self._offered_assumed(pod, nodes)
+        if assumed and assumed.node != allocated_on and self._allocator.writes_for(assumed):
+            # This cycle began before our allocation was written, so kube-scheduler would try to write its own.
+            self._allocator.allocate([assumed])
+            assumed.passed_at, assumed.let_go_at = None, time.monotonic()
+            return FilterResult(error="Stowplan is allocating its devices")
         if assumed:
             self._requeuer.passed(assumed)
             return FilterResult(node_names=[assumed.node])

@@ -87,11 +87,11 @@ class Requeuer:
     def _is_overdue(self, assumed: AssumedPod, now: float, oldest_served: float) -> bool:
         pod, gang = assumed.pod, assumed.gang
         if assumed.passed_at is not None:
-            timeout = _SET_UP_PATIENCE if pod.claims or pod.constraints.unmodelled else PATIENCE
+            timeout = _SET_UP_PATIENCE if pod.claims or assumed.has_claims or pod.constraints.needs_set_up else PATIENCE
             return now - assumed.passed_at > timeout
         since = max(gang.made_at, assumed.let_go_at)
         # Never time out if no kube-scheduler seems to run. But one gives no sign of a pod that lacks a device claim.
-        scheduler_runs = self._heard or pod.scheduled is not None or bool(pod.constraints.unmodelled)
+        scheduler_runs = self._heard or pod.scheduled is not None or pod.constraints.needs_set_up
         return scheduler_runs and now - since > PATIENCE and gang.made_at < oldest_served - 1
 
     def _is_parked(self, pod: Pod) -> bool:

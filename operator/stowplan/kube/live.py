@@ -12,6 +12,7 @@ from stowplan.kube.client import (
     PAGE_SIZE,
     PODS,
     POLICIES,
+    RESOURCE_CLAIMS,
     SERVICES,
     Api,
     ApiError,
@@ -38,6 +39,13 @@ GANG_KINDS = (
 )
 # Without disruption budgets no move is known to be safe. A pod whose volume claim cannot be read simply stays.
 _REQUIRED = (NODES, PODS, Kind("policy/v1", "PodDisruptionBudget", "poddisruptionbudgets"))
+DRA_KINDS = (
+    Kind(RESOURCE_CLAIMS.api_version, "DeviceClass", "deviceclasses"),
+    Kind(RESOURCE_CLAIMS.api_version, "DeviceTaintRule", "devicetaintrules"),
+    Kind(RESOURCE_CLAIMS.api_version, "ResourceSlice", "resourceslices"),
+    Kind(RESOURCE_CLAIMS.api_version, "ResourceClaimTemplate", "resourceclaimtemplates"),
+    RESOURCE_CLAIMS,
+)
 _OPTIONAL = (
     Kind("v1", "PersistentVolume", "persistentvolumes"),
     Kind("v1", "PersistentVolumeClaim", "persistentvolumeclaims"),
@@ -56,6 +64,7 @@ _OPTIONAL = (
     NODE_POOLS,
     NODE_CLAIMS,
     *GANG_KINDS,
+    *DRA_KINDS,
 )
 KINDS = _REQUIRED + _OPTIONAL
 

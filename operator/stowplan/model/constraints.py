@@ -63,6 +63,14 @@ class HostPort(Value, frozen=True):
         return f"{self.port}/{self.protocol}"
 
 
+class PodClaim(Value, frozen=True):
+    """An entry of `spec.resourceClaims`. It names a ResourceClaim or a ResourceClaimTemplate."""
+
+    name: str
+    claim: str = ""
+    template: str = ""
+
+
 class Preferences(Value, frozen=True):
     """Soft constraints, with their weights. A pod term's weight is negative for anti-affinity."""
 
@@ -89,7 +97,13 @@ class PodConstraints(msgspec.Struct, frozen=True, cache_hash=True, weakref=True)
     operating_system: str = ""
     unmodelled: tuple[str, ...] = ()
     foreign: tuple[str, ...] = ()
+    device_claims: tuple[PodClaim, ...] = ()
     shares: tuple[DeviceRequest, ...] = ()  # of GPUs, which another scheduler hands out
     containers: tuple[tuple[str, Resources], ...] = ()
     inline_disks: tuple[tuple[str, str], ...] = ()  # the CSI driver and identity of each disk named in the pod itself
     memory_limit: int = 0  # of the containers that have one. It is only reported.
+
+    @property
+    def needs_set_up(self) -> bool:
+        """Whether kube-scheduler prepares something for the pod that it takes back if the binding fails."""
+        return bool(self.unmodelled or self.device_claims)

@@ -50,6 +50,10 @@ class DeviceRequest(Value, frozen=True, kw_only=True):
         """What it would use of the capacity of one of its source's devices, or None if that is not eligible."""
         return device.capacity
 
+    def defers(self, devices: tuple[Device, ...]) -> bool:
+        """Whether its `resource` serves instead, although the node has devices of its source."""
+        return False
+
     def at_least(self, device: Device) -> Resources:
         """No more than it `takes` of any shareable device with this capacity. Closer figures make searches quicker."""
         return EMPTY
@@ -97,6 +101,10 @@ class DeviceSource:
 
     def counters(self, node: "Node") -> Resources:
         """What the partitions of the node's devices draw on."""
+        return EMPTY
+
+    def resources(self, node: "Node") -> Resources:
+        """The extended resources that its devices serve and the node does not list, each with the most that can fit."""
         return EMPTY
 
     def requests(self, pod: "Pod") -> tuple[DeviceRequest, ...]:

@@ -16,6 +16,7 @@ from stowplan_optimizer import documents
 from stowplan_optimizer.errors import InputError
 
 _SAVE_COMMAND = "kubectl get nodes,pods,pdb,pv,pvc,deploy,rs,sts -A -o json"
+_DRA_KINDS = "deviceclasses,resourceslices,resourceclaims,resourceclaimtemplates"
 _HOW_TO_SAVE = f"save them with `{_SAVE_COMMAND}`"
 _NOT_OBJECTS = f"is not Kubernetes objects in JSON or YAML; {_HOW_TO_SAVE}"
 _DOCUMENT_SUFFIXES = (".json", ".yaml", ".yml", ".jsonl", ".ndjson")
@@ -30,7 +31,10 @@ _FROM_PYTHON = (
     "save `json.dumps(ApiClient().sanitize_for_serialization(result))` instead of `to_dict()`"
 )
 # A plan made without some of these objects may be unsafe, so a damaged file that may hold them is never skipped.
-_VITAL = r"(?:pods?|nodes?|pdbs?|pod-?disruption-?budgets?|elasticservices?|placementpolic(?:y|ies)|podgroups?)"
+_VITAL = (
+    r"(?:pods?|nodes?|pdbs?|pod-?disruption-?budgets?|resourceclaims?"
+    r"|elasticservices?|placementpolic(?:y|ies)|podgroups?)"
+)
 _VITAL_FIELDS = re.compile(rb'\b(?:containers|allocatable|minAvailable|maxUnavailable)"?\s*:|stowplan\.dev/v1')
 _FIRST_KIND = re.compile(rb'\bkind"?\s*:\s*"?(\w+?)(?:List)?\b')
 _REFUSED_RESOURCE = re.compile(rb'resource type "(\w+)|[ "](\w+)[\w.-]* is forbidden')
@@ -283,5 +287,9 @@ def _gaps(snapshot: Snapshot) -> Iterator[str]:
     lost = [pod for pod in snapshot.pods.values() if pod.node_name not in snapshot.nodes and pod.node_name]
     if lost := [pod for pod in lost if not pod.finished]:
         yield f"The dump lacks the node of {len(lost)} pod{'s' * (len(lost) > 1)}, such as {lost[0].node_name}."
+    if not snapshot.resource_claims and any(
+        p.node_name and p.constraints.device_claims for p in snapshot.pods.values()
+    ):
+        yield f"Which devices are free is a guess. Add {_DRA_KINDS} to the dump."
     if not snapshot.csi_nodes and any(volume.driver for volume in snapshot.volumes.values()):
         yield "Add csinodes to the dump to have the nodes' limits on attached volumes checked."

@@ -69,7 +69,10 @@ class NodeDevices:
 
     def applying(self, requests: tuple[DeviceRequest, ...]) -> tuple[DeviceRequest, ...]:
         """The requests for which no extended resource serves instead on this node."""
-        return tuple([each for each in requests if not each.resource or each.source in self.sources])
+        return tuple([each for each in requests if not each.resource or self._serves(each)])
+
+    def _serves(self, request: DeviceRequest) -> bool:
+        return request.source in self.sources and not request.defers(self.devices)
 
     def has_room(self, position: int, amounts: Resources | None) -> bool:
         device = self.devices[position]

@@ -124,6 +124,7 @@ class Pod(Versioned, frozen=True):
     annotations: Labels = EMPTY
     claims: tuple[str, ...] = ()
     ephemeral_volumes: tuple[str, ...] = ()  # the names of the volumes whose claims are made for this pod
+    resource_claims: Labels = EMPTY  # the ResourceClaims made from templates, by the pod's own name for each
     scratch_volumes: tuple[str, ...] = ()  # emptyDirs on disk, other than those of well-known sidecars
     host_paths: tuple[str, ...] = ()
     owner: Owner | None = None

@@ -6,7 +6,7 @@ from stowplan.model.constraints import PodTerm
 from stowplan.model.frozen import EMPTY, Resources
 from stowplan.model.indexes import PodIndex, bump
 from stowplan.model.node_index import NodeIndex
-from stowplan.model.objects import Pod
+from stowplan.model.objects import Node, Pod
 from stowplan.model.replacement import replacement_requests
 from stowplan.model.selectors import Selector
 from stowplan.model.snapshot import Snapshot
@@ -31,6 +31,7 @@ class PlacementIndex:
         self.pods = self.objects.pods
         self.workloads = WorkloadIndex(self.objects)
         self.lost: frozenset[str] = frozenset()  # nodes that count as deleted, while their loss is simulated
+        self.served: dict[str, Resources] = {}  # by node: its `allocatable`, with the resources that its devices serve
         self._node_of: dict[str, str] = {}
         self._pods_on: dict[str, dict[str, Pod]] = {}
         self._used: dict[str, dict[str, int]] = {}
@@ -59,6 +60,9 @@ class PlacementIndex:
     def pod_count(self, node: str) -> int:
         """The number of `workload_pods_on` the node."""
         return len(self._pods_on.get(node, EMPTY)) - self._not_keeping.get(node, 0)
+
+    def allocatable(self, node: Node) -> Resources:
+        return self.served.get(node.key, node.allocatable)
 
     def used(self, node: str) -> dict[str, int]:
         """The summed requests on a node, `pods` among them."""

@@ -7,6 +7,7 @@ from typing import Any, get_args
 from msgspec.structs import replace
 
 from stowplan.model import karpenter, objects
+from stowplan.model.dra import objects as dra
 
 _SYSTEM_CLASSES = {
     name: objects.PriorityClass(name, value)
@@ -33,6 +34,11 @@ class Snapshot:
     price_lists: dict[str, objects.PriceList] = field(default_factory=dict)
     node_pools: dict[str, karpenter.NodePool] = field(default_factory=dict)
     node_claims: dict[str, karpenter.NodeClaim] = field(default_factory=dict)
+    device_classes: dict[str, dra.DeviceClass] = field(default_factory=dict)
+    device_taint_rules: dict[str, dra.DeviceTaintRule] = field(default_factory=dict)
+    resource_slices: dict[str, dra.ResourceSlice] = field(default_factory=dict)
+    claim_templates: dict[str, dra.ResourceClaimTemplate] = field(default_factory=dict)
+    resource_claims: dict[str, dra.ResourceClaim] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     @classmethod

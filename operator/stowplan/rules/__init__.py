@@ -3,6 +3,7 @@
 from stowplan.rules.anti_collocation import AntiCollocationRule
 from stowplan.rules.base import PlacementRule
 from stowplan.rules.day_curves import DayCurvesRule
+from stowplan.rules.device_claims import DeviceClaimsRule
 from stowplan.rules.devices import DevicesRule
 from stowplan.rules.foreign import ForeignRule
 from stowplan.rules.gang_topology import GangTopologyRule
@@ -32,6 +33,7 @@ RULES: tuple[type[PlacementRule], ...] = (
     TaintsRule,
     PlatformRule,
     ResourcesRule,
+    DeviceClaimsRule,
     DevicesRule,
     NominatedRule,
     MaxFillRule,

@@ -9,6 +9,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import TypeVar
 
 from stowplan.model.devices import SLOTS, Device, DeviceRequest, DeviceSource, GpuCounts
+from stowplan.model.dra.source import DraSource
 from stowplan.model.frozen import EMPTY, Resources, share
 from stowplan.model.gpu_demand import GpuDemand, gpu_resources
 from stowplan.model.indexes import Buckets, bump
@@ -18,7 +19,7 @@ from stowplan.model.refusals import Refusal
 from stowplan.model.shared_gpus import SharedGpus
 from stowplan.rules.base import PlacementRule
 
-SOURCES: tuple[type[DeviceSource], ...] = (SharedGpus,)
+SOURCES: tuple[type[DeviceSource], ...] = (SharedGpus, DraSource)
 NAME = "devices"
 Requests = tuple[DeviceRequest, ...]
 _Source = TypeVar("_Source", bound=DeviceSource)
@@ -109,7 +110,8 @@ class DevicesRule(PlacementRule):
         if sum(map(self._reread, changed)):  # What a request takes at least, on any device, may have changed.
             self._demands.clear()
             changed.update(self._users)
-        for key in self._tracked if everywhere else ():
+        there = () if isinstance(record, Pod | Node) else [key for node in changed for key in self._users.at(node)]
+        for key in self._tracked if everywhere else there:
             self._count(self.index.pods[key])
         return changed
 
@@ -157,6 +159,9 @@ class DevicesRule(PlacementRule):
             counters = share({key: amount for each in self.sources for key, amount in each.counters(node).items()})
             held = [each for source in self.sources for each in source.held(name)]
             self._bare[name] = NodeDevices(devices, counters, held)
+        self.index.served.pop(name, None)
+        if node and (served := {key: most for each in self.sources for key, most in each.resources(node).items()}):
+            self.index.served[name] = share(node.allocatable | served)
         if old or devices:
             self._forget_guesses(name)
         if old == devices:

@@ -38,7 +38,7 @@ class NominatedRule(PlacementRule):
         for nominee in nominees:
             used.update(nominee.requests)
         asked = self.index.requests_on(pod, node.key)
-        if all(used[name] + amount <= node.allocatable.get(name, 0) for name, amount in asked.items()):
+        if all(used[name] + amount <= self.index.allocatable(node).get(name, 0) for name, amount in asked.items()):
             return None
         return Refusal("nominated", "a nominated pod waits for the node's room")
 

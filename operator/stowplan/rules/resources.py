@@ -17,9 +17,9 @@ def lack_of(name: str) -> Refusal:
 
 class ResourcesRule(PlacementRule):
     def filter(self, pod: Pod, node: Node) -> Refusal | None:
-        used = self.index.used(node.key)
+        used, allocatable = self.index.used(node.key), self.index.allocatable(node)
         for name, amount in self.index.requests_on(pod, node.key).items():
-            if amount > node.allocatable.get(name, 0) - used.get(name, 0):
+            if amount > allocatable.get(name, 0) - used.get(name, 0):
                 return lack_of(name)
         return None
 
@@ -30,7 +30,7 @@ class ResourcesRule(PlacementRule):
         return self.demand(pod)
 
     def capacity(self, node: Node) -> Mapping[str, int]:
-        return node.allocatable
+        return self.index.allocatable(node)
 
     def used(self, node: str) -> Mapping[str, int]:
         return self.index.used(node)
@@ -41,7 +41,7 @@ class ResourcesRule(PlacementRule):
     def remedy(self, pod: Pod, node: Node, refusal: Refusal) -> Remedy | None:
         if refusal.rule != "resources" or (name := refusal.subject) == "pods" or self.demand(pod) != pod.requests:
             return None
-        asked, free = pod.requests[name], node.allocatable.get(name, 0) - self.used(node.key).get(name, 0)
+        asked, free = pod.requests[name], self.capacity(node).get(name, 0) - self.used(node.key).get(name, 0)
         free -= free % 2**20 if name in ("memory", "ephemeral-storage") else 0
         if free <= 0:
             return None

@@ -6,9 +6,11 @@ from stowplan.rules.base import PlacementRule
 
 
 def unmodelled(pod: Pod) -> Refusal | None:
-    if not pod.constraints.unmodelled:
-        return None
-    text = f"it uses {pod.constraints.unmodelled[0]}, which only kube-scheduler can place"
+    return only_kube_scheduler(pod.constraints.unmodelled[0]) if pod.constraints.unmodelled else None
+
+
+def only_kube_scheduler(feature: str) -> Refusal:
+    text = f"it uses {feature}, which only kube-scheduler can place"
     return Refusal("unmodelled", text, advice="leave it to kube-scheduler, or bind it through the extender")
 
 

@@ -15,7 +15,7 @@ from stowplan.kube.informer import Handler, Informer, ObjectName, RawInformer
 from stowplan.kube.kopf_informer import KopfInformer
 from stowplan.kube.kopf_operator import run_kopf
 from stowplan.kube.kopf_webhook import KopfWebhook
-from stowplan.kube.live import GANG_KINDS, KINDS
+from stowplan.kube.live import DRA_KINDS, GANG_KINDS, KINDS
 from stowplan.model.objects import Pod, Record
 from stowplan.model.parse import parse_object
 from stowplan.runtime.unreadable import placeholder_for_unreadable
@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 STALE_AFTER = 150.0
 """A quiet watch is renewed every minute, so one that has been silent this long is stuck."""
-_OPTIONAL = {*(kind.name for kind in GANG_KINDS), "NodePool", "NodeClaim"}
+_OPTIONAL = {*(kind.name for kind in (*GANG_KINDS, *DRA_KINDS)), "NodePool", "NodeClaim"}
 
 
 def _read(kind: Kind, item: msgspec.Raw, earlier: Record | None) -> Record | None:

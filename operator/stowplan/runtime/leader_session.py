@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Collection, Mapping, Sequence
 
+from stowplan.actuator.allocator import Allocator
 from stowplan.actuator.binder import Binder
 from stowplan.actuator.direct import DirectBinding
 from stowplan.actuator.events import Events
@@ -17,6 +18,7 @@ from stowplan.extender.leading import Leading
 from stowplan.extender.requeuer import Requeuer
 from stowplan.groups.catalog import key_of_resource
 from stowplan.migration import migrator
+from stowplan.model.dra.objects import ResourceClaim
 from stowplan.model.objects import Pod, Record, Resource
 from stowplan.runtime.driver import Driver
 from stowplan.runtime.replica import Replica
@@ -53,7 +55,8 @@ class LeaderSession:
         self._reports = Reports(api, self.arrivals, self._events)
         self._learner = Learner(api, cache, settings.prometheus)
         self.parts = PartialGangs(api, self.arrivals, self._events, timeout=settings.partial_set_seconds)
-        self._binder = Binder(api, self.arrivals, self.parts, self._bound)
+        self._allocator = Allocator(api, self.arrivals, self._events, self._tasks.create_task)
+        self._binder = Binder(api, self.arrivals, self.parts, self._allocator, self._bound)
         self._barrier = Barrier(self._binder, self._tasks.create_task)
         self._requeuer = Requeuer(api, self.arrivals, self._barrier)
         self._binding = DirectBinding(self._binder) if self._direct else self._requeuer
@@ -63,6 +66,7 @@ class LeaderSession:
             self._barrier,
             self._requeuer,
             self.parts,
+            self._allocator,
             next_change=self._next_pod,
             settled=self.driver.settled,
         )
@@ -99,6 +103,7 @@ class LeaderSession:
             self.serving = False
             self._replica.informers.listener = None
             self._barrier.close()
+            self._allocator.close()
             self._cache.forget_assumed_pods()
 
     async def finish_bindings(self) -> None:
@@ -130,6 +135,7 @@ class LeaderSession:
             await asyncio.sleep(0.5)
             if self._replica.informers.is_current():
                 await self.parts.sweep()
+                await self._allocator.sweep()
 
     def _observe(self, record: Record, group_keys: Collection[str]) -> None:
         if isinstance(record, Pod):
@@ -137,6 +143,8 @@ class LeaderSession:
             self._migrator.on_pod_changed(record.key)
             self._pod_seen.set()
             self._note_bound(record)
+        elif isinstance(record, ResourceClaim):
+            self._allocator.observe(record)
         elif isinstance(record, Resource):
             own_key = key_of_resource(record)
             self._reports.group_changed(own_key)
@@ -160,6 +168,7 @@ class LeaderSession:
         return self._migrator.match_reservations(pods)
 
     def _admitted(self, gang: GangBinding) -> None:
+        self._allocator.admitted(gang)
         self._binding.admitted(gang)
 
     def _revoked(self, gang: GangBinding) -> None:

@@ -25,6 +25,8 @@ class AssumedPod:
     """Its affinity is met only by other members, so kube-scheduler cannot pass it until they are bound."""
     shares: tuple[str, ...] = ()
     """As in `Reservation`."""
+    has_claims: bool = False
+    """It gets devices through ResourceClaims."""
     passed_at: float | None = None
     """When kube-scheduler was last given the node."""
     let_go_at: float = 0.0

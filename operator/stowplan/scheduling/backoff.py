@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from stowplan.groups import PodGroup
 from stowplan.model.objects import Pod
 from stowplan.model.refusals import Refusal
+from stowplan.rules.device_claims import DeviceClaimsRule
 from stowplan.rules.foreign import ForeignRule
 from stowplan.rules.schedulable import unmodelled
 from stowplan.rules.volumes import VolumesRule
@@ -13,14 +14,18 @@ from stowplan.scheduling.cache import SchedulerCache
 from stowplan.scheduling.waiting import UNSCHEDULABLE, WaitReason
 from stowplan.state.cluster_state import ClusterState
 
-_FIRST_PAUSE = 0.25
 _LONGEST_PAUSE = 30.0
+_PAUSES = 0.25, _LONGEST_PAUSE
 _RESTRICTION_SECONDS = 10.0
 
 
 def why_not_directly(state: ClusterState, pod: Pod) -> Refusal | None:
     """Why only kube-scheduler can bind this pod: it has volumes or devices to set up first."""
-    return unmodelled(pod) or (state.rule(VolumesRule).needs_scheduler(pod) if pod.claims else None)
+    return (
+        unmodelled(pod)
+        or state.rule(DeviceClaimsRule).needs_scheduler(pod)
+        or (state.rule(VolumesRule).needs_scheduler(pod) if pod.claims else None)
+    )
 
 
 @dataclass(slots=True)
@@ -57,9 +62,12 @@ class Backoff:
         if pod.key in self.offered:
             self.restrict(pod, nodes, now)
 
-    def binding_failed(self, group_key: str, cause: str, now: float) -> None:
-        earlier = self._pauses.get(group_key)
-        length = min(2 * earlier.length, _LONGEST_PAUSE) if earlier else _FIRST_PAUSE
+    def binding_failed(self, group_key: str, cause: str, now: float, pauses: tuple[float, float] = _PAUSES) -> None:
+        """`pauses` are the first and the longest. A long pause is not doubled while it lasts."""
+        (first, longest), earlier = pauses, self._pauses.get(group_key)
+        if earlier and not earlier.over and earlier.length >= first > _PAUSES[0]:
+            return
+        length = min(max(2 * earlier.length, first), longest) if earlier else first
         self._pauses[group_key] = _Pause(WaitReason("SchedulerError", f"binding failed: {cause}"), now + length, length)
 
     def against(self, pod: Pod, pod_group: PodGroup) -> WaitReason | None:
@@ -72,6 +80,8 @@ class Backoff:
             return WaitReason("NeedsScheduler", f"pod {pod.name} cannot be placed: {refusal.text}")
         if not self._cache.scheduler_checks and (refusal := why_not_directly(self._cache.state, pod)):
             return WaitReason("NeedsScheduler", f"pod {pod.name} cannot be bound directly: {refusal.text}")
+        if pod.constraints.device_claims and (text := self._cache.state.rule(DeviceClaimsRule).awaited(pod)):
+            return WaitReason("SchedulerError", f"pod {pod.name} cannot be placed yet: {text}")
         return None
 
     def tick(self, now: float) -> None:

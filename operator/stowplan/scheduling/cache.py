@@ -20,6 +20,7 @@ from stowplan.groups.domains import DOMAIN_KINDS
 from stowplan.groups.forecast.curves import day_curves
 from stowplan.groups.kinds import gang_key
 from stowplan.groups.pod_group import GroupKey, lone_key
+from stowplan.model.dra.objects import ResourceClaim
 from stowplan.model.objects import DisruptionBudget, Namespace, Node, Pod, Record, Resource, Workload
 from stowplan.model.snapshot import Snapshot
 from stowplan.scheduling.assumed import AssumedPod, GangBinding, Reservation
@@ -329,6 +330,7 @@ def _alike(old: Pod, new: Pod) -> bool:
     return (
         (old.finished, old.terminating, old.gates) == (new.finished, new.terminating, new.gates)
         and (old.constraints, old.labels, old.owner) == (new.constraints, new.labels, new.owner)
+        and old.resource_claims == new.resource_claims
         and (new.node_name is not None or old.annotations == new.annotations or gang_key(old) == gang_key(new))
     )
 
@@ -338,4 +340,6 @@ def _without_heartbeat(record: Record) -> object:
     if isinstance(record, Resource):
         status = record.raw.get("status") or {}
         return record.raw.get("spec"), status.get("sla"), status.get("lastWhole")
+    if isinstance(record, ResourceClaim):
+        return record.uid, record.allocation, record.deleted
     return replace(record, resource_version="") if isinstance(record, Node | Workload) else record

@@ -61,7 +61,7 @@ class Arrivals:
         self._limits = ReservationLimits(cache, self._admitter)
         self._starvation = StarvationGuard(cache)
         self._settling = Settling(cache)
-        self._blocked: set[str] = set()  # Gangs that wait for a volume claim to be bound.
+        self._blocked: set[str] = set()  # Gangs that wait for a volume claim to be bound, or for a ResourceClaim.
         cache.changes.groups |= {*map(cache.catalog.key_of, cache.pending.values()), *cache.catalog.service_keys()}
 
     @property
@@ -181,7 +181,8 @@ class Arrivals:
         found = {pod.key: why for pod in pods if (why := self.backoff.against(pod, pod_group))} | moving
         if not found:
             return pod_group
-        if not self.cache.scheduler_checks and any(pod.claims for pod in pods):
+        volumes = not self.cache.scheduler_checks and any(pod.claims for pod in pods)
+        if volumes or any(map(self.cache.state.dra.concerns, pods)):
             self._blocked.add(pod_group.key)
         if shared := next((found[pod.key] for pod in pod_group.required if pod.key in found), None):
             shared = shared._replace(reason=SET_INCOMPLETE) if shared.reason == UNSCHEDULABLE else shared

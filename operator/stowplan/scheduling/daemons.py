@@ -47,6 +47,6 @@ class Daemons:
         node, wanted = self._state.nodes.get(node_name), template.constraints.nodes
         if node is None or not wanted.selects(node_name, node.labels) or wanted.barring(node.taints):
             return None
-        if any(amount > node.allocatable.get(name, 0) for name, amount in template.requests.items()):
+        if any(amount > self._state.allocatable(node).get(name, 0) for name, amount in template.requests.items()):
             return None
         return replace(self._state.objects.with_priority(template), claims=())

@@ -10,6 +10,7 @@ from msgspec.structs import replace as changed
 
 from stowplan.groups import Catalog
 from stowplan.groups.catalog import affects_placement
+from stowplan.model.dra.source import DraSource
 from stowplan.model.frozen import EMPTY, Resources, share
 from stowplan.model.indexes import SelectorIndex
 from stowplan.model.node_index import Reach, alike, first_refusal
@@ -21,6 +22,7 @@ from stowplan.model.snapshot import Snapshot
 from stowplan.model.topology_counts import TopologyCounts
 from stowplan.rules import RULES, preferences
 from stowplan.rules.base import Locate, PlacementRule
+from stowplan.rules.device_claims import DeviceClaimsRule
 from stowplan.rules.devices import DevicesRule
 from stowplan.rules.soft import Penalty, SoftRule
 from stowplan.state.local_volumes import LocalVolumes
@@ -42,7 +44,7 @@ class ClusterState(PlacementIndex):
     object puts it into the `catalog` first.
 
     Set `scheduler_checks` where kube-scheduler filters every binding too. Constraints that we do not model, such as
-    device claims, are then left to it; otherwise they rule out every node.
+    inline disks, are then left to it; otherwise they rule out every node.
     """
 
     def __init__(
@@ -55,6 +57,7 @@ class ClusterState(PlacementIndex):
         self.local_volumes = LocalVolumes(self.objects)
         self.rules = [rule(self, self._counts, self.catalog, scheduler_checks) for rule in RULES]
         self.devices = self.rule(DevicesRule)
+        self.dra = self.rule(DeviceClaimsRule).source = self.devices.source(DraSource)
         self._observers, self._recorders = self._having("observe"), self._having("record")
         self._prefilters, self._node_tests = self._having("prefilter"), self._having("node_test")
         self._filters, self._sizers = self._having("filter"), self._having("demand")

@@ -12,6 +12,7 @@ from stowplan.model.placement_index import needs_namespace_labels
 from stowplan.model.quantity import parse_duration
 from stowplan.model.replicas import replicas
 from stowplan.model.words import counted
+from stowplan.rules.device_claims import ADD_TO_THE_DUMP
 from stowplan.rules.foreign import ForeignRule
 from stowplan.rules.volumes import VolumesRule
 from stowplan.state import budgets
@@ -206,10 +207,25 @@ class Movability:
         foreign = self._state.rule(ForeignRule).feature_of(pod)
         for feature in (*pod.constraints.unmodelled, *filter(None, [foreign])):
             yield Pin(Ban.UNMODELLED, f"it uses {feature}, which Stowplan does not model", subject=feature)
+        yield from self._of_device_claims(pod)
         terms = pod.constraints.affinity + pod.constraints.anti_affinity
         if not self._state.objects.namespaces and any(map(needs_namespace_labels, terms)):
             text = "its affinity selects namespaces by their labels, which are not known"
             yield Pin(Ban.MISSING, text, "add namespaces to the dump", "namespaces")
+
+    def _of_device_claims(self, pod: Pod) -> Iterator[Pin]:
+        source = self._state.dra
+        if not source.concerns(pod):
+            return
+        needs = source.needs(pod)
+        if feature := needs.unmodelled:
+            yield Pin(Ban.UNMODELLED, f"it uses {feature}, which Stowplan leaves to kube-scheduler", subject=feature)
+        if needs.missing:
+            yield Pin(Ban.MISSING, needs.missing, ADD_TO_THE_DUMP, "resourceclaimtemplates")
+        for use in source.claims.uses(pod):
+            if use.shared:
+                text = f"its replacement would get the same devices, from the ResourceClaim {use.source}"
+                yield Pin(Ban.FIXED_NODE, text, "use a ResourceClaimTemplate", use.source)
 
     def _of_claims(self, pod: Pod) -> Iterator[Pin]:
         objects = self._state.objects

@@ -132,7 +132,7 @@ class NodeTable:
                 column = self.position[name] = self.position[name] if name in self.position else self._spare.pop()
                 self.names[column], self.price[column] = name, node_price(nodes[name], self._catalog.policy)
                 self.capacity[:, column] = [capacities[name].get(resource, 0) for resource in self.resources]
-                whole = [nodes[name].allocatable.get(resource, 0) for resource in self.resources]
+                whole = [self._index.allocatable(nodes[name]).get(resource, 0) for resource in self.resources]
                 self.withheld[:, column] = np.maximum(whole - self.capacity[:, column], 0)
             elif name in self.position:
                 for watcher in self.watchers:

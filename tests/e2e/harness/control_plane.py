@@ -14,7 +14,7 @@ from tests.e2e.harness.processes import Process, eventually, free_port, http_get
 
 CONTROLLERS = (
     "deployment,replicaset,statefulset,job,daemonset,disruption,garbagecollector,podgc,resourcequota,"
-    "persistentvolume-binder,pvc-protection,pv-protection"
+    "persistentvolume-binder,pvc-protection,pv-protection,resourceclaim-controller"
 )
 NATIVE_POD_GROUPS_SINCE = 37
 _AUDIT_POLICY = {
@@ -27,6 +27,7 @@ _AUDIT_POLICY = {
 _WIPED_KINDS = [
     *("MigrationPlan", "PlacementPolicy", "CronJob", "Deployment", "ReplicaSet", "StatefulSet", "DaemonSet", "Job"),
     *("Pod", "ElasticService", "PodGroup", "PodDisruptionBudget", "PersistentVolumeClaim", "PersistentVolume"),
+    *("ResourceClaim", "ResourceClaimTemplate", "ResourceSlice", "DeviceClass", "DeviceTaintRule"),
     *("StorageClass", "CSINode", "PriorityClass", "ResourceQuota", "NodePool", "NodeClaim", "Node"),
 ]
 

@@ -10,7 +10,7 @@ import msgspec
 
 from stowplan.model import objects
 from stowplan.model.objects import KUBEFLOW_JOBS, POD_GROUP_APIS
-from stowplan.model.parse import karpenter, nodes, pods, storage, wire, workloads
+from stowplan.model.parse import dra, karpenter, nodes, pods, storage, wire, workloads
 from stowplan_optimizer.errors import InputError
 
 Source = bytes | msgspec.Raw | Mapping[str, Any]
@@ -37,6 +37,11 @@ _READERS = {
     "CSINode": _reader(storage.CsiNode, storage.csi_node, "storage.k8s.io"),
     "NodePool": _reader(karpenter.NodePool, karpenter.node_pool, "karpenter.sh"),
     "NodeClaim": _reader(karpenter.NodeClaim, karpenter.node_claim, "karpenter.sh"),
+    "DeviceClass": _reader(dra.Class, dra.device_class, dra.GROUP),
+    "DeviceTaintRule": _reader(dra.TaintRule, dra.taint_rule, dra.GROUP),
+    "ResourceSlice": _reader(dra.Slice, dra.resource_slice, dra.GROUP),
+    "ResourceClaim": _reader(dra.Claim, dra.claim, dra.GROUP),
+    "ResourceClaimTemplate": _reader(dra.Template, dra.template, dra.GROUP),
     "PodDisruptionBudget": _reader(workloads.Budget, workloads.budget),
     **{
         kind: _reader(workloads.Workload, partial(workloads.workload, kind))
@@ -58,6 +63,7 @@ _KEPT_RAW = {
 _MISSPELT = {_letters(kind): kind for kind in (*_READERS, *_KEPT_RAW)}
 _CLUSTER_WIDE = {"Node", "Namespace", "PriorityClass", "PersistentVolume", "StorageClass", "CSINode"}
 _CLUSTER_WIDE |= {"HyperNode", "Topology", "PlacementPolicy", "MigrationPlan", "NodePool", "NodeClaim"}
+_CLUSTER_WIDE |= {"DeviceClass", "DeviceTaintRule", "ResourceSlice"}
 _JSON_TYPES = {dict: "object", list: "array", str: "str", int: "int", float: "float", bool: "bool", type(None): "null"}
 _CONTAINER_FIELDS = ("name", "resources", "ports", "restartPolicy")
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from stowplan.model.constraints import HostPort, PodConstraints, PodTerm, Preferences, Spread, SpreadScope
+from stowplan.model.constraints import HostPort, PodClaim, PodConstraints, PodTerm, Preferences, Spread, SpreadScope
 from stowplan.model.frozen import Labels, Resources
 from stowplan.model.parse import metadata, storage, wire
 from stowplan.model.selectors import EVERYTHING, NOTHING, NodeFilter, Requirement, Selector, Toleration, selector_of
@@ -26,6 +26,10 @@ def constraints(
         preferences=_preferences(affinity, _spread(spec, nodes, namespace, labels, soft=True), namespace, labels),
         operating_system=(spec.os.name or "") if spec.os else "",
         unmodelled=unmodelled,
+        device_claims=tuple(
+            PodClaim(each.name, each.resource_claim_name or "", each.resource_claim_template_name or "")
+            for each in spec.resource_claims or ()
+        ),
         inline_disks=storage.inline_disks(spec.volumes or ()),
     )
 

@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 import msgspec
 
 from stowplan.model.constraints import PodConstraints
-from stowplan.model.frozen import Labels
+from stowplan.model.frozen import EMPTY, FrozenMap, Labels
 from stowplan.model.objects import Condition, Pod
 from stowplan.model.parse import add_ons, constraints, foreign, gpu_shares, metadata, requests, wire
 
@@ -21,8 +21,6 @@ def pod(source: wire.Pod) -> Pod:
     meta, spec, status = source.metadata, source.spec, source.status or _NO_STATUS
     namespace, labels = metadata.namespace(meta), metadata.labels(meta)
     claims, host_paths, unmodelled = _volumes(spec.volumes, namespace, meta.name) if spec.volumes else ((), (), ())
-    if spec.resource_claims or status.extended_resource_claim_status:
-        unmodelled += ("device claims (spec.resourceClaims)",)
     owner, annotations = metadata.controller(meta), metadata.annotations(meta)
     ready = metadata.is_true(metadata.condition(status.conditions, "Ready"))
     return Pod(
@@ -42,6 +40,7 @@ def pod(source: wire.Pod) -> Pod:
         annotations=annotations,
         claims=claims,
         ephemeral_volumes=tuple(each.name for each in spec.volumes or () if each.ephemeral) if claims else (),
+        resource_claims=_claim_names(status.resource_claim_statuses) if status.resource_claim_statuses else EMPTY,
         scratch_volumes=tuple(map(sys.intern, add_ons.scratch_volumes(spec.volumes))) if spec.volumes else (),
         host_paths=host_paths,
         owner=owner,
@@ -64,6 +63,10 @@ def pod(source: wire.Pod) -> Pod:
         started=metadata.seconds(status.start_time),
         **metadata.version(meta),
     )
+
+
+def _claim_names(statuses: list[wire.PodClaim]) -> Labels:
+    return FrozenMap({each.name: each.resource_claim_name or "" for each in statuses})
 
 
 def _unscheduled(status: wire.PodStatus) -> Condition | None:
@@ -102,7 +105,13 @@ def _constraints(
     resize = metadata.condition(status.conditions, "PodResizePending")
     infeasible = resize is not None and resize.reason == "Infeasible"
     asked = (spec.containers, spec.init_containers, spec.resources, spec.overhead, spec.host_network, spec.os)
-    placed = (spec.node_selector, spec.affinity, spec.tolerations, spec.topology_spread_constraints)
+    placed = (
+        spec.node_selector,
+        spec.affinity,
+        spec.tolerations,
+        spec.topology_spread_constraints,
+        spec.resource_claims,
+    )
     held = (status.container_statuses, status.init_container_statuses, status.allocated_resources, status.resources)
     source = msgspec.json.encode(
         (asked, placed, held, infeasible, namespace, other, marks, asking, other and spec.volumes)

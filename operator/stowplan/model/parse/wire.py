@@ -206,6 +206,12 @@ class SchedulingGroup(Wire):
     pod_group_name: str | None = None
 
 
+class PodClaim(Wire):
+    name: str = ""
+    resource_claim_name: str | None = None
+    resource_claim_template_name: str | None = None
+
+
 class PodSpec(Wire):
     containers: list[Container] | None = None
     init_containers: list[Container] | None = None
@@ -217,7 +223,7 @@ class PodSpec(Wire):
     topology_spread_constraints: list[SpreadConstraint] | None = None
     host_network: bool | None = None
     os: Named | None = None
-    resource_claims: list[Present] | None = None
+    resource_claims: list[PodClaim] | None = None
     volumes: list[PodVolume] | None = None
     node_name: str | None = None
     restart_policy: str | None = None
@@ -249,7 +255,7 @@ class PodStatus(Wire):
     init_container_statuses: list[ContainerStatus] | None = None
     allocated_resources: Quantities = None
     resources: Requested | None = None
-    extended_resource_claim_status: Present | None = None
+    resource_claim_statuses: list[PodClaim] | None = None
 
 
 class Pod(Wire):

@@ -1,0 +1,186 @@
+"""Plans and arrivals for pods that get their devices through DRA."""
+
+import pytest
+
+from stowplan.actuator.allocations import Choice, extended_claim
+from stowplan.model.parse import parse_object
+from stowplan.state.cluster_state import ClusterState
+from stowplan.state.movability import Movability
+from tests import builders as b
+from tests import dra
+from tests.planning.replay import NOW, bound, planned, steps
+from tests.scheduling.world import World, pod_group
+
+ONE = dra.from_template("one")
+CLASS = dra.device_class(extendedResourceName=dra.GPU)
+BASICS = [CLASS, dra.template("one")]
+
+
+def machine(name, count=2, price=1, **options):
+    return [b.node(name, 16, price=price), dra.gpus(name, count, **options)]
+
+
+def running(name, node, *devices):
+    return dra.with_claim(b.pod(name, node, **ONE), allocated=dra.allocation(node, *devices))
+
+
+def given(*objects):
+    """The devices that the pod `p` gets on node n1, or why it gets none."""
+    state = ClusterState(b.snapshot(CLASS, b.node("n1"), b.pod("p", **dra.from_template("t")), *objects))
+    if refusal := state.why_not(pod := state.pods["default/p"], "n1"):
+        return refusal.text
+    state.place(pod, "n1")
+    return sorted(each.device.rpartition("/")[2] for each in state.devices.given(pod))
+
+
+def test_claims_and_extended_resources_draw_on_the_same_devices():
+    waiting = [b.pod("claims", **ONE), b.pod("extended", resources={dra.GPU: 1}), b.pod("third", **ONE)]
+    found = planned(BASICS, machine("n1", 3), running("r", "n1", "gpu-1"), waiting)
+    assert len(bound(found)) == 2
+    assert len(found["unplaced"]) == 1
+
+
+def test_a_node_that_lists_the_resource_serves_it_itself():
+    other = dra.resource_slice("n1", [dra.device("channel")], driver="channels.example.com")
+    found = planned(BASICS, b.node("n1", resources={dra.GPU: 1}), other, b.pod("p", resources={dra.GPU: 1}))
+    assert bound(found) == {"p": "n1"}
+
+
+def test_a_class_serves_the_resource_that_is_named_after_it():
+    pod = b.pod("p", resources={"deviceclass.resource.kubernetes.io/gpu": 2})
+    assert bound(planned(BASICS, machine("n1", 1), machine("n2", 2, price=5), pod)) == {"p": "n2"}
+
+
+def test_pods_with_claims_are_consolidated_as_far_as_the_devices_allow():
+    nodes = [[machine(f"n{i}"), running(f"r{i}", f"n{i}", "gpu-0")] for i in range(4)]
+    assert planned(BASICS, nodes)["nodes"] == {"before": 4, "after": 2}
+
+
+def test_moves_free_a_node_for_a_claim_of_all_its_devices():
+    nodes = [[machine(f"n{i}"), running(f"r{i}", f"n{i}", "gpu-0")] for i in range(2)]
+    found = planned(BASICS, nodes, dra.template("two", dra.request(count=2)), b.pod("big", **dra.from_template("two")))
+    assert (len(steps(found, "move")), list(bound(found))) == (1, ["big"])
+
+
+def test_a_claim_that_no_pod_uses_keeps_its_device():
+    kept = dra.claim("kept", allocated=dra.allocation("n1", "gpu-1"))
+    assert given(dra.gpus("n1"), dra.template("t"), kept) == ["gpu-0"]
+    assert given(dra.gpus("n1"), dra.template("t", dra.request(count=2)), kept) == "not enough free GPUs"
+
+
+def test_a_share_goes_to_the_fullest_device_that_has_room():
+    taken = [dra.gpus("n1", 3, shared=True), dra.claim("c", allocated=dra.allocation("n1", "gpu-1", memory="50Gi"))]
+    assert given(taken, dra.template("t", dra.request(memory="30Gi"))) == ["gpu-1"]
+    assert given(taken, dra.template("t", dra.request(memory="31Gi"))) != ["gpu-1"]
+
+
+def test_only_the_newest_complete_generation_of_a_pool_counts():
+    old = dra.resource_slice("n1", [dra.device("old")], name="old")
+    first, second = (dra.resource_slice("n1", [dra.device(n)], name=n, generation=2, slices=2) for n in "ab")
+    everything = dra.template("t", dra.request(allocationMode="All"))
+    assert given(everything, old, first, second) == ["a", "b"]
+    assert given(everything, old, first) == "the node has no DRA devices"
+
+
+def test_taints_of_slices_and_of_rules_keep_requests_away():
+    devices = dra.resource_slice("n1", [dra.device("a"), dra.device("b"), dra.device("c", taints=[b.taint("x/bad")])])
+    rule = b.resource(
+        dra.API, "DeviceTaintRule", "r", spec={"deviceSelector": {"device": "b"}, "taint": b.taint("x/old")}
+    )
+    assert given(devices, rule, dra.template("t")) == ["a"]
+    tolerant = dra.request(count=2, tolerations=[{"key": "x/bad", "operator": "Exists"}])
+    assert given(devices, rule, dra.template("t", tolerant)) == ["a", "c"]
+
+
+def test_the_first_available_subrequest_is_taken():
+    options = [{"name": f"of-{count}", "deviceClassName": "gpu", "count": count} for count in (3, 2, 1)]
+    assert len(given(dra.gpus("n1"), dra.template("t", {"name": "gpu", "firstAvailable": options}))) == 2
+
+
+def test_devices_agree_on_a_matched_attribute():
+    devices = [dra.device(name, attributes={"numa": numa}) for name, numa in zip("abc", (0, 0, 1), strict=True)]
+    matched = dra.template(
+        "t", dra.request("x"), dra.request("y"), constraints=[{"matchAttribute": f"{dra.DRIVER}/numa"}]
+    )
+    assert given(dra.resource_slice("n1", devices), matched) == ["a", "b"]
+
+
+def test_partitions_share_their_cards_counters():
+    def part(name, memory):
+        return dra.device(
+            name, memory, consumesCounters=[{"counterSet": "card", "counters": {"memory": {"value": memory}}}]
+        )
+
+    counters = [{"name": "card", "counters": {"memory": {"value": "80Gi"}}}]
+    pool = [
+        dra.resource_slice("n1", [], name="counters", slices=2, sharedCounters=counters),
+        dra.resource_slice("n1", [part("left", "40Gi"), part("right", "40Gi"), part("whole", "80Gi")], slices=2),
+    ]
+    assert given(pool, dra.template("t"), dra.claim("c", allocated=dra.allocation("n1", "left"))) == ["right"]
+
+
+@pytest.mark.parametrize(
+    ("template", "options", "feature"),
+    [
+        (dra.template("one", dra.request(adminAccess=True)), {}, "adminAccess"),
+        (dra.template("one", constraints=[{"distinctAttribute": "a/b"}]), {}, "a constraint other than"),
+        (dra.template("one", dra.request(where=dra.attribute("absent"))), {}, "a CEL selector that fails"),
+        (dra.template("one"), {"bindingConditions": ["Attached"]}, "bindingConditions"),
+    ],
+)
+def test_what_cannot_be_evaluated_is_left_to_kube_scheduler(template, options, feature):
+    cluster = b.snapshot(CLASS, template, machine("n1", **options), b.pod("p", **ONE), running("r", "n1", "gpu-0"))
+    state, waiting = ClusterState(cluster), cluster.pods["default/p"]
+    assert feature in state.why_not(waiting, "n1").text
+    assert feature in Movability(state, NOW).why_stay(cluster.pods["default/r"]).text
+    assert ClusterState(cluster, scheduler_checks=True).why_not(waiting, "n1") is None
+
+
+def test_pods_that_share_a_claim_go_to_one_node_and_stay_there():
+    nodes, common = [machine("n1", 1, price=5), machine("n2", 1)], dra.from_claim("common")
+    found = planned(CLASS, nodes, dra.claim("common"), b.pod("a", **common), b.pod("b", **common))
+    assert bound(found) == {"a": "n2", "b": "n2"}
+    allocated = dra.claim("common", allocated=dra.allocation("n1", "gpu-0"))
+    found = planned(CLASS, nodes, allocated, b.pod("a", "n1", **common), b.pod("b", **common))
+    assert (bound(found), steps(found, "move")) == ({"b": "n1"}, [])
+
+
+def test_a_gang_is_assumed_only_when_all_its_claims_exist_and_fit():
+    service, pods = pod_group("train", 3, **ONE)
+    world = World(BASICS, machine("n1"), service, pods)
+    assert not world.plan()
+    assert "its claim gpu has not been created" in world.why("train-0").message
+    world.put([dra.with_claim(pod) for pod in pods])
+    assert not world.plan()
+    world.put(machine("n2"))
+    assert sorted(world.plan().values()) in (["n1", "n1", "n2"], ["n1", "n2", "n2"])
+
+
+def test_the_device_of_a_deleted_pod_is_free_although_its_claim_lingers():
+    world = World(BASICS, machine("n1", 1), running("old", "n1", "gpu-0"), dra.with_claim(b.pod("new", **ONE)))
+    assert not world.plan()
+    world.delete("old")
+    assert world.plan() == {"new": "n1"}
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "clash"),
+    [(None, None, True), ("50Gi", None, True), ("50Gi", "31Gi", True), ("50Gi", "30Gi", False)],
+)
+def test_claims_are_rivals_if_they_overfill_a_device(first, second, clash):
+    claims = [dra.claim(n, allocated=dra.allocation("n1", "gpu-0", memory=m)) for n, m in (("a", first), ("b", second))]
+    state = ClusterState(b.snapshot(CLASS, machine("n1", shared=True), claims))
+    assert [each.key for each in state.dra.rivals(parse_object(claims[0]))] == ["default/b"] * clash
+
+
+def test_an_init_container_borrows_the_devices_of_later_containers():
+    def container(name, count, **fields):
+        return {"name": name, "resources": {"requests": {dra.GPU: str(count)}}, **fields}
+
+    starting = [container("sidecar", 1, restartPolicy="Always"), container("init", 2)]
+    pod = b.pod("p", initContainers=starting, containers=[container("a", 1), container("b", 1)])
+    state = ClusterState(b.snapshot(CLASS, machine("n1", 3), pod))
+    (request,) = state.dra.requests(state.pods["default/p"])
+    made = extended_claim("c", pod, Choice("n1", tuple((request, each) for each in state.dra.inventory.devices("n1"))))
+    mapped = [(each["containerName"], each["requestName"][-1]) for each in made.mappings]
+    assert (request.count, mapped) == (3, [("sidecar", "0"), ("init", "1"), ("init", "2"), ("a", "1"), ("b", "2")])
