@@ -33,4 +33,5 @@ def _machine() -> str:
     details = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.+)", details.read_text()) if details.exists() else None
     processor = model[1] if model else platform.machine()
-    return f"{os.cpu_count()} cores ({processor}), Python {platform.python_version()}"
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return f"{cores} core{'s' * (cores != 1)} ({processor}), Python {platform.python_version()}"

@@ -1,7 +1,7 @@
 """Runs the suites: `python -m benchmarks.papers --data DATA`, where DATA holds bin-packing/, temporal/ and vector/."""
 
-import functools
 import math
+import time
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,10 +10,12 @@ import click
 
 from benchmarks import publish
 from benchmarks.papers import tables
+from benchmarks.papers.results import Results, Trial, default_path
 from benchmarks.papers.runs import Case, Run, measure
-from benchmarks.papers.suites import SUITES, Quick, Suite
+from benchmarks.papers.suites import SUITES, Suite
 
 _SOLVERS = ("auto", "paper", "cp-sat")
+_SECONDS = click.FloatRange(0, min_open=True)
 
 
 @dataclass(frozen=True)
@@ -21,9 +23,10 @@ class Settings:
     data: Path
     solvers: tuple[str, ...]
     seed: int
-    full: bool
     sample: int | None
     time_limit: float | None
+    compare: int | None
+    compare_time_limit: float | None
 
 
 def _in_turn(cases: list[Case], each: int | None) -> list[Case]:
@@ -36,29 +39,31 @@ def _in_turn(cases: list[Case], each: int | None) -> list[Case]:
     return [case for rank, case in sorted(ranked, key=lambda pair: pair[0]) if each is None or rank <= each]
 
 
-def _run_suite(suite: Suite, cases: list[Case], settings: Settings) -> tuple[list[Run], list[Run]]:
-    """The runs of `auto` on the sample, and those of every method on the instances that are compared."""
-
-    @functools.cache
-    def run(case: Case, method: str, limit: float) -> Run:
-        result = measure(case, method, limit, settings.seed)
-        outcome = result.failure or f"{result.objective:g} (bound {result.bound:g}) in {result.seconds:.2f} s"
-        click.echo(f"{case.name}: {method}: {outcome}", err=True)
-        return result
-
-    def limit(case: Case, most: float) -> float:
-        return settings.time_limit or min(case.limit, most)
-
-    quick = Quick(None, len(cases)) if settings.full else suite.quick
-    chosen = _in_turn(cases, settings.sample or quick.sample)
+def _trials(suite: Suite, cases: list[Case], settings: Settings) -> tuple[list[Trial], list[list[Trial]]]:
+    """Those of `auto` alone, and for each instance that is compared those of every method."""
+    chosen = _in_turn(cases, settings.sample)
     by_solver = {"auto": ("auto",), "paper": suite.methods, "cp-sat": ("cp-sat",)}
     methods = [method for solver in _SOLVERS if solver in settings.solvers for method in by_solver[solver]]
-    measure(chosen[0], "auto", 0.3, settings.seed)  # loads the libraries and the compiled code
-    sample = [run(case, "auto", limit(case, quick.limit)) for case in chosen if "auto" in methods]
-    shared = chosen[: quick.compared] if methods != ["auto"] else []
-    compared = [run(case, method, limit(case, quick.compared_limit)) for case in shared for method in methods]
-    _share_bounds(sample + compared)
-    return sample, compared
+
+    def compared(case: Case, method: str) -> Trial:
+        usual = suite.paper_limit if method in suite.methods else settings.time_limit or case.limit
+        return Trial(case, method, settings.compare_time_limit or usual)
+
+    alone = [Trial(case, "auto", settings.time_limit or case.limit) for case in chosen if "auto" in methods]
+    shared = chosen[: settings.compare] if methods != ["auto"] else []
+    return alone, [[compared(case, method) for method in methods] for case in shared]
+
+
+def _run(trials: list[Trial], results: Results, seed: int, deadline: float) -> list[Trial]:
+    """Make the runs that are not saved, until the deadline. Returns those that are left."""
+    left = [trial for trial in dict.fromkeys(trials) if results.get(trial) is None]
+    if left and time.monotonic() < deadline:
+        measure(left[0].case, "auto", 0.3, seed)  # loads the libraries and the compiled code
+    while left and time.monotonic() < deadline:
+        results.add(run := measure(*left.pop(0), seed))
+        outcome = run.failure or f"{run.objective:g} (bound {run.bound:g}) in {run.seconds:.2f} s"
+        click.echo(f"{run.case.name}: {run.method}: {outcome}", err=True)
+    return left
 
 
 def _share_bounds(runs: list[Run]) -> None:
@@ -70,16 +75,25 @@ def _share_bounds(runs: list[Run]) -> None:
         run.bound = tightest[run.case]
 
 
-def _section(name: str, settings: Settings, plots: Path | None) -> str:
+def _section(name: str, settings: Settings, results: Results, deadline: float, plots: Path | None) -> str | None:
+    """None if no run has been made yet."""
     suite = SUITES[name]
     cases = suite.cases(settings.data, settings.seed)
-    sample, compared = _run_suite(suite, cases, settings)
+    alone, together = _trials(suite, cases, settings)
+    if left := _run([*alone, *(trial for own in together for trial in own)], results, settings.seed, deadline):
+        hours = sum(trial.limit for trial in left) / 3600
+        click.echo(f"{name}: {len(left):,} runs are left, whose limits add up to {hours:.2f} hours", err=True)
+    sample = [run for trial in alone if (run := results.get(trial))]
+    compared = [run for own in together if all(runs := [results.get(trial) for trial in own]) for run in runs]
+    if not (sample or compared):
+        return None
+    _share_bounds(sample + compared)
     parts = [f"{suite.about} Items and hosts are shuffled; the seed is {settings.seed}."]
     if sample:
         parts.append(tables.sample_table(suite, sample, Counter(case.group for case in cases)))
     if compared:
         parts.append(tables.methods_table(suite, compared))
-    parts.append(tables.losses(sample, compared))
+    parts += [tables.shortfalls(suite, len(cases), sample, compared), tables.losses(sample, compared)]
     if plots:
         tables.plot(suite, sample + compared, plots / f"papers-{name}.png")
         parts.append(f"![Gaps by group and method]({plots.name}/papers-{name}.png)")
@@ -89,10 +103,8 @@ def _section(name: str, settings: Settings, plots: Path | None) -> str:
 def _command(name: str, settings: Settings) -> str:
     words = ["python -m benchmarks.papers", *["--data DATA"] * SUITES[name].needs_data, f"--suite {name}"]
     words += [f"--solver {solver}" for solver in settings.solvers if settings.solvers != _SOLVERS]
-    chosen = {"--seed": settings.seed, "--sample": settings.sample, "--time-limit": settings.time_limit}
-    return " ".join(
-        words + [f"{flag} {value:g}" for flag, value in chosen.items() if value] + ["--full"] * settings.full
-    )
+    numbers = ((field, value) for field, value in vars(settings).items() if value and isinstance(value, int | float))
+    return " ".join(words + [f"--{field.replace('_', '-')} {value:g}" for field, value in numbers])
 
 
 @click.command()
@@ -100,30 +112,28 @@ def _command(name: str, settings: Settings) -> str:
 @click.option("--suite", "suites", type=click.Choice(list(SUITES)), multiple=True, help="By default, all.")
 @click.option("--solver", "solvers", type=click.Choice(_SOLVERS), multiple=True, help="By default, all.")
 @click.option("--seed", type=click.IntRange(0), default=0, help="Of the sample, the shuffling and the methods.")
-@click.option("--full", is_flag=True, help="Every instance and method at the full time limits: about eight hours.")
-@click.option("--sample", type=click.IntRange(1), help="Instances of each group.")
-@click.option("--time-limit", type=click.FloatRange(0, min_open=True), help="Seconds for every run.")
+@click.option("--sample", type=click.IntRange(1), help="Instances of each group. By default, all.")
+@click.option("--time-limit", type=_SECONDS, help="Seconds for each run of auto and CP-SAT.")
+@click.option("--compare", type=click.IntRange(1), help="Instances on which every method runs. By default, all.")
+@click.option("--compare-time-limit", type=_SECONDS, help="Seconds for each of those runs, in place of the paper's.")
+@click.option("--minutes", type=click.FloatRange(0), default=math.inf, help="Start no run later, and say what is left.")
+@click.option("--results", type=click.Path(dir_okay=False, path_type=Path), help="Where runs are saved and read.")
 @click.option("--plots", type=click.Path(file_okay=False, path_type=Path), help="Write the plots into this folder.")
 @click.option("--publish", "publishing", is_flag=True, help="Write the tables and plots into docs/.")
-def main(
-    data: Path | None,
-    suites: tuple[str, ...],
-    solvers: tuple[str, ...],
-    seed: int,
-    full: bool,
-    sample: int | None,
-    time_limit: float | None,
-    plots: Path | None,
-    publishing: bool,
-) -> None:
-    """Compare `auto` with the published figures, each paper's own method and CP-SAT. By default, in ten minutes."""
-    names = suites or tuple(SUITES)
+def main(data, suites, solvers, minutes, results, plots, publishing, **numbers) -> None:
+    """Compare `auto` with the published figures, each paper's own method and CP-SAT.
+
+    The whole takes days. Each run is saved, and the same command goes on where it was stopped.
+    """
+    names, deadline = suites or tuple(SUITES), time.monotonic() + 60 * minutes
     if any(SUITES[name].needs_data for name in names) and not (data and any(data.glob("*/best.csv"))):
         raise click.UsageError("--data must name the folder that holds bin-packing/, temporal/ and vector/")
-    settings = Settings(data or Path(), solvers or _SOLVERS, seed, full, sample, time_limit)
+    settings, path = Settings(data or Path(), solvers or _SOLVERS, **numbers), results or default_path()
+    click.echo(f"Results are kept in {path}", err=True)
     for name in names:
-        body = _section(name, settings, publish.PLOTS if publishing else plots)
-        publish.report(SUITES[name].title, body, command=_command(name, settings), publish=publishing)
+        saved = Results(path, name, settings.seed)
+        if body := _section(name, settings, saved, deadline, publish.PLOTS if publishing else plots):
+            publish.report(SUITES[name].title, body, command=_command(name, settings), publish=publishing)
 
 
 if __name__ == "__main__":

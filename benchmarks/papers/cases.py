@@ -13,11 +13,17 @@ from stowplan_optimizer import Problem, generators
 from stowplan_optimizer.formats import read_problem
 
 _REPEATS = 5  # random instances in a group, as in the elastic services paper
-_ELASTIC = {220: (2, 4.25), 700: (2, 23.07), 5000: (10, None)}  # hosts: our limit, and the published gap
+_PERIODIC_REPEATS = 20
+# For each number of hosts: our limit, the paper's least gap, and how it got that.
+_ELASTIC = {
+    220: (2, 2.19, "in 900 s, by the direct program"),
+    700: (2, 11.61, "in 2,072 s, by column generation"),
+    5000: (10, None, ""),
+}
 
 
-def _seeds(seed: int) -> range:
-    return range(_REPEATS * seed, _REPEATS * (seed + 1))
+def _seeds(seed: int, repeats: int = _REPEATS) -> range:
+    return range(repeats * seed, repeats * (seed + 1))
 
 
 def _listed(folder: Path, seed: int) -> list[dict[str, str]]:
@@ -38,10 +44,10 @@ def elastic(data: Path, seed: int) -> list[Case]:
             f"{hosts:,} hosts, seed {own}",
             partial(generators.elastic, seed=own, hosts=hosts),
             limit,
-            published=f"{gap}% in 900 s" if gap else "",
+            published=f"{gap}% {how}" if gap else "",
             published_gap=gap,
         )
-        for hosts, (limit, gap) in _ELASTIC.items()
+        for hosts, (limit, gap, how) in _ELASTIC.items()
         for own in _seeds(seed)
     ]
 
@@ -53,7 +59,8 @@ def moves(data: Path, seed: int) -> list[Case]:
             f"{hosts} hosts, alpha {alpha}, seed {own}",
             partial(generators.elastic, seed=own, hosts=hosts, alpha=alpha),
             5,
-            published="10% to 4.5% in 900 s",
+            published="4.5% at best, in 900 s",
+            published_gap=4.5,
         )
         for hosts, alphas in ((250, (0.01, 0.9)), (700, (0.01, 0.1, 0.5, 0.9)))
         for alpha in alphas
@@ -81,7 +88,7 @@ def periodic(data: Path, seed: int) -> list[Case]:
     cases = []
     for tasks in ("medium", "large", "small"):
         for amplitude in ("large", "small"):
-            for own in _seeds(seed):
+            for own in _seeds(seed, _PERIODIC_REPEATS):
                 make = partial(generators.periodic, seed=own, tasks=tasks, amplitude=amplitude)
                 group = f"{tasks} tasks, {amplitude} amplitude"
                 cases.append(

@@ -17,7 +17,7 @@ class Case:
     group: str
     name: str
     make: Callable[[], Problem]
-    limit: float  # seconds, in a full run
+    limit: float  # seconds, for `auto` and CP-SAT
     reference: float | None = None  # an objective to compare with; by default, the tightest bound proved
     published: str = ""
     published_gap: float | None = None  # in percent, on the scale of `Run.gap`

@@ -13,23 +13,13 @@ Column = tuple[str, Callable[[list[Run]], str]]
 
 
 @dataclass(frozen=True)
-class Quick:
-    """How much of a suite runs by default. It is sized so that all suites together take about ten minutes."""
-
-    sample: int | None  # instances of each group for `auto`; None for all
-    compared: int  # instances in all for every method, taken from the groups in turn
-    limit: float = float("inf")  # cuts the time limit of the sample
-    compared_limit: float = float("inf")
-
-
-@dataclass(frozen=True)
 class Suite:
     title: str
     about: str
     cases: Callable[[Path, int], list[Case]]
     methods: tuple[str, ...]  # the paper's own
     columns: tuple[Column, ...]
-    quick: Quick
+    paper_limit: float  # the seconds that the paper gave its own methods, or that they took
     needs_data: bool = True
 
 
@@ -52,7 +42,7 @@ SUITES = {
         cases.elastic,
         ("elastic-columns", "elastic-ip"),
         (_GAP, _WORST),
-        Quick(sample=1, compared=1),
+        paper_limit=900,
         needs_data=False,
     ),
     "moves": Suite(
@@ -61,7 +51,7 @@ SUITES = {
         cases.moves,
         ("elastic-columns",),
         (_GAP, _WORST, _MOVES),
-        Quick(sample=1, compared=2),
+        paper_limit=900,
         needs_data=False,
     ),
     "partition": Suite(
@@ -70,7 +60,7 @@ SUITES = {
         cases.partition,
         ("partition-columns-parallel",),
         (_COST, _GAP),
-        Quick(sample=1, compared=1),
+        paper_limit=378,
         needs_data=False,
     ),
     "bpplib": Suite(
@@ -79,7 +69,7 @@ SUITES = {
         cases.bpplib,
         ("partition-columns",),
         (_MATCHED, _GAP),
-        Quick(sample=3, compared=2),
+        paper_limit=1320,  # what the set partitioning paper's took for 1,000 items
     ),
     "periodic": Suite(
         "Periodic demand",
@@ -87,7 +77,7 @@ SUITES = {
         cases.periodic,
         ("periodic-columns", "min-max", "best-fit-decreasing", "min-max-module"),
         (_COST, _GAP, _PROVED),
-        Quick(sample=1, compared=1),
+        paper_limit=340,
         needs_data=False,
     ),
     "temporal-large": Suite(
@@ -96,7 +86,7 @@ SUITES = {
         cases.temporal_large,
         ("recovery", "clh", "best-fit"),
         (_COST, _GAP),
-        Quick(sample=None, compared=1, limit=1.5, compared_limit=8),
+        paper_limit=1800,
     ),
     "temporal-small": Suite(
         "Lifetimes and fire-ups, up to 200 jobs",
@@ -104,7 +94,7 @@ SUITES = {
         cases.temporal_small,
         ("recovery", "m1"),
         (_MATCHED, _BEATEN, _GAP),
-        Quick(sample=None, compared=2, limit=0.6, compared_limit=4),
+        paper_limit=1800,
     ),
     "vector": Suite(
         "Vector bin packing",
@@ -112,6 +102,6 @@ SUITES = {
         cases.vector,
         ("packing-vectors", "first-fit"),
         (_MATCHED, _BEATEN, _GAP),
-        Quick(sample=20, compared=4),
+        paper_limit=60,  # The paper states no time. Its methods end by themselves.
     ),
 }

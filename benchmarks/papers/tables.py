@@ -47,6 +47,18 @@ def methods_table(suite: Suite, runs: list[Run]) -> str:
     return f"Every method on the same instances ({which}):\n\n{table(['Method', *_header(suite)], rows)}"
 
 
+def shortfalls(suite: Suite, instances: int, sample: list[Run], compared: list[Run]) -> str:
+    """Says where the tables are less than the full run."""
+    found, shared = [], len({run.case for run in compared})
+    if 0 < len(sample) < instances:
+        found.append(f"The figures of `auto` are from a sample: {len(sample):,} of {instances:,} instances.")
+    if 0 < shared < instances:
+        found.append(f"The methods are compared on a sample: {shared:,} of {instances:,} instances.")
+    if any(run.method in suite.methods and run.limit < suite.paper_limit for run in compared):
+        found.append(f"The paper's methods had less than the {suite.paper_limit:,g} s of a full run.")
+    return " ".join(found)
+
+
 def losses(sample: list[Run], compared: list[Run]) -> str:
     """Where `auto` is behind a published value or another method."""
     found = []
