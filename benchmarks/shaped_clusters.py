@@ -21,11 +21,16 @@ class Shape(NamedTuple):
     apart: float = 0.3  # the shares of the workloads with anti-affinity by node, spread by zone and spread by node
     by_zone: float = 0.3
     by_node: float = 0.0
+    memory: float = 2.8  # a pod asks for up to 2 to this power MiB for each millicore
+    smallest: float = 1  # and for at least 2 to this power times 50 millicores
+    large_pods: bool = False  # whether such pods wait, for half of the free CPU
 
 
 SHAPES = {
     "crowded": Shape(0.8),
     "full": Shape(0.92),
+    "brimming": Shape(0.99, smallest=4),
+    "fragmented": Shape(0.8, memory=2, large_pods=True),
     "pools": Shape(0.55, pools=4, apart=0.5),
     "zones": Shape(0.55, by_zone=0.8),
     "hostnames": Shape(0.55, apart=0, by_zone=0.8, by_node=0.8),
@@ -61,12 +66,15 @@ def cluster_dump(shape: Shape, count: int, seed: int) -> dict:
         replicas = chance.choice([1, 2, 3, 3, 5, 8, max(3, count // 5)])
         pods = _workload(f"app-{number}", replicas, shape, nodes, chance)
         items, refusals = items + pods, refusals + (len(pods) < replicas)
+    if shape.large_pods:
+        free = sum(node.size[0] - node.used[0] for node in nodes)
+        items += [builders.pod(f"large-{number}", None, 6, "12Gi", app="large") for number in range(free // 12_000)]
     return {"apiVersion": "v1", "kind": "List", "items": items}
 
 
 def _workload(app: str, replicas: int, shape: Shape, nodes: list[_Node], chance: random.Random) -> list[dict]:
-    cpu, pool = 50 * round(2 ** chance.uniform(1, 6)), chance.choice(nodes).pool
-    size = cpu, int(cpu * 2 ** chance.uniform(0, 2.8))
+    cpu, pool = 50 * round(2 ** chance.uniform(shape.smallest, 6)), chance.choice(nodes).pool
+    size = cpu, int(cpu * 2 ** chance.uniform(0, shape.memory))
     apart, by_zone, by_node = (chance.random() < share for share in (shape.apart, shape.by_zone, shape.by_node))
     skews = {builders.ZONE: by_zone * 1, builders.HOSTNAME: by_node * chance.randint(1, 3)}
     spec = {"topologySpreadConstraints": [builders.spread(app, key, skew) for key, skew in skews.items() if skew]}

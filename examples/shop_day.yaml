@@ -8,7 +8,7 @@ pools:
 
 policy:
   bootCost: 0.15
-  migration: {mode: Automatic, interval: 1h, deletionCost: true}
+  migration: {mode: Automatic, interval: 15m, deletionCost: true}
   tiers:
     - {name: Silver, price: 1, availability: 98, billingPeriod: 1d}
     - {name: Gold, price: 2, availability: 99, billingPeriod: 1d}

@@ -30,13 +30,15 @@ class MigrationMetrics(Collector):
             "stowplan_migration_proposed_hourly_saving", "The saving of the best plan not yet begun."
         )
         self.paused = _gauge("stowplan_migration_paused", "1 while moves are paused after failures in a row.")
+        self.payback = _gauge("stowplan_migration_payback_seconds", "The time in which moves for savings have to pay.")
         for labels in product(("move", "evict", "launch"), ("succeeded", "failed")):
             self.steps.labels(*labels)
         for phase in ("Succeeded", "Failed", "Stale"):
             self.plans.labels(phase)
 
     def collect(self) -> Iterator[Metric]:
-        for metric in (self.steps, self.searches, self.plans, self.saved, self.under_way, self.proposed, self.paused):
+        gauges = self.under_way, self.proposed, self.paused, self.payback
+        for metric in (self.steps, self.searches, self.plans, self.saved, *gauges):
             yield from metric.collect()
         yield from self._service_levels()
 

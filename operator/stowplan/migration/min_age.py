@@ -26,3 +26,18 @@ def too_young(objects: Snapshot, runs: list[list[Pod]], policy: MigrationPolicy,
 def _is_recent(moment: float | None, policy: MigrationPolicy, now: float) -> bool:
     """The API server's clock may be ahead of ours, which must not matter at `0s`."""
     return moment is not None and max(0, now - moment) < seconds(policy.min_age)
+
+
+class SearchPauses:
+    """The time between searches for savings. One that `minAge` held back is repeated once that has passed.
+
+    Else a workload that is scaled on the hour would never be moved by a search that runs on the hour.
+    """
+
+    def __init__(self) -> None:
+        self._is_repeat = False
+
+    def after(self, policy: MigrationPolicy, *, postponed: bool) -> float:
+        interval, min_age = seconds(policy.interval), seconds(policy.min_age)
+        self._is_repeat = postponed and min_age < interval and not self._is_repeat
+        return min_age if self._is_repeat else interval

@@ -15,6 +15,7 @@ from stowplan.migration import shipping, workloads
 from stowplan.migration.min_age import too_young
 from stowplan.migration.move_budget import within_budget
 from stowplan.migration.purchases import Purchases
+from stowplan.migration.payback import expected_payback
 from stowplan.migration.request import SearchRequest, narrowed, pinned_pods, still_lacking_room, unsettled_pods
 from stowplan.model.replicas import replicas
 from stowplan.model.snapshot import Snapshot
@@ -42,6 +43,8 @@ class Finding(NamedTuple):
     resource: dict[str, Any] | None
     unsettled: bool = False  # whether any of the request's `workloads` was left alone since it is starting pods
     limits_met: Sequence[str] = ()  # what kept nodes from being bought
+    postponed: bool = False  # whether there is no plan, and `minAge` kept a pod in place
+    payback: float = 0.0  # the seconds in which the moves of a plan for savings had to pay
 
 
 def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
@@ -50,14 +53,17 @@ def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
     unsettled, pinned = set(unsettled_pods(snapshot, runs)), set(pinned_pods(snapshot, runs, request))
     whole, (snapshot, catalog) = snapshot, narrowed(snapshot, request, waiting)
     policy = catalog.policy
-    if not request.waiting:
-        pinned.update(too_young(whole, runs, policy.migration, request.now))
+    young = set() if request.waiting else too_young(whole, runs, policy.migration, request.now)
+    pinned |= young
+    payback = None if request.waiting else expected_payback(snapshot, policy, request.gone_nodes, request.now)
     may_preempt = waiting and policy.preemption == "Allowed" and request.workloads is None
     settings = PlanSettings(
         scheduler_name=request.scheduler_name,
         pinned=pinned if may_preempt else pinned | unsettled,  # Those may be victims, but are not to be moved.
+        move_cost=payback.move_cost if payback else None,
         start_first=not request.waiting,
         iterations=request.iterations,
+        prove=request.prove,
         # With every core busy, the extender's answer can wait a whole tick of the kernel, whatever our priority.
         threads=None if request.iterations else default_threads(spare_cores=1),
         executor=request.executor,
@@ -83,7 +89,8 @@ def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
     scope = [pods for pods in runs if request.workloads and workloads.workload_id(whole, pods[0]) in request.workloads]
     starting = any(pod.key in unsettled or (pod.unready and not pod.terminating) for pods in scope for pod in pods)
     resource = _resource(plan, steps, cluster_for(plan), policy) if steps else None
-    return Finding(plan, resource, starting, limits_met=purchases.limits_met)
+    postponed = bool(young) and not resource
+    return Finding(plan, resource, starting, purchases.limits_met, postponed, payback.seconds if payback else 0.0)
 
 
 def find_in_shipped(shipment: shipping.Shipment, request: SearchRequest) -> Finding | None:

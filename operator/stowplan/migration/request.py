@@ -9,6 +9,7 @@ import msgspec
 
 from stowplan.groups import Catalog
 from stowplan.migration import workloads
+from stowplan.migration.payback import GoneNode
 from stowplan.model.frozen import EMPTY
 from stowplan.model.objects import Pod
 from stowplan.model.snapshot import Snapshot
@@ -28,7 +29,9 @@ class SearchRequest:
     waiting: frozenset[str] = frozenset()  # the keys of the pods to make room for; none in a search for savings
     backed_off: frozenset[str] = frozenset()
     iterations: int | None = None  # limits each search in place of the clock, so that it repeats exactly
+    prove: bool = True  # whether the plan's lower bound is wanted
     executor: Executor | None = None
+    gone_nodes: tuple[GoneNode, ...] = ()
     # For a repair: the only workloads to move, how often at most, and the node that each pod was to go to.
     workloads: frozenset[str] | None = None
     max_moves: int | None = None

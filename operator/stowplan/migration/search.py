@@ -13,6 +13,8 @@ from stowplan.api.plan import Cost, MigrationPlanSpec
 from stowplan.migration import limits, proposals, shipping
 from stowplan.migration.execution import Execution
 from stowplan.migration.metrics import MigrationMetrics
+from stowplan.migration.min_age import SearchPauses
+from stowplan.migration.payback import NodeHistory
 from stowplan.migration.repair import Repairs
 from stowplan.migration.request import SearchRequest
 from stowplan.migration.store import Store
@@ -36,6 +38,7 @@ class Search:
         self._operator, self._store, self._metrics = operator, store, metrics
         self._sender = shipping.Sender(operator.state)
         self._repairs = Repairs(operator, self._find)
+        self._pauses, self._history = SearchPauses(), NodeHistory()
         self._unplaced: set[str] = set()
         self._lacking: frozenset[str] = frozenset()
         self._told: dict[str, str] = {}
@@ -63,8 +66,9 @@ class Search:
         elif now >= self._savings_at and not any(each.approved or each.phase == "Running" for each in plans):
             # A cluster that is still empty is looked at once it has pods, so that the gauges soon mean something.
             if any(pod.node_name and not pod.daemon for pod in self._operator.state.pods.values()):
-                await self._look(frozenset())
-                self._savings_at = time.time() + interval
+                finding = await self._look(frozenset())
+                postponed = bool(finding and finding.postponed)
+                self._savings_at = time.time() + self._pauses.after(policy.migration, postponed=postponed)
             else:
                 self._savings_at = now + 2 * _SETTLING
         return _POLL
@@ -98,15 +102,22 @@ class Search:
         ended = [plan.status for plan in self._store.ended.values()]
         backed_off = limits.backed_off(ended, operator.catalog.policy.migration, now)
         name = operator.cache.scheduler_name
-        unavailable = limits.unavailable(ended, now)
-        return SearchRequest(name, now, waiting, backed_off, executor=operator.executor, unavailable=unavailable)
+        self._history.observe(operator.state.nodes, operator.catalog.policy, now)
+        gone, unavailable = self._history.gone, limits.unavailable(ended, now)
+        return SearchRequest(
+            name, now, waiting, backed_off, executor=operator.executor, gone_nodes=gone, unavailable=unavailable
+        )
 
-    async def _look(self, waiting: frozenset[str]) -> None:
-        operator, policy, request = self._operator, self._operator.catalog.policy, self._request(waiting)
-        if (finding := await self._find(request)) is None:
-            return
-        plan, resource = finding.plan, finding.resource
+    async def _look(self, waiting: frozenset[str]) -> proposals.Finding | None:
+        policy, request = self._operator.catalog.policy, self._request(waiting)
+        if finding := await self._find(request):
+            await self._propose(finding, request, policy)
+        return finding
+
+    async def _propose(self, finding: proposals.Finding, request: SearchRequest, policy: PlacementPolicySpec) -> None:
+        operator, waiting, plan, resource = self._operator, request.waiting, finding.plan, finding.resource
         if not waiting:
+            self._metrics.payback.set(finding.payback)
             operator.record_plan(plan.outlook.cost, plan.lower_bound, time.time() - request.now)
             self._tell_what_keeps(plan.kept)
         elif resource is None:

@@ -205,6 +205,7 @@ class _Cycle:
     def _prove(self, pods: list[Pod], cost: float) -> float:
         trial, effort = self._trial, self._effort
         task = Task(nodes=trial.nodes, prices=trial.prices, required=pods, homes=self._origin, relaxed=True)
+        pods = pods if self._settings.prove else []
         translation = trial.translate(replace(task, max_moves=self._settings.max_moves))
         self._fixed_cost = fixed = translation.fixed_cost
         if not pods or cost <= fixed:

@@ -26,6 +26,8 @@ class PlanSettings:
     """The most moves that the caller can use. Where the search finds more, the rest need not be put in order."""
     consolidate: bool = True
     """Without it, pods move only to make room for waiting ones."""
+    prove: bool = True
+    """Without it, the lower bound counts only the nodes that must stay. A proof is limited by the clock."""
     resilience: bool = False
     """Whether to measure what the plan does to resilience, and what its margins cost."""
     start_first: bool = False

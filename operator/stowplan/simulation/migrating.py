@@ -8,6 +8,8 @@ from msgspec.structs import replace
 
 from stowplan.api import seconds
 from stowplan.migration import limits, proposals
+from stowplan.migration.min_age import SearchPauses
+from stowplan.migration.payback import NodeHistory
 from stowplan.migration.request import SearchRequest
 from stowplan.plan.replay import Replay
 from stowplan.plan.step import Bind, Evict, Move, PodStep, Release, Step, read_steps
@@ -31,7 +33,7 @@ class Migrations:
     ) -> None:
         self._world, self._cache, self._iterations, self._lacking_room = world, cache, iterations, lacking_room
         self._policy = world.script.policy.migration
-        self._log = limits.MoveLog()
+        self._log, self._pauses, self._history = limits.MoveLog(), SearchPauses(), NodeHistory()
         self._steps: deque[Step] = deque()
         self._released: list[str] = []
         self._cordoned: list[str] = []
@@ -43,31 +45,35 @@ class Migrations:
 
     def act(self) -> None:
         world = self._world
+        self._history.observe(self._cache.state.nodes, world.script.policy, world.now)
         # Until the last change is older than minAge, the mere passing of time may free a pod.
         may_differ = world.changes != self._searched or self._searched_at < self._changed_at + seconds(
             self._policy.min_age
         )
-        if not self._steps and may_differ and not world.is_booting():
-            self._search()
+        postponed = not self._steps and may_differ and (world.is_booting() or self._search())
         self._go_on()
         targets = {step.target for step in self._steps if isinstance(step, PodStep)}
         self._cordon([name for name in self._released if self._steps and name not in targets])
         moving = max(_SHORTEST_MOVE, world.script.pace.pod_start_time)
-        self.due_at = world.now + (moving if self._steps else seconds(self._policy.interval))
+        self.due_at = world.now + (moving if self._steps else self._pauses.after(self._policy, postponed=postponed))
         world.at(self.due_at)
 
-    def _search(self) -> None:
+    def _search(self) -> bool:
+        """Returns whether the search for savings is still to be made, or may find more once `minAge` has passed."""
         waiting = self._lacking_room()
         if not (waiting or (self._policy.mode == "Automatic" and limits.within_hours(self._policy, self._world.now))):
-            return
+            return False
         if self._searched != self._world.changes:
             self._changed_at = self._world.now
         self._searched, self._searched_at = self._world.changes, self._world.now
-        request = SearchRequest(SCHEDULER, self._world.now, waiting, iterations=self._iterations)
-        resource = proposals.find(self._cache.snapshot(), request).resource
-        if resource and resource["spec"]["approved"]:
+        request = SearchRequest(
+            SCHEDULER, self._world.now, waiting, iterations=self._iterations, prove=False, gone_nodes=self._history.gone
+        )
+        finding = proposals.find(self._cache.snapshot(), request)
+        if (resource := finding.resource) and resource["spec"]["approved"]:
             self._steps = deque(read_steps(resource["spec"]["steps"]))
             self._released = [step.node for step in self._steps if isinstance(step, Release)]
+        return bool(waiting) or finding.postponed
 
     def _go_on(self) -> None:
         """A plan that makes room is taken in one go, which stands for the operator's reservations meanwhile."""
