@@ -106,9 +106,10 @@ def report(nodes: int, seeds: int, iterations: int, safe_seeds: int) -> str:
     longer = publish.table(["Shape", *(f"{each:,} iterations" for each in limits), "Most cost added"], rows)
     return f"""`stowplan plan --tight --move-cost 0 --iterations {iterations}` on {seeds} made-up clusters of {nodes} \
 nodes, from
-`benchmarks/shaped_clusters.py`. The search's saving is that of its best layout, whether or not any order of moves reaches
-it. The shares kept are means over the clusters. Where no other node accepts any pod, no plan has a first move without
-a spare node. With the default margins, what is not kept includes the room for a lost node. Every plan is validated.
+`benchmarks/shaped_clusters.py`. The search's saving is that of its best layout, whether or not any order of moves
+reaches it. The shares kept are means over the clusters. Where no other node accepts any pod, no plan has a first move
+without a spare node. With the default margins, what is not kept includes the room for a lost node. Every plan is
+validated.
 
 {kept}
 

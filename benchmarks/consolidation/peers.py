@@ -1,5 +1,6 @@
 """Two other ways to consolidate: draining one node at a time, as autoscalers do, and CP-SAT."""
 
+import math
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -26,6 +27,13 @@ def drain(trace: Trace, seconds: float) -> np.ndarray:
     return min((_drain(trace, order, time.monotonic() + seconds / 3) for order in orders), key=trace.cost)
 
 
+def drain_by_price_per_pod(trace: Trace, most_moves: int) -> np.ndarray:
+    def order(free: np.ndarray) -> np.ndarray:
+        return -trace.price / (trace.room - free)[:, -1].clip(1)
+
+    return _drain(trace, order, math.inf, most_moves)
+
+
 def _bind_waiting(trace: Trace) -> np.ndarray:
     placement = Placement(trace)
     in_use = np.array([bool(pods) for pods in placement.pods])
@@ -36,7 +44,9 @@ def _bind_waiting(trace: Trace) -> np.ndarray:
     return placement.where
 
 
-def _drain(trace: Trace, order: Callable[[np.ndarray], np.ndarray], deadline: float) -> np.ndarray:
+def _drain(
+    trace: Trace, order: Callable[[np.ndarray], np.ndarray], deadline: float, moves_left: float = math.inf
+) -> np.ndarray:
     """Empty a node whose pods all fit on the nodes in use, until there is none."""
     placement = Placement(trace)
     in_use = np.array([bool(pods) for pods in placement.pods])
@@ -47,11 +57,11 @@ def _drain(trace: Trace, order: Callable[[np.ndarray], np.ndarray], deadline: fl
         for node in np.argsort(order(placement.free), kind="stable"):
             if time.monotonic() > deadline:
                 return placement.where
-            if in_use[node]:
+            if in_use[node] and len(placement.pods[node]) <= moves_left:
                 in_use[node] = False
                 pods = sorted(placement.pods[node], key=lambda pod: -share[pod].max())
                 if all(_best_fit(placement, pod, in_use) for pod in pods):
-                    drained = True
+                    drained, moves_left = True, moves_left - len(pods)
                 else:
                     in_use[node] = True
                     for pod in pods:

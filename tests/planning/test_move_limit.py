@@ -47,7 +47,13 @@ def test_the_knapsack_is_exact(seed):
 )
 def test_the_budget_is_what_the_shortest_window_allows(hours, budget):
     windows = [{"start": start, "end": end} for start, end in hours]
-    assert move_budget(MigrationPolicy.model_validate({"maxMovesPerHour": 10, "hours": windows})) == budget
+    assert move_budget(MigrationPolicy.model_validate({"maxMovesPerHour": 10, "hours": windows}), 0) == budget
+
+
+@pytest.mark.parametrize(("hour", "budget"), [(0, 60), (1, 60), (4, 30), (4.5, 30), (6.9, 10)])
+def test_a_plan_that_starts_at_once_is_made_for_what_is_left_of_the_window(hour, budget):
+    migration = {"mode": "Automatic", "maxMovesPerHour": 10, "hours": [{"start": "01:00", "end": "07:00"}]}
+    assert move_budget(MigrationPolicy.model_validate(migration), hour * 3600) == budget
 
 
 @pytest.mark.parametrize(("limit", "released"), [(4, {"n1", "n2"}), (1, {"n0"}), (None, {"n0", "n1", "n2", "n3"})])
@@ -61,3 +67,10 @@ def test_the_report_says_what_each_limit_saves_at_least():
     points = gather(*pages.planned(cluster(), move_cost=0))["costByMoveLimit"]
     assert points[:2] == [(0, 11), (3, 7)]
     assert all(planned(cluster(), max_moves=moves, move_cost=0)["cost"]["after"] <= cost for moves, cost in points)
+
+
+def test_the_report_also_says_so_once_a_pending_pod_is_bound():
+    objects = [*cluster(), pod("waits", cpu=8)]
+    points = gather(*pages.planned(objects, move_cost=0))["costByMoveLimit"]
+    assert points[:2] == [(0, 11), (3, 7)]
+    assert all(planned(objects, max_moves=moves, move_cost=0)["cost"]["after"] <= cost for moves, cost in points)

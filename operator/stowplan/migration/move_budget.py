@@ -7,15 +7,22 @@ from datetime import datetime
 from itertools import takewhile
 
 from stowplan.api.policy import MigrationPolicy, Window
+from stowplan.migration.limits import within_hours
 from stowplan.plan.plan import Plan
 from stowplan.plan.step import Move, Release
 
 
-def move_budget(policy: MigrationPolicy) -> int | None:
-    """The moves that the policy lets start in its shortest window, or in an hour if it has none."""
+def move_budget(policy: MigrationPolicy, now: float) -> int | None:
+    """The moves that the policy lets start in an hour if it has no window, and else in its shortest window.
+
+    A plan that starts at once has only what is left of the window that is open, if that is less.
+    """
     if policy.max_moves_per_hour is None:
         return None
-    return policy.max_moves_per_hour * min(map(_hours, policy.hours), default=1)
+    hours = min(map(_hours, policy.hours), default=1)
+    if policy.mode == "Automatic" and within_hours(policy, now):
+        hours = next((hour for hour in range(1, hours) if not within_hours(policy, now + 3600 * hour)), hours)
+    return policy.max_moves_per_hour * hours
 
 
 def _hours(window: Window) -> int:
@@ -24,12 +31,12 @@ def _hours(window: Window) -> int:
     return math.ceil((end - start).seconds / 3600) or 24
 
 
-def within_budget(whole: Plan, policy: MigrationPolicy, plan_with: Callable[[int], Plan]) -> Plan:
+def within_budget(whole: Plan, policy: MigrationPolicy, now: float, plan_with: Callable[[int], Plan]) -> Plan:
     """The plan that saves most within the budget, with the outlook and the bound of the `whole` one.
 
     If the budget is too small to empty any node, the plan gets the moves that the whole one needs for its first.
     """
-    if (budget := move_budget(policy)) is None:
+    if (budget := move_budget(policy, now)) is None:
         return whole
     first_steps = takewhile(lambda step: not isinstance(step, Release), whole.steps)
     for limit in sorted({budget, max(budget, sum(isinstance(step, Move) for step in first_steps))}):

@@ -14,8 +14,8 @@ from stowplan.groups.prices import node_price
 from stowplan.migration import shipping, workloads
 from stowplan.migration.min_age import too_young
 from stowplan.migration.move_budget import within_budget
-from stowplan.migration.purchases import Purchases
 from stowplan.migration.payback import expected_payback
+from stowplan.migration.purchases import Purchases
 from stowplan.migration.request import SearchRequest, narrowed, pinned_pods, still_lacking_room, unsettled_pods
 from stowplan.model.replicas import replicas
 from stowplan.model.snapshot import Snapshot
@@ -83,7 +83,9 @@ def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
     else:
         steps = _for_savings(plan, cluster_for(plan), catalog, request.now)
         if steps:
-            limited = within_budget(plan, policy.migration, lambda most: search(replace(settings, max_moves=most)))
+            limited = within_budget(
+                plan, policy.migration, request.now, lambda most: search(replace(settings, max_moves=most))
+            )
             if limited is not plan:
                 plan, steps = limited, _for_savings(limited, cluster_for(limited), catalog, request.now)
     scope = [pods for pods in runs if request.workloads and workloads.workload_id(whole, pods[0]) in request.workloads]

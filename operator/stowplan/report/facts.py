@@ -30,9 +30,7 @@ _MOST_EXPLAINED = 50  # groups of waiting pods, since finding remedies is a sear
 def gather(cluster: WhatIfCluster, plan: Plan, settings: PlanSettings, now: float) -> dict[str, Any]:
     """The plan's JSON document, and what only the page needs."""
     context, after = PlanningContext(cluster.snapshot, settings, now), after_steps(cluster.snapshot, plan.steps)
-    only_moves = not (plan.count(Bind) or plan.count(Evict))
-    is_small = len(cluster.snapshot.pods) <= _MOST_PODS_FOR_LIMITS
-    limited = _take(context.trial, greedy_steps(context, plan.count(Move))) if only_moves and is_small else []
+    limited = _cost_by_move_limit(context, plan) if len(cluster.snapshot.pods) <= _MOST_PODS_FOR_LIMITS else []
     context.trial.show({})
     survival = _compare_with_today(context, settings)
     costs = _take(context.trial, plan.steps)
@@ -102,6 +100,16 @@ def _waiting(after: Snapshot, plan: Plan, settings: PlanSettings, now: float) ->
         }
         for rank, keys in enumerate(sorted(groups.values(), key=lambda keys: -len(keys)))
     ]
+
+
+def _cost_by_move_limit(context: PlanningContext, plan: Plan) -> list[tuple[int, float]]:
+    """Greedy drains, after the plan's binds. There is no such curve if a bind needs moves or evictions first."""
+    steps = [step for step in plan.steps if isinstance(step, PodStep)]
+    binds = steps[: plan.count(Bind)]
+    if plan.count(Evict) or not all(isinstance(step, Bind) for step in binds):
+        return []
+    _take(context.trial, binds)
+    return _take(context.trial, greedy_steps(context, plan.count(Move)))
 
 
 def _take(trial: TrialState, steps: Sequence[Step]) -> list[tuple[int, float]]:

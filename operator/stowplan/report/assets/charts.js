@@ -48,6 +48,7 @@ function showGain() {
     byId("gain-start").textContent = `Counted from ${monthly(start)} a month, the cost just before the first move.`;
   }
   const limitFlags = `${facts.tight ? "" : "--tight "}--max-moves`;
+  const surely = facts.steps.some((step) => step.action === "bind") ? "about" : "at least"; // It may bind elsewhere.
   byId("limit-flags").textContent = limitFlags;
   byId("limited").hidden = !limited.length;
   slider.max = allMoves;
@@ -60,7 +61,7 @@ function showGain() {
     byId("gain-text").textContent =
       `The first ${number(moves)} of ${counted(allMoves, "move")}: ` +
       `${monthly(saving)} a month, which is ${percent(saving / whole)} of what all of them save.` +
-      (assured > saving + 1e-9 ? ` A plan made with ${limitFlags} ${moves} saves at least ${monthly(assured)}.` : "");
+      (assured > saving + 1e-9 ? ` A plan made with ${limitFlags} ${moves} saves ${surely} ${monthly(assured)}.` : "");
   };
   keepDrawn(holder, () => {
     drawn = stepChart({
