@@ -226,9 +226,17 @@ spec:
                 - Ignore
                 type: string
               demand:
-                description: How day curves are learned from Prometheus, and how high
-                  a declared one may be.
+                description: Whether measured use counts, how it is learned from Prometheus,
+                  and how high a declared demand may be.
                 properties:
+                  use:
+                    default: Count
+                    description: Whether a pod counts its measured use where that
+                      is above its request. Services' day curves count anyway.
+                    enum:
+                    - Count
+                    - Ignore
+                    type: string
                   maxTimesRequest:
                     default: 10
                     description: A declared demand counts for at most this many times

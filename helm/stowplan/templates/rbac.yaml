@@ -59,6 +59,13 @@ rules:
   - apiGroups: [stowplan.dev]
     resources: [elasticservices, placementpolicies]
     verbs: [list, watch]
+  # What pods really use.
+  - apiGroups: [metrics.k8s.io]
+    resources: [pods]
+    verbs: [list]
+  - apiGroups: [autoscaling.k8s.io]
+    resources: [verticalpodautoscalers]
+    verbs: [list]
   # Binding pods, waking them in the scheduler's queue, and saying why they wait.
   - apiGroups: [""]
     resources: [pods/binding]

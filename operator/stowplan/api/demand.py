@@ -78,8 +78,10 @@ class DemandStatus(Model):
 
 
 class DemandPolicy(Model):
-    """How day curves are learned from Prometheus, and how high a declared one may be."""
+    """Whether measured use counts, how it is learned from Prometheus, and how high a declared demand may be."""
 
+    use: Literal["Count", "Ignore"] = "Count"
+    """Whether a pod counts its measured use where that is above its request. Services' day curves count anyway."""
     max_times_request: float = Field(default=10, ge=1, le=1_000_000, strict=True)
     """A declared demand counts for at most this many times the pod's CPU request, since quotas count only requests."""
     margin: float = Field(default=2, ge=0, le=100, strict=True)

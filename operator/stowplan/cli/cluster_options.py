@@ -33,7 +33,7 @@ def _scalings(ctx: click.Context, param: click.Parameter, values: tuple[str, ...
 
 
 _PROMETHEUS = [
-    click.option("--prometheus-url", metavar="URL", help="Learn day curves and Karpenter's prices from it."),
+    click.option("--prometheus-url", metavar="URL", help="Learn the pods' use and Karpenter's prices from it."),
     click.option("--prometheus-token-file", type=PATH, metavar="FILE", help="A bearer token for it."),
     click.option("--prometheus-ca-file", type=PATH, metavar="FILE", help="The authority of its certificate."),
     click.option(
@@ -77,6 +77,12 @@ _CLUSTER = [
         help="Whether replicas stay spread, and soft rules end no worse.  [default: keep]",
     ),
     click.option("--tight", is_flag=True, help="The cheapest layout: --survive none --spread ignore."),
+    click.option("--rightsize", is_flag=True, help="Suppose that the pods had the requests that their use calls for."),
+    click.option(
+        "--use",
+        type=click.Choice(["count", "ignore"], case_sensitive=False),
+        help="Whether a pod counts its measured use where that is above its request.  [default: count]",
+    ),
     *_PROMETHEUS,
 ]
 
@@ -121,6 +127,8 @@ class ClusterOptions:
     tight: bool
     allow: tuple[str, ...]
     launch: bool
+    rightsize: bool
+    use: str | None
     prometheus_url: str | None
     prometheus_token_file: str | None
     prometheus_ca_file: str | None
@@ -130,11 +138,14 @@ class ClusterOptions:
     def scenario(self, now: float) -> WhatIfCluster:
         from stowplan.model.dump import read_objects
         from stowplan.provisioning.instance_types import builtin_types
+        from stowplan.whatif.measuring import add_use
         from stowplan.whatif.type_lists import read_instance_types
         from stowplan.whatif.what_if import WhatIf, WhatIfCluster
 
         if self.sources and (self.kubeconfig or self.context):
             raise click.UsageError("give a dump, or --kubeconfig and --context, but not both")
+        if self.rightsize and self.use == "ignore":
+            raise click.UsageError("--rightsize needs the use that --use ignore leaves out")
         prometheus = prometheus_client(
             self.prometheus_url,
             self.prometheus_token_file,
@@ -155,7 +166,9 @@ class ClusterOptions:
             scaled=self.scale,
             namespace=self.namespace,
             launch=self.launch,
+            rightsize=self.rightsize,
             policy={
+                "demand.use": "Count" if self.rightsize else self.use and self.use.title(),
                 "prices.spotPercent": self.spot_percent,
                 "headroom.maxFill": self.max_fill,
                 "headroom.survive": self._margin(self.survive, "none"),
@@ -165,6 +178,7 @@ class ClusterOptions:
             instance_types=builtin_types(today.nodes.values()) if builtin else types,
         )
         if prometheus is None:
+            add_use(today, now)
             return WhatIfCluster(today, what_if)
         import asyncio
 
@@ -187,10 +201,19 @@ class ClusterOptions:
 
 
 async def _with_metrics(today: Snapshot, what_if: WhatIf, prometheus: Prometheus, now: float) -> WhatIfCluster:
+    from stowplan.cli.progress import status_line
     from stowplan.kube.karpenter_prices import karpenter_prices
+    from stowplan.whatif.changes import with_policy
+    from stowplan.whatif.measuring import add_use, read_history
+    from stowplan.whatif.pricing import catalog_of
     from stowplan.whatif.what_if import WhatIfCluster
 
+    policy, status, learned = catalog_of(with_policy(today, what_if.policy)).policy.demand, [""], None
     async with prometheus:
+        if policy.use == "Count":
+            with status_line(lambda: status[0], hint=""):
+                learned = await read_history(today, prometheus, policy, now, functools.partial(status.__setitem__, 0))
+        add_use(today, now, learned)
         try:
             today.add(await karpenter_prices(prometheus, now))
         except OSError as error:

@@ -37,6 +37,14 @@ def check_writable(path: Path) -> None:
             raise InputError(f"{path}: cannot be written")
 
 
+def make_empty_folder(path: Path) -> None:
+    """Files that an earlier run left would pass for this one's, and others are not ours to replace."""
+    with writing(path):
+        path.mkdir(parents=True, exist_ok=True)
+        if any(path.iterdir()):
+            raise InputError(f"{path}: the folder is not empty")
+
+
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
     try:

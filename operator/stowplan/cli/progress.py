@@ -15,7 +15,7 @@ _ERASE = "\r\x1b[K"
 
 
 @contextlib.contextmanager
-def status_line(text: Callable[[], str]) -> Iterator[None]:
+def status_line(text: Callable[[], str], hint: str = "(Ctrl-C keeps the best so far)") -> Iterator[None]:
     if not sys.stderr.isatty():
         yield
         return
@@ -23,7 +23,7 @@ def status_line(text: Callable[[], str]) -> Iterator[None]:
 
     def draw() -> None:
         while not done.wait(_REFRESH_SECONDS):
-            line = f"{jit.clock() - began:.0f} s  {text()}  (Ctrl-C keeps the best so far)"
+            line = f"{jit.clock() - began:.0f} s  {text()}  {hint}"
             # The cursor rests at the start, so that a message from elsewhere overwrites the line.
             print(_ERASE + line[: shutil.get_terminal_size().columns - 1], end="\r", file=sys.stderr, flush=True)
 

@@ -68,6 +68,17 @@ _OPTIONAL = (
 )
 KINDS = _REQUIRED + _OPTIONAL
 
+POD_METRICS = Kind("metrics.k8s.io/v1beta1", "PodMetrics", "pods")
+VERTICAL_AUTOSCALERS = Kind("autoscaling.k8s.io/v1", "VerticalPodAutoscaler", "verticalpodautoscalers")
+# No informer watches these, and a plan can do without them.
+_ABOUT_USE = (
+    POD_METRICS,
+    VERTICAL_AUTOSCALERS,
+    Kind("autoscaling/v2", "HorizontalPodAutoscaler", "horizontalpodautoscalers"),
+    Kind("v1", "LimitRange", "limitranges"),
+)
+_USE_SECONDS, _USE_SECONDS_A_POD = 10.0, 0.001
+
 _RETRIES = 5
 _LARGEST_PAGE = 16 * PAGE_SIZE
 
@@ -93,20 +104,30 @@ async def _read(credentials: Credentials) -> Snapshot:
                     forbidden.append(kind.plural)
                 elif error.status != HTTPStatus.NOT_FOUND:
                     raise InputError(f"cannot list {kind.plural}: {error}") from None
+        for kind in _ABOUT_USE:
+            try:
+                async with asyncio.timeout(_USE_SECONDS + _USE_SECONDS_A_POD * len(snapshot.pods)):
+                    for record in await list_kind(api, kind, retries=0):
+                        snapshot.add(record)
+            except (ApiError, TimeoutError) as error:
+                if getattr(error, "status", None) == HTTPStatus.FORBIDDEN:
+                    forbidden.append("podmetrics" if kind is POD_METRICS else kind.plural)
+                elif getattr(error, "status", None) != HTTPStatus.NOT_FOUND:
+                    snapshot.notes.append(f"Planned without any {kind.name}: {str(error) or 'the list timed out'}")
     if forbidden:
         snapshot.notes.append(f"Not allowed to list {', '.join(dict.fromkeys(forbidden))}; planned without them.")
     return snapshot
 
 
-async def list_kind(api: Api, kind: Kind, size: int = PAGE_SIZE) -> list[Record]:
+async def list_kind(api: Api, kind: Kind, size: int = PAGE_SIZE, retries: int = _RETRIES) -> list[Record]:
     """A list whose continue token has expired starts again, in larger pages so as to finish sooner."""
     records: list[Record] = []
     try:
-        async with aclosing(api.raw_pages(kind, size=size, retries=_RETRIES)) as pages:
+        async with aclosing(api.raw_pages(kind, size=size, retries=retries)) as pages:
             async for items, _ in pages:
                 records += filter(None, (parse_object(each, kind.name, kind.api_version) for each in items))
     except ApiError as error:
         if error.status != HTTPStatus.GONE or size >= _LARGEST_PAGE:
             raise
-        return await list_kind(api, kind, 4 * size)
+        return await list_kind(api, kind, 4 * size, retries)
     return records

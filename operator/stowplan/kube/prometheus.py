@@ -12,6 +12,7 @@ import aiohttp
 import msgspec
 from yarl import URL
 
+from stowplan.groups.forecast.learning import Samples
 from stowplan.groups.forecast.queries import BY_CLUSTER, SeveralClustersError, matcher
 from stowplan_optimizer.errors import InputError
 
@@ -88,13 +89,17 @@ class Prometheus:
         await self._session.close()
 
     async def query_range(self, query: str, start: int, end: int, step: int, series: int = 1) -> dict[int, float]:
-        """The finite values, by time, of a query that gives one series for each cluster.
+        """The finite values, by time, of a query that gives one series for each cluster."""
+        return (await self.by_container(query, start, end, step, series)).get("", {})
+
+    async def by_container(self, query: str, start: int, end: int, step: int, series: int) -> dict[str, Samples]:
+        """The same, for a query that gives one series for each value of the label `container`.
 
         The range is asked for in parts, sized by the number of `series` that the query reads. If Prometheus still
         finds a part too large, the parts are halved.
         """
         points = max(_FEWEST_POINTS, min(MOST_POINTS, _MOST_SAMPLES // series, (end - start) // step + 1))
-        values: dict[int, float] = {}
+        values: dict[str, Samples] = {}
         sources = []
         while start <= end:
             try:
@@ -106,10 +111,10 @@ class Prometheus:
                 continue
             for labels, part in found:
                 sources.append(labels)
-                values |= part
+                values.setdefault(labels.get("container", ""), {}).update(part)
             start += step * points
         self._refuse_several_clusters(sources)
-        return {time: value for time, value in values.items() if math.isfinite(value)}
+        return {name: {at: it for at, it in own.items() if math.isfinite(it)} for name, own in values.items()}
 
     async def query(self, query: str, time: int) -> list[tuple[dict[str, str], float]]:
         """The labels and the value of each series, at one time."""

@@ -53,7 +53,7 @@ def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
     unsettled, pinned = set(unsettled_pods(snapshot, runs)), set(pinned_pods(snapshot, runs, request))
     whole, (snapshot, catalog) = snapshot, narrowed(snapshot, request, waiting)
     policy = catalog.policy
-    young = set() if request.waiting else too_young(whole, runs, policy.migration, request.now)
+    young = set() if request.waiting or request.overloaded else too_young(whole, runs, policy.migration, request.now)
     pinned |= young
     payback = None if request.waiting else expected_payback(snapshot, policy, request.gone_nodes, request.now)
     may_preempt = waiting and policy.preemption == "Allowed" and request.workloads is None
@@ -67,7 +67,8 @@ def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
         # With every core busy, the extender's answer can wait a whole tick of the kernel, whatever our priority.
         threads=None if request.iterations else default_threads(spare_cores=1),
         executor=request.executor,
-        consolidate=not request.waiting,
+        consolidate=not (request.waiting or request.overloaded),
+        relieve=request.overloaded,
         max_moves=0 if request.waiting and policy.migration.mode == "Disabled" else request.max_moves,
         start=request.start,
         enough_moves=_most_moves(snapshot),
@@ -76,6 +77,8 @@ def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
     purchases = Purchases(snapshot, catalog, request, planner)
     search, cluster_for = purchases.plan, purchases.cluster_for
     plan = search(settings)
+    if request.overloaded:
+        return Finding(plan, _for_relief(plan, snapshot, policy))
     if request.waiting:
         plan, steps = _for_room(plan, search, settings, unsettled)
         if request.workloads is not None and plan.count(Evict):  # No approval covers new victims.
@@ -129,6 +132,15 @@ def _for_room(
         settings = replace(settings, pinned={*settings.pinned, *harmed, *parked})
         plan = search(settings)
     return best
+
+
+def _for_relief(plan: Plan, snapshot: Snapshot, policy: PlacementPolicySpec) -> dict[str, Any] | None:
+    """Such a plan has no scope, so that it is not repaired: the next search writes another."""
+    if not plan.steps or _size(plan.steps) > MOST_BYTES:
+        return None
+    resource = _resource(plan, plan.steps, snapshot, policy)
+    del resource["spec"]["scope"]
+    return resource | {"metadata": {"generateName": "room-", "labels": {PURPOSE: "room"}}}
 
 
 def _for_savings(plan: Plan, snapshot: Snapshot, catalog: Catalog, now: float) -> list[Step]:

@@ -32,6 +32,7 @@ class SearchRequest:
     prove: bool = True  # whether the plan's lower bound is wanted
     executor: Executor | None = None
     gone_nodes: tuple[GoneNode, ...] = ()
+    overloaded: frozenset[str] = frozenset()  # the nodes to relieve, in a search for nothing else
     # For a repair: the only workloads to move, how often at most, and the node that each pod was to go to.
     workloads: frozenset[str] | None = None
     max_moves: int | None = None

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 
 from stowplan.actuator.hooks import Operator
@@ -15,6 +16,7 @@ from stowplan.migration.execution import Execution
 from stowplan.migration.metrics import MigrationMetrics
 from stowplan.migration.min_age import SearchPauses
 from stowplan.migration.payback import NodeHistory
+from stowplan.migration.relief import Relief, is_relief
 from stowplan.migration.repair import Repairs
 from stowplan.migration.request import SearchRequest
 from stowplan.migration.store import Store
@@ -39,6 +41,7 @@ class Search:
         self._sender = shipping.Sender(operator.state)
         self._repairs = Repairs(operator, self._find)
         self._pauses, self._history = SearchPauses(), NodeHistory()
+        self._relief = Relief(operator)
         self._unplaced: set[str] = set()
         self._lacking: frozenset[str] = frozenset()
         self._told: dict[str, str] = {}
@@ -63,6 +66,10 @@ class Search:
             await self._look(waiting)
             self._room_pause = min(interval, 2 * self._room_pause)
             self._room_at = time.time() + self._room_pause
+        elif overloaded := await self._relief.due(list(plans), now):
+            finding = await self._find(replace(self._request(frozenset()), overloaded=overloaded))
+            if finding and finding.resource:
+                await self._store.create(finding.resource)
         elif now >= self._savings_at and not any(each.approved or each.phase == "Running" for each in plans):
             # A cluster that is still empty is looked at once it has pods, so that the gauges soon mean something.
             if any(pod.node_name and not pod.daemon for pod in self._operator.state.pods.values()):
@@ -164,7 +171,7 @@ class Search:
 
     def _proposals(self) -> list[Execution]:
         """Our plans that have not begun. A person may be reading them, so only a clearly better one replaces them."""
-        plans = self._store.open.values()
+        plans = [each for each in self._store.open.values() if not is_relief(each)]
         return [each for each in plans if each.phase == "Proposed" and proposals.PURPOSE in each.plan.metadata.labels]
 
     def _makes_more_room(self, spec: MigrationPlanSpec) -> bool:

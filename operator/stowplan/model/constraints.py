@@ -79,6 +79,14 @@ class Preferences(Value, frozen=True):
     spread: tuple[Spread, ...] = ()
 
 
+class Sizing(Value, frozen=True):
+    """What a change of a pod's requests has to respect."""
+
+    limits: tuple[tuple[str, Resources], ...] = ()  # of the containers and sidecars that have any
+    sidecars: tuple[str, ...] = ()  # the init containers that keep running
+    init: tuple[tuple[Resources, Resources], ...] = ()  # the requests and limits of the other init containers
+
+
 class PodConstraints(msgspec.Struct, frozen=True, cache_hash=True, weakref=True):
     """The part of a pod's spec that decides where it can go. Replicas share one.
 
@@ -101,6 +109,7 @@ class PodConstraints(msgspec.Struct, frozen=True, cache_hash=True, weakref=True)
     shares: tuple[DeviceRequest, ...] = ()  # of GPUs, which another scheduler hands out
     containers: tuple[tuple[str, Resources], ...] = ()
     inline_disks: tuple[tuple[str, str], ...] = ()  # the CSI driver and identity of each disk named in the pod itself
+    sizing: Sizing = Sizing()
     memory_limit: int = 0  # of the containers that have one. It is only reported.
 
     @property

@@ -6,7 +6,7 @@ from typing import Any, get_args
 
 from msgspec.structs import replace
 
-from stowplan.model import karpenter, objects
+from stowplan.model import karpenter, objects, use
 from stowplan.model.dra import objects as dra
 
 _SYSTEM_CLASSES = {
@@ -39,6 +39,11 @@ class Snapshot:
     resource_slices: dict[str, dra.ResourceSlice] = field(default_factory=dict)
     claim_templates: dict[str, dra.ResourceClaimTemplate] = field(default_factory=dict)
     resource_claims: dict[str, dra.ResourceClaim] = field(default_factory=dict)
+    uses: dict[str, use.Use] = field(default_factory=dict)
+    pod_metrics: dict[str, use.PodMetrics] = field(default_factory=dict)
+    vertical_autoscalers: dict[str, use.VerticalAutoscaler] = field(default_factory=dict)
+    horizontal_autoscalers: dict[str, use.HorizontalAutoscaler] = field(default_factory=dict)
+    limit_ranges: dict[str, use.LimitRange] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     @classmethod

@@ -6,6 +6,7 @@ from typing import Any
 from stowplan.model.money import DOLLARS
 from stowplan.model.words import counted
 from stowplan.plan.gpus import Gpus
+from stowplan.plan.overload import Overload
 from stowplan.plan.pinned import PinnedPods, unlock
 from stowplan.plan.pricing import Pricing
 from stowplan.plan.resilience import Resilience
@@ -46,8 +47,11 @@ class Plan:
     stateful: set[str] = field(default_factory=set)  # the StatefulSets' pods among those that move
     pinned: list[PinnedPods] = field(default_factory=list)  # the greatest saving first
     pinned_pods: int = 0  # the pods that may not move, other than daemons and terminating pods
+    pinned_nodes: frozenset[str] = frozenset()  # the nodes of those pods
     resilience: Resilience | None = None  # see `PlanSettings.resilience`
     outage: int = 0  # the running pods that a what-if leaves with no node
+    overloaded: list[Overload] = field(default_factory=list)  # before the plan
+    headlines: dict[str, list[str]] = field(default_factory=dict)  # further lines under the cost, by a short title
     notes: list[str] = field(default_factory=list)
     sections: dict[str, list[str]] = field(default_factory=dict)  # what a what-if adds to the text, by title
     details: dict[str, Any] = field(default_factory=dict)  # and to the document
@@ -98,6 +102,7 @@ class Plan:
             **({"resilience": self.resilience.to_dict()} if self.resilience else {}),
             **({"outage": {"pods": self.outage}} if self.outage else {}),
             **({"gpus": self.gpus.to_dict()} if self.gpus else {}),
+            **({"overloaded": [each.to_dict() for each in self.overloaded]} if self.overloaded else {}),
             "notes": self.notes,
             **(self.pricing.to_dict() if self.pricing else {}),
             **self.details,

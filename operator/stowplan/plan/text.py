@@ -15,6 +15,10 @@ def lines(plan: Plan, *, everything: bool = False) -> Iterator[str]:
     """Names are as the cluster has them: escape each line before a terminal sees it."""
     yield from _summary(plan)
     yield from _pricing(plan, everything)
+    for title, entries in plan.headlines.items():
+        yield from (f"{'' if number else title:<7}{entry}" for number, entry in enumerate(entries))
+    if overloaded := [each.sentence() for each in plan.overloaded]:
+        yield from _section(f"Overloaded nodes: {len(overloaded):,}", overloaded, None if everything else _MOST_REASONS)
     if pinned := [each.sentence(plan.currency) for each in plan.pinned]:
         yield from _section("What holds the saving back", pinned, None if everything else _MOST_REASONS)
     if resilience := plan.resilience:
@@ -54,7 +58,8 @@ def _summary(plan: Plan) -> Iterator[str]:
     elif after < before:
         change = f", which saves {1 - after / before:.1%}, or {monthly(before - after, plan.currency)} a month"
     elif after > before:
-        change = ", to run the waiting pods"
+        relieves = not plan.count(Bind) and any(each.relieved for each in plan.overloaded)
+        change = ", to relieve overloaded nodes" if relieves else ", to run the waiting pods"
     yield f"Cost   {money(before, plan.currency)} -> {money(after, plan.currency)} an hour{change}"
     yield f"Nodes  {plan.nodes_before:,} -> {plan.nodes_after:,} in use"
     if bound >= after:

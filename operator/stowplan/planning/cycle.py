@@ -1,7 +1,7 @@
 """The planning cycle, from a snapshot to a plan. It does no I/O, and reads only the clocks that it is given."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from stowplan.groups import Catalog
@@ -12,7 +12,7 @@ from stowplan.plan.plan import Plan
 from stowplan.plan.replay import Replay
 from stowplan.plan.step import Bind, Evict, Move, PodStep
 from stowplan.plan.validate import NO_LOSSES, validate
-from stowplan.planning import admission, consolidation, preemption, reasons
+from stowplan.planning import admission, consolidation, preemption, reasons, relief
 from stowplan.planning.candidates import find_candidate, straighten
 from stowplan.planning.context import PlanningContext
 from stowplan.planning.effort import Effort, PlanningProgress
@@ -70,12 +70,14 @@ class _Cycle:
         self._pass_ends: list[int] = []  # the number of steps after each pass that took any
         self._fixed_cost = 0.0
         self._margins = Margins(context, effort, measure=settings.resilience)
-        self._first = self._new_pass()
+        self._first = self._opening = self._new_pass()  # The second is the first after any relief.
         self._bounds: dict[frozenset[str], float] = {}
 
     def run(self) -> Plan:
         trial, context = self._trial, self._context
         cost_before, nodes_before = trial.cost(), int(trial.paid.sum())
+        overloads = relief.Overloads(trial.state)
+        self._relieve(overloads.nodes)
         self._take_passes()
         self._steps, partial_plan = self._finish(), self._first.partial_plan
         steps = [step for step in self._steps if step.pod not in context.placeholders]
@@ -116,7 +118,9 @@ class _Cycle:
             resilience=resilience,
             pinned=pinned,
             pinned_pods=pinned_pods,
+            pinned_nodes=frozenset(self._origin[key] for key in context.pins if trial.state.pods[key].keeps_node),
             notes=notes,
+            overloaded=overloads.outcomes(),
             unreached=unreached,
             max_moves=self._settings.max_moves,
             has_devices=bool(gpu_nodes(trial.state)),
@@ -132,8 +136,16 @@ class _Cycle:
         enough_moves = None if self._steps else self._settings.enough_moves
         return PlanningPass(self._context, self._effort, self._moves_left(), enough_moves)
 
+    def _relieve(self, overloaded: Iterable[str]) -> None:
+        wanted = self._settings.relieve
+        if steps := relief.relieve(self._first, [node for node in overloaded if wanted is None or node in wanted]):
+            self._steps, self._pass_ends = steps, [len(steps)]
+            self._trial.settle()
+            self._margins.rebase()
+            self._opening = self._new_pass()
+
     def _take_passes(self) -> None:
-        pass_, passes = self._first, 0
+        pass_, passes = self._opening, 0
         while True:
             candidate = self._candidate(pass_)
             self._steps += candidate.steps
@@ -153,7 +165,7 @@ class _Cycle:
         start, margins = pass_.start, self._margins
         if self._settings.consolidate and not pass_.waiting:
             margins.survival()
-        candidate = self._head_start(pass_) if self._settings.start and pass_ is self._first else start
+        candidate = self._head_start(pass_) if self._settings.start and pass_ is self._opening else start
         may_preempt = self._context.catalog.policy.preemption == "Allowed"
         for level in admission.levels(pass_):
             self._effort.report("placing the waiting pods")

@@ -28,6 +28,8 @@ class PlanSettings:
     """Without it, pods move only to make room for waiting ones."""
     prove: bool = True
     """Without it, the lower bound counts only the nodes that must stay. A proof is limited by the clock."""
+    relieve: Collection[str] | None = None
+    """The nodes that pods are moved off if they are overloaded. By default all are."""
     resilience: bool = False
     """Whether to measure what the plan does to resilience, and what its margins cost."""
     start_first: bool = False

@@ -17,7 +17,7 @@ from stowplan.planning.settings import PlanSettings
 from stowplan.planning.survival import Survival
 from stowplan.planning.trial import TrialState
 from stowplan.report.fleet import fleet
-from stowplan.rules.day_curves import DayCurvesRule
+from stowplan.rules.use import UseRule
 from stowplan.whatif.allocation import after_steps
 from stowplan.whatif.explaining import Explainer
 from stowplan.whatif.what_if import WhatIfCluster
@@ -43,7 +43,8 @@ def gather(cluster: WhatIfCluster, plan: Plan, settings: PlanSettings, now: floa
             "assumptions": plan.assumptions,
             "stranded": len(cluster.stranded(plan)) + _lost(cluster),
             "unreached": plan.unreached is not None,
-            "sections": plan.sections,
+            "sections": _overloaded(plan) | plan.sections,
+            "useInWords": plan.headlines.get("Use", []),
             "resilienceInWords": _resilience(plan),
             "gpusInWords": _gpus(plan),
             "costByMoves": costs,
@@ -60,6 +61,10 @@ def _compare_with_today(context: PlanningContext, settings: PlanSettings) -> Sur
     pods = len(context.trial.state.pods)
     margins = Margins(context, Effort(settings, pods, clock=time.monotonic, stop=None, progress=None), measure=False)
     return margins.survival() if pods <= _MOST_PODS_FOR_LOSSES else None
+
+
+def _overloaded(plan: Plan) -> dict[str, list[str]]:
+    return {"Overloaded nodes": [each.sentence() for each in plan.overloaded]} if plan.overloaded else {}
 
 
 def _resilience(plan: Plan) -> dict[str, Any] | None:
@@ -133,7 +138,7 @@ def _day_curves(context: PlanningContext) -> list[dict[str, Any]]:
     for curves in state.objects.day_curves.values():
         selected = (pod for selector, _ in curves.parts for pod in state.pods_selected(curves.namespace, selector))
         if pods := {pod.key: pod for pod in selected if state.node_of(pod)}.values():
-            hours = [sum(hour) / 1000 for hour in zip(*map(state.rule(DayCurvesRule).hourly, pods), strict=True)]
+            hours = [sum(hour) / 1000 for hour in zip(*map(state.rule(UseRule).hourly, pods), strict=True)]
             requested = sum(pod.requests.get("cpu", 0) for pod in pods) / 1000
             found.append({"service": curves.key, "pods": len(pods), "hours": hours, "requested": requested})
     return sorted(found, key=lambda each: -each["requested"])

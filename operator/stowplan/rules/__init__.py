@@ -2,7 +2,6 @@
 
 from stowplan.rules.anti_collocation import AntiCollocationRule
 from stowplan.rules.base import PlacementRule
-from stowplan.rules.day_curves import DayCurvesRule
 from stowplan.rules.device_claims import DeviceClaimsRule
 from stowplan.rules.devices import DevicesRule
 from stowplan.rules.foreign import ForeignRule
@@ -22,6 +21,7 @@ from stowplan.rules.schedulable import SchedulableRule
 from stowplan.rules.stated_preferences import StatedPreferencesRule
 from stowplan.rules.taints import TaintsRule
 from stowplan.rules.topology_spread import TopologySpreadRule
+from stowplan.rules.use import UseRule
 from stowplan.rules.virtual_nodes import VirtualNodesRule
 from stowplan.rules.volumes import VolumesRule
 
@@ -37,7 +37,7 @@ RULES: tuple[type[PlacementRule], ...] = (
     DevicesRule,
     NominatedRule,
     MaxFillRule,
-    DayCurvesRule,
+    UseRule,
     HostPortsRule,
     VolumesRule,
     PodAffinityRule,

@@ -65,6 +65,10 @@ class PlacementRule:
         """The pod's size in the rule's resources. Each resource is a row of the NodeTable and of the Problem."""
         return EMPTY
 
+    def least_demand(self, pod: Pod) -> Resources:
+        """For a bound: the amounts of `demand` that are smaller for a pod that stays where it is."""
+        return EMPTY
+
     def capacity(self, node: Node) -> Mapping[str, int]:
         """The node's size in those resources. Where several rules name a resource, the least counts."""
         return EMPTY

@@ -26,6 +26,10 @@ class ResourcesRule(PlacementRule):
     def demand(self, pod: Pod) -> Resources:
         return self.index.requests_on(pod, None)
 
+    def least_demand(self, pod: Pod) -> Resources:
+        """A pod that was shrunk in place keeps that size if it stays."""
+        return pod.requests
+
     def variant(self, pod: Pod) -> Resources:
         return self.demand(pod)
 

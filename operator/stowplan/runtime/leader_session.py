@@ -13,6 +13,7 @@ from stowplan.actuator.hooks import Operator
 from stowplan.actuator.learner import Learner
 from stowplan.actuator.partial_gangs import PartialGangs
 from stowplan.actuator.reports import Reports
+from stowplan.actuator.use_learner import UseLearner
 from stowplan.extender.barrier import Barrier
 from stowplan.extender.leading import Leading
 from stowplan.extender.requeuer import Requeuer
@@ -54,6 +55,7 @@ class LeaderSession:
         self._events = Events(api, settings.scheduler_name, busy=lambda: time.monotonic() - self._bound_at < _QUIET)
         self._reports = Reports(api, self.arrivals, self._events)
         self._learner = Learner(api, cache, settings.prometheus)
+        self._use_learner = UseLearner(api, cache, settings.prometheus)
         self.parts = PartialGangs(api, self.arrivals, self._events, timeout=settings.partial_set_seconds)
         self._allocator = Allocator(api, self.arrivals, self._events, self._tasks.create_task)
         self._binder = Binder(api, self.arrivals, self.parts, self._allocator, self._bound)
@@ -95,6 +97,7 @@ class LeaderSession:
                 self.serving = True
                 for part in (self.driver, self._binding, self._events, self._reports, self._migrator, self._learner):
                     self._tasks.create_task(part.run())
+                self._tasks.create_task(self._use_learner.run())
                 self._tasks.create_task(self._sweep_parts())
                 if self._replica.settings.adopt != "none":
                     self._tasks.create_task(probe_webhook(self._replica.api, self._cache))

@@ -223,6 +223,9 @@ class ClusterState(PlacementIndex):
     def demand(self, pod: Pod) -> Resources:
         return reduce(_joined, [amounts for rule in self._sizers if (amounts := rule.demand(pod))] or [EMPTY])
 
+    def _least_demand(self, pod: Pod) -> Resources:
+        return reduce(_joined, filter(None, [rule.least_demand(pod) for rule in self._sizers]), self.demand(pod))
+
     def variant(self, pod: Pod) -> Hashable:
         return tuple([rule.variant(pod) for rule in self._variants])
 
@@ -246,8 +249,7 @@ class ClusterState(PlacementIndex):
         for rule in self.rules:
             if rule not in self._soft or rule in self._filters:
                 rule.constrain(builder)
-        # A bound must count a pod that was shrunk in place at the size that it has if it stays.
-        demand = (lambda pod: _joined(self.demand(pod), pod.requests)) if task.relaxed else self.demand
+        demand = self._least_demand if task.relaxed else self.demand
         return Translation(builder, Capacities(builder, demand, self._table.capacity_of))
 
     def budgets_of(self, pod: Pod) -> list[DisruptionBudget]:

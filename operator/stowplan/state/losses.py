@@ -15,7 +15,7 @@ from stowplan.state.cluster_state import ClusterState
 from stowplan.state.node_table import Floats, Mask, NodeTable
 from stowplan.state.placer import ascending, place_in_turn
 
-_RULES_OF_ROOM = ("resources", "max-fill", "day-curves")
+_RULES_OF_ROOM = ("resources", "max-fill", "day-curve", "use")
 _MOST_ORDERS = 3
 FEW_PODS = 5000
 _SAMPLE, _ROOMIEST = 50, 12

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from threading import Event
 from typing import Any
 
@@ -26,10 +27,13 @@ from stowplan.provisioning.pool_nodes import types_for_pools
 from stowplan.provisioning.spare_node import with_advice, with_spare_node
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.movability import Movability
-from stowplan.whatif import changes
+from stowplan.whatif import changes, savings
 from stowplan.whatif.allocation import after_steps, cost_by_namespace, pods_on_nodes_in_use
 from stowplan.whatif.gpus import gpus_of
+from stowplan.whatif.measuring import with_sources
 from stowplan.whatif.pricing import catalog_of, doubts, pricing_of, with_prices_of
+from stowplan.whatif.resizing import resized, with_recommendations
+from stowplan.whatif.rightsizing import Recommendation, recommend
 from stowplan.whatif.unlocking import with_savings
 from stowplan_optimizer import documents
 from stowplan_optimizer.errors import InputError
@@ -48,6 +52,8 @@ class WhatIf:
     instance_types: Sequence[InstanceType] = ()
     launch: bool = False
     """Whether the plan has launch steps, and may borrow a spare node."""
+    rightsize: bool = False
+    """Whether the pods have the recommended requests."""
     policy: Mapping[str, Any] = field(default_factory=dict)
     """Values that override the PlacementPolicy's, by their paths in its spec. None leaves one as it is."""
 
@@ -81,6 +87,9 @@ class WhatIfCluster:
         self._launch = policy.nodes.launches
         if not types and self._launch and snapshot.node_pools:
             types = types_for_pools(snapshot)
+        snapshot.uses, self._rightsize = snapshot.uses if policy.demand.use == "Count" else {}, what_if.rightsize
+        if self._rightsize:
+            self.snapshot = snapshot = resized(snapshot, self.recommendations)
         self.shop = Shop(snapshot, policy, types, what_if.without_zones) if types else None
         if what_if.without_nodes or what_if.without_zones:
             self.summary += changes.remove_nodes(snapshot, what_if.without_nodes, what_if.without_zones)
@@ -88,6 +97,10 @@ class WhatIfCluster:
         self._services = [service for key in catalog.service_keys() if (service := catalog.service(key))]
         add_day_curves(snapshot, self._services, catalog.policy.demand)
         snapshot.notes += capped_demands(snapshot, self._services, catalog.policy.demand)
+
+    @cached_property
+    def recommendations(self) -> list[Recommendation]:
+        return recommend(self.snapshot)
 
     async def learn(self, history: learning.History, now: float) -> None:
         """Learn the curves afresh, in place of those in the services' status."""
@@ -123,6 +136,9 @@ class WhatIfCluster:
         found = replace(found, pricing=pricing_of(self.today, self.snapshot, [*found.steps, *found.future_binds]))
         if found.has_devices:
             found = replace(found, gpus=gpus_of(self.today, self.snapshot, found.steps, settings, now))
+        found = with_sources(found, before)
+        if self._rightsize:
+            found = with_recommendations(found, before, self.recommendations)
         if self.summary:
             found = self._beside_today(found)
         lowered, requests = with_lower_requests(before, self._services) if before.day_curves else (before, [])
@@ -149,6 +165,19 @@ class WhatIfCluster:
     def with_cost_by_namespace(self, plan: Plan) -> Plan:
         costs = cost_by_namespace(self.today, after_steps(self.snapshot, plan.steps), catalog_of(self.snapshot).policy)
         return replace(plan, details=plan.details | {"costByNamespace": costs})
+
+    def with_saving_split(self, plan: Plan, planner: Planner, settings: PlanSettings, now: float, stop: Event) -> Plan:
+        """For a plan that has its cost by namespace. A what-if's cost is no saving."""
+        from stowplan.whatif.other_types import saving_by_other_types  # HiGHS is slow to import
+
+        if self._rightsize or self.summary or not plan.cost_before:
+            return plan
+        seconds = default_seconds(len(self.snapshot.pods)) if settings.time_limit is None else settings.time_limit
+        requests = savings.saving_by_requests(plan, self.snapshot, self.recommendations, planner, settings, seconds)
+        types = None if self.shop else saving_by_other_types(after_steps(self.snapshot, plan.steps), plan.pinned_nodes)
+        if stop.is_set():
+            return plan
+        return savings.with_split(plan, requests, types, self.recommendations, bought=bool(self.shop))
 
     def _beside_today(self, plan: Plan) -> Plan:
         (cost, nodes), lines = self.in_use_today(), list(self.summary)

@@ -1,16 +1,23 @@
 """`stowplan plan`: where a cluster's waiting pods go, and which nodes can be given back."""
 
+from __future__ import annotations
+
+import dataclasses
 import functools
 import threading
 import time
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from stowplan.cli.cluster_options import ClusterOptions, cluster_options
-from stowplan.cli.output import check_writable, output_option, show, writing
+from stowplan.cli.output import check_writable, make_empty_folder, output_option, show, writing
 from stowplan.cli.parameters import PATH, Amount, dask_executor
+
+if TYPE_CHECKING:
+    from stowplan.plan.plan import Plan
+    from stowplan.whatif.what_if import WhatIfCluster
 
 _COUNT = click.IntRange(0, 2**31 - 1)
 
@@ -42,8 +49,15 @@ _COUNT = click.IntRange(0, 2**31 - 1)
 @output_option
 @click.option("--all", "everything", is_flag=True, help="In text, list every step and reason.")
 @click.option("--report", type=PATH, metavar="FILE", help="Also write the plan as a web page that works offline.")
+@click.option("--patches", type=PATH, metavar="DIR", help="With --rightsize: write the requests into a new folder.")
 def command(
-    cluster: ClusterOptions, output: str, everything: bool, report: str | None, dask: str | None, **choices: Any
+    cluster: ClusterOptions,
+    output: str,
+    everything: bool,
+    report: str | None,
+    patches: str | None,
+    dask: str | None,
+    **choices: Any,
 ) -> None:
     """Plan where waiting pods go and which nodes can be given back, and prove how good that is.
 
@@ -59,6 +73,10 @@ def command(
 
     if report is not None:
         check_writable(Path(report))
+    if patches is not None:
+        if not cluster.rightsize:
+            raise click.UsageError("--patches needs --rightsize")
+        make_empty_folder(Path(patches))
     status, stop = ["starting"], threading.Event()
 
     def note(progress: PlanningProgress) -> None:
@@ -71,7 +89,9 @@ def command(
         with interrupts.on_first_interrupt(stop.set), status_line(lambda: status[0]):
             planner = functools.partial(plan, now=now, clock=jit.clock, stop=stop, progress=note)
             found = scenario.plan(planner, settings, now, stop)
-    found = scenario.with_cost_by_namespace(found)
+            found = scenario.with_saving_split(scenario.with_cost_by_namespace(found), planner, settings, now, stop)
+    if patches is not None:
+        found = _with_patches(found, scenario, Path(patches))
     show(output, found.to_dict(), text.lines(found, everything=everything))
     if report is not None:
         from stowplan.report import render
@@ -79,3 +99,21 @@ def command(
         page = render(scenario, found, settings, now)
         with writing(path := Path(report)):
             path.write_text(page, encoding="utf-8")
+
+
+def _with_patches(plan: Plan, scenario: WhatIfCluster, folder: Path) -> Plan:
+    """Write the patches, and note in the plan where they are."""
+    import yaml
+
+    from stowplan.model.words import first_of
+    from stowplan.whatif.patches import patches
+
+    files, unreached = patches(scenario.snapshot, scenario.recommendations)
+    for name, document in files.items():
+        with writing(path := folder / name):
+            path.parent.mkdir(exist_ok=True)
+            path.write_text(yaml.safe_dump(document, sort_keys=False), encoding="utf-8")
+    notes = [f"The patches are in {folder}, in a Kustomize component for each namespace."] if files else []
+    if unreached:
+        notes.append(f"No patch can change the requests of {first_of(unreached)}: change them where they are set.")
+    return dataclasses.replace(plan, notes=notes + plan.notes)

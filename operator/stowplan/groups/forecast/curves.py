@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 
 from msgspec.structs import replace
 
@@ -11,12 +12,14 @@ from stowplan.api.demand import Demand, DemandPolicy
 from stowplan.api.service import Component
 from stowplan.groups.definitions import of_service
 from stowplan.model.frozen import share
+from stowplan.model.indexes import SelectorIndex
 from stowplan.model.objects import HOURS, DayCurves, Pod
 from stowplan.model.quantity import parse_amount
 from stowplan.model.replicas import replicas
 from stowplan.model.snapshot import Snapshot
 
 _DEFAULT_POLICY = DemandPolicy()
+_MOST_REMEMBERED = 4096
 
 
 def declared(demand: Demand) -> tuple[int, ...] | None:
@@ -52,6 +55,53 @@ def day_curves(service: ElasticService, policy: DemandPolicy = _DEFAULT_POLICY) 
     return DayCurves(
         service.key, service.key.partition("/")[0], tuple(zip(selectors, curves, strict=True)), tuple(caps)
     )
+
+
+class ServiceCurves:
+    """Finds a pod's curve among those of all services. It is false while there are none."""
+
+    def __init__(self) -> None:
+        self._services: dict[str, DayCurves] = {}
+        self._selectors: SelectorIndex[tuple[str, int]] = SelectorIndex()
+        self._remembered: dict[object, tuple[int, ...] | None] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._services)
+
+    def put(self, key: str, curves: DayCurves | None) -> None:
+        self._remembered.clear()
+        for position in range(len(self._services.pop(key).parts) if key in self._services else 0):
+            self._selectors.discard((key, position))
+        if curves:
+            self._services[key] = curves
+            for position, (selector, _) in enumerate(curves.parts):
+                self._selectors.add((key, position), selector, [curves.namespace])
+
+    def of(self, pod: Pod) -> tuple[int, ...] | None:
+        """The pod's millicores in each hour, if it has a curve. Where several services select it, the highest."""
+        if not self._services:
+            return None
+        kind = pod.namespace, pod.labels, pod.requests.get("cpu", 0)
+        if kind not in self._remembered:
+            if len(self._remembered) > _MOST_REMEMBERED:
+                self._remembered.clear()
+            self._remembered[kind] = self._find(pod)
+        return self._remembered[kind]
+
+    def _find(self, pod: Pod) -> tuple[int, ...] | None:
+        found: dict[str, tuple[int, ...] | None] = {}
+        for key, position in sorted(self._selectors.candidates(pod)):
+            selector, curve = self._services[key].parts[position]
+            if key not in found and selector.matches(pod.labels):
+                cap = self._services[key].caps[position]
+                found[key] = _capped(curve, int(cap * (pod.requests.get("cpu") or 1))) if curve and cap else curve
+        curves = {curve for curve in found.values() if curve}
+        return tuple(map(max, *curves)) if len(curves) > 1 else next(iter(curves), None)
+
+
+@lru_cache(maxsize=1024)
+def _capped(curve: tuple[int, ...], most: int) -> tuple[int, ...]:
+    return tuple(min(demand, most) for demand in curve)
 
 
 def why_capped(service: ElasticService, pods: Iterable[Pod], policy: DemandPolicy) -> str | None:

@@ -10,6 +10,8 @@ from stowplan.groups.definitions import of_service
 from stowplan.groups.forecast import curves, fitting, queries
 from stowplan.model.objects import Pod
 
+Samples = dict[int, float]  # by time
+
 
 class History(Protocol):
     """A Prometheus."""
@@ -19,6 +21,9 @@ class History(Protocol):
 
     async def query_range(self, query: str, start: int, end: int, step: int, series: int = 1) -> dict[int, float]:
         """`series` is about how many the query reads. Raises OSError if there is no answer."""
+
+    async def by_container(self, query: str, start: int, end: int, step: int, series: int) -> dict[str, Samples]:
+        """The same, for each container."""
 
 
 _SERIES_PER_POD = 10  # A generous guess: five containers, each scraped twice.
@@ -49,6 +54,12 @@ async def learn(
     return result
 
 
+def span_of(pods: Sequence[Pod], policy: DemandPolicy, now: float, step: int) -> tuple[int, int, int, int]:
+    """The start, end, step and number of series of a query for these pods' history."""
+    end = int(now) // step * step
+    return end - min(seconds(policy.history), _LONGEST_HISTORY) // step * step, end, step, _SERIES_PER_POD * len(pods)
+
+
 async def _learned(
     name: str, pods: list[Pod], history: History | None, policy: DemandPolicy, now: float
 ) -> DemandStatus:
@@ -57,9 +68,7 @@ async def _learned(
     if not pods:
         raise fitting.NoCurveError("NoPods", "it has no pod whose name would lead to its history")
     step, namespace = fitting.STEP, pods[0].namespace
-    end = int(now) // step * step
-    start = end - min(seconds(policy.history), _LONGEST_HISTORY) // step * step
-    span = start, end, step, _SERIES_PER_POD * len(pods)
+    start, end, *_ = span = span_of(pods, policy, now, step)
     use_query = queries.use_query(namespace, pods, step, history.matchers)
     # Windows that overlap, or a reset between two of them would go unseen.
     resets_query = queries.resets_query(namespace, pods, 2 * step, history.matchers)

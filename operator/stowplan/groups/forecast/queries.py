@@ -1,4 +1,4 @@
-"""The PromQL that asks for a component's CPU use, from the kubelets' cAdvisor metrics."""
+"""The PromQL that asks for what some pods use, from the kubelets' cAdvisor metrics."""
 
 import json
 import re
@@ -56,10 +56,34 @@ def _names_like(pod: Pod) -> str:
     return f"{_literal(base)}{middle}{{{min(_SHORTEST_HASH, _LONGEST_BASE - len(base))},10}}-?{_RANDOM}{{5}}"
 
 
-def _counters(namespace: str, pods: Iterable[Pod], matchers: Iterable[str]) -> str:
+def _series(metric: str, namespace: str, pods: Iterable[Pod], matchers: Iterable[str]) -> str:
     pattern = "|".join(sorted({_names_like(pod) for pod in pods}))
     own = f'namespace={_quoted(namespace)},pod=~{_quoted(pattern)},container!="",container!="POD"'
-    return f"container_cpu_usage_seconds_total{{{','.join([own, *matchers])}}}"
+    return f"{metric}{{{','.join([own, *matchers])}}}"
+
+
+def _counters(namespace: str, pods: Iterable[Pod], matchers: Iterable[str]) -> str:
+    return _series("container_cpu_usage_seconds_total", namespace, pods, matchers)
+
+
+def cpu_query(namespace: str, pods: Iterable[Pod], window: int, matchers: Iterable[str]) -> str:
+    """For each container, the cores that it uses in the busiest pod."""
+    return f"max by ({BY_CLUSTER}, container) (rate({_counters(namespace, pods, matchers)}[{window}s]))"
+
+
+def memory_query(namespace: str, pods: Iterable[Pod], window: int, matchers: Iterable[str]) -> str:
+    """For each container, its largest working set in any pod. The kubelet evicts by that measure."""
+    return _highest(_series("container_memory_working_set_bytes", namespace, pods, matchers), window)
+
+
+def oom_query(namespace: str, pods: Iterable[Pod], window: int, matchers: Iterable[str]) -> str:
+    """From kube-state-metrics: 1 for each container whose last run, in any pod, ended in an OOM kill."""
+    metric = "kube_pod_container_status_last_terminated_reason"
+    return _highest(_series(metric, namespace, pods, ['reason="OOMKilled"', *matchers]), window)
+
+
+def _highest(series: str, window: int) -> str:
+    return f"max by ({BY_CLUSTER}, container) (max_over_time({series}[{window}s]))"
 
 
 def use_query(namespace: str, pods: Iterable[Pod], window: int, matchers: Iterable[str] = ()) -> str:

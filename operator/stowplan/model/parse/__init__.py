@@ -10,7 +10,7 @@ import msgspec
 
 from stowplan.model import objects
 from stowplan.model.objects import KUBEFLOW_JOBS, POD_GROUP_APIS
-from stowplan.model.parse import dra, karpenter, nodes, pods, storage, wire, workloads
+from stowplan.model.parse import dra, karpenter, nodes, pods, storage, use, wire, workloads
 from stowplan_optimizer.errors import InputError
 
 Source = bytes | msgspec.Raw | Mapping[str, Any]
@@ -43,6 +43,10 @@ _READERS = {
     "ResourceClaim": _reader(dra.Claim, dra.claim, dra.GROUP),
     "ResourceClaimTemplate": _reader(dra.Template, dra.template, dra.GROUP),
     "PodDisruptionBudget": _reader(workloads.Budget, workloads.budget),
+    "PodMetrics": _reader(use.PodMetrics, use.pod_metrics, "metrics.k8s.io"),
+    "VerticalPodAutoscaler": _reader(use.VerticalAutoscaler, use.vertical_autoscaler, "autoscaling.k8s.io"),
+    "HorizontalPodAutoscaler": _reader(use.HorizontalAutoscaler, use.horizontal_autoscaler),
+    "LimitRange": _reader(use.LimitRange, use.limit_range),
     **{
         kind: _reader(workloads.Workload, partial(workloads.workload, kind))
         for kind in ("Deployment", "ReplicaSet", "ReplicationController", "StatefulSet", "DaemonSet", "Job")

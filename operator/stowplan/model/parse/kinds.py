@@ -37,6 +37,10 @@ _SIGNS: dict[str | None, list[str]] = {
     "StorageClass": ["provisioner"],
     "CSINode": ["spec.drivers"],
     "PriorityClass": ["value preemptionPolicy", "value globalDefault"],
+    "PodMetrics": ["containers window", "containers timestamp"],
+    "VerticalPodAutoscaler": ["spec.targetRef status.recommendation", "spec.targetRef spec.updatePolicy"],
+    "HorizontalPodAutoscaler": ["spec.scaleTargetRef spec.maxReplicas"],
+    "LimitRange": ["spec.limits"],
     "Namespace": ["spec.finalizers"],
 }
 _SNAKE_CASE = [

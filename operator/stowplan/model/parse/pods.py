@@ -13,6 +13,7 @@ from stowplan.model.parse import add_ons, constraints, foreign, gpu_shares, meta
 
 _INLINE_DISKS = {field.name: field.encode_name for field in msgspec.structs.fields(wire.InlineDisk)}
 _MIRROR = "kubernetes.io/config.mirror"
+_OOM_KILLED = wire.ContainerState(wire.Termination("OOMKilled"))
 _NO_STATUS = wire.PodStatus()
 _known_constraints: WeakValueDictionary[bytes, PodConstraints] = WeakValueDictionary()
 
@@ -58,6 +59,8 @@ def pod(source: wire.Pod) -> Pod:
         gates=tuple(gate.name or "" for gate in spec.scheduling_gates) if spec.scheduling_gates else (),
         scheduling_group=spec.scheduling_group.pod_group_name if spec.scheduling_group else None,
         scheduled=_unscheduled(status),
+        resize_deferred=_resize(status) == "Deferred",
+        oom_killed=_oom_killed(status) if status.container_statuses else (),
         nominated_node=status.nominated_node_name or None,
         active_deadline_seconds=spec.active_deadline_seconds,
         started=metadata.seconds(status.start_time),
@@ -67,6 +70,20 @@ def pod(source: wire.Pod) -> Pod:
 
 def _claim_names(statuses: list[wire.PodClaim]) -> Labels:
     return FrozenMap({each.name: each.resource_claim_name or "" for each in statuses})
+
+
+def _resize(status: wire.PodStatus) -> str | None:
+    """Why a resize in place is pending. Before Kubernetes 1.33 a field said so, and not a condition."""
+    found = metadata.condition(status.conditions, "PodResizePending")
+    return found.reason if found else status.resize
+
+
+def _oom_killed(status: wire.PodStatus) -> tuple[str, ...]:
+    killed: tuple[str, ...] = ()
+    for each in (*(status.container_statuses or ()), *(status.init_container_statuses or ())):
+        if _OOM_KILLED in (each.state, each.last_state):
+            killed += (each.name or "",)
+    return killed
 
 
 def _unscheduled(status: wire.PodStatus) -> Condition | None:
@@ -129,6 +146,7 @@ def _constraints(
             foreign=tuple(dict.fromkeys(marks + unread)),
             shares=shares,
             containers=requests.by_container(spec),
+            sizing=requests.sizing(spec),
             memory_limit=requests.memory_limit(spec),
         )
     return found

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from stowplan.model import quantity
+from stowplan.model.constraints import Sizing
 from stowplan.model.frozen import Resources, share
 from stowplan.model.parse import wire
 
@@ -23,6 +24,19 @@ def by_container(spec: wire.PodSpec) -> tuple[tuple[str, Resources], ...]:
     sidecars = [each for each in spec.init_containers or () if each.restart_policy == "Always"]
     resizable = [*(spec.containers or ()), *sidecars, *([wire.Container("", spec.resources)] if spec.resources else ())]
     return tuple((each.name or "", share(quantity.rounded(_asked(each, "spec")))) for each in resizable)
+
+
+def sizing(spec: wire.PodSpec) -> Sizing:
+    def limits(container: wire.Container) -> Resources:
+        return share(quantity.rounded(quantity.exact((container.resources or wire.Requirements()).limits, "spec")))
+
+    sidecars = [each for each in spec.init_containers or () if each.restart_policy == "Always"]
+    init = (each for each in spec.init_containers or () if each.restart_policy != "Always")
+    return Sizing(
+        tuple((each.name or "", found) for each in (*(spec.containers or ()), *sidecars) if (found := limits(each))),
+        tuple(each.name or "" for each in sidecars),
+        tuple((share(quantity.rounded(_asked(each, "spec"))), limits(each)) for each in init),
+    )
 
 
 def memory_limit(spec: wire.PodSpec) -> int:

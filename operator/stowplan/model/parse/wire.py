@@ -240,8 +240,18 @@ class Requested(Wire):
     requests: Quantities = None
 
 
+class Termination(Wire):
+    reason: str | None = None
+
+
+class ContainerState(Wire):
+    terminated: Termination | None = None
+
+
 class ContainerStatus(Wire):
     name: str | None = None
+    state: ContainerState | None = None
+    last_state: ContainerState | None = None
     allocated_resources: Quantities = None
     resources: Requested | None = None
 
@@ -250,6 +260,7 @@ class PodStatus(Wire):
     phase: str | None = None
     conditions: list[Condition] | None = None
     start_time: datetime | None = None
+    resize: str | None = None
     nominated_node_name: str | None = None
     container_statuses: list[ContainerStatus] | None = None
     init_container_statuses: list[ContainerStatus] | None = None

@@ -23,6 +23,8 @@ for (const [title, lines] of Object.entries(facts.sections)) {
 }
 if (facts.gpusInWords) showGpus(facts.gpusInWords);
 if (facts.resilienceInWords) showResilience(facts.resilienceInWords);
+byId("use").textContent = facts.useInWords.map((line) => `Use of CPU and memory: ${line}`).join(" ");
+if (facts.savings) showSplit(facts.savings);
 showNamespaces();
 showFleet();
 showGain();

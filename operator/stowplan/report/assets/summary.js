@@ -1,8 +1,9 @@
 
-function headline({ cost, whatIf, stranded, unreached, prices }) {
+function headline({ cost, whatIf, stranded, unreached, prices, overloaded }) {
   const saving = cost.before - cost.after;
   if (stranded) return `Outage: ${counted(stranded, "running pod")} would be left with no node`;
   if (saving > 0) return `Save ${prices.guessed ? "about " : ""}${monthly(saving)} a month, ${percent(saving / cost.before)} of the bill`;
+  if (saving < 0 && !whatIf && !countSteps("bind") && overloaded) return `Relieving overloaded nodes costs ${monthly(-saving)} more a month`;
   if (saving < 0) return `${whatIf ? "This change" : "Running the waiting pods"} costs ${monthly(-saving)} more a month`;
   const [best] = facts.pinned;
   if (best?.hourlySaving) return `No saving yet, but ${monthly(best.hourlySaving)} a month is held back`;
@@ -90,4 +91,15 @@ function showNamespaces() {
   const dearestFirst = Object.entries(namespaces).sort(([, a], [, b]) => b.before - a.before);
   byId("totals").append(row(["The whole bill", facts.cost]), row(["Idle: requested by no pod", idle]));
   byId("namespaces").append(paged(byId("namespace-rows"), dearestFirst, row, 10));
+}
+
+function showSplit({ packing, requests, nodeTypes }) {
+  const parts = [packing, requests, nodeTypes];
+  const share = (part, name) => (Object.hasOwn(part.namespaces, name) ? part.namespaces[name] : 0);
+  const sum = (name) => parts.reduce((total, part) => total + share(part, name), 0);
+  const row = (title, amount) => tableRow(title, ...parts.map((part) => (part.hourlySaving === null ? "not known" : monthly(amount(part)))));
+  const names = [...new Set(parts.flatMap((part) => Object.keys(part.namespaces)))].sort((a, b) => sum(b) - sum(a));
+  byId("split").hidden = false;
+  byId("split-totals").append(tableRow("Shown by", ...parts.map((part) => part.flag ?? "this plan")), row("All", (part) => part.hourlySaving));
+  byId("split").append(paged(byId("split-rows"), names, (name) => row(name, (part) => share(part, name)), 10));
 }
