@@ -17,10 +17,10 @@ from stowplan.groups.forecast import learning, queries
 from stowplan.kube.prometheus import MOST_POINTS, Prometheus, PrometheusError
 from stowplan.model.parse import parse_pod
 from tests import builders as b
+from tests.e2e.prometheus_history import NOW, serving
 from tests.e2e.harness.processes import Process, eventually, free_port, http_get
 
 DAY = 86_400
-NOW = int(time.time())
 NAMESPACE = "curves"
 MOST_SAMPLES = 30_000
 PEAKS = {"day": 12, "noon": 12, "night": 0}
@@ -48,30 +48,19 @@ def samples(app, cluster="", scale=1):
 @pytest.fixture(scope="module")
 def prometheus(tmp_path_factory):
     """Its address, and the authority of its certificate."""
-    folder, address = tmp_path_factory.mktemp("prometheus"), f"127.0.0.1:{free_port()}"
     lines = [line for app in [*PEAKS, "flat", "young", "reset"] for line in samples(app)]
     for (capacity, zone), price in OFFERINGS.items():
         labels = f'instance_type="m6i.xlarge",capacity_type="{capacity}",zone="{zone}"'
         lines.append(f"karpenter_cloudprovider_instance_type_offering_price_estimate{{{labels}}} {price} {NOW - 600}\n")
     lines += [*samples("twin", "prod"), *samples("twin", "dev", 0.1)]
-    (folder / "history").write_text("".join([*lines, "# EOF\n"]))
-    (folder / "config").write_text("{}")
-    (folder / "web").write_text(json.dumps({"tls_server_config": {"cert_file": "cert", "key_file": "key"}}))
-    for command in (
-        "promtool tsdb create-blocks-from openmetrics --max-block-duration=1000h history data",
-        "openssl req -x509 -newkey rsa:2048 -nodes -keyout key -out cert -subj /CN=test "
-        "-addext subjectAltName=IP:127.0.0.1",
-    ):
-        subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
-    files = {"config.file": "config", "web.config.file": "web", "storage.tsdb.path": "data"}
-    flags = [f"--{flag}={folder / name}" for flag, name in files.items()]
-    flags.append(f"--query.max-samples={MOST_SAMPLES}")
-    server = Process(["prometheus", *flags, f"--web.listen-address={address}"], folder / "prometheus.log")
-    try:
-        server.wait_until(lambda: http_get(f"https://{address}/-/ready", verify=str(folder / "cert")))
-        yield f"https://{address}", folder / "cert"
-    finally:
-        server.kill()
+    for container, size in (("app", 2**30), ("", 2**31)):
+        labels = f'namespace="{NAMESPACE}",pod="flat-77d8f889b7-8dsgw",container="{container}"'
+        hours = range(NOW - 4 * DAY, NOW, 3600)
+        lines += [f"container_memory_working_set_bytes{{{labels}}} {size // (1 + (at > NOW - DAY))} {at}\n" for at in hours]
+    labels = f'namespace="{NAMESPACE}",pod="day-77d8f889b7-8dsgw",container="app",reason="OOMKilled"'
+    lines.append(f"kube_pod_container_status_last_terminated_reason{{{labels}}} 1 {NOW - 3 * DAY}\n")
+    with serving(tmp_path_factory.mktemp("prometheus"), lines, f"--query.max-samples={MOST_SAMPLES}") as found:
+        yield found
 
 
 def service(app):
@@ -156,6 +145,17 @@ def test_a_plan_puts_opposite_peaks_together_and_keeps_equal_peaks_apart(prometh
     flags = [f"--prometheus-url={prometheus[0]}", f"--prometheus-ca-file={prometheus[1]}"]
     result = CliRunner().invoke(main, ["plan", str(dump), "-o", "json", "--tight", *flags], catch_exceptions=False)
     assert json.loads(result.stdout)["nodes"] == {"before": 2, "after": nodes}
+
+
+def test_ordinary_workloads_get_requests_from_their_history(prometheus, tmp_path):
+    pods = [pod(app, "n", "4", memory="4Gi") for app in ("day", "flat", "young", "unknown")]
+    (dump := tmp_path / "dump.json").write_text(json.dumps(b.dump([b.node("n", 16), pods])))
+    flags = [f"--prometheus-url={prometheus[0]}", f"--prometheus-ca-file={prometheus[1]}", "--rightsize"]
+    found = json.loads(CliRunner().invoke(main, ["plan", str(dump), "-o", "json", *flags]).stdout)
+    assert found["use"] == {"sources": {"Prometheus": 3}, "unknown": 1}
+    requests = {each["workload"].rpartition("/")[2]: (each["cpu"], each["memory"]) for each in found["requests"]}
+    assert requests == {"flat": ("1", "1178Mi"), "day": (requests["day"][0], "4916Mi")}
+    assert 1500 < int(requests["day"][0].removesuffix("m")) < 1650
 
 
 def offered(name, capacity, zone):
