@@ -27,7 +27,9 @@ def pods_of(workload, generation=0):
     numbers = range(generation * REPLICAS, (generation + 1) * REPLICAS)
     nodes = (f"n{(workload + 7 * each) % 10**6 // (PODS_A_NODE // REPLICAS)}" for each in range(REPLICAS))
     options = {"namespace": f"team{workload % 20}"}
-    return [replica(f"app{workload}", node, 1, "2Gi", number=n, **options) for n, node in zip(numbers, nodes, strict=True)]
+    return [
+        replica(f"app{workload}", node, 1, "2Gi", number=n, **options) for n, node in zip(numbers, nodes, strict=True)
+    ]
 
 
 def write_block(file, workloads, generation, times):
@@ -98,7 +100,7 @@ def main(workloads, keep, write):
         f"A real Prometheus with its default limits holds {DAYS} days of made-up CPU and memory use for {workloads:,} "
         f"Deployments of {REPLICAS} pods, scraped every {SCRAPE} s and rolled out every {BLOCK // 3600} hours. It "
         f"shares {len(os.sched_getaffinity(0))} of the machine's cores with `stowplan plan --rightsize`, which printed "
-        f"its plan after **{seconds:.0f} s**. The progress line showed it reading for {int(progress[-1])} s. It had the "
+        f"its plan after **{seconds:.0f} s**. Its progress line was on reading for {int(progress[-1])} s. It had the "
         f"use of {pods:,} pods, recommended requests for {len(plan['requests']):,} workloads, and went from "
         f"{nodes['before']} nodes to {nodes['after']}."
     )

@@ -48,7 +48,7 @@ scheduler:
 flowSchema:
   enabled: true
 
-# Where day curves are learned from.
+# Where the pods' use is learned from.
 prometheus:
   url: ""
   # A Secret whose key `token` is the bearer token.

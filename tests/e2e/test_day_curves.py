@@ -4,8 +4,6 @@ import asyncio
 import json
 import math
 import socket
-import subprocess
-import time
 
 import pytest
 from click.testing import CliRunner
@@ -17,8 +15,8 @@ from stowplan.groups.forecast import learning, queries
 from stowplan.kube.prometheus import MOST_POINTS, Prometheus, PrometheusError
 from stowplan.model.parse import parse_pod
 from tests import builders as b
+from tests.e2e.harness.processes import eventually, http_get
 from tests.e2e.prometheus_history import NOW, serving
-from tests.e2e.harness.processes import Process, eventually, free_port, http_get
 
 DAY = 86_400
 NAMESPACE = "curves"
@@ -56,7 +54,9 @@ def prometheus(tmp_path_factory):
     for container, size in (("app", 2**30), ("", 2**31)):
         labels = f'namespace="{NAMESPACE}",pod="flat-77d8f889b7-8dsgw",container="{container}"'
         hours = range(NOW - 4 * DAY, NOW, 3600)
-        lines += [f"container_memory_working_set_bytes{{{labels}}} {size // (1 + (at > NOW - DAY))} {at}\n" for at in hours]
+        lines += [
+            f"container_memory_working_set_bytes{{{labels}}} {size // (1 + (at > NOW - DAY))} {at}\n" for at in hours
+        ]
     labels = f'namespace="{NAMESPACE}",pod="day-77d8f889b7-8dsgw",container="app",reason="OOMKilled"'
     lines.append(f"kube_pod_container_status_last_terminated_reason{{{labels}}} 1 {NOW - 3 * DAY}\n")
     with serving(tmp_path_factory.mktemp("prometheus"), lines, f"--query.max-samples={MOST_SAMPLES}") as found:

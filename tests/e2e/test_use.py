@@ -1,6 +1,6 @@
 """The operator learns what pods use from each source, and the patches of `--rightsize` suit the real kubectl.
 
-The test cluster has no kubelets to measure, so CRDs serve the PodMetrics and VerticalPodAutoscalers that the test writes.
+The test cluster has no kubelets to measure, so CRDs serve the PodMetrics and VPAs that the test writes.
 """
 
 import json
@@ -28,7 +28,9 @@ def definition(group, version, kind, plural):
     spec = {"group": group, "scope": "Namespaced", "names": {"kind": kind, "plural": plural}}
     spec["versions"] = [{"name": version, "served": True, "storage": True, "schema": schema}]
     approval = {"api-approved.kubernetes.io": "unapproved, for tests"}
-    return b.resource("apiextensions.k8s.io/v1", "CustomResourceDefinition", f"{plural}.{group}", None, None, approval, spec=spec)
+    return b.resource(
+        "apiextensions.k8s.io/v1", "CustomResourceDefinition", f"{plural}.{group}", None, None, approval, spec=spec
+    )
 
 
 def apply(cluster, *items):
@@ -65,7 +67,11 @@ def test_pods_that_ask_for_little_and_use_much_are_not_packed_together(cluster, 
     with serving(tmp_path, lines) as (url, authority):
         release.install(binding="direct")
         operator = release.start_operator(f"--prometheus-url={url}", f"--prometheus-ca-file={authority}")
-        eventually(lambda: all(f'"{name}": 2' in operator.log() for name in ("Prometheus", "VerticalPodAutoscaler", "PodMetrics")))
+        eventually(
+            lambda: all(
+                f'"{name}": 2' in operator.log() for name in ("Prometheus", "VerticalPodAutoscaler", "PodMetrics")
+            )
+        )
         for each in nodes:
             cluster.patch("Node", each["metadata"]["name"], {"spec": {"unschedulable": False}})
         placement = eventually(lambda: all((found := cluster.placement()).values()) and found)
@@ -76,7 +82,9 @@ def test_pods_that_ask_for_little_and_use_much_are_not_packed_together(cluster, 
 
 def test_a_deferred_resize_gets_a_room_plan(cluster, stowplan):
     nodes = [objects.node("full"), objects.node("spare")]
-    arrange(cluster, nodes, (deployment("grown", 1, cpu="2"), ["full"]), (deployment("other", 2, cpu="1"), ["full"] * 2))
+    arrange(
+        cluster, nodes, (deployment("grown", 1, cpu="2"), ["full"]), (deployment("other", 2, cpu="1"), ["full"] * 2)
+    )
     cluster.create(objects.policy(migration={"mode": "Automatic"}))
     (name,) = cluster.placement("app=grown")
     resize = {"spec": {"containers": [{"name": "app", "resources": {"requests": {"cpu": "3"}}}]}}
@@ -92,7 +100,10 @@ def test_a_deferred_resize_gets_a_room_plan(cluster, stowplan):
 
 def test_kubectl_patch_and_kustomize_take_the_patches(cluster, sources, tmp_path):
     large, names = {"cpu": "1", "memory": "2Gi"}, ("app", "proxy")
-    pods = {"containers": [container("app", large)], "initContainers": [container("proxy", large, restartPolicy="Always")]}
+    pods = {
+        "containers": [container("app", large)],
+        "initContainers": [container("proxy", large, restartPolicy="Always")],
+    }
     cluster.create(web := objects.deployment("web", 1, **pods), objects.node("n"))
     apply(cluster, vpa("web", "250m", "600Mi", namespace=cluster.namespace, containers=names))
     eventually(cluster.placement)
@@ -102,7 +113,10 @@ def test_kubectl_patch_and_kustomize_take_the_patches(cluster, sources, tmp_path
     base = {"resources": ["web.json"], "components": [f"patches/{cluster.namespace}"]}
     (tmp_path / "kustomization.yaml").write_text(json.dumps(base))
     patch = tmp_path / "patches" / cluster.namespace / "deployment-web.yaml"
-    for printed in (cluster.kubectl("kustomize", tmp_path), cluster.kubectl("patch", "-f", patch, "--patch-file", patch, "-oyaml")):
+    for printed in (
+        cluster.kubectl("kustomize", tmp_path),
+        cluster.kubectl("patch", "-f", patch, "--patch-file", patch, "-oyaml"),
+    ):
         spec = yaml.safe_load(printed)["spec"]["template"]["spec"]
         found = [(it["image"], it["resources"]["requests"]) for it in spec["containers"] + spec["initContainers"]]
         assert found == [(name, {"cpu": "250m", "memory": "600Mi"}) for name in names]

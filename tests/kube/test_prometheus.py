@@ -117,6 +117,6 @@ def test_a_plan_sends_the_header_and_the_matcher_and_shows_warnings(tmp_path):
     service = b.resource("stowplan.dev/v1alpha1", "ElasticService", "web", "default", spec=spec)
     (dump := tmp_path / "dump.json").write_text(json.dumps(b.dump([b.node("n"), b.pod("p", "n", app="web"), service])))
     notes = json.loads(ask(handler, plan))["notes"]
-    assert seen == [("team-a", True)] * 2
+    assert seen == [("team-a", True)] * 4
     warned = [note.partition("It warned: ")[2] for note in notes if "It warned" in note]
     assert warned == ["store a is down", "the response is partial"]

@@ -48,7 +48,7 @@ def test_check_and_explain_obey_use(stowplan, saved):
     dump = saved([nodes(), busy, other, waiting, pod_metrics(busy, 3), pod_metrics(other, 2)])
     steps = saved({"steps": [{"action": "move", "pod": key(other), "from": "n1", "to": "n0"}]})
     assert "not enough cpu for what the pods really use" in stowplan("check", steps, dump, status=3, text=True)
-    text = stowplan("explain", waiting["metadata"]["name"], dump, text=True)
+    text = stowplan("explain", "pod", waiting["metadata"]["name"], dump, text=True)
     assert "not enough cpu for what the pods really use" in text
 
 

@@ -74,11 +74,11 @@ def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
         enough_moves=_most_moves(snapshot),
     )
     planner = partial(cycle.plan, now=request.now, clock=jit.clock, catalog=catalog)
+    if request.overloaded:
+        return Finding(plan := planner(snapshot, settings), _for_relief(plan, snapshot, policy))
     purchases = Purchases(snapshot, catalog, request, planner)
     search, cluster_for = purchases.plan, purchases.cluster_for
     plan = search(settings)
-    if request.overloaded:
-        return Finding(plan, _for_relief(plan, snapshot, policy))
     if request.waiting:
         plan, steps = _for_room(plan, search, settings, unsettled)
         if request.workloads is not None and plan.count(Evict):  # No approval covers new victims.

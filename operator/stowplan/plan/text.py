@@ -8,7 +8,7 @@ from stowplan.model.words import counted
 from stowplan.plan.plan import Plan
 from stowplan.plan.step import Bind, Evict, Launch, Move, Release, Step
 
-_MOST_STEPS, _MOST_REASONS, _MOST_NOTES = 8, 4, 3
+_MOST_ENTRIES, _MOST_STEPS, _MOST_REASONS, _MOST_NOTES = 8, 5, 4, 3
 
 
 def lines(plan: Plan, *, everything: bool = False) -> Iterator[str]:
@@ -30,7 +30,7 @@ def lines(plan: Plan, *, everything: bool = False) -> Iterator[str]:
         title = f"GPUs: {after}" if before == after else f"GPUs: {before} -> {after}"
         yield from _section(title, entries, None if everything else len(figures) + _MOST_REASONS)
     for title, entries in plan.sections.items():
-        yield from _section(title, entries, None if everything else _MOST_STEPS)
+        yield from _section(title, entries, None if everything else _MOST_ENTRIES)
     steps = [
         "{:<8}{}".format(*str(step).split(" ", 1)) + " (StatefulSet)" * plan.is_stateful(step) for step in plan.steps
     ]

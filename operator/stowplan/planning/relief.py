@@ -6,9 +6,7 @@ import numpy as np
 
 from stowplan.model.objects import Pod
 from stowplan.plan.overload import Overload
-from stowplan.plan.replay import Replay
 from stowplan.plan.step import PodStep
-from stowplan.plan.validate import validate
 from stowplan.planning.planning_pass import PlanningPass
 from stowplan.rules.use import UseRule
 from stowplan.state.cluster_state import ClusterState
