@@ -16,6 +16,7 @@ class RunningPlan:
     """Stands for an execution, and for the API server that its status is written to."""
 
     deleted, ended, phase, message = False, False, "Running", "taking steps"
+    launches = SimpleNamespace(records={}, note_saved=lambda: None)
 
     def __init__(self, length):
         steps = [{"action": "move", "pod": f"shop/p{i}", "from": "a", "to": "b"} for i in range(length)]
