@@ -21,7 +21,7 @@ from stowplan_optimizer import documents
 _DAY = Path(__file__).resolve().parents[1] / "examples" / "shop_day.yaml"
 _TIGHT = {"spread": "Ignore", "headroom": {"survive": "None"}}
 _THREE_DAYS = 0.0107  # the move cost that the default payback gives on the example's nodes
-_EVERY_NTH_POD, _TRACE_DAYS, _TRACE_INTERVAL = 20, 7, "2h"
+_EVERY_NTH_POD, _TRACE_INTERVAL = 20, "6h"
 
 
 class Variant(NamedTuple):
@@ -77,7 +77,7 @@ def play_day(variant: Variant, seed: int) -> SimulationResult:
 def play_trace(variant: Variant, path: Path) -> SimulationResult:
     rows = traces.read_trace(documents.read_text(path))[::_EVERY_NTH_POD]
     policy = {"migration": {"mode": "Automatic", "interval": _TRACE_INTERVAL}}
-    scenario = _scenario({"trace": path.name, "duration": f"{_TRACE_DAYS}d", "policy": policy}, variant)
+    scenario = _scenario({"trace": path.name, "policy": policy}, variant)
     return running.simulate(script_of(scenario, rows), variant.scheduler)
 
 
@@ -100,7 +100,7 @@ def _table(results: dict[Variant, list[SimulationResult]], fields: dict[str, str
 
 def report(seeds: int, trace: Path) -> str:
     days = {variant: [play_day(variant, seed) for seed in range(seeds)] for variant in ON_THE_DAY}
-    weeks = {variant: [play_trace(variant, trace)] for variant in ON_THE_TRACE}
+    months = {variant: [play_trace(variant, trace)] for variant in ON_THE_TRACE}
     harm = {"Sets left in part": "sets_in_part", "Node hours overloaded": "overloaded_hours"}
     costs = [each.cost - other.cost for each, other in zip(days[ON_THE_DAY[4]], days[_MODEL], strict=True)]
     return f"""`examples/shop_day.yaml` in [the simulator](simulate.md), as means over {seeds} seeds. The model keeps \
@@ -111,10 +111,10 @@ less the model's ranges from {min(costs):+.1f} to {max(costs):+.1f}. The last ro
 
 {_table(days, {"Moves": "moves"} | harm)}
 
-Every {_EVERY_NTH_POD}th pod of the first {_TRACE_DAYS} days of [Alibaba's trace](#replaying-lifetimes), with \
+Every {_EVERY_NTH_POD}th pod of [Alibaba's trace of 31 days](#replaying-lifetimes), with \
 `mode: Automatic` and a search every {_TRACE_INTERVAL}:
 
-{_table(weeks, {"Moves": "moves", "Boots": "boots"})}"""
+{_table(months, {"Moves": "moves", "Boots": "boots"})}"""
 
 
 def main() -> None:

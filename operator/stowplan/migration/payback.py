@@ -21,6 +21,7 @@ _POOL_LABELS = (
     "kubernetes.azure.com/agentpool",
 )
 _FIRST_NODES_WITHIN = 600  # seconds of a pool's oldest node: these set the pool up, and show no growth
+_SHARE = 0.5  # of the time that a saving is expected to last. Moves that only break even are not worth making.
 _SHORTEST = 9000  # seconds. A node with one or two pods is always worth emptying.
 
 
@@ -41,7 +42,7 @@ class NodeHistory:
     def observe(self, nodes: Mapping[str, Node], policy: PlacementPolicySpec, now: float) -> None:
         left = (node for name, node in self._nodes.items() if name not in nodes or nodes[name].uid != node.uid)
         news = (GoneNode(_pool(node), node.created, self._seen_at) for node in left if node.created is not None)
-        oldest = now - seconds(policy.payback)
+        oldest = now - seconds(policy.payback) / _SHARE
         self.gone = tuple(each for each in (*self.gone, *news) if each.last_seen > oldest)
         self._nodes, self._seen_at = dict(nodes), now
 
@@ -61,7 +62,7 @@ def expected_payback(snapshot: Snapshot, policy: PlacementPolicySpec, gone: Iter
         changes[pool] += [] if node.created is None else [(node.created, 1)]
     for each in gone:
         changes[each.pool] += [(each.created, 1), (max(each.created, each.last_seen) + 1, -1)]
-    times = {pool: _times_to_grow(changes[pool], now) for pool in pools}
+    times = {pool: [_SHARE * time for time in _times_to_grow(changes[pool], now)] for pool in pools}
     if policy.move_cost is not None or not any(own and own[0] < longest for own in times.values()):
         return Payback(longest)
     pods: dict[str | None, list[Pod]] = defaultdict(list)
