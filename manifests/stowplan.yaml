@@ -306,6 +306,21 @@ rules:
   - list
   - patch
   - watch
+- apiGroups:
+  - autoscaling.x-k8s.io
+  resources:
+  - provisioningrequests
+  verbs:
+  - create
+  - delete
+  - list
+- apiGroups:
+  - ''
+  resources:
+  - podtemplates
+  verbs:
+  - create
+  - delete
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole

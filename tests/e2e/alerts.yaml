@@ -16,6 +16,7 @@ tests:
       - {series: 'stowplan_migration_steps_total{namespace="s", result="succeeded"}', values: "0+1x121"}
       - {series: 'stowplan_migration_steps_total{namespace="s", result="failed"}', values: "0x60 0+1x60"}
       - {series: 'stowplan_migration_paused{namespace="s"}', values: "0x60 1x60"}
+      - {series: 'stowplan_webhook_down{namespace="s"}', values: "0x55 1x65"}
       - {series: 'stowplan_services_in_breach{namespace="s", tier="Gold"}', values: "0x60 1x60"}
     promql_expr_test:
       - {eval_time: 60m, expr: 'ALERTS{alertstate="firing"}', exp_samples: []}
@@ -30,6 +31,7 @@ tests:
           - {labels: '{alertname="StowplanOptimizerIsFailing"}', value: 1}
           - {labels: '{alertname="StowplanMovesAreFailing"}', value: 1}
           - {labels: '{alertname="StowplanMigrationIsPaused"}', value: 1}
+          - {labels: '{alertname="StowplanWebhookIsDown"}', value: 1}
           - {labels: '{alertname="StowplanServiceIsInBreach"}', value: 1}
   - name: no replica is scraped
     interval: 1m

@@ -49,6 +49,7 @@ def test_a_label_hands_over_replacements_and_then_all_new_pods(cluster, release)
     assert (scheduler_of_new_pod(cluster), uids(cluster)) == ("default-scheduler", running)
     cluster.create(emptying(cluster, "n1", "n2"))
     assert end_of(cluster)["phase"] == "Succeeded"
+    assert not any("stowplan.dev/held" in each["metadata"]["annotations"] for each in cluster.list("Node"))
     assert placed(cluster, "app") == [("stowplan", "n2")] * 4
     cluster.scale("Deployment", "web", 3)
     eventually(lambda: ("default-scheduler", "n3") in placed(cluster, "app=web"))

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 from msgspec.structs import replace
 
+from stowplan.groups.adoption import AdoptionScope
 from stowplan.kube.client import ApiError
 from stowplan.migration.migrator import Migrator
 from stowplan.model.frozen import share
@@ -54,10 +55,13 @@ def release(node):
 class Scripted:
     """Evictions and patches take effect at once. No controller runs: a test `put`s the pods that one would create."""
 
-    def __init__(self, monkeypatch, *objects):
+    def __init__(self, monkeypatch, *objects, adopt=None):
         self.now = 1_800_000_000.0
         monkeypatch.setattr(time, "time", lambda: self.now)
         self.cache = SchedulerCache(scheduler_name="default-scheduler", scheduler_checks=False, wall_clock=time.time)
+        if adopt:
+            self.cache = SchedulerCache(scheduler_name="stowplan", scheduler_checks=False, wall_clock=time.time)
+            self.cache.adoption, self.cache.webhook_works = AdoptionScope(adopt), True
         self.nodes, self.plans, self.evicted, self.requests, self.events, self.pause = {}, {}, [], [], [], None
         self.refuse = lambda path: None
         self.migrator = None

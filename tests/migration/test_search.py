@@ -5,6 +5,7 @@ import os
 from types import SimpleNamespace
 
 from stowplan.actuator.solver_process import SolverProcess
+from stowplan.migration.headroom_holds import HeadroomHolds
 from stowplan.migration.metrics import MigrationMetrics
 from stowplan.migration.search import Search
 from stowplan.model.parse import parse_pod
@@ -28,7 +29,7 @@ def test_each_search_sees_the_cluster_as_it_is_even_if_the_solver_was_replaced()
         executor=None,
         record_plan=lambda cost, *_: costs.append(cost),
     )
-    search = Search(operator, SimpleNamespace(ended={}), MigrationMetrics({}))
+    search = Search(operator, SimpleNamespace(ended={}), MigrationMetrics({}), HeadroomHolds(operator, None))
 
     async def fill_the_nodes():
         for name in "abc":

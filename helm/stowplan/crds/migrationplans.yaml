@@ -220,6 +220,44 @@ spec:
               nodesFreed:
                 type: integer
                 description: How many nodes the plan releases.
+              adoption:
+                description: While only some namespaces are adopted, what the others
+                  would add.
+                properties:
+                  hourlySaving:
+                    description: With the namespaces that are adopted today.
+                    type: number
+                  allNamespaces:
+                    description: What adopting all the others would add. Namespaces
+                      share nodes, so it can exceed the sum of their figures.
+                    type: number
+                  namespaces:
+                    description: What each would add alone, the greatest first. At
+                      most 100.
+                    items:
+                      description: What adopting one more namespace would add.
+                      properties:
+                        name:
+                          description: The namespace.
+                          type: string
+                        pods:
+                          description: Its running pods that Stowplan may not move
+                            today, and then could.
+                          maximum: 1000000
+                          minimum: 0
+                          type: integer
+                        hourlySaving:
+                          type: number
+                          description: Absent if there was no time to work it out.
+                      required:
+                      - name
+                      - pods
+                      type: object
+                    type: array
+                required:
+                - hourlySaving
+                - allNamespaces
+                type: object
               revision:
                 description: The spec.revision that the positions below refer to.
                 maximum: 1000000

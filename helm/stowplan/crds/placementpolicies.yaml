@@ -215,6 +215,11 @@ spec:
                     maximum: 100
                     minimum: 1
                     type: number
+                  hold:
+                    default: true
+                    description: Once Stowplan carries out plans, annotate the nodes
+                      that an autoscaler would drain into the room for a loss.
+                    type: boolean
                 type: object
                 default: {}
               spread:

@@ -39,6 +39,11 @@ groups:
         expr: max by (namespace) (stowplan_migration_paused) > 0
         labels: {severity: warning}
         annotations: {summary: "Replacements failed in several workloads in a row, so Stowplan has paused all moves."}
+      - alert: StowplanWebhookIsDown
+        expr: max by (namespace) (stowplan_webhook_down) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "The webhook does not answer the API server, so no pod is adopted or moved through it."}
       - alert: StowplanServiceIsInBreach
         expr: max by (namespace, tier) (stowplan_services_in_breach) > 0
         labels: {severity: warning}

@@ -106,6 +106,13 @@ rules:
   - apiGroups: [karpenter.sh]
     resources: [nodeclaims]
     verbs: [create, delete, list, patch, watch]
+  # cluster-autoscaler, for gangs that lack nodes. A PodTemplate starts no pod.
+  - apiGroups: [autoscaling.x-k8s.io]
+    resources: [provisioningrequests]
+    verbs: [create, delete, list]
+  - apiGroups: [""]
+    resources: [podtemplates]
+    verbs: [create, delete]
   {{- if include "stowplan.adopts" . }}
   # Publishing the webhook's certificates. The policy in webhook.yaml limits the patch to those.
   - apiGroups: [admissionregistration.k8s.io]

@@ -164,6 +164,28 @@ class Failure(Model):
         return f"{self.pod.partition('/')[0]}/{self.owner}"
 
 
+class NamespaceSaving(Model):
+    """What adopting one more namespace would add."""
+
+    name: str
+    """The namespace."""
+    pods: Count
+    """Its running pods that Stowplan may not move today, and then could."""
+    hourly_saving: float | None = None
+    """Absent if there was no time to work it out."""
+
+
+class Adoption(Model):
+    """Estimates, from short searches, of what plans can save as more namespaces are adopted."""
+
+    hourly_saving: float
+    """With the namespaces that are adopted today."""
+    all_namespaces: float
+    """What adopting all the others would add. Namespaces share nodes, so it can exceed the sum of their figures."""
+    namespaces: list[NamespaceSaving] = Field(default=[])
+    """What each would add alone, the greatest first. At most 100."""
+
+
 class MigrationPlanStatus(Model):
     """How far the plan has come."""
 
@@ -176,6 +198,8 @@ class MigrationPlanStatus(Model):
     """The hourly saving: spec.cost.before less spec.cost.after."""
     nodes_freed: int | None = None
     """How many nodes the plan releases."""
+    adoption: Adoption | None = None
+    """While only some namespaces are adopted, what the others would add."""
     revision: Count = 0
     """The spec.revision that the positions below refer to."""
     progress: str = ""

@@ -163,6 +163,8 @@ class Headroom(Model):
     """Moves leave room for the pods of any one lost node, or of any zone. Waiting pods may use that room."""
     max_fill: float = Field(default=100, ge=1, le=100, strict=True)
     """No move or binding fills a node's CPU or memory beyond this percentage of what it has allocatable."""
+    hold: bool = Field(default=True, strict=True)
+    """Once Stowplan carries out plans, annotate the nodes that an autoscaler would drain into the room for a loss."""
 
 
 class NodePolicy(Model):

@@ -33,6 +33,11 @@ def is_system(namespace: str) -> bool:
     return namespace.startswith(SYSTEM_PREFIXES)
 
 
+def is_adoptable(pod: Pod) -> bool:
+    """Whether to advise adopting its namespace: not the system's, nor Stowplan's own."""
+    return not is_system(pod.namespace) and pod.labels.get("app.kubernetes.io/name") != "stowplan"
+
+
 def scheduler_asked_for(pod: Pod) -> str:
     """The scheduler that its controller will name in the next such pod."""
     return DEFAULT_SCHEDULER if ADOPTED in pod.annotations else pod.scheduler_name

@@ -49,6 +49,7 @@ class Execution:
         self.message = plan.status.message
         self._operator, self._log, self._metrics = operator, moves, metrics
         self.stale: str | None = None
+        self.adoption = plan.status.adoption
         self.beyond_repair = plan.spec.scope is None
         try:
             steps = read_steps([step.to_json() for step in plan.spec.steps])

@@ -1,4 +1,4 @@
-"""Decides which nodes are closed to new pods or kept empty, and gives them up when pods need them."""
+"""Decides which nodes are closed to new pods, kept empty or held against autoscalers."""
 
 import time
 
@@ -6,6 +6,7 @@ from stowplan.actuator.hooks import Operator
 from stowplan.api import MigrationPlan
 from stowplan.migration.actions.release import is_empty
 from stowplan.migration.execution import Execution
+from stowplan.migration.headroom_holds import HeadroomHolds
 from stowplan.migration.nodes import Marks, NodeMarks
 from stowplan.migration.shortlist import Shortlist
 from stowplan.migration.store import Store
@@ -22,6 +23,7 @@ class NodeKeeper:
     def __init__(self, operator: Operator, store: Store) -> None:
         self._operator, self._store = operator, store
         self._marks = NodeMarks(operator.api)
+        self.headroom = HeadroomHolds(operator, store)
         self._lacking_room = Shortlist(operator.state.pods, _lacks_room)
         self._looked_at = 0.0
         self._waiting: set[str] = set()
@@ -32,6 +34,11 @@ class NodeKeeper:
 
     def survey(self) -> None:
         self._marks.survey(self._operator.state.nodes)
+
+    def recover(self) -> None:
+        """What a former leader held stays held until the first search."""
+        self.survey()
+        self.headroom.replace(name for name, marks in self._marks.current.items() if marks.held)
 
     def keeps_nodes_for(self, plan: MigrationPlan) -> bool:
         return any(marks.emptied == plan.metadata.uid for marks in self._marks.current.values())
@@ -52,6 +59,11 @@ class NodeKeeper:
         if holder and not holder.stale:
             for name in holder.progress.nodes_to_taint():
                 wanted[name] = wanted.get(name, Marks())._replace(emptying=holder.plan.metadata.uid)
+        held = {name for name in self.headroom.nodes() if not is_empty(state, name)}
+        for each in self._store.open.values():
+            if each.phase == "Running" and (each.at_work or each.actions or each.awaits_repair):
+                held |= each.progress.nodes_to_hold()
+        wanted |= {name: wanted.get(name, Marks())._replace(held=True) for name in held}
         return await self._marks.apply({name: marks for name, marks in wanted.items() if name in state.nodes})
 
     def _yield_to_waiting_pods(self, execution: Execution) -> None:

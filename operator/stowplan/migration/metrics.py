@@ -9,6 +9,7 @@ from prometheus_client import Counter, Gauge, Metric
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from stowplan.api.plan import Adoption
 from stowplan.migration.availability import Account
 
 # Bounds the series that name a service. Those nearest to a breach are the ones exported.
@@ -31,6 +32,8 @@ class MigrationMetrics(Collector):
         )
         self.paused = _gauge("stowplan_migration_paused", "1 while moves are paused after failures in a row.")
         self.payback = _gauge("stowplan_migration_payback_seconds", "The time in which moves for savings have to pay.")
+        self.competing_pools = _gauge("stowplan_competing_node_pools", "NodePools that Karpenter consolidates too.")
+        self.adoption: Adoption | None = None
         for labels in product(("move", "evict", "launch"), ("succeeded", "failed")):
             self.steps.labels(*labels)
         for phase in ("Succeeded", "Failed", "Stale"):
@@ -40,7 +43,20 @@ class MigrationMetrics(Collector):
         gauges = self.under_way, self.proposed, self.paused, self.payback
         for metric in (self.steps, self.searches, self.plans, self.saved, *gauges):
             yield from metric.collect()
+        yield from self.competing_pools.collect()
+        yield from self._adoption_savings()
         yield from self._service_levels()
+
+    def _adoption_savings(self) -> Iterator[Metric]:
+        alone = GaugeMetricFamily(
+            "stowplan_adoption_hourly_saving", "What adopting one more namespace would add.", labels=["pod_namespace"]
+        )
+        for each in self.adoption.namespaces if self.adoption else ():
+            if each.hourly_saving is not None:
+                alone.add_metric([each.name], each.hourly_saving)
+        together = self.adoption.all_namespaces if self.adoption else 0
+        yield alone
+        yield GaugeMetricFamily("stowplan_full_adoption_hourly_saving", "What adopting them all would add.", together)
 
     def _service_levels(self) -> Iterator[Metric]:
         family = partial(GaugeMetricFamily, labels=["service_namespace", "elastic_service", "tier"])

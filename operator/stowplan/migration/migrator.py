@@ -19,6 +19,7 @@ from stowplan.migration import deletion_cost, limits, surge
 from stowplan.migration.actions.evict import PATIENCE
 from stowplan.migration.availability import Availability
 from stowplan.migration.breaker import breaker
+from stowplan.migration.competition import CompetitionWarnings
 from stowplan.migration.execution import Execution
 from stowplan.migration.keeper import NodeKeeper
 from stowplan.migration.metrics import MigrationMetrics
@@ -50,7 +51,7 @@ class Migrator:
         self._metrics = MigrationMetrics(self._availability.accounts)
         self._store = Store(operator.api, lambda plan: Execution(operator, plan, self._move_log, self._metrics))
         self._keeper = NodeKeeper(operator, self._store)
-        self._search = Search(operator, self._store, self._metrics)
+        self._search = Search(operator, self._store, self._metrics, self._keeper.headroom)
         self._detached = surge.DetachedPods(operator)
         self._sweeper = ClaimSweeper(operator)
         self._marked_at = time.time()
@@ -70,7 +71,7 @@ class Migrator:
         ends = [epoch(status.finished) for status in moved if status.phase == "Succeeded" and status.finished]
         self._move_log.last_success = max(ends, default=0.0)
         self._update_breaker()
-        self._keeper.survey()
+        self._keeper.recover()
 
     async def run(self) -> None:
         self._operator.registry.register(self._metrics)
@@ -82,6 +83,7 @@ class Migrator:
                     self._availability.reconcile,
                     self._tidy,
                     self._set_costs,
+                    CompetitionWarnings(self._operator, self._metrics).round,
                 ):
                     group.create_task(_repeat(job))
         finally:

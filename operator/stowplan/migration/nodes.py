@@ -3,6 +3,8 @@
 A cordon would not do: it has no owner, so we could not tell ours from one that `kubectl drain` set meanwhile. Each
 taint's value is its plan's UID. The second needs no operator to undo it: schedulers avoid the node, yet use it as soon
 as nothing else has room.
+
+A node that a plan needs is also held: it has the annotations that keep autoscalers from removing it.
 """
 
 from collections.abc import Mapping
@@ -12,6 +14,7 @@ from typing import NamedTuple
 
 from stowplan.kube.client import NODES, Api, ApiError, Json
 from stowplan.migration.writes import Retries, retried_later
+from stowplan.model.holds import AUTOSCALER_MARKS, HELD, our_marks
 from stowplan.model.objects import EMPTYING_TAINT, Node
 
 EMPTIED = "stowplan.dev/emptied"
@@ -27,11 +30,13 @@ class Marks(NamedTuple):
     emptying: str | None = None
     emptied: str | None = None
     old_cordon: bool = False
+    held: bool | None = False  # None if somebody has since removed one of the annotations
 
 
 def marks_of(node: Node) -> Marks:
     values = {taint.key: taint.value for taint in node.taints}
-    return Marks(values.get(EMPTYING_TAINT), values.get(EMPTIED), CORDONED_BY in node.annotations)
+    held = HELD in node.annotations and (all(mark in node.annotations for mark in AUTOSCALER_MARKS) or None)
+    return Marks(values.get(EMPTYING_TAINT), values.get(EMPTIED), CORDONED_BY in node.annotations, held)
 
 
 class NodeMarks:
@@ -80,6 +85,20 @@ def _patch(node: Json, marks: Marks) -> Json:
     # The list is replaced whole, so the version guards other people's taints.
     metadata: Json = {"resourceVersion": node["metadata"]["resourceVersion"]}
     spec: Json = {"taints": taints or None}
+    annotations = _hold_patch(node["metadata"], held=bool(marks.held))
     if CORDONED_BY in (node["metadata"].get("annotations") or {}):
-        metadata["annotations"], spec["unschedulable"] = {CORDONED_BY: None}, None
-    return {"metadata": metadata, "spec": spec}
+        annotations[CORDONED_BY], spec["unschedulable"] = None, None
+    return {"metadata": metadata | ({"annotations": annotations} if annotations else {}), "spec": spec}
+
+
+def _hold_patch(metadata: Json, *, held: bool) -> Json:
+    """A user's own annotation is never changed or removed, whatever its value."""
+    present = metadata.get("annotations") or {}
+    # Server-side apply records its claim to an annotation even if that has the value already.
+    applied = (each.get("fieldsV1", {}) for each in metadata.get("managedFields", ()) if each["operation"] == "Apply")
+    claimed = {name for fields in applied for name in fields.get("f:metadata", {}).get("f:annotations", ())}
+    ours = [mark for mark in our_marks(present) if f"f:{mark}" not in claimed]
+    if not held:
+        return dict.fromkeys([*ours, HELD]) if HELD in present else {}
+    ours = [mark for mark in AUTOSCALER_MARKS if mark in ours or mark not in present]
+    return dict.fromkeys(ours, "true") | {HELD: ",".join(ours)}

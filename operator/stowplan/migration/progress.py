@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from stowplan.api.plan import Failure, MigrationPlanStatus
 from stowplan.model.indexes import Buckets
-from stowplan.plan.step import Bind, Launch, PodStep, Release, Step, with_node_named
+from stowplan.plan.step import Bind, Launch, PodStep, Release, Step, nodes_of, with_node_named
 
 
 class PlanProgress:
@@ -33,6 +33,7 @@ class PlanProgress:
     def _find_remaining(self) -> None:
         self.released = frozenset(step.node for step in self.steps if isinstance(step, Release))
         self.emptied = {step.node for index in self.done if isinstance(step := self.steps[index], Release)}
+        self._named = {node for step in self.steps for node in nodes_of(step)}
         self._given_up = self._steps_given_up()
         self._remaining = [(index, step) for index, step in enumerate(self.steps) if self.is_remaining(index)]
         self._leaving, self._arriving, self._releases = Buckets[str, int](), Buckets[str, int](), Buckets[str, int]()
@@ -112,6 +113,10 @@ class PlanProgress:
     def nodes_to_taint(self) -> set[str]:
         """The nodes that will be released, or have been, and that no step still needs."""
         return {node for node in (*self._releases, *self.emptied) if node not in self._arriving}
+
+    def nodes_to_hold(self) -> set[str]:
+        """The nodes that its steps name, but for those that it has finished emptying."""
+        return self._named - {node for node in self.emptied if node not in self._arriving}
 
     def done_as_text(self) -> str:
         self._done_as_text = self._done_as_text or _abridge(self.done)

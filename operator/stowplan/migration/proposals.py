@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from stowplan.api import API_VERSION, PlacementPolicySpec
+from stowplan.api.plan import Adoption
 from stowplan.groups import Catalog
 from stowplan.groups.prices import node_price
 from stowplan.migration import shipping, workloads
@@ -24,6 +25,8 @@ from stowplan.plan.replay import Replay
 from stowplan.plan.step import Bind, Evict, Launch, Move, Release, Step, nodes_of
 from stowplan.plan.validate import NO_LOSSES, validate
 from stowplan.planning import cycle
+from stowplan.planning.autoscalers import headroom_at_risk
+from stowplan.planning.pilot import adoption_savings
 from stowplan.planning.settings import PlanSettings
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.movability import Movability
@@ -45,6 +48,7 @@ class Finding(NamedTuple):
     limits_met: Sequence[str] = ()  # what kept nodes from being bought
     postponed: bool = False  # whether there is no plan, and `minAge` kept a pod in place
     payback: float = 0.0  # the seconds in which the moves of a plan for savings had to pay
+    headroom: tuple[str, ...] = ()  # the nodes to hold, lest an autoscaler use up the room that is kept for a loss
 
 
 def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
@@ -95,7 +99,10 @@ def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
     starting = any(pod.key in unsettled or (pod.unready and not pod.terminating) for pods in scope for pod in pods)
     resource = _resource(plan, steps, cluster_for(plan), policy) if steps else None
     postponed = bool(young) and not resource
-    return Finding(plan, resource, starting, purchases.limits_met, postponed, payback.seconds if payback else 0.0)
+    found = Finding(plan, resource, starting, purchases.limits_met, postponed, payback.seconds if payback else 0.0)
+    if request.waiting or request.workloads:
+        return found
+    return found._replace(headroom=tuple(headroom_at_risk(cluster_for(plan), catalog, plan.steps)))
 
 
 def find_in_shipped(shipment: shipping.Shipment, request: SearchRequest) -> Finding | None:
@@ -104,6 +111,21 @@ def find_in_shipped(shipment: shipping.Shipment, request: SearchRequest) -> Find
         return None
     found = find(snapshot, request)
     return found._replace(plan=replace(found.plan, steps=[]))
+
+
+def find_adoption_savings(shipment: shipping.Shipment, request: SearchRequest) -> Adoption | None:
+    """It follows a search, so the shipment can be received. Pods that stay only for the moment count as movable."""
+    if (snapshot := _receiver.receive(shipment)) is None:
+        return None
+    settings = PlanSettings(
+        scheduler_name=request.scheduler_name,
+        start_first=True,
+        iterations=request.iterations,
+        threads=1,
+        enough_moves=_most_moves(snapshot),
+    )
+    planner = partial(cycle.plan, now=request.now, clock=jit.clock)
+    return adoption_savings(narrowed(snapshot, request, frozenset())[0], settings, planner, jit.clock)
 
 
 def _for_room(

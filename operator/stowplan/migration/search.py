@@ -13,6 +13,7 @@ from stowplan.api import PlacementPolicySpec, seconds
 from stowplan.api.plan import Cost, MigrationPlanSpec
 from stowplan.migration import limits, proposals, shipping
 from stowplan.migration.execution import Execution
+from stowplan.migration.headroom_holds import HeadroomHolds
 from stowplan.migration.metrics import MigrationMetrics
 from stowplan.migration.min_age import SearchPauses
 from stowplan.migration.payback import NodeHistory
@@ -36,18 +37,21 @@ _BACKLOG = 100
 class Search:
     """Runs the planner in the solver's process when a search is due, and creates the MigrationPlans it finds."""
 
-    def __init__(self, operator: Operator, store: Store, metrics: MigrationMetrics) -> None:
+    def __init__(self, operator: Operator, store: Store, metrics: MigrationMetrics, headroom: HeadroomHolds) -> None:
         self._operator, self._store, self._metrics = operator, store, metrics
+        self._headroom = headroom
         self._sender = shipping.Sender(operator.state)
         self._repairs = Repairs(operator, self._find)
         self._pauses, self._history = SearchPauses(), NodeHistory()
         self._relief = Relief(operator)
+        self._adopted: dict[str, str] = {}  # as they were at the last estimate
+        self._adopted_before: dict[str, str] = {}  # and in the last round
         self._unplaced: set[str] = set()
         self._lacking: frozenset[str] = frozenset()
         self._told: dict[str, str] = {}
         self._policy: PlacementPolicySpec | None = None
         self._open_plans: set[str] = set()
-        self._savings_at = self._room_at = 0.0
+        self._savings_at = self._room_at = self._adoption_at = 0.0
         self._room_pause = _SETTLING
 
     async def round(self) -> float:
@@ -74,6 +78,7 @@ class Search:
             # A cluster that is still empty is looked at once it has pods, so that the gauges soon mean something.
             if any(pod.node_name and not pod.daemon for pod in self._operator.state.pods.values()):
                 finding = await self._look(frozenset())
+                await self._estimate_adoption(interval)
                 postponed = bool(finding and finding.postponed)
                 self._savings_at = time.time() + self._pauses.after(policy.migration, postponed=postponed)
             else:
@@ -81,9 +86,12 @@ class Search:
         return _POLL
 
     def _reschedule(self, policy: PlacementPolicySpec, now: float) -> None:
-        """A new policy, or a plan that has gone stale, is worth a look before the interval is over."""
+        """A new policy or label, or a plan that has gone stale, is worth a look before the interval is over."""
         ended = [self._store.ended.get(uid) for uid in self._open_plans - self._store.open.keys()]
-        if policy != self._policy or any(plan and plan.status.phase == "Stale" for plan in ended):
+        relabelled = self._adopted_before != (adopted := self._operator.catalog.adopted)
+        if relabelled:
+            self._adopted_before = dict(adopted)
+        if policy != self._policy or relabelled or any(plan and plan.status.phase == "Stale" for plan in ended):
             self._savings_at = self._room_at = now + _SETTLING
             self._room_pause = _SETTLING
         elif ended:
@@ -127,6 +135,7 @@ class Search:
             self._metrics.payback.set(finding.payback)
             operator.record_plan(plan.outlook.cost, plan.lower_bound, time.time() - request.now)
             self._tell_what_keeps(plan.kept)
+            self._headroom.replace(finding.headroom)
         elif resource is None:
             self._tell_limits(waiting, finding.limits_met)
         if resource is None or policy != operator.catalog.policy:
@@ -146,16 +155,33 @@ class Search:
     async def _find(self, request: SearchRequest) -> proposals.Finding | None:
         """None if the solver's process fails."""
         operator = self._operator
-        timeout = _LONGEST_SEARCH + _LONGEST_SEARCH_A_POD * len(operator.state.pods)
         with contextlib.suppress(SolverProcessError):
             for whole in (False, True):
                 shipment = await self._sender.ship(operator.cache.overlay(), whole=whole)
                 if found := await operator.background.call(
-                    proposals.find_in_shipped, shipment, request, timeout=timeout
+                    proposals.find_in_shipped, shipment, request, timeout=self._timeout()
                 ):
                     self._metrics.searches.inc()
                     return found
         return None
+
+    def _timeout(self) -> float:
+        return _LONGEST_SEARCH + _LONGEST_SEARCH_A_POD * len(self._operator.state.pods)
+
+    async def _estimate_adoption(self, interval: float) -> None:
+        """Not while a plan is approved, whose repairs would have to wait for the solver."""
+        operator = self._operator
+        if operator.cache.adoption.mode == "none" or any(each.approved for each in self._store.open.values()):
+            return
+        if time.time() >= self._adoption_at or self._adopted != operator.catalog.adopted:
+            self._adoption_at, self._adopted = time.time() + interval, dict(operator.catalog.adopted)
+            shipment, request = await self._sender.ship(operator.cache.overlay()), self._request(frozenset())
+            with contextlib.suppress(SolverProcessError):
+                self._metrics.adoption = await operator.background.call(
+                    proposals.find_adoption_savings, shipment, request, timeout=self._timeout()
+                )
+        for each in self._proposals():
+            each.adoption = self._metrics.adoption
 
     def _tell_what_keeps(self, kept: dict[str, str]) -> None:
         told, self._told = self._told, dict(islice(kept.items(), _MOST_NODES_EXPLAINED))

@@ -167,6 +167,7 @@ def _status(execution: Execution, recent_moves: dict[str, int], now: float) -> M
         message=execution.message,
         saving=execution.plan.spec.cost.saving,
         nodes_freed=len(progress.released),
+        adoption=execution.adoption,
         revision=execution.plan.spec.revision,
         progress=f"{len(progress.done)}/{len(progress.steps)}",
         done=progress.done_as_text(),

@@ -49,6 +49,7 @@ class NodeClaim(Record, frozen=True):
     node_name: str | None = None
     launched: bool = False  # the cloud has made its instance
     initialized: bool = False  # its node is Ready, with its devices and without its startup taints
+    drifted: bool = False  # Karpenter wants to replace it, since its pool or its image has changed
     trouble: str = ""  # why it has not been launched, if Karpenter says
 
     @property

@@ -10,6 +10,7 @@ from stowplan.groups.pod_group import lone_key
 from stowplan.groups.prices import check_prices, move_cost
 from stowplan.model.objects import Pod
 from stowplan.model.snapshot import Snapshot
+from stowplan.planning.autoscalers import competing_pools
 from stowplan.planning.postponing import postponed
 from stowplan.planning.settings import PlanSettings
 from stowplan.planning.trial import TrialState
@@ -32,7 +33,7 @@ class PlanningContext:
         self._settings = settings
         self.catalog = catalog or Catalog.of(snapshot, scheduler_name=settings.scheduler_name)
         self.lifetimes, self.now = Lifetimes.of(snapshot), now
-        self.notes = list(snapshot.notes)
+        self.notes = [*competing_pools(snapshot).values(), *snapshot.notes]
         self.groups = list(self.catalog.groups())
         if (
             settings.scheduler_name

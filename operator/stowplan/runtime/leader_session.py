@@ -12,6 +12,7 @@ from stowplan.actuator.events import Events
 from stowplan.actuator.hooks import Operator
 from stowplan.actuator.learner import Learner
 from stowplan.actuator.partial_gangs import PartialGangs
+from stowplan.actuator.provisioning_requests import ProvisioningRequests
 from stowplan.actuator.reports import Reports
 from stowplan.actuator.use_learner import UseLearner
 from stowplan.extender.barrier import Barrier
@@ -99,6 +100,7 @@ class LeaderSession:
                     self._tasks.create_task(part.run())
                 self._tasks.create_task(self._use_learner.run())
                 self._tasks.create_task(self._sweep_parts())
+                self._tasks.create_task(ProvisioningRequests(self._operator).run())
                 if self._replica.settings.adopt != "none":
                     self._tasks.create_task(probe_webhook(self._replica.api, self._cache))
                 await self._keep_house()

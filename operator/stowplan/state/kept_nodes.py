@@ -2,6 +2,7 @@
 
 from msgspec.structs import replace
 
+from stowplan.model.holds import AUTOSCALER_MARKS, our_marks
 from stowplan.model.karpenter import POOL_LABEL
 from stowplan.model.objects import Node, Pod
 from stowplan.rules.nominated import NominatedRule
@@ -9,7 +10,6 @@ from stowplan.state.cluster_state import ClusterState
 from stowplan.state.node_pools import removals_allowed
 from stowplan.state.pins import Ban, Pin
 
-_NODE_MARKS = ("cluster-autoscaler.kubernetes.io/scale-down-disabled", "karpenter.sh/do-not-disrupt")
 _CONTROL_PLANE = {f"node-role.kubernetes.io/{role}" for role in ("control-plane", "controlplane", "master", "etcd")}
 
 
@@ -72,8 +72,8 @@ class KeptNodes:
 
 
 def _mark_on(node: Node) -> Pin | None:
-    """The mark that forbids emptying this node or giving it back."""
-    for mark in _NODE_MARKS:
-        if node.annotations.get(mark, "false").lower() != "false":
+    """The mark that forbids emptying this node or giving it back. Our own are meant only for autoscalers."""
+    for mark in AUTOSCALER_MARKS:
+        if node.annotations.get(mark, "false").lower() != "false" and mark not in our_marks(node.annotations):
             return Pin(Ban.NODE_MARKED, f"the node is annotated {mark}", "remove that annotation", mark)
     return None

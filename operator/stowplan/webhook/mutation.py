@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
+from stowplan.actuator.anti_collocation import SERVICE_LABEL, spread_constraint
 from stowplan.groups.adoption import ADOPTED, DEFAULT_SCHEDULER
 from stowplan.kube.client import Json
 from stowplan.migration.workloads import NewPod, owner_name
@@ -10,7 +11,6 @@ from stowplan.model.objects import Pod
 from stowplan.model.parse import parse_pod
 from stowplan.scheduling import SchedulerCache
 from stowplan.scheduling.backoff import why_not_directly
-from stowplan.webhook.anti_collocation import SERVICE_LABEL, spread_constraint
 
 
 class LeaderAnswer(NamedTuple):

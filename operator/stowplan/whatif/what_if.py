@@ -31,6 +31,7 @@ from stowplan.whatif import changes, savings
 from stowplan.whatif.allocation import after_steps, cost_by_namespace, pods_on_nodes_in_use
 from stowplan.whatif.gpus import gpus_of
 from stowplan.whatif.measuring import with_sources
+from stowplan.whatif.pilot import with_adoption
 from stowplan.whatif.pricing import catalog_of, doubts, pricing_of, with_prices_of
 from stowplan.whatif.resizing import resized, with_recommendations
 from stowplan.whatif.rightsizing import Recommendation, recommend
@@ -133,6 +134,7 @@ class WhatIfCluster:
             default_seconds(len(before.pods)) if settings.time_limit is None else settings.time_limit,
             stop.is_set if stop else lambda: False,
         )
+        found = with_adoption(found, before, planner, settings, stop.is_set if stop else lambda: False)
         found = replace(found, pricing=pricing_of(self.today, self.snapshot, [*found.steps, *found.future_binds]))
         if found.has_devices:
             found = replace(found, gpus=gpus_of(self.today, self.snapshot, found.steps, settings, now))

@@ -36,6 +36,8 @@ KINDS = {
     "NodeClaim": ("karpenter.sh/v1", "nodeclaims", False),
     "KWOKNodeClass": ("karpenter.kwok.sh/v1alpha1", "kwoknodeclasses", False),
     "MutatingWebhookConfiguration": ("admissionregistration.k8s.io/v1", "mutatingwebhookconfigurations", False),
+    "PodTemplate": ("v1", "podtemplates", True),
+    "ProvisioningRequest": ("autoscaling.x-k8s.io/v1", "provisioningrequests", True),
     "ElasticService": ("stowplan.dev/v1alpha1", "elasticservices", True),
     "PlacementPolicy": ("stowplan.dev/v1alpha1", "placementpolicies", False),
     "MigrationPlan": ("stowplan.dev/v1alpha1", "migrationplans", False),

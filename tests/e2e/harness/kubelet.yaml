@@ -39,7 +39,9 @@ spec:
   resourceRef: {apiGroup: v1, kind: Pod}
   selector:
     matchExpressions:
-      - {key: .metadata.deletionTimestamp, operator: Exists}
+      # kwok's own delete first sets the grace period to 0. Acting on that change too, it would delete the name again,
+      # and with it a StatefulSet's new pod.
+      - {key: '.metadata | select(.deletionGracePeriodSeconds > 0) | .deletionTimestamp', operator: Exists}
   delay:
     durationMilliseconds: 0
     durationFrom: {expressionFrom: '.metadata.annotations["test.stowplan.dev/stop-delay"]'}

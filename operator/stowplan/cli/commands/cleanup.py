@@ -15,8 +15,8 @@ from stowplan_optimizer.errors import NoAnswerError
 def command(kubeconfig: str | None, context: str | None, output: str) -> None:
     """Undo what a removed operator has left on pods and nodes.
 
-    It hands detached pods back to their ReplicaSets, and removes Stowplan's taints and pod deletion costs. Adopted pods
-    that still wait for Stowplan are evicted, so that the default scheduler gets their replacements.
+    It hands detached pods back to their ReplicaSets, and removes Stowplan's taints, node holds and pod deletion costs.
+    Adopted pods that still wait for Stowplan are evicted, so that the default scheduler gets their replacements.
     Nodes that were launched for a plan and are still empty are returned. `helm uninstall` runs it.
     """
     import asyncio

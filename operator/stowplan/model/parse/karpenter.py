@@ -125,6 +125,7 @@ def node_claim(source: NodeClaim) -> karpenter.NodeClaim:
         node_name=status.node_name or None,
         launched=metadata.is_true(launched),
         initialized=metadata.is_true(metadata.condition(status.conditions, "Initialized")),
+        drifted=metadata.is_true(metadata.condition(status.conditions, "Drifted")),
         trouble=(launched.message or "")[:300] if launched and explained else "",
     )
 

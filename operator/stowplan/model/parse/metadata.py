@@ -19,6 +19,7 @@ _KEPT = (
     "stowplan.dev/",
     "cluster-autoscaler.kubernetes.io/",
     "karpenter.sh/do-not-",
+    "autoscaling.x-k8s.io/consume-provisioning-request",
     "descheduler.alpha.kubernetes.io/",
     "controller.kubernetes.io/pod-deletion-cost",
     "scheduling.k8s.io/group-name",
