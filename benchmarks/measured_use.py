@@ -71,7 +71,7 @@ def learn(times, week, cores):
 @click.command(help=__doc__)
 @click.option("--data", type=click.Path(exists=True, path_type=Path), required=True, help="The cpu-series folder.")
 @click.option("--cores", multiple=True, type=int, default=(16, 32, 64), help="Node sizes.")
-@click.option("--iterations", default=20_000, help="For each search.")
+@click.option("--iterations", default=2000, help="For each search.")
 @click.option("--seeds", default=5, help="Plans for each row.")
 @click.option("--publish", "write", is_flag=True)
 def main(data, cores, iterations, seeds, write):

@@ -99,10 +99,10 @@ def test_a_deferred_resize_gets_a_room_plan(cluster, stowplan):
 
 
 def test_kubectl_patch_and_kustomize_take_the_patches(cluster, sources, tmp_path):
-    large, names = {"cpu": "1", "memory": "2Gi"}, ("app", "proxy")
+    small, names = {"cpu": "10m", "memory": "20Mi"}, ("app", "proxy")
     pods = {
-        "containers": [container("app", large)],
-        "initContainers": [container("proxy", large, restartPolicy="Always")],
+        "containers": [container("app", small)],
+        "initContainers": [container("proxy", small, restartPolicy="Always")],
     }
     cluster.create(web := objects.deployment("web", 1, **pods), objects.node("n"))
     apply(cluster, vpa("web", "250m", "600Mi", namespace=cluster.namespace, containers=names))

@@ -76,6 +76,11 @@ def test_the_best_source_counts_but_memory_is_no_less_than_now():
     assert use_of(both, learned=history.Measured(measured, False)) == ("VerticalPodAutoscaler", (2000,), 3 * gib)
 
 
+def test_what_the_best_source_lacks_comes_from_the_readings():
+    pod, only_memory = replica("a", "n0"), history.Measured((ContainerUse("app", None, 2**30),), False)
+    assert use_of(pod, pod_metrics(pod, 3), learned=only_memory) == ("Prometheus", (3000,), 2**30)
+
+
 def test_a_vpas_floor_and_cap_are_not_use_and_no_use_is_above_a_limit():
     small = replica("a", "n0", "10m", "32Mi")
     assert use_of(small, vpa("a", "25m", "262144k"))[1:] == ((10,), 32 * 2**20)

@@ -15,7 +15,7 @@ RESOURCES = ("cpu", "memory")
 _MIB = 2**20
 _UNIT = {"cpu": 1, "memory": _MIB}
 _LEAST = {"cpu": 10, "memory": 16 * _MIB}  # request, and change of one
-_LEAST_CHANGE = 0.1
+_LEAST_CHANGE = 0.05
 _MEMORY_MARGIN = 1.15
 _AFTER_OOM, _LEAST_AFTER_OOM = 1.2, 100 * _MIB  # as in VPA
 # Webhooks inject these, so no template has them.

@@ -13,7 +13,7 @@ from stowplan.model.objects import HOURS, Node, Pod
 from stowplan.model.use import ContainerUse
 
 _HOUR = 3600
-_USUAL, _PEAK = 95, 99.5  # percentiles. Above the second are the few minutes after each start.
+_USUAL = 95  # a percentile
 _BURSTS_A_NODE = 8
 _MOST_CORES, _MOST_BYTES = 10**6, 2**60
 
@@ -44,8 +44,8 @@ def _level(values: fitting.Floats, large: float) -> int:
 
     A `large` one counts in full. Nothing counts less than its usual use, which may well coincide with that of others.
     """
-    mean, (usual, peak) = values.mean(), np.percentile(values, [_USUAL, _PEAK])
-    burst = max(0.0, peak - mean)
+    mean, usual = values.mean(), np.percentile(values, _USUAL)
+    burst = values.max() - mean
     return round(float(max(usual, mean + burst * min(1.0, burst / large))))
 
 

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from stowplan.model.objects import Pod
 from stowplan_optimizer.errors import InputError
@@ -66,9 +66,14 @@ def _counters(namespace: str, pods: Iterable[Pod], matchers: Iterable[str]) -> s
     return _series("container_cpu_usage_seconds_total", namespace, pods, matchers)
 
 
-def cpu_query(namespace: str, pods: Iterable[Pod], window: int, matchers: Iterable[str]) -> str:
-    """For each container, the cores that it uses in the busiest pod."""
-    return f"max by ({BY_CLUSTER}, container) (rate({_counters(namespace, pods, matchers)}[{window}s]))"
+def cpu_query(namespace: str, pods: Sequence[Pod], window: int, matchers: Iterable[str]) -> str:
+    """For each container, the cores that it uses in the busiest pod.
+
+    The first minutes of a container are left out, since its start would pass for its peak. A job may have no others.
+    """
+    counters = _counters(namespace, pods, matchers)
+    started = "" if any(pod.one_shot for pod in pods) else f" and {counters} offset {2 * window}s"
+    return f"max by ({BY_CLUSTER}, container) (rate({counters}[{window}s]){started})"
 
 
 def memory_query(namespace: str, pods: Iterable[Pod], window: int, matchers: Iterable[str]) -> str:

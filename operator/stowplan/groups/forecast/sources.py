@@ -69,8 +69,10 @@ class Sources:
         members: dict[str, Load | None] = dict.fromkeys(pod.key for pod in pods)
         if known:
             source, (containers, long_history) = max(known, key=lambda pair: pair[1].long_history)
-            containers = _with_present(containers, present)
-            load = _greatest([_load(pod, containers) for pod in {pod.constraints: pod for pod in pods}.values()])
+            containers = tuple(_with_present(each, present.get(each.name)) for each in containers)
+            # What this source lacks is taken from the readings, but only for placement.
+            filled = [*present.values(), *(_filled(each, present.get(each.name)) for each in containers)]
+            load = _greatest([_load(pod, filled) for pod in {pod.constraints: pod for pod in pods}.values()])
             return Use(key, source, containers, long_history, load, load, members)
         if not (own := {pod.key: _load(pod, read[pod.key]) for pod in pods if pod.key in read}):
             return None
@@ -108,14 +110,15 @@ def _highest(readings: Iterable[ContainerUse]) -> dict[str, ContainerUse]:
     return found
 
 
-def _with_present(containers: Sequence[ContainerUse], present: Mapping[str, ContainerUse]) -> tuple[ContainerUse, ...]:
+def _with_present(use: ContainerUse, now: ContainerUse | None) -> ContainerUse:
     """A peak of memory is at least what is in use now."""
-    return tuple(
-        replace(each, memory=now.memory)
-        if (now := present.get(each.name)) and each.memory is not None and (now.memory or 0) > each.memory
-        else each
-        for each in containers
-    )
+    if now and use.memory is not None and (now.memory or 0) > use.memory:
+        return replace(use, memory=now.memory)
+    return use
+
+
+def _filled(use: ContainerUse, now: ContainerUse | None) -> ContainerUse:
+    return replace(use, cpu=use.cpu or now.cpu, memory=use.memory or now.memory) if now else use
 
 
 def _load(pod: Pod, containers: Iterable[ContainerUse]) -> Load:
