@@ -120,6 +120,17 @@ def test_a_plan_beyond_the_limits_buys_nothing(monkeypatch, options, steps, caus
     assert cause in cloud.status()["message"]
 
 
+def test_no_node_is_launched_for_moves_that_would_have_to_wait(monkeypatch):
+    cloud = Cloud(monkeypatch, deployment("api", "big"))
+    cloud.put(policy(nodes=ON, migration={"maxMovesPerHour": 2}))
+    cloud.migrator._move_log.note(cloud.now)
+    cloud.start(launch(type_name="m6i.xlarge"), move("web-0", "big", "new-1"), move("api-0", "big", "new-1"))
+    assert (cloud.status()["phase"], cloud.created) == ("Proposed", [])
+    cloud.now += 3700
+    cloud.run(1)
+    assert cloud.asked_for() == ["m6i.xlarge"]
+
+
 def test_a_claim_that_does_not_launch_gives_way_to_the_next_choice(monkeypatch):
     cloud = Cloud(monkeypatch)
     cloud.start(*REPLACE)

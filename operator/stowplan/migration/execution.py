@@ -16,7 +16,7 @@ from stowplan.migration.actions.evict import PATIENCE, Conditions, EvictAction, 
 from stowplan.migration.actions.launch import Launches
 from stowplan.migration.actions.move import MoveAction
 from stowplan.migration.actions.release import Releases
-from stowplan.migration.limits import MoveLog, why_no_move
+from stowplan.migration.limits import MoveLog, why_no_launch, why_no_move
 from stowplan.migration.metrics import MigrationMetrics
 from stowplan.migration.min_age import why_scaled_lately
 from stowplan.migration.node_claims import karpenter_goes_first
@@ -135,7 +135,11 @@ class Execution:
             return None  # The limits are on moves. Preemption has a switch of its own.
         if self._lacks_webhook():
             return "waiting for the webhook, which does not answer the API server"
-        return why_no_move(self._operator.catalog.policy.migration, self._log, time.time())
+        policy, now = self._operator.catalog.policy.migration, time.time()
+        if self.launches.remaining and not self.launches.records:
+            moves = sum(isinstance(step, Move) for _, step in self.progress.remaining())
+            return why_no_move(policy, self._log, now) or why_no_launch(policy, self._log, moves, now)
+        return why_no_move(policy, self._log, now)
 
     def _lacks_webhook(self) -> bool:
         cache, remaining = self._operator.cache, self.progress.remaining()

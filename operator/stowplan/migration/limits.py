@@ -66,6 +66,13 @@ def why_no_move(policy: MigrationPolicy, log: MoveLog, now: float) -> str | None
     return None
 
 
+def why_no_launch(policy: MigrationPolicy, log: MoveLog, moves: int, now: float) -> str | None:
+    """New nodes are paid for from the start, so they are not launched for moves that would then have to wait."""
+    if (limit := policy.max_moves_per_hour) is not None and sum(log.recent(now).values()) + min(moves, limit) > limit:
+        return "waiting until the policy's maxMovesPerHour has room for its moves"
+    return None
+
+
 def unavailable(ended: Iterable[MigrationPlanStatus], now: float) -> frozenset[str]:
     """The offerings that gave no node a short while ago."""
     recent = (status for status in ended if status.finished and now < epoch(status.finished) + _UNAVAILABLE_FOR)
