@@ -44,6 +44,7 @@ def test_a_node_of_the_pool_replaces_a_dearer_one(plan):
 
 def test_only_the_flag_or_the_policy_buys(plan):
     assert plan(k.pool(types=TYPES), flags=())["steps"] == []
+    assert "add nodepools to the dump" in plan()["notes"][0]
     assert bought(plan(k.pool(types=TYPES), policy(nodes={"launch": "Karpenter"}), flags=())) == ["c6i.large"]
 
 

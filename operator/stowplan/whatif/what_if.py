@@ -11,6 +11,7 @@ from typing import Any
 from stowplan.groups.forecast import learning
 from stowplan.groups.forecast.curves import LowerRequest, add_day_curves, capped_demands, with_lower_requests
 from stowplan.groups.prices import check_prices, node_price
+from stowplan.model.karpenter import POOL_LABEL
 from stowplan.model.money import money
 from stowplan.model.quantity import format_amount
 from stowplan.model.snapshot import Snapshot
@@ -88,6 +89,8 @@ class WhatIfCluster:
         self._launch = policy.nodes.launches
         if not types and self._launch and snapshot.node_pools:
             types = types_for_pools(snapshot)
+        elif self._launch and not snapshot.node_pools and any(POOL_LABEL in it.labels for it in today.nodes.values()):
+            snapshot.notes.insert(0, "Karpenter made these nodes. To buy what it allows, add nodepools to the dump.")
         snapshot.uses, self._rightsize = snapshot.uses if policy.demand.use == "Count" else {}, what_if.rightsize
         if self._rightsize:
             self.snapshot = snapshot = resized(snapshot, self.recommendations)
