@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 from stowplan_optimizer.errors import InputError, InvalidSolutionError, NoAnswerError
 
 if TYPE_CHECKING:
-    from stowplan_optimizer.bounds import bound
     from stowplan_optimizer.checker import check
     from stowplan_optimizer.problem import Problem
+    from stowplan_optimizer.proofs import bound
     from stowplan_optimizer.solution import Solution
     from stowplan_optimizer.solver import solve
 
 __all__ = ["InputError", "InvalidSolutionError", "NoAnswerError", "Problem", "Solution", "bound", "check", "solve"]
 
 # Loaded on first use: numba and pydantic take most of a second to import.
-_HOMES = {"Problem": "problem", "Solution": "solution", "bound": "bounds", "check": "checker", "solve": "solver"}
+_HOMES = {"Problem": "problem", "Solution": "solution", "bound": "proofs", "check": "checker", "solve": "solver"}
 
 
 def __getattr__(name: str) -> Any:

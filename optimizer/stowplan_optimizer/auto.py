@@ -9,11 +9,15 @@ from concurrent.futures import Executor, ThreadPoolExecutor, wait
 
 import numpy as np
 
-from stowplan_optimizer import bounds, infeasibility, parts
+from stowplan_optimizer import bounds, closing, infeasibility, parts
 from stowplan_optimizer.errors import NoAnswerError
-from stowplan_optimizer.instance import NOWHERE, Instance, Ints
+from stowplan_optimizer.guidance import use_relaxations
+from stowplan_optimizer.instance import NOWHERE, Instance, Ints, build_instance
+from stowplan_optimizer.parts.pools import independent_pools
+from stowplan_optimizer.problem import Problem
 from stowplan_optimizer.search.parallel import ParallelSearch
-from stowplan_optimizer.stop_criterion import StopCriterion
+from stowplan_optimizer.solution import MATERIAL_BOUND, START, leading
+from stowplan_optimizer.stop_criterion import Incumbent, StopCriterion
 
 SOLO_ITERATIONS = 20  # before a second thread is worth starting
 UNSPLIT_SHARE = 0.1  # of the time, at most, before a large problem is split
@@ -22,6 +26,7 @@ FEWEST_TIMED_COPIES = 16  # for the temporal search
 TIMED_PATIENCE = 0.004  # seconds without gain for each pair of copies, after which the temporal search gives up
 # How long column generation may go on once the search has stalled, with and without a placement to fall back on.
 PROOF_WAIT_SECONDS = {True: 0.25, False: 3.0}
+CLOSING_SECONDS = {True: 0.5, False: 3.0}  # and CP-SAT after that
 # About what writing out and checking an answer takes.
 CHECK_SECONDS_A_COPY, CHECK_SECONDS_AN_ITEM = 6e-6, 10e-6
 
@@ -36,7 +41,10 @@ def run(instance: Instance, criterion: StopCriterion, seed: int) -> None:
                 criterion.incumbent.hint = parts.solve_in_parts(run_whole, instance, criterion, seed)
                 run_whole(instance, criterion, seed, is_joined=True)
             return
-    run_whole(instance, criterion, seed)
+    if pools := independent_pools(instance):
+        _solve_apart(instance, pools, criterion, seed)
+    else:
+        run_whole(instance, criterion, seed)
 
 
 def run_whole(
@@ -59,6 +67,33 @@ def run_whole(
             _search_from_start(instance, search, criterion, seed, executor)
         finally:
             criterion.cancel()
+
+
+def _solve_apart(instance: Instance, pools: list[Problem], criterion: StopCriterion, seed: int) -> None:
+    """Each pool gets its share of the time that is left, so the large ones inherit what the small do not need."""
+    whole = criterion.incumbent
+    _bound_quickly(instance, criterion)
+    if whole.placement is not None and criterion.proved():
+        return
+    answer = instance.assignment(instance.home if whole.hint is None else whole.hint)
+    left, solved = len(instance.home), list[Incumbent]()
+    for pool in map(build_instance, pools):
+        own = criterion.part(len(pool.home) / left)
+        own.incumbent, left = Incumbent(), left - len(pool.home)
+        if whole.hint is not None:
+            start = own.incumbent.hint = pool.placement(answer)
+            if whole.placement is not None:
+                own.incumbent.offer(start, pool.objective(start), pool.moves(start), START)
+        run_whole(pool, own, seed)
+        assert own.incumbent.placement is not None
+        answer |= pool.assignment(own.incumbent.placement)
+        solved.append(own.incumbent)
+        if whole.placement is not None or not left:
+            placement = instance.placement(answer)
+            by = leading((each.found_by, -each.objective * (each.found_by != START)) for each in solved)
+            whole.offer(placement, instance.objective(placement), instance.moves(placement), by)
+    total = math.fsum(each.bound for each in solved)
+    whole.tighten(total * (1 - 1e-14), leading((each.proved_by, -each.bound) for each in solved))
 
 
 def _search_before_splitting(instance: Instance, criterion: StopCriterion, seed: int) -> None:
@@ -106,7 +141,8 @@ def _search_from_start(
 ) -> None:
     search.run_rounds(threads=1, until=SOLO_ITERATIONS)
     if not criterion.is_met(search.iterations):
-        _search_and_prove(instance, search, criterion, seed, executor)
+        _search_and_prove(instance, search, criterion.part(0.7 if closing.is_small(instance) else 1), seed, executor)
+        closing.close(instance, criterion, seed, CLOSING_SECONDS[bool((instance.home != NOWHERE).any())])
     if criterion.proved() and not search.best.faults:
         search.reduce_moves()
     if criterion.incumbent.placement is None:
@@ -125,9 +161,9 @@ def _bound_quickly(instance: Instance, criterion: StopCriterion) -> None:
     if len(instance.variant) == 0:
         ceiling = float(np.maximum(instance.value, 0) @ instance.count)
         if math.isclose(criterion.incumbent.objective, ceiling, rel_tol=1e-13):
-            criterion.incumbent.tighten(ceiling)
+            criterion.incumbent.tighten(ceiling, MATERIAL_BOUND)
             return
-    criterion.incumbent.tighten(bounds.quick_bound(instance))
+    criterion.incumbent.tighten(bounds.quick_bound(instance), MATERIAL_BOUND)
 
 
 def _chooses_a_mix(instance: Instance) -> bool:
@@ -139,14 +175,12 @@ def _chooses_a_mix(instance: Instance) -> bool:
 def _search_and_prove(
     instance: Instance, search: ParallelSearch, criterion: StopCriterion, seed: int, executor: Executor
 ) -> None:
-    from stowplan_optimizer import columns
-
     if criterion.iterations is not None or criterion.threads == 1:
-        columns.improve(instance, criterion.part(0.3), seed)
+        use_relaxations(instance, criterion, seed, share=0.3)
         search.run_rounds(criterion.threads)
         return
     proof = criterion.part()
-    proving = executor.submit(columns.improve, instance, proof, seed)
+    proving = executor.submit(use_relaxations, instance, proof, seed)
     while not criterion.is_met() and not search.has_stalled():
         search.run_round(criterion.threads - (not proving.done()))
     proof_wait = PROOF_WAIT_SECONDS[bool((instance.home != NOWHERE).any())]

@@ -1,10 +1,24 @@
 """The result of `solve`."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 # For each `service/item`, a host for every copy that is placed. A service left out has no entry.
 Assignment = dict[str, list[str]]
+
+# The parts of `auto` that can give an answer or a proof. See docs/optimizer.md.
+START, GREEDY, LOCAL_SEARCH, TEMPORAL_SEARCH = "start", "greedy", "local-search", "temporal-search"
+MATERIAL_BOUND, CLASS_PROGRAM = "material-bound", "class-program"
+PATTERN_COLUMNS, ELASTIC_COLUMNS, CP_SAT = "pattern-columns", "elastic-columns", "cp-sat"
+
+
+def leading(methods: Iterable[tuple[str, float]]) -> str:
+    """Of the methods that served the pools of a problem, each with its pool's cost, the one that served most."""
+    costs: dict[str, float] = {}
+    for method, cost in methods:
+        costs[method] = costs.get(method, 0.0) + cost
+    return max(costs, key=costs.__getitem__)
 
 
 def relative_gap(objective: float, bound: float) -> float:
@@ -21,6 +35,8 @@ class Solution:
     bound: float  # no valid answer has a greater objective
     method: str = "auto"
     seconds: float = field(default=0.0, compare=False)
+    found_by: str = field(default="", compare=False)  # the method, or the part of `auto`, that last improved it
+    proved_by: str = field(default="", compare=False)  # likewise for the bound
 
     @property
     def gap(self) -> float:
@@ -34,5 +50,7 @@ class Solution:
             "bound": self.bound,
             "gap": self.gap,
             "method": self.method,
+            "foundBy": self.found_by,
+            "provedBy": self.proved_by,
             "seconds": self.seconds,
         }

@@ -15,7 +15,7 @@ from stowplan_optimizer.errors import InputError, InvalidSolutionError
 from stowplan_optimizer.instance import Instance, build_instance
 from stowplan_optimizer.interrupts import on_first_interrupt
 from stowplan_optimizer.problem import Problem
-from stowplan_optimizer.solution import Assignment, Solution
+from stowplan_optimizer.solution import MATERIAL_BOUND, START, Assignment, Solution
 from stowplan_optimizer.stop_criterion import Incumbent, Progress, StopCriterion, tolerance
 
 DEFAULT_SECONDS = 10.0
@@ -93,14 +93,14 @@ def _start_from(assignment: Assignment, instance: Instance, incumbent: Incumbent
     placement = incumbent.hint = instance.placement(assignment)
     with contextlib.suppress(InvalidSolutionError):
         incumbent.offer(
-            placement, evaluate(instance.problem, instance.assignment(placement)), instance.moves(placement)
+            placement, evaluate(instance.problem, instance.assignment(placement)), instance.moves(placement), START
         )
 
 
 def _checked_solution(instance: Instance, criterion: StopCriterion, method: str) -> Solution:
     incumbent = criterion.incumbent
     if incumbent.bound == math.inf:
-        incumbent.tighten(bounds.quick_bound(instance))
+        incumbent.tighten(bounds.quick_bound(instance), MATERIAL_BOUND)
     if incumbent.placement is None:
         raise infeasibility.no_answer(criterion, f"the method {method} placed nothing")
     objective, bound = instance.objective(incumbent.placement) + 0.0, incumbent.bound
@@ -109,4 +109,5 @@ def _checked_solution(instance: Instance, criterion: StopCriterion, method: str)
         bound = objective
     solution = Solution(instance.assignment(incumbent.placement), objective, bound, method)
     check(instance.problem, solution)
-    return dataclasses.replace(solution, seconds=criterion.elapsed())
+    found_by, proved_by = incumbent.found_by or method, incumbent.proved_by or method
+    return dataclasses.replace(solution, seconds=criterion.elapsed(), found_by=found_by, proved_by=proved_by)

@@ -39,6 +39,7 @@ class Incumbent:
         self.objective = -math.inf
         self.moves = 0
         self.bound = math.inf
+        self.found_by = self.proved_by = ""  # empty for the method that was asked for
         self._progress = progress
         self._began = jit.clock()
         self._lock = threading.RLock()
@@ -53,21 +54,25 @@ class Incumbent:
             return math.inf
         return 0.0 if bound - objective <= tolerance(objective) else relative_gap(objective, bound)
 
-    def offer(self, placement: NDArray[np.int32], objective: float, moves: int = 0) -> bool:
+    def offer(self, placement: NDArray[np.int32], objective: float, moves: int = 0, by: str = "") -> bool:
         """Keep a copy of a valid placement if it is better, or as good with fewer moves."""
         with self._lock:
             margin = tolerance(objective)
             as_good = objective >= self.objective - margin
             if not (objective > self.objective + margin or (as_good and moves < self.moves)):
                 return False
+            if objective > self.objective + margin:
+                self.found_by = by
             self.placement, self.objective, self.moves = placement.astype(np.int32), float(objective), moves
             self._report()
             return True
 
-    def tighten(self, bound: float) -> None:
+    def tighten(self, bound: float, by: str = "") -> None:
         """Record a proof that no placement is worth more than `bound`; -inf says that none is valid."""
         with self._lock:
             if bound < self.bound:
+                if math.isinf(bound) or bound < self.bound - tolerance(bound):
+                    self.proved_by = by
                 self.bound = float(bound)
                 self._report()
 

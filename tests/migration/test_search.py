@@ -27,7 +27,7 @@ def test_each_search_sees_the_cluster_as_it_is_even_if_the_solver_was_replaced()
         catalog=cache.catalog,
         background=worker,
         executor=None,
-        record_plan=lambda cost, *_: costs.append(cost),
+        record_plan=lambda plan, _: costs.append(plan.outlook.cost),
     )
     search = Search(operator, SimpleNamespace(ended={}), MigrationMetrics({}), HeadroomHolds(operator, None))
 

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from stowplan_optimizer import bounds
+from stowplan_optimizer import proofs
 from tests.builders import HOSTNAME, ZONE, node, pod, snapshot, spread
 from tests.planning.replay import plan_of, planned
 from tests.planning.test_properties import reachable_costs
@@ -36,6 +36,6 @@ def test_no_order_of_moves_gets_past_the_bound_of_a_spread():
 
 
 def test_a_bound_above_the_plan_is_an_error(monkeypatch):
-    monkeypatch.setattr(bounds, "prove", lambda *_: -1.5)
+    monkeypatch.setattr(proofs, "prove", lambda *_: proofs.Proof(-1.5, ""))
     with pytest.raises(AssertionError, match=r"the lower bound 1\.5 is above the cost 1 "):
         planned(node("a", price=1), node("b", price=1), pod("p", "a"), pod("q", "b"))

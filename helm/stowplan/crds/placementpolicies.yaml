@@ -230,6 +230,39 @@ spec:
                 - Keep
                 - Ignore
                 type: string
+              method:
+                default: auto
+                description: The optimizer's method. Where it cannot express the cluster,
+                  auto is used, and an Event says why.
+                enum:
+                - auto
+                - full-set
+                - full-set-size
+                - full-set-load
+                - partition-columns
+                - partition-columns-parallel
+                - vector-ip
+                - packing-vectors
+                - packing-vectors-greedy
+                - packing-vectors-iterative
+                - vector-quadratic
+                - first-fit
+                - periodic-columns
+                - best-fit-decreasing
+                - min-max
+                - min-max-module
+                - peak-bound
+                - m1
+                - m2
+                - smm
+                - best-fit
+                - clh
+                - recovery
+                - temporal-columns
+                - elastic-ip
+                - elastic-columns
+                - cp-sat
+                type: string
               demand:
                 description: Whether measured use counts, how it is learned from Prometheus,
                   and how high a declared demand may be.

@@ -11,6 +11,7 @@ from stowplan.actuator.solver_process import SolverProcess
 from stowplan.groups import Catalog, PodGroup
 from stowplan.kube.client import Api
 from stowplan.model.objects import Pod
+from stowplan.plan.plan import Plan
 from stowplan.scheduling import Arrivals, SchedulerCache
 from stowplan.state.cluster_state import ClusterState
 
@@ -33,7 +34,7 @@ class Operator:
     """A process of low priority for long solves."""
     executor: Executor | None
     """Where a long solve runs the parts of a large problem, if not on this machine. It can be pickled."""
-    record_plan: Callable[[float, float, float], None]
+    record_plan: Callable[[Plan, float], None]
     """Feeds the metrics with a full optimisation's cost, lower bound and seconds."""
     report_pause: Callable[[str | None], None]
     """Puts why migration is paused, if it is, into the PlacementPolicy's status."""

@@ -5,7 +5,7 @@ from fnmatch import fnmatchcase
 from typing import Annotated, ClassVar, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import Field, PrivateAttr, field_validator, model_validator
+from pydantic import AfterValidator, Field, PrivateAttr, field_validator, model_validator
 
 from stowplan.api.base import (
     Condition,
@@ -22,6 +22,7 @@ from stowplan.api.base import (
 from stowplan.api.demand import DemandPolicy
 from stowplan.model.money import DOLLARS
 from stowplan.model.objects import PriceList
+from stowplan_optimizer.methods import METHODS
 
 POLICY_NAME = "default"
 
@@ -185,6 +186,12 @@ class NodePolicy(Model):
         return self.launch != "Never"
 
 
+def _known_method(name: str) -> str:
+    if name not in METHODS:
+        raise ValueError(f"there is no method {name!r}; `stowplan methods` lists them")
+    return name
+
+
 class PlacementPolicySpec(Model):
     """The administrator's settings."""
 
@@ -202,6 +209,8 @@ class PlacementPolicySpec(Model):
     headroom: Headroom = Field(default_factory=Headroom)
     spread: Literal["Keep", "Ignore"] = "Keep"
     """Keep spreads each workload's replicas and honours its soft rules. With Ignore, those rules only break ties."""
+    method: Annotated[str, AfterValidator(_known_method)] = Field("auto", json_schema_extra={"enum": [*METHODS]})
+    """The optimizer's method. Where it cannot express the cluster, auto is used, and an Event says why."""
     demand: DemandPolicy = Field(default_factory=DemandPolicy)
     migration: MigrationPolicy = Field(default_factory=MigrationPolicy)
     nodes: NodePolicy = Field(default_factory=NodePolicy)

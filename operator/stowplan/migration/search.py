@@ -9,7 +9,7 @@ from itertools import islice
 
 from stowplan.actuator.hooks import Operator
 from stowplan.actuator.solver_process import SolverProcessError
-from stowplan.api import PlacementPolicySpec, seconds
+from stowplan.api import API_VERSION, POLICY_NAME, PlacementPolicySpec, seconds
 from stowplan.api.plan import Cost, MigrationPlanSpec
 from stowplan.migration import limits, proposals, shipping
 from stowplan.migration.execution import Execution
@@ -131,9 +131,10 @@ class Search:
 
     async def _propose(self, finding: proposals.Finding, request: SearchRequest, policy: PlacementPolicySpec) -> None:
         operator, waiting, plan, resource = self._operator, request.waiting, finding.plan, finding.resource
+        self._tell_refusal(plan.refusal)
         if not waiting:
             self._metrics.payback.set(finding.payback)
-            operator.record_plan(plan.outlook.cost, plan.lower_bound, time.time() - request.now)
+            operator.record_plan(plan, time.time() - request.now)
             self._tell_what_keeps(plan.kept)
             self._headroom.replace(finding.headroom)
         elif resource is None:
@@ -189,6 +190,11 @@ class Search:
             if node := self._operator.state.nodes.get(name):
                 subject = {"apiVersion": "v1", "kind": "Node", "name": name, "uid": node.uid}
                 self._operator.events.record(subject, "NodeKept", why)
+
+    def _tell_refusal(self, refusal: str) -> None:
+        if refusal:
+            subject = {"apiVersion": API_VERSION, "kind": "PlacementPolicy", "name": POLICY_NAME}
+            self._operator.events.record(subject, "MethodRefused", f"auto is used instead: {refusal}", warning=True)
 
     def _tell_limits(self, waiting: frozenset[str], reasons: Sequence[str]) -> None:
         if reasons and (pod := self._operator.state.pods.get(min(waiting))):

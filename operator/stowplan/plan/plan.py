@@ -36,6 +36,9 @@ class Plan:
     cost_before: float
     cost_after: float
     lower_bound: float  # no plan that places the same pods, within `max_moves`, costs less
+    found_by: str = ""  # the methods that gave the layout and the bound
+    proved_by: str = ""
+    refusal: str = ""  # why the policy's method could not be used
     max_moves: int | None = None
     move_cost: float
     currency: str = DOLLARS
@@ -90,6 +93,7 @@ class Plan:
         """The document that `stowplan plan -o json` prints."""
         return {
             "cost": {"before": self.cost_before, "after": self.cost_after, "lowerBound": self.lower_bound},
+            "method": {"answer": self.found_by, "proof": self.proved_by},
             "currency": self.currency,
             "nodes": {"before": self.nodes_before, "after": self.nodes_after},
             "moveCost": self.move_cost,

@@ -68,6 +68,9 @@ def _summary(plan: Plan) -> Iterator[str]:
         further = f"at most {max(1 - bound / after, 0.001):.1%} more to save"
         yield f"Bound  No plan that places these pods costs less than {money(bound, plan.currency)}: {further},"
         yield f"       {plan.assumptions}."
+    if plan.found_by:
+        answer = "" if plan.found_by == "start" else f"The answer is from {plan.found_by}, and the proof"
+        yield f"Method {answer or 'The proof is'} from {plan.proved_by}."
 
 
 def _pricing(plan: Plan, everything: bool) -> Iterator[str]:

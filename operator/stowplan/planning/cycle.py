@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 from stowplan.groups import Catalog
 from stowplan.model.objects import Pod
@@ -23,10 +24,14 @@ from stowplan.planning.planning_pass import Candidate, PlanningPass
 from stowplan.planning.settings import PlanSettings
 from stowplan.state.free_gpus import gpu_nodes
 from stowplan.translation import Task
-from stowplan_optimizer import bounds
+from stowplan_optimizer import proofs
+from stowplan_optimizer.problem import Problem
+from stowplan_optimizer.solution import GREEDY, MATERIAL_BOUND, START
 
 _BOUND_SHARE, _BOUND_SECONDS_A_POD, _LEAST_BOUND_SECONDS = 0.03, 0.0005, 0.2
 _CLASS_BOUND_SHARE, _CLASS_BOUND_SECONDS_A_POD = 0.2, 0.002
+_PATTERN_SHARE, _PATTERN_SECONDS = 0.1, 3.0
+_MOST_PODS_TO_CLOSE, _MOST_CLOSING_SECONDS = 400, 2.0
 _MOST_PASSES = 8  # not counting those that end in preemption
 _FAR_FROM_THE_BOUND = 0.05
 _DIGITS = 9
@@ -50,7 +55,9 @@ def plan(
     """
     effort = Effort(settings, len(snapshot.pods), clock=clock, stop=stop, progress=progress)
     effort.report("reading the rules")
-    return _Cycle(PlanningContext(snapshot, settings, now, catalog), settings, effort).run()
+    context = PlanningContext(snapshot, settings, now, catalog)
+    effort.method = settings.method or context.catalog.policy.method
+    return _Cycle(context, settings, effort).run()
 
 
 def checked_bound(bound: float, cost: float) -> float:
@@ -58,6 +65,12 @@ def checked_bound(bound: float, cost: float) -> float:
     if bound > cost + 1e-6 * max(1.0, cost):
         raise AssertionError(f"the lower bound {bound:.9g} is above the cost {cost:.9g} of a valid plan")
     return min(round(bound, _DIGITS), cost)
+
+
+class _Bound(NamedTuple):
+    cost: float
+    method: str
+    relaxed: tuple[Problem, float] | None = None  # what it was proved on, and the cost that this leaves out
 
 
 class _Cycle:
@@ -71,7 +84,8 @@ class _Cycle:
         self._fixed_cost = 0.0
         self._margins = Margins(context, effort, measure=settings.resilience)
         self._first = self._opening = self._new_pass()  # The second is the first after any relief.
-        self._bounds: dict[frozenset[str], float] = {}
+        self._bounds: dict[frozenset[str], _Bound] = {}
+        self._found_by = ""
 
     def run(self) -> Plan:
         trial, context = self._trial, self._context
@@ -91,13 +105,16 @@ class _Cycle:
         for pod in context.placeholders.values():
             trial.put(pod, None)
         cost_after = round(trial.cost(), _DIGITS)
-        lower_bound = checked_bound(self._lower_bound(), cost_after)
+        bound = self._closed(self._lower_bound(), cost_after)
+        lower_bound = checked_bound(bound.cost, cost_after)
         far = lower_bound < (1 - _FAR_FROM_THE_BOUND) * (partial_plan.outlook.cost if partial_plan else cost_after)
         undecided = partial_plan.touched if partial_plan else None
         notes = [*([unreached.note] if unreached else []), *reasons.not_modelled(context, unplaced)]
         notes += [*reasons.kept_room(context, future_binds), *reasons.missing_objects(context.pins), *context.notes]
         if bare := [step.pod for step in steps if isinstance(step, Move) and not trial.state.pods[step.pod].owner]:
             notes.append(f"{first_of(bare)} has no controller, so the operator would not move it: recreate it by hand.")
+        if self._effort.refusal:
+            notes.insert(0, f"The policy's method was not used: {self._effort.refusal}.")
         if self._effort.interrupted:
             notes.insert(0, "Planning was interrupted; this is the best plan found by then.")
         pinned, pinned_pods = pins_by_cause(context)
@@ -107,6 +124,9 @@ class _Cycle:
             cost_before=round(cost_before, _DIGITS),
             cost_after=cost_after,
             lower_bound=lower_bound,
+            found_by=(self._found_by or GREEDY) if steps else START,
+            proved_by=bound.method,
+            refusal=self._effort.refusal,
             move_cost=context.move_cost,
             currency=context.catalog.policy.prices.currency,
             nodes_before=nodes_before,
@@ -149,6 +169,7 @@ class _Cycle:
         while True:
             candidate = self._candidate(pass_)
             self._steps += candidate.steps
+            self._found_by = self._found_by or (self._effort.found_by if candidate.steps else "")
             self._pass_ends += [len(self._steps)] if candidate.steps else []
             self._trial.settle()
             victims = [self._trial.state.pods[step.pod] for step in candidate.steps if isinstance(step, Evict)]
@@ -195,9 +216,9 @@ class _Cycle:
 
     def _could_save(self) -> bool:
         cost, gap = self._trial.cost() - self._margins.spare_cost, self._effort.gap
-        return self._settings.consolidate and cost - self._lower_bound() > gap * (cost - self._fixed_cost) + 1e-9
+        return self._settings.consolidate and cost - self._lower_bound().cost > gap * (cost - self._fixed_cost) + 1e-9
 
-    def _lower_bound(self) -> float:
+    def _lower_bound(self) -> _Bound:
         """The bound for the pods that the trial has placed."""
         trial, context = self._trial, self._context
         touched = {step.pod for step in self._steps} | trial.away.keys()
@@ -214,18 +235,34 @@ class _Cycle:
             trial.show(layout)
         return self._bounds[changed]
 
-    def _prove(self, pods: list[Pod], cost: float) -> float:
+    def _prove(self, pods: list[Pod], cost: float) -> _Bound:
         trial, effort = self._trial, self._effort
         task = Task(nodes=trial.nodes, prices=trial.prices, required=pods, homes=self._origin, relaxed=True)
         pods = pods if self._settings.prove else []
         translation = trial.translate(replace(task, max_moves=self._settings.max_moves))
         self._fixed_cost = fixed = translation.fixed_cost
         if not pods or cost <= fixed:
-            return fixed
+            return _Bound(fixed, MATERIAL_BOUND)
         seconds = max(_LEAST_BOUND_SECONDS, min(_BOUND_SHARE * effort.for_search(), _BOUND_SECONDS_A_POD * len(pods)))
+        seconds = max(
+            seconds, min(_PATTERN_SHARE * effort.for_search(), _BOUND_SECONDS_A_POD * len(pods), _PATTERN_SECONDS)
+        )
         for_classes = min(_CLASS_BOUND_SHARE * effort.for_search(), _CLASS_BOUND_SECONDS_A_POD * len(pods))
-        plain = fixed + max(0.0, -bounds.prove(translation.problem, seconds, max(seconds, for_classes), fixed - cost))
-        return max(plain, self._margins.lower_bound(task, seconds, cost)) if plain < cost else plain
+        proof = proofs.prove(translation.problem, seconds, for_classes, fixed - cost)
+        small = (translation.problem, fixed) if len(pods) <= _MOST_PODS_TO_CLOSE else None
+        plain = _Bound(fixed + max(0.0, -proof.bound), proof.method, small)
+        safe = self._margins.lower_bound(task, seconds, cost) if plain.cost < cost else 0.0
+        return _Bound(safe, self._margins.proved_by) if safe > plain.cost else plain
+
+    def _closed(self, bound: _Bound, cost: float) -> _Bound:
+        """A small cluster is planned long before its time is up, and CP-SAT may then close what is left of the gap."""
+        effort = self._effort
+        seconds = min(effort.limit - effort.elapsed(), _MOST_CLOSING_SECONDS)
+        if bound.relaxed is None or bound.cost >= (1 - effort.gap) * cost or effort.interrupted:
+            return bound
+        problem, fixed = bound.relaxed
+        proof = proofs.prove_exactly(problem, max(seconds, 0), self._settings.iterations, fixed - cost)
+        return max(bound, _Bound(fixed - proof.bound, proof.method), key=lambda each: round(each.cost, _DIGITS))
 
     def _finish(self) -> list[PodStep]:
         """The passes' steps as one valid sequence. The trial is left at its end, and settled."""

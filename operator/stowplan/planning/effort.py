@@ -4,10 +4,13 @@ import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
+from stowplan.planning.method import stated_for
 from stowplan.planning.settings import PlanSettings, default_seconds
 from stowplan.translation import Translation
-from stowplan_optimizer import Solution, stop_criterion
+from stowplan_optimizer import InputError, Solution, stop_criterion
+from stowplan_optimizer.solution import START
 from stowplan_optimizer.solver import solve
 
 _LEAST_SHARE, _GRACE_SECONDS = 0.25, 1.0
@@ -40,6 +43,8 @@ class Effort:
         self.limit = default if settings.time_limit is None else settings.time_limit
         self.gap = (_SMALL_GAP if pods < _MANY_PODS else _LARGE_GAP) if settings.gap is None else settings.gap
         self._has_searched, self._searched_until = False, 0.0
+        self.method, self.refusal = "auto", ""
+        self.found_by = ""  # the method of the first search that improved on its start
         self.withheld = 0.0  # the seconds that it takes to keep the margins after a search
         self.reserve = 0.0  # the seconds that it takes to turn a search's answer into a plan
 
@@ -64,17 +69,27 @@ class Effort:
             self._progress(PlanningProgress(self.elapsed(), activity, cost))
 
     def solve(self, translation: Translation, activity: str, *, share: float, gap: float, priced: bool) -> Solution:
-        return self.solve_for(self.for_search() * share, translation, activity, gap=gap, priced=priced)
+        """By the chosen method. If that is the policy's and cannot take the problem, `auto` does, from then on."""
+        search = partial(self.solve_for, self.for_search() * share, translation, activity, gap=gap, priced=priced)
+        try:
+            found = search(method=self.method)
+        except InputError as error:
+            if self.settings.method or self.method == "auto":
+                raise
+            self.method, self.refusal, found = "auto", str(error), search()
+        self.found_by = self.found_by or ("" if found.found_by == START else found.found_by)
+        return found
 
     def solve_for(
-        self, seconds: float, translation: Translation, activity: str, *, gap: float, priced: bool
+        self, seconds: float, translation: Translation, activity: str, *, gap: float, priced: bool, method: str = "auto"
     ) -> Solution:
         def on_progress(found: stop_criterion.Progress) -> None:
             self.report(activity, translation.fixed_cost - found.objective if priced else None)
 
         self.report(activity)
         solution = solve(
-            translation.problem,
+            stated_for(method, translation.problem),
+            method=method,
             time_limit=seconds,
             gap=gap,
             seed=self.settings.seed,

@@ -15,7 +15,7 @@ from stowplan.planning.survival import Survival
 from stowplan.rules.nominal_requests import unstated
 from stowplan.state.losses import FEW_PODS
 from stowplan.translation import Task
-from stowplan_optimizer import bounds
+from stowplan_optimizer import proofs
 
 _FEW_SIMULATIONS, _MANY_SIMULATIONS = 1.5, 12  # of every loss, after a search
 _MOST_WITHHELD = 0.3  # of the time limit
@@ -30,7 +30,7 @@ class Margins:
         self._context, self._trial, self._effort = context, context.trial, effort
         self._policy, self._origin = context.catalog.policy, context.trial.homes
         self._survival: Survival | None = None
-        self._tight_bound = 0.0
+        self._tight_bound, self.proved_by = 0.0, ""
         self.spare_cost = 0.0
         """What the last search's layout cost less, before room was kept for a loss."""
         self.rebase()
@@ -98,7 +98,7 @@ class Margins:
         with trial.state.hard_rules_only():
             translation = trial.translate(task)
         reached = translation.fixed_cost + spare - cost
-        best = bounds.bound(after_a_loss(translation.problem), time_limit=seconds, reached=reached)
+        best, self.proved_by = proofs.prove(after_a_loss(translation.problem), seconds, seconds, reached)
         self._tight_bound = translation.fixed_cost + max(0.0, -best)
         return self._tight_bound + spare
 

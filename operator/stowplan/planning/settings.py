@@ -16,6 +16,8 @@ class PlanSettings:
 
     By default 0.1%, or 0.5% from 1,000 pods on: there the last tenths of a percent take hundreds of moves.
     """
+    method: str | None = None
+    """One of the optimizer's, in place of the policy's. It is an error if this one cannot take the cluster."""
     seed: int = 0
     iterations: int | None = None
     """A limit on each search that, unlike the clock, gives the same plan every time."""

@@ -7,7 +7,7 @@ from threading import Event
 from stowplan.model.snapshot import Snapshot
 from stowplan.plan.plan import Plan
 from stowplan.plan.replay import Replay
-from stowplan.plan.step import nodes_of, with_launches
+from stowplan.plan.step import Evict, nodes_of, with_launches
 from stowplan.plan.validate import validate
 from stowplan.planning.settings import PlanSettings, default_seconds
 from stowplan.provisioning.new_nodes import Option, Shop, launch_of
@@ -16,7 +16,8 @@ from stowplan.state.movability import Movability
 
 Planner = Callable[[Snapshot, PlanSettings], Plan]
 
-_CHOOSING_SHARE, _BOUND_SHARE = 0.55, 0.15
+_CHOOSING_SHARE, _BOUND_SHARE = 0.7, 0.1
+_TIMES_THE_USUAL = 2  # time limit, by default
 
 
 def plan_with_new_nodes(
@@ -25,7 +26,10 @@ def plan_with_new_nodes(
     """The plan, which has no launch steps yet, and the nodes that it buys."""
     from stowplan.provisioning.mix import Market  # the solvers are slow to import, and only this needs them
 
-    seconds = default_seconds(len(snapshot.pods)) if settings.time_limit is None else settings.time_limit
+    asked = settings
+    seconds = (
+        _TIMES_THE_USUAL * default_seconds(len(snapshot.pods)) if settings.time_limit is None else settings.time_limit
+    )
     market = Market(snapshot, shop, settings, now, stop)
     for_sale, start = market.choose(_CHOOSING_SHARE * seconds)
     allowed = shop.within_limits(snapshot, for_sale, set(start.values()) or for_sale)
@@ -42,14 +46,35 @@ def plan_with_new_nodes(
         if used == for_sale or _holds(found, bought, now):
             break
         for_sale, start = used, {pod: node for pod, node in start.items() if node in bought.nodes}
-    bound = market.lower_bound(found, max(0.2, _BOUND_SHARE * seconds))
+    found = replace(found, found_by=market.found_by or found.found_by) if used else found
+    if settings.lifted:  # Such a plan is only asked what it would save.
+        return replace(found, lower_bound=0.0), used
+    if not (stop and stop.is_set()) and (plain := _without_buying(snapshot, planner, asked, found)):
+        found, used = plain, {}
+    bound, method = market.lower_bound(found, max(0.2, _BOUND_SHARE * seconds))
     notes = [f"Not every node could be bought: {reason}." for reason in sorted(shop.limits_met)]
-    return replace(found, lower_bound=round(bound, 9), notes=notes + found.notes), used
+    return replace(found, lower_bound=round(bound, 9), proved_by=method, notes=notes + found.notes), used
 
 
 def with_launch_steps(plan: Plan, bought: Mapping[str, Option], shop: Shop) -> Plan:
     launches = (launch_of(shop.node(option, name)) for name, option in bought.items())
     return replace(plan, steps=with_launches(plan.steps, launches))
+
+
+def _without_buying(snapshot: Snapshot, planner: Planner, settings: PlanSettings, buying: Plan) -> Plan | None:
+    """The plan for the present nodes, if it is as good. It gets its whole time limit, unless its bound rules it out."""
+    seconds = default_seconds(len(snapshot.pods)) if settings.time_limit is None else settings.time_limit
+    brief = replace(settings, consolidate=False, resilience=False, time_limit=_BOUND_SHARE * seconds)
+    if settings.iterations is None:
+        first = planner(snapshot, brief)
+        if len(first.unplaced) >= len(buying.unplaced) and first.lower_bound > buying.cost_after + 1e-9:
+            return None
+    plain = planner(snapshot, settings)
+    return plain if _shortfall(plain) <= _shortfall(buying) else None
+
+
+def _shortfall(plan: Plan) -> tuple[int, float]:
+    return len(plan.unplaced) + plan.count(Evict) - len(plan.future_binds), plan.outlook.cost
 
 
 def _holds(plan: Plan, snapshot: Snapshot, now: float) -> bool:

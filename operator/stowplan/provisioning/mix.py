@@ -1,11 +1,12 @@
 """The cheapest mix of nodes to buy.
 
-The optimizer first sees every instance type as a host without limit. Only the nodes that it uses, and a few spare
-ones, then join the cluster, and an ordinary plan finds valid steps onto them.
+The optimizer first prices every instance type, and then packs the pods onto the best few. Only the nodes that it uses,
+and a few spare ones, then join the cluster, and an ordinary plan finds valid steps onto them.
 """
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from threading import Event
 
@@ -19,13 +20,16 @@ from stowplan.planning.cycle import checked_bound
 from stowplan.planning.settings import PlanSettings
 from stowplan.provisioning.new_nodes import Option, Shop
 from stowplan.translation import OptionalGroup, Task, Translation
-from stowplan_optimizer import bounds, solver
+from stowplan_optimizer import proofs, solver
 from stowplan_optimizer.errors import NoAnswerError
-from stowplan_optimizer.problem import Problem
-from stowplan_optimizer.solution import Solution
+from stowplan_optimizer.mix import Counts, Mix, with_counts
+from stowplan_optimizer.problem import Problem, Spread
+from stowplan_optimizer.solution import PATTERN_COLUMNS, Solution
+from stowplan_optimizer.stop_criterion import StopCriterion
 
 _SPARE_SHARE = 0.05
 _GAP = 0.001
+_PRICING_SHARE = 0.3
 
 
 Choice = tuple[dict[str, Option], dict[str, str]]
@@ -46,6 +50,8 @@ class Market:
         pods = (pod for pod in snapshot.pods.values() if not pod.daemon and not pod.finished)
         zonal = snapshot.resources_of("ElasticService") or any(map(_depends_on_zone, pods))
         self._settings, self._stop, self._options = settings, stop, {}
+        self._short_list: Counts = None
+        self.found_by = ""
         sample = snapshot.copy()
         for option in shop.options(snapshot, zonal=bool(zonal)):
             if shop.add(sample, option, name := option.node_name(0)):
@@ -66,7 +72,7 @@ class Market:
             nodes, _ = self._solve(replace(task, required=context.ever_movable, optional=groups), seconds)
             return nodes, {}  # which pods wait is for the plan to say, by their priorities
 
-    def lower_bound(self, plan: Plan, seconds: float) -> float:
+    def lower_bound(self, plan: Plan, seconds: float) -> proofs.Proof:
         """For the pods that the plan places, on any nodes of the catalogue and not only those that it could buy."""
         context, cost = self._context, plan.cost_after
         evicted = {step.pod for step in plan.steps if isinstance(step, Evict) and step.pod in context.trial.homes}
@@ -75,11 +81,26 @@ class Market:
         pods = [pod for pod in context.ever_movable + self._waiting() if pod.key not in left_out]
         translation = context.trial.state.translate(replace(self._task, required=pods, relaxed=True))
         if not pods or cost <= translation.fixed_cost:
-            return cost
-        # More nodes mean more domains, in which a spread may allow what it forbade.
-        problem = self._unlimited(translation).model_copy(update={"spreads": []})
-        best = bounds.bound(problem, time_limit=seconds, reached=translation.fixed_cost - cost)
-        return checked_bound(translation.fixed_cost + max(0.0, -best), cost)
+            return proofs.Proof(cost, plan.proved_by)
+        problem = self._unlimited(translation)
+        problem = problem.model_copy(update={"spreads": list(self._spreads_over_present_domains(translation, problem))})
+        reached, criterion = translation.fixed_cost - cost, StopCriterion(seconds, stop=self._stop)
+        mix = Mix(problem, criterion)
+        seconds = max(criterion.remaining(), seconds / 3)
+        # An answer that needs more nodes than these costs more than the plan.
+        fewer = proofs.prove(with_counts(problem, mix.able_to_reach(reached)), seconds, seconds, reached)
+        best = min(proofs.Proof(mix.bound, PATTERN_COLUMNS), fewer)
+        return best._replace(bound=checked_bound(translation.fixed_cost + max(0.0, -best.bound), cost))
+
+    def _spreads_over_present_domains(self, translation: Translation, problem: Problem) -> Iterator[Spread]:
+        """Where a node on sale would add a domain, a spread allows one thing if it is bought and another if not."""
+        on_sale, labels = self._host_options(translation), {host.name: host.labels for host in problem.hosts}
+        present = {host.name for host in problem.hosts[: len(self._task.nodes)]} - on_sale.keys()
+        for spread in problem.spreads:
+            seen = {host for name in spread.hosts or labels for host in problem.pools.get(name, (name,))}
+            domains = [{labels[host].get(spread.over or "") for host in hosts} for hosts in (seen, seen & present)]
+            if domains[0] == domains[1]:
+                yield spread
 
     def _waiting(self) -> list[Pod]:
         return [pod for group in self._context.waiting_groups() for pod in group.pods if not pod.daemon]
@@ -102,14 +123,20 @@ class Market:
         if not task.required and not task.optional:
             return {}, {}
         translation, settings = self._context.trial.state.translate(task), self._settings
+        problem, timed = self._unlimited(translation), settings.iterations is None
+        criterion = StopCriterion(seconds if timed else math.inf, stop=self._stop)
+        if not task.optional:
+            self._short_list = Mix(problem, criterion.part(_PRICING_SHARE)).short_list()
         solution = solver.solve(
-            self._unlimited(translation),
-            time_limit=None if settings.iterations is not None else seconds,
+            with_counts(problem, self._short_list),
+            time_limit=max(criterion.remaining(), seconds / 2) if timed else None,
             gap=_GAP if settings.gap is None else settings.gap,
             seed=settings.seed,
             iterations=settings.iterations,
+            threads=settings.threads,
             stop=self._stop,
         )
+        self.found_by = solution.found_by
         on_sale, counts, bought = self._host_options(translation), Counter[Option](), {}
         for host in sorted({host for hosts in solution.assignment.values() for host in hosts}):
             if option := on_sale.get(host.partition("#")[0]):

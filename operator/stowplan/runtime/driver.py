@@ -105,6 +105,9 @@ class Driver:
             return None
         try:
             with self._replica.metrics.solve_time.labels("arrivals").time():
-                return await solver.call(Solve.run, request, timeout=2 * request.time_limit + _OVERRUN)
+                found = await solver.call(Solve.run, request, timeout=2 * request.time_limit + _OVERRUN)
         except SolverProcessError:
             return None
+        if found:
+            self._replica.metrics.record_solve("arrivals", found.found_by, found.proved_by)
+        return found

@@ -5,7 +5,9 @@ from functools import partial
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector, disable_created_metrics
 
 from stowplan.kube.client import NO_REPLY
+from stowplan.plan.plan import Plan
 from stowplan.runtime.gpu_metrics import GpuMetrics
+from stowplan_optimizer.solution import LOCAL_SEARCH, MATERIAL_BOUND
 
 _QUICK = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 _SLOW = (*_QUICK[2:], 60, 300, 1800, 3600)
@@ -35,6 +37,11 @@ class Metrics:
         self.solve_time = timer("solve_duration_seconds", "Time of the optimizer's runs.", ["cycle"], buckets=_SLOW)
         self.cycle_time = timer("cycle_duration_seconds", "Time to decide on a batch of arrivals.")
         self.extender_time = timer("extender_request_duration_seconds", "Time to answer.", ["verb"])
+        self._solves = counter(
+            "solves",
+            "Runs of the optimizer, by the methods that gave the answer and the proof.",
+            ["cycle", "answer", "proof"],
+        )
         self.solve_failures = counter("solve_failures", "Runs of the optimizer that crashed or overran.", ["cycle"])
         self.adopted_pods = counter("adopted_pods", "New pods to which the webhook gave Stowplan's schedulerName.")
         self.webhook_down = gauge("webhook_down", "1 while the webhook is on and does not answer the API server.")
@@ -42,10 +49,16 @@ class Metrics:
         for cycle in ("arrivals", "full"):
             self.solve_time.labels(cycle)
             self.solve_failures.labels(cycle)
+            self._solves.labels(cycle, LOCAL_SEARCH, MATERIAL_BOUND)
         for method in ("GET", "POST"):
             self._api_errors.labels(method, "none")
 
-    def record_plan(self, cost: float, bound: float, seconds: float) -> None:
+    def record_solve(self, cycle: str, answer: str, proof: str) -> None:
+        self._solves.labels(cycle, answer, proof).inc()
+
+    def record_plan(self, plan: Plan, seconds: float) -> None:
+        cost, bound = plan.outlook.cost, plan.lower_bound
+        self.record_solve("full", plan.found_by, plan.proved_by)
         self._objective.set(cost)
         self._bound.set(bound)
         self._gap.set(max(0.0, cost - bound) / cost if cost else 0.0)

@@ -4,9 +4,11 @@ A small batch is first fitted pod by pod. If that places everything, and a simpl
 cheaper, it stands. Otherwise the optimizer is asked, on a short list of nodes, and the better answer is taken.
 """
 
+import contextlib
 from collections import Counter
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -37,16 +39,21 @@ class Solve:
     problem: Problem
     time_limit: float
     iterations: int | None = None
+    method: str = "auto"
 
     def run(self) -> Solution | None:
-        from stowplan_optimizer.errors import NoAnswerError
-        from stowplan_optimizer.solver import solve  # Only a process that solves pays for loading numba.
+        """No pod waits because the policy's method cannot take its batch: `auto` then does."""
+        from stowplan.planning.method import stated_for  # Only a process that solves pays for loading numba.
+        from stowplan_optimizer.errors import InputError, NoAnswerError
+        from stowplan_optimizer.solver import solve
 
         threads = 1 if self.iterations else None
+        search = partial(solve, time_limit=self.time_limit, gap=_GAP, iterations=self.iterations, threads=threads)
+        if self.method != "auto":
+            with contextlib.suppress(InputError, NoAnswerError):
+                return search(stated_for(self.method, self.problem), method=self.method)
         try:
-            return solve(
-                self.problem, time_limit=self.time_limit, gap=_GAP, iterations=self.iterations, threads=threads
-            )
+            return search(self.problem)
         except NoAnswerError:
             return None
 
@@ -101,7 +108,8 @@ def propose(
     iterations = None
     if quick and count <= SMALL_BATCH:
         iterations = _ITERATIONS_TO_CHOOSE if quick.lost else 1 + count // 2
-    solution = yield Solve(translation.problem, seconds if iterations is None else _COUNTED_SECONDS, iterations)
+    seconds = seconds if iterations is None else _COUNTED_SECONDS
+    solution = yield Solve(translation.problem, seconds, iterations, cache.catalog.policy.method)
     targets = translation.targets(solution) if solution else {}
     targets = cache.ranking.end_times.aligned(pods, targets) if by_ends else targets
     batch = [each for each in batch if each.key not in cache.changes.groups]

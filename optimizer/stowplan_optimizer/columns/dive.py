@@ -11,6 +11,7 @@ from stowplan_optimizer.columns.placing import offer_if_valid, place
 from stowplan_optimizer.instance import Floats, Ints
 from stowplan_optimizer.instance.grouping import totals
 from stowplan_optimizer.relaxation.program import Columns
+from stowplan_optimizer.solution import PATTERN_COLUMNS
 from stowplan_optimizer.stop_criterion import StopCriterion
 
 _DOUBT = 1e-5  # of the master's value, in steps of the objective
@@ -121,7 +122,11 @@ class Dive:
         if not left[: groups.kinds].any():
             placement = place(groups, fixed, times, self._wanted)
             self._invalid += not offer_if_valid(
-                groups.facts.instance, placement, self._criterion.incumbent, sure=groups.relaxes_nothing
+                groups.facts.instance,
+                placement,
+                self._criterion.incumbent,
+                sure=groups.relaxes_nothing,
+                by=PATTERN_COLUMNS,
             )
             return False
         patterns.left = left[: groups.kinds].astype(np.int32)

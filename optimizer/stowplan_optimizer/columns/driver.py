@@ -2,6 +2,7 @@
 
 import math
 
+from stowplan_optimizer.columns.coarse import coarse
 from stowplan_optimizer.columns.dive import Dive
 from stowplan_optimizer.columns.groups import Groups, group
 from stowplan_optimizer.columns.loop import ColumnProgress, generate
@@ -10,7 +11,8 @@ from stowplan_optimizer.instance import Floats, Instance, Ints
 from stowplan_optimizer.relaxation.facts import Facts
 from stowplan_optimizer.relaxation.material import material_bound
 from stowplan_optimizer.relaxation.tree import Tree
-from stowplan_optimizer.stop_criterion import StopCriterion
+from stowplan_optimizer.solution import PATTERN_COLUMNS
+from stowplan_optimizer.stop_criterion import Incumbent, StopCriterion
 
 _MATERIAL_NODES = 300
 _MOST_KINDS = 1_200
@@ -22,24 +24,43 @@ _ROUGH_GAIN = 3e-4
 _MOST_NODES = 400
 
 
-def improve(instance: Instance, criterion: StopCriterion, seed: int, *, place: bool = True) -> None:
-    """Tighten the incumbent's bound and, if `place`, offer it placements."""
+def improve(instance: Instance, criterion: StopCriterion, seed: int, *, place: bool = True) -> Ints | None:
+    """Tighten the incumbent's bound and, if `place`, offer it placements.
+
+    An instance with too many patterns is made coarser. A placement of that is returned, for the search to mend.
+    """
     facts = Facts(instance)
     if not material_bound(facts, criterion, _MATERIAL_NODES) or criterion.is_met():
-        return
+        return None
     if instance.has_lifetimes:
         for period in facts.busiest_periods(_PERIODS):
             _work_on(facts, criterion, seed, period, place=False)
-        if len(instance.home) > _MOST_SCHEDULED_COPIES:
-            return
-        place = False  # the temporal search does that better
-    _work_on(facts, criterion, seed, None, place=place)
+        if len(instance.home) <= _MOST_SCHEDULED_COPIES:
+            _work_on(facts, criterion, seed, None, place=False)  # The temporal search places better.
+        return None
+    if _work_on(facts, criterion, seed, None, place=place) or not (
+        len(instance.rules.kind) or instance.move_cost.any()
+    ):
+        return None
+    whole, own = criterion.incumbent, criterion.part()
+    own.incumbent = Incumbent()
+    own.incumbent.objective = whole.objective
+    _work_on(Facts(coarse(facts)), own, seed, None, place=place)
+    whole.tighten(own.incumbent.bound, PATTERN_COLUMNS)
+    return own.incumbent.placement
 
 
-def _work_on(facts: Facts, criterion: StopCriterion, seed: int, period: int | None, *, place: bool) -> None:
+def _work_on(facts: Facts, criterion: StopCriterion, seed: int, period: int | None, *, place: bool) -> bool:
+    """False if there are too many patterns to begin."""
     groups = None if criterion.is_met() else group(facts, _MOST_KINDS, _MOST_PAIRS, period)
     if groups is None or not _converges_soon(groups, criterion):
-        return
+        return criterion.is_met()
+    _branch_and_dive(groups, criterion, seed, period, place=place)
+    return True
+
+
+def _branch_and_dive(groups: Groups, criterion: StopCriterion, seed: int, period: int | None, *, place: bool) -> None:
+    facts = groups.facts
     patterns = Patterns(groups, criterion, seed)
     relaxation = _Relaxation(patterns, criterion, share=0.5 if place else 1.0)
     first = relaxation.rough(criterion.incumbent.placement if period is None else None)
@@ -47,7 +68,7 @@ def _work_on(facts: Facts, criterion: StopCriterion, seed: int, period: int | No
         Dive(patterns, criterion, first).run(patience=3)
     if first is None or criterion.is_met():
         return
-    tree = Tree(groups.choices, facts.lattice, relaxation, whole=1e-6)
+    tree = Tree(groups.choices, facts.lattice, relaxation, whole=1e-6, method=PATTERN_COLUMNS)
     nodes = _MOST_NODES * 20 // (20 + groups.kinds) if relaxation.is_worth_branching else 0
     tree.grow(criterion.part(0.5 if place else 1.0), min(nodes, 3) if groups.timed else nodes)
     if place and tree.best.values is not None and not criterion.is_met():
@@ -115,7 +136,7 @@ class _Relaxation:
         """Whether more columns cannot change the rounded bound, or the node cannot beat the incumbent."""
         lattice, incumbent = self._lattice, self._criterion.incumbent
         if self._at_root:
-            incumbent.tighten(lattice.floor(progress.bound))
+            incumbent.tighten(lattice.floor(progress.bound), PATTERN_COLUMNS)
         bound = min(progress.bound, incumbent.bound) if self._counts_hosts else progress.bound
         reached = lattice.floor(progress.value, 1e-5) >= lattice.floor(bound) - 1e-6 * self._patterns.master.unit
         return reached or not lattice.beats(progress.bound, incumbent.objective)

@@ -15,7 +15,9 @@ from stowplan_optimizer.stop_criterion import Incumbent, tolerance
 _MOST_PAIRS = 250_000
 
 
-def offer_if_valid(instance: Instance, placement: Ints, incumbent: Incumbent, *, sure: bool = False) -> bool:
+def offer_if_valid(
+    instance: Instance, placement: Ints, incumbent: Incumbent, *, sure: bool = False, by: str = ""
+) -> bool:
     """False if the placement is worth offering but breaks a rule, as it may where columns relax one."""
     objective = instance.objective(placement)
     if objective >= incumbent.objective - tolerance(objective):
@@ -24,7 +26,7 @@ def offer_if_valid(instance: Instance, placement: Ints, incumbent: Incumbent, *,
                 evaluate(instance.problem, instance.assignment(placement))
         except InvalidSolutionError:
             return False
-        incumbent.offer(instance.aligned(placement), objective, instance.moves(placement))
+        incumbent.offer(instance.aligned(placement), objective, instance.moves(placement), by)
     return True
 
 

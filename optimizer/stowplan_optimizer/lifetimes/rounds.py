@@ -13,6 +13,7 @@ from stowplan_optimizer.lifetimes import greedy, kernels
 from stowplan_optimizer.lifetimes.arrays import FAULTS, KEPT_COST, NONE, WORK, Jobs, new_schedule, new_sweep
 from stowplan_optimizer.lifetimes.layout import build_jobs, start_order, typical_gains
 from stowplan_optimizer.lifetimes.pools import JobRemoval, Pools
+from stowplan_optimizer.solution import TEMPORAL_SEARCH
 from stowplan_optimizer.stop_criterion import StopCriterion, tolerance
 
 _ITERATION = 20_000  # work that counts as one iteration of the stop criterion
@@ -154,7 +155,8 @@ class _Search:
         if objective < self._objective - tolerance(objective):
             return False
         has_homes = (self._jobs.home != NONE).any()
-        self._criterion.incumbent.offer(placement, objective, self._instance.moves(placement) if has_homes else 0)
+        moves = self._instance.moves(placement) if has_homes else 0
+        self._criterion.incumbent.offer(placement, objective, moves, TEMPORAL_SEARCH)
         self._adopt(placement, objective)
         return True
 

@@ -22,14 +22,14 @@ class Bundle(NamedTuple):
 class Bidder:
     """Prices one service: by a matching if it has anti-collocation, and otherwise by a generalised assignment."""
 
-    def __init__(self, instance: Instance, service: int, size: Floats) -> None:
-        """`size` is the instance's, with any dimensions that the master adds."""
+    def __init__(self, instance: Instance, service: int, size: Floats, most: float) -> None:
+        """`size` is the instance's, with any dimensions that the master adds. A host takes `most` of its copies."""
         self._instance, self._size = instance, size
         first, end = instance.copy_start[instance.service_start[service : service + 2]]
         self.copies = np.arange(first, end)
         self._item, self._home = instance.copy_item[self.copies], instance.home[self.copies]
         self._is_extra = self.copies - instance.copy_start[self._item] >= instance.minimum[self._item]
-        self._most = min(instance.problem.services[service].max_per_host or len(self.copies), len(self.copies))
+        self._most = int(min(most, len(self.copies)))
 
     def best(
         self, prices: Floats, room: Floats, order: Ints, exact: StopCriterion | None = None, floor: float = 0

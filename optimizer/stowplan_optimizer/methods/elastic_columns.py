@@ -16,9 +16,11 @@ from stowplan_optimizer.columns.placing import offer_if_valid
 from stowplan_optimizer.instance import NOWHERE, Floats, Instance, Ints
 from stowplan_optimizer.methods import too_large
 from stowplan_optimizer.methods.bundles import Bidder
+from stowplan_optimizer.methods.features import anti_collocations
 from stowplan_optimizer.methods.integer_master import solve_integer
 from stowplan_optimizer.relaxation.facts import Facts
 from stowplan_optimizer.relaxation.program import Columns, ProgramStatus
+from stowplan_optimizer.solution import ELASTIC_COLUMNS
 from stowplan_optimizer.stop_criterion import StopCriterion
 
 TAILING_OFF = 0.001  # the least gain of a round, as a share of the master's value
@@ -35,14 +37,15 @@ def run(instance: Instance, criterion: StopCriterion, seed: int) -> None:
         offer_if_valid(instance, np.full(len(instance.home), NOWHERE, np.int32), criterion.incumbent)
         return
     auction = _Auction(instance, criterion, seed)
-    master = auction.master
+    auction.relax(criterion.part(0.6))
+    solve_integer(auction.master, criterion, seed, auction.rounded(), auction.offer, most=1)
 
-    def tails_off(progress: ColumnProgress) -> bool:
-        return progress.tails_off(1, TAILING_OFF * abs(progress.value)) and not master.uses_artificials()
 
-    progress = generate(master, auction, criterion.part(0.6), tails_off, prune=False)
-    criterion.incumbent.tighten(auction.facts.lattice.floor(progress.bound))
-    solve_integer(master, criterion, seed, auction.rounded(), auction.offer, most=1)
+def rounded_relaxation(instance: Instance, criterion: StopCriterion, seed: int) -> Ints | None:
+    """For `auto`: prove the bound, and return a placement to search from. It may break rules that columns ignore."""
+    auction = _Auction(instance, criterion, seed, is_exact=False)
+    auction.relax(criterion.part(0.7))
+    return None if criterion.is_met() or (uses := auction.rounded()) is None else auction.placement(uses)
 
 
 def _refuse_if_large(instance: Instance) -> None:
@@ -57,7 +60,9 @@ def _refuse_if_large(instance: Instance) -> None:
 class _Auction:
     """The master problem and its pricer, as a combinatorial auction: services bid for bundles of host capacity."""
 
-    def __init__(self, instance: Instance, criterion: StopCriterion, seed: int) -> None:
+    def __init__(self, instance: Instance, criterion: StopCriterion, seed: int, *, is_exact: bool = True) -> None:
+        """Unless `is_exact`, no integer program is solved for a service whose copies compete for a host's room."""
+        self._is_exact = is_exact
         self._instance, self._criterion, self._random = instance, criterion, np.random.default_rng(seed)
         self.facts = facts = Facts(instance)
         size, room = instance.size, facts.room[instance.host_type]
@@ -67,7 +72,10 @@ class _Auction:
         self._room, self._scale = room, np.ldexp(1.0, -np.frexp(room)[1])
         self._services = services = len(instance.optional)
         self._room_rows = services + np.arange(room.size).reshape(room.shape)
-        self._bidders = [Bidder(instance, service, size) for service in range(services)]
+        most = np.full(services, math.inf)
+        for _, service, amount in anti_collocations(instance):
+            most[service] = min(most[service], amount)
+        self._bidders = [Bidder(instance, service, size, most[service]) for service in range(services)]
         self._bundles: dict[bytes, Ints] = {}
         optional, hosts = np.flatnonzero(instance.optional), np.arange(len(room))
         boxed = Columns.of(
@@ -97,6 +105,14 @@ class _Auction:
                 found.append(self._column(service, bundle.hosts))
         return PricedColumns(Columns.joined(found), self.master.proof(lifted), thorough)
 
+    def relax(self, criterion: StopCriterion) -> None:
+        def tails_off(progress: ColumnProgress) -> bool:
+            self._criterion.incumbent.tighten(self.facts.lattice.floor(progress.bound), ELASTIC_COLUMNS)
+            return progress.tails_off(1, TAILING_OFF * abs(progress.value)) and not self.master.uses_artificials()
+
+        progress = generate(self.master, self, criterion, tails_off, thorough=self._is_exact, prune=False)
+        self._criterion.incumbent.tighten(self.facts.lattice.floor(progress.bound), ELASTIC_COLUMNS)
+
     def rounded(self) -> Ints | None:
         """A start for the integer program: bundles by their share, and new ones for required services that lack one."""
         master, columns = self.master, self.master.columns
@@ -120,11 +136,14 @@ class _Auction:
         return uses
 
     def offer(self, uses: Ints) -> None:
+        offer_if_valid(self._instance, self.placement(uses), self._criterion.incumbent)
+
+    def placement(self, uses: Ints) -> Ints:
         chosen, placement = self.master.columns.where(uses > 0), np.full(len(self._instance.home), NOWHERE, np.int32)
         for profit, first, end in zip(chosen.profit, chosen.start[:-1], chosen.start[1:], strict=True):
             hosts = self._bundles[_key(profit, chosen.row[first:end], chosen.amount[first:end])]
             placement[self._bidders[chosen.row[first]].copies] = hosts
-        offer_if_valid(self._instance, placement, self._criterion.incumbent)
+        return placement
 
     def _shuffled_hosts(self) -> Ints:
         """Otherwise every service would bid for the same few of the hosts that cost the same."""

@@ -15,6 +15,7 @@ from stowplan_optimizer.relaxation.facts import Facts
 from stowplan_optimizer.relaxation.measures import Measure, expensive_regions, regions, resource_measures, rule_measures
 from stowplan_optimizer.relaxation.program import Program, ProgramStatus
 from stowplan_optimizer.relaxation.tree import Tree
+from stowplan_optimizer.solution import MATERIAL_BOUND
 from stowplan_optimizer.stop_criterion import StopCriterion
 
 _MOST_CELLS = 2_000_000
@@ -68,7 +69,7 @@ class MaterialBound:
             choices.constant, choices.columns, choices.lower, choices.upper, choices.need, choices.equal
         )
         self._waiting = np.ones(len(self._need), np.bool_)
-        self.tree = Tree(choices, facts.lattice, self._relax, whole=1e-12)
+        self.tree = Tree(choices, facts.lattice, self._relax, whole=1e-12, method=MATERIAL_BOUND)
 
     @property
     def width(self) -> int:
@@ -148,7 +149,7 @@ def material_bound(facts: Facts, criterion: StopCriterion, work: int) -> Materia
     instance = facts.instance
     if not facts.items or not facts.hosts:
         feasible = instance.optional.all()
-        criterion.incumbent.tighten(0.0 - math.fsum(instance.penalty) if feasible else -math.inf)
+        criterion.incumbent.tighten(0.0 - math.fsum(instance.penalty) if feasible else -math.inf, MATERIAL_BOUND)
         return None
     material = MaterialBound(facts, criterion)
     material.tree.grow(criterion, max(work * 300 // (300 + material.width), 5))

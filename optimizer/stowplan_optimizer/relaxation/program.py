@@ -17,6 +17,7 @@ ROUNDING = 1e-13
 _PIVOTS_BETWEEN_CHECKS = 1500
 _MOST_CHECKS = 200
 _LARGEST_PROFIT = 1e6
+_INTEGER_GAP, _INTEGER_NODES = 0.002, 40
 
 
 def profit_unit(profit: Floats) -> float:
@@ -140,6 +141,20 @@ class Program:
         self.prices = self._signed(np.array(self._solution.row_dual) * self.unit)
         self.value = self.constant - self.highs.getObjectiveValue() * self.unit
         return ProgramStatus.OPTIMAL
+
+    def solve_in_integers(self, integers: int, criterion: StopCriterion, better_than: float) -> Floats | None:
+        """A solution whose first so many variables are whole, after little branching. It proves nothing."""
+        highs = self.highs
+        highs.changeColsIntegrality(integers, np.arange(integers, dtype=np.int32), np.ones(integers, np.uint8))
+        options = {"presolve": "on", "solver": "choose", "simplex_iteration_limit": 2**30, "mip_rel_gap": _INTEGER_GAP}
+        options |= {"mip_max_nodes": _INTEGER_NODES, "objective_bound": (self.constant - better_than) / self.unit}
+        for name, setting in (options | {"time_limit": highs.getRunTime() + criterion.remaining()}).items():
+            highs.setOptionValue(name, setting)
+        highs.cbMipInterrupt += lambda event: event.interrupt(criterion.is_met())
+        highs.run()
+        self.value = self.constant - highs.getObjectiveValue() * self.unit
+        is_found = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
+        return np.array(highs.getSolution().col_value) if is_found and self.value > better_than else None
 
     def values(self) -> Floats:
         """Of every variable, at the last optimum."""

@@ -43,12 +43,12 @@ class TreeNode:
 class Tree:
     """The open nodes, as a heap. The best of them bounds every answer, so the search may stop at any time."""
 
-    def __init__(self, choices: Variables, lattice: Lattice, relax: Relax, *, whole: float) -> None:
-        """A value within `whole` of a whole number is not branched on."""
+    def __init__(self, choices: Variables, lattice: Lattice, relax: Relax, *, whole: float, method: str) -> None:
+        """A value within `whole` of a whole number is not branched on. The bounds are credited to `method`."""
+        self._method = method
         self._choices, self._lattice, self._relax, self._whole = choices, lattice, relax, whole
-        self._open: list[TreeNode] = []
         self.nodes = 0
-        self._visit((), math.inf)
+        self._open = [self._visit((), math.inf)]
 
     @property
     def best(self) -> TreeNode:
@@ -57,16 +57,19 @@ class Tree:
     def grow(self, criterion: StopCriterion, nodes: int) -> None:
         """Branch until the tree has this many nodes or its best cannot be split, and report each better bound."""
         incumbent = criterion.incumbent
-        incumbent.tighten(self.best.bound)
+        incumbent.tighten(self.best.bound, self._method)
         while self.nodes < nodes and self.best.split and not criterion.is_met():
-            parent = heapq.heappop(self._open)
-            assert parent.split
-            variable, value = parent.split
-            for limit in ((variable, -math.inf, math.floor(value)), (variable, math.ceil(value), math.inf)):
-                self._visit((*parent.limits, limit), parent.bound)
-            incumbent.tighten(self.best.bound)
+            for child in self._children(heapq.heappop(self._open)):
+                heapq.heappush(self._open, child)
+            incumbent.tighten(self.best.bound, self._method)
 
-    def _visit(self, limits: tuple[tuple[int, float, float], ...], inherited: float) -> None:
+    def _children(self, parent: TreeNode) -> list[TreeNode]:
+        assert parent.split
+        variable, value = parent.split
+        limits = (variable, -math.inf, math.floor(value)), (variable, math.ceil(value), math.inf)
+        return [self._visit((*parent.limits, limit), parent.bound) for limit in limits]
+
+    def _visit(self, limits: tuple[tuple[int, float, float], ...], inherited: float) -> TreeNode:
         lower, upper = self._choices.lower.copy(), self._choices.upper.copy()
         for variable, least, most in limits:
             lower[variable], upper[variable] = max(lower[variable], least), min(upper[variable], most)
@@ -77,7 +80,7 @@ class Tree:
             values = np.clip(values, lower, upper)
             split = self._split(values)
         rank = -min(self._lattice.floor(bound), inherited), -self.nodes
-        heapq.heappush(self._open, TreeNode(rank, limits, split, values))
+        return TreeNode(rank, limits, split, values)
 
     def _split(self, values: Floats) -> tuple[int, float] | None:
         apart = np.abs(values - np.rint(values))

@@ -11,11 +11,13 @@ from stowplan_optimizer.instance import NOWHERE, Bools, Instance, Ints
 from stowplan_optimizer.search.model import build_model
 from stowplan_optimizer.search.start import ServiceTotals
 from stowplan_optimizer.search.worker import SearchResult, SearchWorker
+from stowplan_optimizer.solution import GREEDY, LOCAL_SEARCH, START
 from stowplan_optimizer.stop_criterion import StopCriterion
 
 ITERATION = 1_000_000  # work, for each thread: about a millisecond
 LONGEST_ROUND = 4_000 * ITERATION
 COPIES_FOR_TWO_STARTERS = 2_000
+POLISHING = 0.005  # Until the search has gained this share on another method's answer, that method has the credit.
 HOSTS_TO_SHARE = 100  # in use, for each worker
 
 
@@ -41,6 +43,7 @@ class ParallelSearch:
         self._recreating_pays = False
         self.work = self._improved_at = 0
         self._offered = -math.inf
+        self._credit = "", -math.inf  # the method whose answer this search polishes, and up to which objective
         self.best = SearchResult(np.full(len(instance.home), NOWHERE, np.int32), 2**62, -math.inf, 0)
 
     @property
@@ -184,6 +187,8 @@ class ParallelSearch:
         if placement is not None and (
             self.best.faults or incumbent.objective > self._offered + 1e-9 or incumbent.moves < self.best.moves
         ):
+            if incumbent.objective > self._offered + 1e-9 and incumbent.found_by not in (START, GREEDY):
+                self._credit = incumbent.found_by, incumbent.objective + POLISHING * abs(incumbent.objective)
             self._consider(self._workers[0].adopt(placement))
             self._offered = incumbent.objective
 
@@ -194,4 +199,6 @@ class ParallelSearch:
         if not outcome.faults:
             is_exact = not len(self._instance.distance_weight)
             self._offered = outcome.objective if is_exact else self._instance.objective(outcome.placement)
-            self._criterion.incumbent.offer(outcome.placement, self._offered, outcome.moves)
+            other, up_to = self._credit
+            by = other if self._offered <= up_to else LOCAL_SEARCH if self._rounds else GREEDY
+            self._criterion.incumbent.offer(outcome.placement, self._offered, outcome.moves, by)

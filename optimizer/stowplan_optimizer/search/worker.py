@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stowplan_optimizer.instance import Bools, Instance, Ints
+from stowplan_optimizer.instance import NOWHERE, Bools, Instance, Ints
 from stowplan_optimizer.search import journal
 from stowplan_optimizer.search.forced_insertion import force_insert
 from stowplan_optimizer.search.model import SearchModel, build_model
@@ -32,6 +32,7 @@ MOST_BOOST = 4.0
 # The work of one scan. Short scans repair sooner, and long ones with fewer moves.
 QUICK_REACH = 40_000
 FRUGAL_REACH = 600_000
+FRUGALITIES = ((1.0, 0.5), (0.5, 0.5), (0.2, 0.5), (0.02, 1.0))  # shares of the move penalty, and of the allowance
 
 
 class SearchResult(NamedTuple):
@@ -142,6 +143,27 @@ class SearchWorker:
             self._learn(proposal, succeeded, reachable)
         return self.outcome()
 
+    def repack(self, start: Ints, hosts: Bools, allowance: int, criterion: StopCriterion) -> SearchResult | None:
+        """Place all copies on these hosts, leaving those that `start` has there. None if the overload stays.
+
+        Each time that the repair gets stuck, it minds moves less.
+        """
+        state = self.state
+        journal.adopt(state, np.where(np.append(hosts, False)[start], start, NOWHERE).astype(np.int32))
+        journal.restrict_hosts(state, hosts, hosts)
+        state.roomy, state.patience = True, PATIENCE
+        waiting = np.flatnonzero(state.where == NOWHERE).astype(np.int32)
+        # Limits and spreads leave least choice to the items with most copies.
+        bulk = (state.bulk[: len(state.minimum)] * state.minimum)[state.copy_item[waiting]]
+        is_placed, is_repaired = force_insert(state, waiting[:0], waiting[np.argsort(-bulk, kind="stable")]), False
+        penalty, reach = state.move_penalty, state.reach
+        for share, patience in FRUGALITIES if penalty else FRUGALITIES[-1:]:
+            state.move_penalty, state.reach = share * penalty, max(int(share * reach), QUICK_REACH)
+            is_repaired = is_repaired or (is_placed and self._repair(int(patience * allowance), criterion))
+        state.move_penalty, state.reach = penalty, reach
+        journal.settle(state, is_repaired)
+        return None if state.best_faults else self.outcome()
+
     def _is_over(self, start: SearchResult, parts: int, criterion: StopCriterion) -> bool:
         """Gains beyond the target gap would cost moves that nobody asked for. The other parts gain about as much."""
         state = self.state
@@ -167,13 +189,17 @@ class SearchWorker:
         state = self.state
         journal.restrict_hosts(state, proposal.hosts, proposal.hosts)
         leaving = np.concatenate([proposal.dropped, proposal.arriving])
-        is_placed, is_repaired = force_insert(state, leaving, largest_first(state, proposal.arriving)), False
+        is_placed = force_insert(state, leaving, largest_first(state, proposal.arriving))
+        return journal.settle(state, is_placed and self._repair(allowance, criterion))
+
+    def _repair(self, allowance: int, criterion: StopCriterion) -> bool:
+        state, is_repaired = self.state, False
         fewest, end = len(state.held) + 1, state.work + allowance
-        while is_placed and not is_repaired and state.work < end and not criterion.is_met():
+        while not is_repaired and state.work < end and not criterion.is_met():
             is_repaired = repair(state, min(SLICE, allowance // 2))
             if state.overloaded_count < fewest:
                 fewest, end = state.overloaded_count, state.work + allowance
-        return journal.settle(state, is_repaired)
+        return is_repaired
 
     def _learn(self, proposal: Proposal, succeeded: bool, reachable: Bools) -> None:
         if succeeded:

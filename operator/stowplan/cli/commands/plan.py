@@ -35,6 +35,7 @@ _COUNT = click.IntRange(0, 2**31 - 1)
     metavar="G",
     help="Stop once proved this close: by default 0.001, or 0.005 from 1,000 pods on.",
 )
+@click.option("--method", metavar="NAME", help="One of `stowplan methods`: by default the policy's, which is auto.")
 @click.option("--seed", type=_COUNT, metavar="N", help="Seed of the random choices.")
 @click.option("--iterations", type=_COUNT, metavar="N", help="End each search after this many; a seed then repeats.")
 @click.option(
@@ -69,8 +70,9 @@ def command(
     from stowplan.planning.cycle import plan
     from stowplan.planning.effort import PlanningProgress
     from stowplan.planning.settings import PlanSettings
-    from stowplan_optimizer import interrupts, jit
+    from stowplan_optimizer import interrupts, jit, methods
 
+    methods.find(choices["method"] or "auto")
     if report is not None:
         check_writable(Path(report))
     if patches is not None:
