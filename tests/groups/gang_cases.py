@@ -67,9 +67,13 @@ def jobset_job(name="train", size=4, *, jobs=1, exclusive=True, **options):
     return job(name, size, labels=labels, annotations={EXCLUSIVE: "rack"} if exclusive else None, **options)
 
 
-def lws_pod(index, gpus=8, *, size=4, exclusive=True, **options):
+def lws_pod(index, gpus=8, *, size=4, exclusive=True, annotations=None, **options):
     labels = {f"{LWS}name": "llm", f"{LWS}group-index": "0", f"{LWS}worker-index": str(index)}
-    annotations = {f"{LWS}size": str(size), **({f"{LWS}exclusive-topology": "rack"} if exclusive else {})}
+    annotations = {
+        **(annotations or {}),
+        f"{LWS}size": str(size),
+        **({f"{LWS}exclusive-topology": "rack"} if exclusive else {}),
+    }
     return gpu_pod(
         "llm-0" + (f"-{index}" if index else ""), gpus=gpus, labels=labels, annotations=annotations, **options
     )

@@ -102,6 +102,10 @@ LEADERS = {  # each leader, and its workers
     "Job with affinity": (g.job(existing=1, **_NEAR), g.job(**_NEAR)[1][1:]),
     "JobSet": (g.jobset_job(existing=1), g.jobset_job()[1][1:]),
     "LeaderWorkerSet": (g.lws_pod(0), [g.lws_pod(i) for i in (1, 2, 3)]),
+    "LeaderWorkerSet with a PodGroup of one": (
+        [g.volcano(minMember=1), g.lws_pod(0, **g.IN_VOLCANO)],
+        [g.lws_pod(i, **g.IN_VOLCANO) for i in (1, 2, 3)],
+    ),
     "LeaderWorkerSet whose leader has no GPU": (
         [g.lws(), g.lws_pod(0, 0, size=5)],
         [g.lws_pod(i, size=5) for i in (1, 2, 3, 4)],
@@ -125,6 +129,12 @@ def test_a_leader_goes_where_its_whole_gang_fits_and_keeps_that_room(leader, wor
         world.put(worker)
         assert [node[0] for node in world.bind().values()] == ["b"]
     assert not world.cache.reserved
+
+
+def test_a_plan_says_what_it_guesses():
+    assert "guessed to be like the leader" in planned(g.racks(a=4), g.lws_pod(0))["notes"][0]
+    assert "guessed" not in planned(g.racks(a=4), g.lws(), g.lws_pod(0))["notes"][0]
+    assert "the input does not give its size" in planned(g.racks(a=4), g.ranks(**g.IN_RAY))["notes"][0]
 
 
 def test_nodes_that_are_cleared_for_the_workers_are_not_released():

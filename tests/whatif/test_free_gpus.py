@@ -77,3 +77,7 @@ def test_the_gauges_follow_the_cluster_and_are_zero_on_a_standby():
     assert read(ClusterState(b.snapshot(fragmented()))) == [20, 12, 0, 3, 12]
     assert read(ClusterState(b.snapshot(STRANDING))) == [1, 7, 7, 7, 7]
     assert read(None) == [0] * 5
+
+
+def test_explain_sends_a_leader_to_the_rack_that_holds_its_gang():
+    assert "for example to b" in run([g.racks(a=2, b=4), g.jobset_job(existing=1)], "explain", "pod", "train-0-x")

@@ -139,11 +139,15 @@ class Catalog:
                 return self._alone(view(pod))
             return PodGroup(key, desired=0)
         definition = self._definitions.get(key) or self._by_members(key, view)
+        if not definition.service:
+            definition = definitions.with_workers(definition, self.pods_of(key), self._owners)
         parts, terminating = self._members.take(definition, view)
         found = replace(forming.form(definition, parts), terminating=tuple(terminating))
         if definition.service:
             return self._with_tier(definition.service, found)
         found = replace(found, price=tiers.base_price(self.policy), size_is_guessed=definition.size_is_guessed)
+        if found.future and definition.workers and not definition.workers.template:
+            found = replace(found, future_is_guessed=len(found.required) + len(found.bound) == 1)
         unknown = definition.lacks_pod_group or (
             key in self.errors and key not in self._definitions and kind == kinds.POD_GROUP
         )

@@ -1,7 +1,7 @@
 """ElasticServices, PodGroups and the gangs that pods show by their labels, read into one form."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from stowplan.api import ElasticService
@@ -38,8 +38,7 @@ class Definition:
     size_is_guessed: bool = False
     """Whether nothing states its size, so that it is taken to be the pods that exist."""
     lacks_pod_group: bool = False
-    worker: Pod | None = None
-    """For a LeaderWorkerSet, a worker as it will be created."""
+    workers: leaders.Workers | None = None
 
     @property
     def title(self) -> str:
@@ -82,12 +81,23 @@ def of_members(
     if kind.elastic and any(pod.node_name and not (pod.finished or pod.terminating) for pod in pods):
         return Definition(key, _all_pods(0), whole=False)
     if pods and (size := kinds.stated_size(kind, sample)) is not None:
-        return Definition(key, _all_pods(size), whole=False, worker=owner.worker)
+        return Definition(key, _all_pods(size), whole=False)
     if owner.minimum is not None:
         return Definition(key, _all_pods(owner.minimum), whole=not owner.elastic)
     expected = kinds.count_in(sample, kind.workloads)
     guessed = expected is None or len(workloads) < expected
     return Definition(key, _all_pods(0), whole=True, size_is_guessed=guessed, lacks_pod_group=kind.needs_group)
+
+
+def with_workers(definition: Definition, pods: Sequence[Pod], owners: Mapping[str, GangOwner]) -> Definition:
+    """A LeaderWorkerSet's group needs all its workers, even if it has a PodGroup that only asks for its leader."""
+    for gang in kinds.gangs_of(pods[0]) if pods else ():
+        if gang.kind.name == kinds.LEADER_WORKER_SET and (size := kinds.stated_size(gang.kind, pods[0])):
+            if any(gang not in kinds.gangs_of(pod) for pod in pods):
+                break
+            workers = leaders.Workers(size, owners.get(gang.owner_key, GangOwner()).worker)
+            return replace(definition, parts=_all_pods(size), workers=workers)
+    return definition
 
 
 def topology_of_job(job: Workload) -> tuple[TopologyConstraint, ...]:

@@ -4,9 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from stowplan.model.frozen import Labels
 from stowplan.model.objects import KUBEFLOW_JOBS, Pod
 
 POD_GROUP, LEADER_WORKER_SET = "PodGroup", "LeaderWorkerSet"
+
+LWS_PREFIX = "leaderworkerset.sigs.k8s.io/"
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,6 +96,11 @@ def gang_of(pod: Pod) -> Gang | None:
 
 def gang_key(pod: Pod) -> str | None:
     return gang.key if (gang := gang_of(pod)) else None
+
+
+def marks_among(marks: Labels) -> dict[str, str]:
+    """The labels or annotations that a LeaderWorkerSet's leader shares with its workers, to show their gang."""
+    return {key: value for key, value in marks.items() if key.startswith(LWS_PREFIX) or key in _LABELS | _ANNOTATIONS}
 
 
 def stated_size(kind: GangKind, pod: Pod) -> int | None:

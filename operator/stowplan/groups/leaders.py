@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import count, islice
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -12,7 +13,6 @@ from stowplan.model.frozen import share
 from stowplan.model.objects import Pod, Workload
 
 MOST_PLACEHOLDERS = 5000  # bounds those of a workload with an absurd number of replicas
-_LWS = "leaderworkerset.sigs.k8s.io/"
 _WORKER_INDEX = "leaderworkerset.sigs.k8s.io/worker-index"
 
 
@@ -28,24 +28,43 @@ def starts_with_leader(workload: Workload, pods: Sequence[Pod]) -> bool:
     return runs_in_one_domain(workload) or any(JOBSET_EXCLUSIVE in each.annotations for each in (workload, pods[0]))
 
 
-def missing_workers(pods: Sequence[Pod], size: int, template: Pod | None) -> list[Pod]:
-    """For one group of a LeaderWorkerSet, given its live pods. Without a `template`, they are like a pod of it."""
+class Workers(NamedTuple):
+    """Those of one group of a LeaderWorkerSet. Without a `template`, they are taken to be like one of its pods."""
+
+    group_size: int
+    template: Pod | None
+
+
+def missing_workers(pods: Sequence[Pod], workers: Workers) -> list[Pod]:
+    """`pods` are the group's live pods."""
     leader = next((pod for pod in pods if pod.labels.get(_WORKER_INDEX, "0") == "0"), None)
     if leader is None or (len(pods) > 1 and not leader.node_name):  # Workers came unasked, so the others will too.
         return []
-    model = next((pod for pod in pods if pod is not leader), template or leader)
+    model = next((pod for pod in pods if pod is not leader), workers.template or leader)
     affinity, apart = (_without_own(terms) for terms in (model.constraints.affinity, model.constraints.anti_affinity))
-    constraints = replace(model.constraints, affinity=affinity, anti_affinity=apart)
-    worker = replace(leader, constraints=constraints, claims=(), gates=(), placeholder=True)
-    worker = replace(worker, node_name=None, phase="Pending", ready=False, scheduled=None, nominated_node=None)
-    return list(
-        islice(_numbered(worker, {pod.name for pod in pods}, size), min(max(size - len(pods), 0), MOST_PLACEHOLDERS))
+    worker = Pod(
+        leader.key,
+        leader.namespace,
+        leader.name,
+        replace(model.constraints, affinity=affinity, anti_affinity=apart),
+        labels=share(model.labels | kinds.marks_among(leader.labels)),
+        annotations=share(model.annotations | kinds.marks_among(leader.annotations)),
+        owner=leader.owner,
+        placeholder=True,
+        priority=leader.priority,
+        preemption_policy=leader.preemption_policy,
+        scheduler_name=leader.scheduler_name,
+        scheduling_group=leader.scheduling_group,
     )
+    lacking = min(max(workers.group_size - len(pods), 0), MOST_PLACEHOLDERS)
+    return list(islice(_numbered(worker, {pod.name for pod in pods}, workers.group_size), lacking))
 
 
 def _without_own(terms: tuple[PodTerm, ...]) -> tuple[PodTerm, ...]:
     """Without the terms that LeaderWorkerSet's webhook writes for one pod."""
-    return tuple(term for term in terms if not any(each.key.startswith(_LWS) for each in term.selector.requirements))
+    return tuple(
+        term for term in terms if not any(each.key.startswith(kinds.LWS_PREFIX) for each in term.selector.requirements)
+    )
 
 
 def _numbered(worker: Pod, taken: set[str], size: int) -> Iterator[Pod]:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 from stowplan.api.plan import DETACHED_FROM
-from stowplan.groups import demand, kinds, leaders
+from stowplan.groups import demand, leaders
 from stowplan.groups.adoption import DEFAULT_SCHEDULER, scheduler_asked_for
 from stowplan.groups.definitions import Definition
 from stowplan.groups.forming import Members
@@ -59,10 +59,10 @@ class GroupMembers:
                 workloads[part.name].append(member)
         for name, members in parts.items():
             self._count(members, pods[name], workloads[name], of_service=definition.service is not None)
-            if definition.key.startswith(f"{kinds.LEADER_WORKER_SET}/"):
+            if definition.workers:
                 live = [pod for pod in pods[name] if not (pod.finished or pod.terminating or _is_future(pod))]
                 if all(map(self.is_ours, live)):
-                    members.followers = leaders.missing_workers(live, members.part.minimum, definition.worker)
+                    members.followers = leaders.missing_workers(live, definition.workers)
         self._awaited.pop(definition.key, None)
         if unseen := {key for members in parts.values() for key in members.unseen_owners}:
             self._awaited[definition.key] = unseen

@@ -53,8 +53,13 @@ class _KubeflowJob(wire.Wire):
     elastic_policy: _Minimum | None = None
 
 
+class _Template(wire.Wire):
+    metadata: dict[str, Any] | None = None
+    spec: dict[str, Any] | None = None
+
+
 class _Templates(wire.Wire):
-    worker_template: dict[str, Any] | None = None
+    worker_template: _Template | None = None
 
 
 class _LeaderWorkerSet(wire.Wire):
@@ -76,8 +81,9 @@ def read_owner(resource: Resource) -> GangOwner:
     if not (templates and (template := templates.worker_template)):
         return GangOwner()
     own = {name: resource.raw["metadata"].get(name) for name in ("name", "namespace")}
+    marks = {name: (template.metadata or {}).get(name) for name in ("labels", "annotations")}
     try:
-        return GangOwner(worker=parse_pod({"metadata": own, "spec": template.get("spec")}))
+        return GangOwner(worker=parse_pod({"metadata": own | marks, "spec": template.spec or {}}))
     except InputError as error:
         raise InputError(f"{resource.kind} {own['name']}: its workerTemplate: {error}") from None
 

@@ -69,6 +69,8 @@ class PodGroup:
     """Whether it is whole, or runs at the size that last was while a scale-up waits."""
     size_is_guessed: bool = False
     """Whether nothing states how many pods it will have."""
+    future_is_guessed: bool = False
+    """Whether `future` are copies of its leader, for want of a template."""
     anti_collocation: AntiCollocation | None = None
     price: float = 1.0
     """Its tier's price. `Catalog.value` gives each pod's worth."""

@@ -110,7 +110,7 @@ class _Cycle:
         far = lower_bound < (1 - _FAR_FROM_THE_BOUND) * (partial_plan.outlook.cost if partial_plan else cost_after)
         undecided = partial_plan.touched if partial_plan else None
         notes = [*([unreached.note] if unreached else []), *reasons.not_modelled(context, unplaced)]
-        notes += [*reasons.kept_room(context, future_binds), *reasons.missing_objects(context.pins), *context.notes]
+        notes += [*reasons.started_gangs(context, future_binds), *reasons.missing_objects(context.pins), *context.notes]
         if bare := [step.pod for step in steps if isinstance(step, Move) and not trial.state.pods[step.pod].owner]:
             notes.append(f"{first_of(bare)} has no controller, so the operator would not move it: recreate it by hand.")
         if self._effort.refusal:

@@ -112,14 +112,21 @@ def not_modelled(context: PlanningContext, unplaced: Iterable[str]) -> Iterator[
         yield f"{first_of(guessed)} does not show which GPU it shares, so the plan guesses: the fullest that has room."
 
 
-def kept_room(context: PlanningContext, binds: Iterable[Bind]) -> Iterator[str]:
-    """A note for each gang whose later pods have nodes in the plan, although it has no step for them."""
-    by_gang = defaultdict(list)
-    for step in binds:
-        by_gang[context.trial.group_of[step.pod].title].append(step.target)
-    for title, nodes in by_gang.items():
-        pods = counted(len(nodes), "pod")
-        yield f"{title} is yet to get {pods}, for which room is kept on {first_of(sorted(set(nodes)))}."
+def started_gangs(context: PlanningContext, future_binds: Iterable[Bind]) -> Iterator[str]:
+    """Notes on the room that the plan keeps for pods that are yet to be created, and on sizes that are guessed."""
+    trial, kept = context.trial, defaultdict(list)
+    for step in future_binds:
+        kept[trial.group_of[step.pod].key].append(step.target)
+    for gang in context.groups:
+        if nodes := kept.get(gang.key):
+            guess = (
+                " They are guessed to be like the leader: add leaderworkersets to the dump." * gang.future_is_guessed
+            )
+            pods, where = counted(len(nodes), "pod"), first_of(sorted(set(nodes)))
+            yield f"{gang.title} is yet to get {pods}, for which room is kept on {where}.{guess}"
+    started = (each for each in context.groups if each.required and not each.started and trial.where(each.required[0]))
+    if guessed := [each.title for each in started if each.size_is_guessed]:
+        yield f"{first_of(guessed)} is taken to have all its pods, since the input does not give its size."
 
 
 def missing_objects(pins: Mapping[str, Pin]) -> Iterator[str]:

@@ -20,6 +20,7 @@ from stowplan.planning.binding import bind_pods
 from stowplan.planning.context import PlanningContext
 from stowplan.planning.gpu_reasons import GpuReasons
 from stowplan.state.free_gpus import amount, read_node, total, wants_gpus
+from stowplan.state.gathering import has_topology
 from stowplan.state.node_table import Mask
 from stowplan.state.pins import Pin
 from stowplan.state.reasons import Reasons
@@ -88,10 +89,18 @@ class Explainer:
         needs_gang = group and (pod in group.required or not group.started) and group.required
         if group and needs_gang and (found := self._waiting_gang(subject, group)).state == "Waiting":
             return found
-        if node := next(self._trial.fitting(pod, self._everywhere), None):
+        if node := self._node_for(pod, group):
             return self._fits(subject, [pod], f"for example to {node}")
         why, changes = self._why_waiting(pod)
         return Explanation(subject, "Waiting", "waits, since no node takes it", [why], changes, self._free_gpus([pod]))
+
+    def _node_for(self, pod: Pod, group: PodGroup | None) -> str | None:
+        """A pod whose gang needs one domain can go only where the others fit too."""
+        if not has_topology(self._trial.state, [pod]):
+            return next(self._trial.fitting(pod, self._everywhere), None)
+        steps, _ = bind_pods(self._trial, group.required + group.future if group and pod in group.required else [pod])
+        self._trial.undo(steps)
+        return next((step.target for step in steps if step.pod == pod.key), None)
 
     def service(self, name: str, namespace: str | None) -> Explanation:
         groups = {each.key.partition("/")[2]: each for each in reversed(self._context.groups)}
