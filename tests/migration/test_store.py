@@ -17,7 +17,7 @@ class RunningPlan:
 
     deleted, ended, phase, message = False, False, "Running", "taking steps"
     launches = SimpleNamespace(records={}, note_saved=lambda: None)
-    adoption = ()
+    adoption = None
 
     def __init__(self, length):
         steps = [{"action": "move", "pod": f"shop/p{i}", "from": "a", "to": "b"} for i in range(length)]
