@@ -183,7 +183,7 @@ def test_refused_writes_are_repeated_ever_more_slowly_and_hold_up_no_plan(surgin
     surging.refuse, surging.requests = lambda path: "/migrationplans/" not in path and 500, []
     surging.put(workloads("web", 1, revision="2"))
     surging.run(40)
-    tries = [sum(part in path for path in surging.requests) for part in ("/pods/", "/nodes/n1")]
+    tries = [sum(part in path for path in surging.requests) for part in ("/pods/", "/nodes/a")]
     assert (surging.status()["phase"], tries) == ("Failed", [7, 7])
     surging.refuse = lambda path: None
     surging.run(30, step=1)

@@ -81,6 +81,21 @@ def test_a_claimed_pod_stays_once_the_label_is_gone():
     assert "default-scheduler" in Movability(cache.state, 0).why_stay(pod).text
 
 
+def test_a_pod_that_a_later_webhook_gave_to_another_scheduler_stays():
+    cache = cache_of(b.node("n1"))
+    claimed = admitted(cache, b.pod("a"))
+    cache.put(pod := on("n1", claimed | {"spec": claimed["spec"] | {"schedulerName": "volcano"}}))
+    assert Movability(cache.state, 0).why_stay(pod)
+
+
+def test_only_a_pod_that_kube_scheduler_should_have_answered_shows_that_it_is_down():
+    answered = b.pod("answered", schedulerName="stowplan")
+    answered["status"]["conditions"] = [{"type": "PodScheduled", "status": "False", "reason": "Unschedulable"}]
+    grouped = b.pod("grouped", schedulerName="stowplan", schedulingGroup={"podGroupName": "gang"})
+    cache = cache_of(answered, grouped, b.pod("ignored", schedulerName="stowplan"), b.pod("foreign"))
+    assert [key for key in cache.state.pods if cache.is_unattended(key)] == ["default/ignored"]
+
+
 def test_a_move_awaits_only_its_own_replacement_and_only_once_it_may_have_begun(monkeypatch):
     objects = b.namespace("default"), b.node("n1"), b.node("n2"), deployment("web", "n1", "n1"), policy()
     cluster, sibling, seen = (

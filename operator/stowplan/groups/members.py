@@ -37,8 +37,11 @@ class GroupMembers:
     def will_be_ours(self, pod: Pod, *, moved: bool = False) -> bool:
         """Whether its controller's next such pod is ours to place. `moved` asks about a move's replacement."""
         asked, level = scheduler_asked_for(pod), self.adopted.get(pod.namespace)
-        adopted = asked == DEFAULT_SCHEDULER and (level == "all" or (moved and level == "moves"))
-        return adopted or self._scheduler_name in (None, asked)
+        if self._scheduler_name in (None, asked):
+            return True
+        # Another webhook may have named its own scheduler after ours.
+        unnamed = asked == DEFAULT_SCHEDULER and pod.scheduler_name in (asked, self._scheduler_name)
+        return unnamed and (level == "all" or (moved and level == "moves"))
 
     def take(self, definition: Definition, view: Callable[[Pod], Pod]) -> tuple[list[Members], list[Pod]]:
         """The members of each part, and the terminating pods that still hold a node."""

@@ -1,6 +1,6 @@
 """Where an autoscaler would undo a plan: the NodePools that consolidate too, and the nodes that it would take away."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from stowplan.groups import Catalog
@@ -55,7 +55,7 @@ def headroom_at_risk(snapshot: Snapshot, catalog: Catalog, steps: Sequence[Step]
 
 
 def _is_underused(node: Node, pods: list[Pod]) -> bool:
-    used = Counter[str]()
-    for pod in pods:
-        used.update({name: pod.requests.get(name, 0) for name in ("cpu", "memory")})
-    return all(amount <= _SCALE_DOWN_BELOW * node.allocatable.get(name, 0) for name, amount in used.items())
+    return all(
+        sum(pod.requests.get(name, 0) for pod in pods) <= _SCALE_DOWN_BELOW * node.allocatable.get(name, 0)
+        for name in ("cpu", "memory")
+    )

@@ -2,9 +2,10 @@
 
 import contextlib
 import socket
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Coroutine, Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import aiohttp
 import msgspec
@@ -19,7 +20,6 @@ from stowplan.migration.workloads import NewPod
 from stowplan.runtime.replica import Replica
 from stowplan.runtime.settings import Address
 from stowplan.webhook import probe
-from stowplan.webhook.certificate import CertificateRotator
 from stowplan.webhook.mutation import LeaderAnswer, mutation
 from stowplan_optimizer.errors import InputError
 
@@ -40,15 +40,20 @@ class PodAdmission:
         self._replica, self._lease, self._peers, self._own_answer = replica, lease, peers, own_answer
 
     @contextlib.contextmanager
-    def serving(self, api: Api, namespace: str) -> Iterator[CertificateRotator]:
-        """Hands the webhook to kopf. `api` must not be fenced, since a standby publishes its certificate too."""
+    def serving(self, api: Api, namespace: str) -> Iterator[Callable[[], Coroutine[Any, Any, None]]]:
+        """Hands the webhook to kopf, and yields the job that keeps its certificate.
+
+        `api` must not be fenced, since a standby publishes its certificate too.
+        """
+        from stowplan.webhook.certificate import CertificateRotator  # An operator with no webhook saves its memory.
+
         settings = self._replica.settings
         _check_free(settings.webhook_address)
         with TemporaryDirectory(prefix="stowplan-") as folder:
             path = Path(folder, "webhook.pem")
             mutators = {PODS: self._mutate_pod, PLANS: self._answer_probe}
             self._replica.informers.webhook = KopfWebhook(*settings.webhook_address, path, mutators)
-            yield CertificateRotator(api, settings.webhook_name, namespace, path)
+            yield CertificateRotator(api, settings.webhook_name, namespace, path).run
 
     def peer_route(self) -> web.RouteDef:
         async def answer(request: web.Request) -> web.Response:

@@ -119,12 +119,11 @@ class LeaderSession:
             await asyncio.sleep(0.02)
 
     def is_stalled(self) -> bool:
-        """Whether a pod has had a node for a while, and nothing is being bound: kube-scheduler is down, most likely."""
+        """Whether nothing is being bound, and a pod has long had no attention: kube-scheduler is down, most likely."""
         before, first_seen = time.monotonic() - _STALLED_AFTER, self._replica.informers.first_seen
         if max(self._bound_at, self._began_at) > before:
             return False
-        unheard = (key for key, each in self._cache.assumed_pods.items() if each.pod.scheduled is None)
-        return any(first_seen.get(key, before) < before for key in unheard)
+        return any(self._cache.is_unattended(key) for key, at in first_seen.items() if at < before)
 
     async def _keep_house(self) -> None:
         while True:

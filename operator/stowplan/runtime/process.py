@@ -53,7 +53,7 @@ async def operate(settings: RunSettings, credentials: Credentials) -> None:
         jobs = []
         if settings.adopt != "none":
             process.admission = PodAdmission(replica, lease, peers, process.answer_webhook)
-            jobs.append(stack.enter_context(process.admission.serving(lease_api, credentials.namespace)).run)
+            jobs.append(stack.enter_context(process.admission.serving(lease_api, credentials.namespace)))
         await stack.enter_async_context(servers.serving(process, settings, metrics, lease.own.token))
         await process.run(*(job() for job in jobs))
 

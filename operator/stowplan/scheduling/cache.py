@@ -144,6 +144,13 @@ class SchedulerCache:
         """The group, with its assumed pods as bound."""
         return self.catalog.get(key, self._as_assumed)
 
+    def is_unattended(self, key: str) -> bool:
+        """Whether a pending pod shows no sign of a scheduler, where one is due even if it cannot be placed."""
+        pod, assumed = self.pending.get(key), self.assumed_pods.get(key)
+        if pod is None or pod.scheduled or pod.scheduling_group or pod.constraints.needs_set_up:
+            return False
+        return assumed is None or assumed.passed_at is None
+
     def snapshot(self) -> Snapshot:
         return self.state.snapshot(self.overlay())
 
