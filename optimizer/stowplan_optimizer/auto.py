@@ -80,6 +80,7 @@ def _solve_apart(instance: Instance, pools: list[Problem], criterion: StopCriter
     for pool in map(build_instance, pools):
         own = criterion.part(len(pool.home) / left)
         own.incumbent, left = Incumbent(), left - len(pool.home)
+        own.incumbent.devices_hold = pool.devices.holds if pool.devices else None
         if whole.hint is not None:
             start = own.incumbent.hint = pool.placement(answer)
             if whole.placement is not None:

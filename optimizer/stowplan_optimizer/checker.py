@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 
+from stowplan_optimizer.device_checker import device_faults
 from stowplan_optimizer.errors import InvalidSolutionError
 from stowplan_optimizer.problem import Affinity, Host, Item, Limit, Problem, Rule, Spread, Wave, find_host
 from stowplan_optimizer.solution import Assignment, Solution
@@ -16,6 +17,8 @@ from stowplan_optimizer.solution import Assignment, Solution
 def check(problem: Problem, solution: Solution) -> None:
     """Raise `InvalidSolutionError` unless the solution keeps every rule and states its objective truly."""
     objective = evaluate(problem, solution.assignment)
+    if fault := next(device_faults(problem, solution), None):
+        raise InvalidSolutionError(fault)
     if not math.isclose(objective, solution.objective, rel_tol=1e-9, abs_tol=1e-6):
         raise InvalidSolutionError(f"the objective is {objective}, not {solution.objective}")
     if not solution.bound >= solution.objective:
@@ -23,7 +26,7 @@ def check(problem: Problem, solution: Solution) -> None:
 
 
 def evaluate(problem: Problem, assignment: Assignment) -> float:
-    """The objective of a valid assignment. Raises `InvalidSolutionError` for any other."""
+    """The objective of an assignment that is valid, devices apart. Raises `InvalidSolutionError` for any other."""
     checker = _Checker(problem, assignment)
     fault = next(checker.faults(), None)
     if fault:

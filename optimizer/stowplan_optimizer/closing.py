@@ -22,6 +22,8 @@ def is_small(instance: Instance) -> bool:
 
 
 def can_close(instance: Instance, criterion: StopCriterion) -> bool:
+    if instance.devices:
+        return False
     has_effort = criterion.iterations is None or criterion.iterations >= _FEWEST_ITERATIONS
     return is_small(instance) and has_effort and criterion.remaining() >= _LEAST_SECONDS and not criterion.is_met()
 

@@ -7,6 +7,7 @@ The goal is to maximise
 
 import math
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, ValidationError, model_validator
@@ -15,6 +16,7 @@ from pydantic.alias_generators import to_camel
 from stowplan_optimizer.errors import InputError
 
 MOST_COPIES = 10_000_000
+MOST_DEVICES = 1_024  # of one host
 MOST_SLOTS = 10_080  # a week in minutes
 LARGEST_NUMBER = 1e18
 
@@ -47,6 +49,26 @@ class _Model(BaseModel):
     )
 
 
+class Device(_Model):
+    """`count` equal devices, such as GPUs. A host's devices are numbered from 0, in the order of its list."""
+
+    name: Name = "device"
+    capacity: dict[str, Amount] = Field(default_factory=dict)
+    count: Annotated[int, Field(strict=True, ge=1, le=MOST_DEVICES)] = 1
+
+
+class Share(_Model):
+    """`size` of each of `count` different devices of the copy's host. Without a size, it takes them whole."""
+
+    count: Annotated[int, Field(strict=True, ge=1, le=MOST_DEVICES)] = 1
+    size: dict[str, Amount] | None = None
+    only: list[str] | None = None  # names of devices; any by default
+    per_device: dict[str, dict[str, Amount]] = Field(default_factory=dict)  # its size on the devices of these names
+
+    def size_on(self, device: Device) -> dict[str, float] | None:
+        return self.per_device.get(device.name, self.size)
+
+
 class Host(_Model):
     """One host, or `count` equal ones named `name#0`, `name#1` and so on."""
 
@@ -55,6 +77,7 @@ class Host(_Model):
     cost: Amount = 0  # paid once if the host ever holds anything
     count: HostCount = 1
     labels: dict[str, str] = Field(default_factory=dict)  # hosts that agree on a label form a domain
+    devices: tuple[Device, ...] = ()
 
 
 class Wave(_Model):
@@ -84,6 +107,8 @@ class Item(_Model):
     may_stay: bool = False  # copies may stay where they run now, though that is not among `hosts`
     per_host: dict[str, OnHost] = Field(default_factory=dict)  # by host or pool; the last match counts
     current: list[str] = Field(default_factory=list)
+    devices: tuple[Share, ...] = ()
+    current_devices: tuple[list[Count], ...] = ()  # of each copy in `current`. One that stays keeps them.
     move_cost: Amount = 0
     start: Number | None = None
     end: Number | None = None
@@ -264,6 +289,7 @@ def _check_references(problem: Problem) -> None:
         "service or item", [*(service.name for service in problem.services), *(key for key, _, _ in problem.items())]
     )
     _check_hosts(problem)
+    _check_devices(problem)
     for service in problem.services:
         _check_members(f"{service.name}: limits", service.limits, members)
     for field in ("limits", "spreads", "affinities"):
@@ -312,6 +338,31 @@ def _check_hosts(problem: Problem) -> None:
                 base = hosts.get(name.partition("#")[0])
                 hint = f" (its hosts are written like {host_name(base, 0)!r}; count is {base.count})" if base else ""
                 raise ValueError(f"{where}: there is no host {name!r}{hint}")
+
+
+def _check_devices(problem: Problem) -> None:
+    counts = {host.name: sum(each.count for each in host.devices) for host in problem.hosts if host.devices}
+    names = {each.name for host in problem.hosts for each in host.devices}
+    if crowded := [name for name, count in counts.items() if count > MOST_DEVICES]:
+        raise ValueError(f"{crowded[0]}: more than {MOST_DEVICES:,} devices")
+    users = [(key, item) for key, _, item in problem.items() if item.devices or item.current_devices]
+    if users and any(item.start is not None or item.end is not None for _, _, item in problem.items()):
+        raise ValueError("a problem with devices cannot have items with a start or an end")
+    for key, item in users:
+        for name in (name for share in item.devices for name in (*(share.only or ()), *share.per_device)):
+            if name not in names:
+                raise ValueError(f"{key}: devices: no host has a device named {name!r}")
+        if item.current_devices and len(item.current_devices) != len(item.current):
+            raise ValueError(f"{key}: currentDevices needs one list for each host in current")
+        wanted = sum(share.count for share in item.devices)
+        for host, numbers in zip(item.current, item.current_devices, strict=False):
+            if len(numbers) != wanted:
+                raise ValueError(f"{key}: currentDevices lists {len(numbers)} devices for a copy that takes {wanted}")
+            if numbers and max(numbers) >= counts.get(host.partition("#")[0], 0):
+                raise ValueError(f"{key}: currentDevices: {host} has no device {max(numbers)}")
+            left = iter(numbers)
+            if any(len(set(islice(left, share.count))) < share.count for share in item.devices):
+                raise ValueError(f"{key}: currentDevices has one device twice for one share")
 
 
 def _first_fault(error: ValidationError, data: Any) -> str:

@@ -37,6 +37,8 @@ class Solution:
     seconds: float = field(default=0.0, compare=False)
     found_by: str = field(default="", compare=False)  # the method, or the part of `auto`, that last improved it
     proved_by: str = field(default="", compare=False)  # likewise for the bound
+    # For each item with shares: the numbers of each copy's devices, in the order of the assignment.
+    devices: dict[str, list[list[int]]] = field(default_factory=dict)
 
     @property
     def gap(self) -> float:
@@ -46,6 +48,7 @@ class Solution:
         """The document that `stowplan solve -o json` prints."""
         return {
             "assignment": self.assignment,
+            **({"devices": self.devices} if self.devices else {}),
             "objective": self.objective,
             "bound": self.bound,
             "gap": self.gap,

@@ -60,6 +60,7 @@ def solve(
     )
     with _stopping_on_interrupt(criterion):
         instance = build_instance(problem)
+        criterion.incumbent.devices_hold = instance.devices.holds if instance.devices else None
         if start is not None:
             _start_from(start.assignment if isinstance(start, Solution) else start, instance, criterion.incumbent)
         if len(instance.home):
@@ -107,7 +108,13 @@ def _checked_solution(instance: Instance, criterion: StopCriterion, method: str)
     # Linear programs are solved to about this precision. A bound further below is a fault, which `check` reports.
     if -1e-6 * max(1, abs(objective)) <= bound - objective <= tolerance(objective):
         bound = objective
-    solution = Solution(instance.assignment(incumbent.placement), objective, bound, method)
+    solution = Solution(
+        instance.assignment(incumbent.placement),
+        objective,
+        bound,
+        method,
+        devices=instance.device_numbers(incumbent.placement),
+    )
     check(instance.problem, solution)
     found_by, proved_by = incumbent.found_by or method, incumbent.proved_by or method
     return dataclasses.replace(solution, seconds=criterion.elapsed(), found_by=found_by, proved_by=proved_by)

@@ -36,6 +36,7 @@ class Incumbent:
     def __init__(self, progress: Callable[[Progress], None] | None = None) -> None:
         self.placement: NDArray[np.int32] | None = None
         self.hint: NDArray[np.int32] | None = None  # a placement to start from, which may be invalid
+        self.devices_hold: Callable[[NDArray[np.int32]], bool] | None = None  # Some methods see only their relaxation.
         self.objective = -math.inf
         self.moves = 0
         self.bound = math.inf
@@ -60,6 +61,8 @@ class Incumbent:
             margin = tolerance(objective)
             as_good = objective >= self.objective - margin
             if not (objective > self.objective + margin or (as_good and moves < self.moves)):
+                return False
+            if self.devices_hold and not self.devices_hold(placement):
                 return False
             if objective > self.objective + margin:
                 self.found_by = by

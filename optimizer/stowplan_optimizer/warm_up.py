@@ -14,6 +14,9 @@ def warm_up() -> None:
     timed = _sample(lambda k: {"start": k % 4, "end": k % 4 + 2})
     warm_up_search(plain)
     lifetimes.improve(timed, StopCriterion(iterations=200), 0)
+    shares = _sample(lambda k: {"devices": [{"size": {"memory": 1}}]})
+    assert shares.devices
+    shares.devices.pack(0, ((0, 1),))
     vectors = _sample(lambda k: {"size": {"cpu": 26 + 3 * k, "memory": 60 - 2 * k}})
     waves = _sample(lambda k: {"wave": {"cpu": {"amplitude": 9, "phase": k}}})
     for instance in (plain, vectors, waves, timed):
@@ -24,6 +27,7 @@ def _sample(extra: Any) -> Instance:
     """Items that fill hosts badly, so that no bound settles the problem before the kernels run."""
     items = [{"name": f"i{k}", "count": 2, "size": {"cpu": 26 + 3 * k}} | extra(k) for k in range(12)]
     hosts = [{"name": "host", "capacity": {"cpu": 100, "memory": 100}, "cost": 1, "count": "unlimited"}]
+    hosts[0]["devices"] = [{"capacity": {"memory": 2}}]
     return build_instance(Problem.parse({"hosts": hosts, "services": [{"name": "s", "items": items}], "fireUpCost": 1}))
 
 

@@ -1,6 +1,6 @@
 """The PlacementPolicy resource."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from fnmatch import fnmatchcase
 from typing import Annotated, ClassVar, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -83,15 +83,20 @@ class Prices(Model):
     """For other nodes, the price of a GPU."""
 
     _lists: Mapping[str, PriceList] = PrivateAttr(default={})
+    _cards: Callable[[str], int] | None = PrivateAttr(default=None)
 
     @property
     def lists(self) -> Mapping[str, PriceList]:
         """Prices from outside the resource, which the Catalog attaches so that a policy is enough to price a node."""
         return self._lists
 
-    def with_lists(self, lists: Mapping[str, PriceList]) -> Self:
+    def published_cards(self, node: str) -> int:
+        """The GPUs that DRA drivers list for the node. The Catalog attaches those too."""
+        return self._cards(node) if self._cards else 0
+
+    def with_lists(self, lists: Mapping[str, PriceList], cards: Callable[[str], int] | None = None) -> Self:
         copy = self.model_copy()
-        copy._lists = lists
+        copy._lists, copy._cards = lists, cards
         return copy
 
     def rate_of(self, currency: str) -> float | None:

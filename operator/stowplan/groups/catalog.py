@@ -13,7 +13,9 @@ from stowplan.groups.members import GroupMembers
 from stowplan.groups.membership import Membership
 from stowplan.groups.owners import GangOwner, read_owner
 from stowplan.groups.pod_group import GroupKey, Hold, PodGroup, lone_key
+from stowplan.groups.published_cards import PublishedCards
 from stowplan.groups.topology import TopologyConstraint
+from stowplan.model.dra.objects import ResourceSlice
 from stowplan.model.objects import Namespace, Pod, PriceList, Record, Resource, Workload
 from stowplan.model.replicas import replicas
 from stowplan.model.selectors import Selector
@@ -43,6 +45,7 @@ class Catalog:
         self._owners: dict[str, GangOwner] = {}  # by `Gang.owner_key`
         self.domains = NodeDomains()
         self._price_lists: dict[str, PriceList] = {}
+        self._cards: PublishedCards | None = None
         self._membership = Membership()
         self._members = GroupMembers(self._membership, scheduler_name=scheduler_name)
         self.is_ours, self.will_be_ours = self._members.is_ours, self._members.will_be_ours
@@ -53,6 +56,8 @@ class Catalog:
         catalog = cls(scheduler_name=scheduler_name)
         for record in (*snapshot.resources.values(), *snapshot.price_lists.values(), *snapshot.namespaces.values()):
             catalog.put(record)
+        for published in snapshot.resource_slices.values():
+            catalog.put(published)
         catalog._membership.load([each] for each in snapshot.workloads.values())
         catalog._membership.load(replicas(snapshot.pods.values()))
         return catalog
@@ -63,6 +68,10 @@ class Catalog:
             return self._affected(record, self._membership.put(record))
         if isinstance(record, Namespace):
             return self._adopt(record.key, record.adopted)
+        if isinstance(record, ResourceSlice):
+            is_first, self._cards = self._cards is None, self._cards or PublishedCards()
+            self._cards.put(record)
+            return self._set_policy(self.policy) if is_first else set()
         if isinstance(record, PriceList):
             self._price_lists = self._price_lists | {record.key: record}
             return self._set_policy(self.policy)
@@ -83,6 +92,8 @@ class Catalog:
             return self._affected(record, self._membership.remove(record))
         if isinstance(record, Namespace):
             return self._adopt(record.key, "")
+        if isinstance(record, ResourceSlice) and self._cards:
+            self._cards.remove(record)
         if not isinstance(record, Resource):
             return set()
         key = key_of_resource(record)
@@ -246,8 +257,9 @@ class Catalog:
         return {key, *(self._membership.define(key, definition) if key.startswith("ElasticService/") else ())}
 
     def _set_policy(self, policy: PlacementPolicySpec) -> set[str]:
-        if self._price_lists:
-            policy = policy.model_copy(update={"prices": policy.prices.with_lists(self._price_lists)})
+        if self._price_lists or self._cards:
+            prices = policy.prices.with_lists(self._price_lists, self._cards.count if self._cards else None)
+            policy = policy.model_copy(update={"prices": prices})
         changed, self.policy = affects_placement(self.policy, policy), policy
         return set(self._definitions) if changed else set()
 

@@ -73,19 +73,23 @@ def _from_catalogue(node: Node, prices: Prices) -> NodePrice | None:
     if elsewhere := region != region_of(node):
         basis += f", in place of {region_of(node) or 'an unknown region'}"
     # GCP attaches GPUs to general-purpose types, and bills them apart.
-    if attached := physical_gpus(node) if listed.cloud.name == "GCP" and listed.name.startswith("n1-") else 0:
+    if attached := _cards(node, prices) if listed.cloud.name == "GCP" and listed.name.startswith("n1-") else 0:
         basis += ", plus the policy's rate for attached GPUs"
     return NodePrice(price * rate + attached * prices.per_gpu, "catalogue", basis, elsewhere or bool(attached))
 
 
 def _at_rates(node: Node, prices: Prices) -> NodePrice:
-    amounts = {name: node.allocatable.get(name, 0) for name in ("cpu", "memory")} | {"/gpu": physical_gpus(node)}
+    amounts = {name: node.allocatable.get(name, 0) for name in ("cpu", "memory")} | {"/gpu": _cards(node, prices)}
     return NodePrice(
         min(prices.at_rates(amounts), _HIGHEST_PRICE),
         "rates",
         "by size, at the policy's rates for cores, memory and GPUs",
         True,
     )
+
+
+def _cards(node: Node, prices: Prices) -> int:
+    return prices.published_cards(node.key) or physical_gpus(node)
 
 
 def move_cost(policy: PlacementPolicySpec, prices: Iterable[float]) -> float:

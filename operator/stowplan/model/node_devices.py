@@ -49,6 +49,9 @@ class NodeDevices:
     def plus(self, allocations: Iterable[Allocation]) -> "NodeDevices":
         return NodeDevices(self.devices, self.counters, [*self.allocations, *allocations])
 
+    def emptied(self) -> "NodeDevices":
+        return NodeDevices(self.devices, self.counters)
+
     @cached_property
     def sources(self) -> frozenset[str]:
         return frozenset(device.source for device in self.devices)

@@ -6,6 +6,7 @@ from itertools import groupby
 from stowplan.planning import tidying
 from stowplan.planning.binding import bind_groups
 from stowplan.planning.candidates import find_candidate
+from stowplan.planning.clearing import Clearing
 from stowplan.planning.planning_pass import Candidate, PlanningPass
 from stowplan.rules.gang_topology import GangTopologyRule
 from stowplan.translation import OptionalGroup
@@ -52,6 +53,8 @@ def _admit(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGr
     trial = pass_.trial
     candidate = pass_.candidate(candidate.steps + bind_groups(trial, level))
     level = [group for group in level if pass_.is_placed(group) or all(map(pass_.could_fit, group.core))]
+    if trial.state.devices.nodes and (cleared := Clearing(pass_).start(level, candidate.moves)):
+        candidate = pass_.candidate(candidate.steps + cleared + bind_groups(trial, level))
     held: set[str] = set()
     max_moves = pass_.max_moves
     for _ in range(_MOST_ATTEMPTS):

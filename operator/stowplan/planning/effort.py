@@ -9,7 +9,7 @@ from functools import partial
 from stowplan.planning.method import stated_for
 from stowplan.planning.settings import PlanSettings, default_seconds
 from stowplan.translation import Translation
-from stowplan_optimizer import InputError, Solution, stop_criterion
+from stowplan_optimizer import InputError, NoAnswerError, Solution, stop_criterion
 from stowplan_optimizer.solution import START
 from stowplan_optimizer.solver import solve
 
@@ -87,18 +87,24 @@ class Effort:
             self.report(activity, translation.fixed_cost - found.objective if priced else None)
 
         self.report(activity)
-        solution = solve(
-            stated_for(method, translation.problem),
-            method=method,
-            time_limit=seconds,
-            gap=gap,
-            seed=self.settings.seed,
-            iterations=self.settings.iterations,
-            threads=self.settings.threads,
-            start=translation.start,
-            executor=self.settings.executor,
-            stop=self._stop,
-            progress=on_progress,
-        )
+        try:
+            solution = solve(
+                stated_for(method, translation.problem),
+                method=method,
+                time_limit=seconds,
+                gap=gap,
+                seed=self.settings.seed,
+                iterations=self.settings.iterations,
+                threads=self.settings.threads,
+                start=translation.start,
+                executor=self.settings.executor,
+                stop=self._stop,
+                progress=on_progress,
+            )
+        except NoAnswerError:
+            # The start is valid, but for its devices: the optimizer has to find those again, and may fail to.
+            if not any(host.devices for host in translation.problem.hosts):
+                raise
+            solution = Solution(translation.start, 0.0, math.inf)
         self._has_searched, self._searched_until = True, self.elapsed()
         return solution

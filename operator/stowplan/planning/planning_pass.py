@@ -13,7 +13,7 @@ from stowplan.planning.context import PlanningContext
 from stowplan.planning.effort import Effort
 from stowplan.planning.partial_plan import PartialPlan
 from stowplan.planning.trial import Layout
-from stowplan.state.node_table import Floats
+from stowplan.state.node_table import Floats, Mask
 from stowplan.translation import OptionalGroup, Task, Translation
 from stowplan_optimizer import Solution
 
@@ -69,7 +69,11 @@ class PlanningPass:
         return room
 
     def could_fit(self, pod: Pod) -> bool:
-        return bool(self.trial.roomy(pod, self._attainable).any())
+        return bool(self.within_reach(pod).any())
+
+    def within_reach(self, pod: Pod) -> Mask:
+        """The nodes that would have room for the pod if every pod left that may."""
+        return self.trial.roomy(pod, self._attainable)
 
     def candidate(self, steps: list[PodStep]) -> Candidate:
         """Score these steps, which have been taken on the trial."""

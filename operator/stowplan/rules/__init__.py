@@ -19,6 +19,7 @@ from stowplan.rules.replica_spread import ReplicaSpreadRule
 from stowplan.rules.resources import ResourcesRule
 from stowplan.rules.schedulable import SchedulableRule
 from stowplan.rules.stated_preferences import StatedPreferencesRule
+from stowplan.rules.stranding import StrandingRule
 from stowplan.rules.taints import TaintsRule
 from stowplan.rules.topology_spread import TopologySpreadRule
 from stowplan.rules.use import UseRule
@@ -46,6 +47,7 @@ RULES: tuple[type[PlacementRule], ...] = (
     AntiCollocationRule,
     GangTopologyRule,
     VirtualNodesRule,
+    StrandingRule,
     ReplicaSpreadRule,
     StatedPreferencesRule,
     NominalRequestsRule,

@@ -5,7 +5,8 @@ order in which pods come, so a plan's steps need not name them.
 """
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from functools import lru_cache
 from typing import TypeVar
 
 from stowplan.model.devices import SLOTS, Device, DeviceRequest, DeviceSource, GpuCounts
@@ -18,6 +19,8 @@ from stowplan.model.objects import Node, Pod, Record
 from stowplan.model.refusals import Refusal
 from stowplan.model.shared_gpus import SharedGpus
 from stowplan.rules.base import PlacementRule
+from stowplan.rules.device_problem import DeviceProblem
+from stowplan.translation import ProblemBuilder
 
 SOURCES: tuple[type[DeviceSource], ...] = (SharedGpus, DraSource)
 NAME = "devices"
@@ -82,7 +85,7 @@ class DevicesRule(PlacementRule):
         return self._bare.get(node, _NO_DEVICES)
 
     @property
-    def nodes(self) -> Iterable[str]:
+    def nodes(self) -> Collection[str]:
         """Those that have devices. A node whose GPUs are only an extended resource has none."""
         return self._bare.keys()
 
@@ -219,7 +222,7 @@ class DevicesRule(PlacementRule):
         state, requests = self.on(node.key), self.requests(pod)
         if state.devices and (known := self._known(pod, node.key)) is not None:
             return None if state.admits(known) else Refusal(NAME, "its devices have been given to another pod")
-        return None if state.choose(requests) is not None else _why_not(state, requests)
+        return None if state.choose(requests) is not None else _why_not(state.devices, state.applying(requests))
 
     def demand(self, pod: Pod) -> Resources:
         """The least that the pod takes of any node's devices together. It only narrows the search."""
@@ -249,6 +252,22 @@ class DevicesRule(PlacementRule):
                 bump(amounts, row, amount)
         return amounts
 
+    def constrain(self, builder: ProblemBuilder) -> None:
+        if not self._bare:
+            return
+        staying: dict[str, list[Pod]] = {}
+        for pod, node in builder.fixed:
+            if pod.key in self._tracked:
+                staying.setdefault(node, []).append(pod)
+
+        def base(node: str) -> NodeDevices:
+            return self.bare(node).plus(each for pod in staying.get(node, ()) for each in self.given(pod))
+
+        def known(pod: Pod, node: str) -> Given | None:
+            return self.given(pod) if self.index.node_of(pod) == node else self._known(pod, node)
+
+        DeviceProblem(builder, self.requests, base, known).state()
+
 
 def _row(source: str) -> str:
     return f"devices of {source}"
@@ -271,20 +290,16 @@ def _size(bare: NodeDevices, requests: Requests) -> float:
     return sum(bare.plus(bare.force(requests)).parts)
 
 
-def _why_not(state: NodeDevices, requests: Requests) -> Refusal:
-    for request in state.applying(requests):
-        if request.source not in state.sources:
+@lru_cache(maxsize=65536)
+def _why_not(devices: tuple[Device, ...], requests: Requests) -> Refusal:
+    for request in requests:
+        if all(device.source != request.source for device in devices):
             return Refusal(NAME, f"the node has no {request.source} devices", request.source)
-        if not request.otherwise and len(eligible := options(request, state.devices)) < (request.count or 1):
-            return Refusal(
-                NAME, "too few of the node's devices suit it" if eligible else "none of the node's devices suits it"
-            )
-    asked = [
-        (state.devices[at], amounts)
-        for each in state.applying(requests)
-        for at, amounts in options(each, state.devices)
-    ]
+        if not request.otherwise and len(eligible := options(request, devices)) < (request.count or 1):
+            text = "too few of the node's devices suit it" if eligible else "none of the node's devices suits it"
+            return Refusal(NAME, text)
+    asked = [(devices[at], amounts) for each in requests for at, amounts in options(each, devices)]
     word = "GPU" if all(device.card for device, _ in asked) else "device"
-    if any(amounts is not None and device.part(amounts) < 1 for device, amounts in asked):
+    if any(device.part(amounts) < 1 for device, amounts in asked):
         return Refusal(NAME, f"no {word} has room for its share")
     return Refusal(NAME, f"not enough free {word}s")

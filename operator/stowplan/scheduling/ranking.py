@@ -8,9 +8,14 @@ from numpy.typing import NDArray
 from stowplan.model.objects import Pod
 from stowplan.scheduling.node_end_times import NodeColumns, NodeEndTimes
 from stowplan.state.cluster_state import ClusterState
+from stowplan.state.fragmentation import Fragmentation
 from stowplan.state.node_table import Floats
 
 _LASTING_OWNERS = frozenset({"ReplicaSet", "ReplicationController", "StatefulSet", "DaemonSet"})
+# A GPU node may be opened only to fragment less, while no more than this share of the GPUs in use is then idle.
+_MOST_IDLE = 0.2
+_OPENING = 0.05  # the GPUs that it must save by that
+_STRANDING = 1e12  # more than any price
 
 
 def lasts(pod: Pod) -> bool:
@@ -22,6 +27,7 @@ class NodeRanking:
     def __init__(self, state: ClusterState, wall_clock: Callable[[], float]) -> None:
         self._state = state
         self.end_times = NodeEndTimes(state, wall_clock)
+        self._fragmentation = Fragmentation(state)
         self._ending = NodeColumns(state, self._ending_on)
 
     def in_use(self) -> tuple[int, float]:
@@ -79,7 +85,22 @@ class NodeRanking:
         else:
             cost = np.where(paid, 0.0, table.price[columns])
         cost = cost / np.clip(holds, 1, max(copies_to_come, 1))
-        return cost, np.where(paid, left, 1e6 + 1 / np.maximum(holds, 1))
+        fit = np.where(paid, left, 1e6 + 1 / np.maximum(holds, 1))
+        return self._for_gpus(pod, columns, cost, fit) if self._state.devices.gpu_demand.counts else (cost, fit)
+
+    def _for_gpus(self, pod: Pod, columns: NDArray[np.intp], cost: Floats, fit: Floats) -> tuple[Floats, Floats]:
+        """Where GPUs are wanted, the best fit is the one that leaves least of them unusable."""
+        paid, fragmentation = self._state.table.paid, self._fragmentation
+        fit = fragmentation.growth(pod, columns) + np.where(paid[columns], 1e-9 * fit, _OPENING + 1e-9 * (fit - 1e6))
+        total, idle = fragmentation.gpus()
+        in_use, added = total @ paid, total[columns]
+        soon_needed = ~paid[columns] & (added > 0) & (idle @ paid + added <= _MOST_IDLE * (in_use + added))
+        if soon_needed.any():  # Of those, the cheapest for each GPU.
+            fit = fit + soon_needed * 1e-4 * self._state.table.price[columns] / added.clip(1)
+        cost = np.where(soon_needed, 0.0, cost)
+        if not self._state.stranding.uses_gpus(pod):
+            cost += _STRANDING * fragmentation.strands(pod, columns)
+        return cost, fit
 
     def _ending_on(self, node: str) -> Floats | float:
         state = self._state

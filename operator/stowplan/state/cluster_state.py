@@ -25,6 +25,7 @@ from stowplan.rules.base import Locate, PlacementRule
 from stowplan.rules.device_claims import DeviceClaimsRule
 from stowplan.rules.devices import DevicesRule
 from stowplan.rules.soft import Penalty, SoftRule
+from stowplan.rules.stranding import StrandingRule
 from stowplan.state.local_volumes import LocalVolumes
 from stowplan.state.node_table import NodeTable
 from stowplan.translation import PodClasses, ProblemBuilder, Task, Translation
@@ -56,7 +57,8 @@ class ClusterState(PlacementIndex):
         self._budgets: SelectorIndex[str] = SelectorIndex()
         self.local_volumes = LocalVolumes(self.objects)
         self.rules = [rule(self, self._counts, self.catalog, scheduler_checks) for rule in RULES]
-        self.devices = self.rule(DevicesRule)
+        self.stranding = self.rule(StrandingRule)
+        self.devices = self.stranding.devices = self.rule(DevicesRule)
         self.dra = self.rule(DeviceClaimsRule).source = self.devices.source(DraSource)
         self._observers, self._recorders = self._having("observe"), self._having("record")
         self._prefilters, self._node_tests = self._having("prefilter"), self._having("node_test")

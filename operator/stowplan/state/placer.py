@@ -35,6 +35,8 @@ class Placer:
         for node in ranked:
             if node == here or ((blocker := blockers.get(node)) and state.node_of(blocker) == node):
                 continue
+            if here and not pod.node_name and state.stranding.lacking(pod, state.nodes[node]):
+                continue  # The rule would let it, since it waits in the cluster. But it has a node already.
             if (refusal := state.why_not(pod, node)) is None:
                 yield node
             elif refusal.blocker:

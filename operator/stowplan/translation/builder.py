@@ -33,6 +33,9 @@ class ProblemBuilder:
         self.fixed, self.paid_anyway = classes.fixed, classes.paid_anyway
         self.room: dict[str, dict[str, int]] = defaultdict(dict)  # by node: what is left of each `PodClass.size`
         self.rules: list[tuple[str, Members, dict[str, Any]]] = []  # each with its section of the Problem
+        self.devices: dict[str, list[dict[str, Any]]] = {}  # by node
+        self.shares: list[dict[str, Any]] = []
+        self.current_devices: dict[str, list[int]] = {}  # by pod: what it has at its home
         self.placeholders: list[PodClass] = []
         self.empty_hosts: dict[tuple[str, str], str] = {}  # hosts with no room, which put placeholders in a domain
         self.label_keys: set[str] = set()

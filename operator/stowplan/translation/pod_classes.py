@@ -34,6 +34,7 @@ class PodClass:
     places: list[str] = field(default_factory=list)  # where the state has each pod, if they are placed
     fixed_on: list[str] = field(default_factory=list)
     size: dict[str, int] = field(default_factory=dict)  # in resources that only the Problem has
+    shares: tuple[int, ...] = ()  # positions in `ProblemBuilder.shares`
     closed: set[tuple[str, str]] = field(default_factory=set)  # domains that it may not come to
     only: set[tuple[str, frozenset[str] | None]] = field(default_factory=set)  # labels that it needs, and their values
     marks: list[tuple[int, str]] = field(default_factory=list)  # its parts in the Problem's rules

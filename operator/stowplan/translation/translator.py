@@ -93,6 +93,14 @@ class Translation:
             homes = [node for each in classes for node in each.homes]
             places = [node for each in classes for node in each.places]
             item: dict[str, Any] = {"count": len(pods), "size": room.sizes[classes[0]], "hosts": hosts}
+            if shares := classes[0].shares:
+                item["devices"] = [builder.shares[number] for number in shares]
+                if homes and places != homes:  # Of the copies on a host, the optimizer keeps the first.
+                    pairs = sorted(
+                        zip(pods, homes, strict=True),
+                        key=lambda pair: builder.index.node_of(builder.index.pods[pair[0]]) != pair[1],
+                    )
+                    pods, homes = [pod for pod, _ in pairs], [home for _, home in pairs]
             if role.optional:
                 item |= {"value": role.value, "minCount": 0 if role.extra else 1 if role.group is None else None}
             if homes and not (task.relaxed and hosts is None and task.max_moves is None):
@@ -102,6 +110,8 @@ class Translation:
                     "moveCost": task.move_cost * (role.move_weight or 1),
                     "mayStay": hosts is not None,
                 }
+                if shares and not task.relaxed:
+                    item["currentDevices"] = [builder.current_devices[pod] for pod in pods]
             start = [builder.host_of[node] for node in places]
             if role.group is None:
                 key = add(classes[0], item, start, optional=role.optional)
@@ -125,7 +135,7 @@ def _merge(builder: ProblemBuilder, room: Capacities) -> Iterator[tuple[tuple[st
     items: dict[tuple[Any, ...], list[PodClass]] = defaultdict(list)
     for each in builder.classes:
         size = frozenset(room.sizes[each].items())
-        items[room.hosts_for(each), size, each.role, tuple(each.marks), bool(each.homes)].append(each)
+        items[room.hosts_for(each), size, each.role, tuple(each.marks), bool(each.homes), each.shares].append(each)
     return ((alike[0], classes) for alike, classes in items.items())
 
 
@@ -137,6 +147,7 @@ def _hosts(builder: ProblemBuilder, room: Capacities) -> Iterator[dict[str, Any]
             "capacity": room.rooms[name],
             "cost": 0 if name in builder.paid_anyway else builder.task.prices.get(name, 0),
             "labels": {key: value for key in keys if (value := builder.domain(node, key)) is not None},
+            "devices": builder.devices.get(name, ()),
         }
     for (key, domain), host in builder.empty_hosts.items():
         yield {"name": host, "capacity": {}, "labels": {key: domain} if key in builder.label_keys else {}}

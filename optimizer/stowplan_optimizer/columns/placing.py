@@ -21,6 +21,8 @@ def offer_if_valid(
     """False if the placement is worth offering but breaks a rule, as it may where columns relax one."""
     objective = instance.objective(placement)
     if objective >= incumbent.objective - tolerance(objective):
+        if instance.devices and not instance.devices.holds(placement):
+            return False
         try:
             if not sure:
                 evaluate(instance.problem, instance.assignment(placement))

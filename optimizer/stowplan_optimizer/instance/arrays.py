@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 from itertools import chain, pairwise
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 from stowplan_optimizer.instance.grouping import busy_intervals, ranks
 from stowplan_optimizer.problem import Problem, host_name
 from stowplan_optimizer.solution import Assignment
+
+if TYPE_CHECKING:
+    from stowplan_optimizer.instance.devices import DeviceTable
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int32]
@@ -122,6 +125,7 @@ class Instance:
     max_moves: int | None
     distance_weight: Floats  # [labels]
     distance_label: Ints  # [labels, H] a move costs 1 + the weights of the rows in which its hosts differ
+    devices: "DeviceTable | None" = None  # if any item has a share. `resources` then ends with their relaxation.
 
     @cached_property
     def room(self) -> Floats:
@@ -159,6 +163,13 @@ class Instance:
         hosts = np.array([host_name(entries[entry], number) for entry, number in pairs], object)[position].tolist()
         spans = pairwise(np.searchsorted(self.copy_item[placed], np.arange(len(self.keys) + 1)).tolist())
         return {key: hosts[first:end] for key, (first, end) in zip(self.keys, spans, strict=True) if first < end}
+
+    def device_numbers(self, placement: Ints) -> dict[str, list[list[int]]]:
+        """The devices of each copy, in the order of `assignment`."""
+        if self.devices is None:
+            return {}
+        numbers = self.devices.numbers(self.aligned(placement) if (self.home != NOWHERE).any() else placement)
+        return {self.keys[item]: own for item, own in numbers.items()}
 
     def placement(self, assignment: Assignment) -> Ints:
         """The placement of an assignment. Copies that it does not list, or puts on a host not kept here, go nowhere."""

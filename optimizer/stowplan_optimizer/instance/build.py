@@ -1,5 +1,6 @@
 """Builds the arrays of an instance from a problem."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -25,7 +26,7 @@ def build_instance(problem: Problem) -> Instance:
     period_count, first_period, end_period = _periods(items)
     labels = [hosts.label_values(label)[0] for label in problem.move_distance]
     sizes = [item.size for item in items] + [size for item in items if item.per_host for size in [*item.sizes()][1:]]
-    return Instance(
+    instance = Instance(
         problem=problem,
         type_start=hosts.type_start,
         host_type=hosts.host_type,
@@ -61,6 +62,35 @@ def build_instance(problem: Problem) -> Instance:
         max_moves=problem.max_moves,
         distance_weight=np.array(list(problem.move_distance.values()), np.float64),
         distance_label=np.array(labels, np.int32).reshape(len(labels), len(hosts)),
+    )
+    return _with_devices(instance, items) if any(item.devices for item in items) else instance
+
+
+def _with_devices(instance: Instance, items: list[Item]) -> Instance:
+    """Adds the resources that stand for the devices, and bars each item from the hosts whose devices cannot suit it."""
+    from stowplan_optimizer.instance.device_weights import device_resources
+    from stowplan_optimizer.instance.devices import DeviceTable
+
+    table = DeviceTable(instance.problem.hosts, items, instance.host_type, instance.home)
+    added = device_resources(table, instance.count)
+    variants = (index for index, item in enumerate(items) for _ in item.per_host)
+    owner = np.array([*range(len(items)), *variants], np.intp)
+    keys = [(row, tuple(table.shares.row(item).tolist())) for item, row in enumerate(instance.allowed_row.tolist())]
+    rows: dict[bytes, int] = {}
+    row_of = {}
+    for row, shares in dict.fromkeys([(0, ()), *keys]):
+        mask = instance.allowed[row] & table.suitable(shares) if shares else instance.allowed[row]
+        row_of[row, shares] = rows.setdefault(mask.tobytes(), len(rows))
+    return dataclasses.replace(
+        instance,
+        devices=table,
+        resources=[*instance.resources, *added],
+        resource_start=offsets([*np.diff(instance.resource_start).tolist(), *[1] * len(added)]),
+        capacity=np.column_stack([instance.capacity, *(capacity for capacity, _ in added.values())]),
+        size=np.column_stack([instance.size, *(size[owner] for _, size in added.values())]),
+        wave=np.pad(instance.wave, ((0, 0), (0, len(added)), (0, 0))),
+        allowed_row=np.array([row_of[key] for key in keys], np.int32),
+        allowed=np.stack([np.frombuffer(mask, np.bool_) for mask in rows]),
     )
 
 

@@ -117,6 +117,10 @@ _LISTED = [
         ("elastic-ip", "programs.direct:integer_program", "the direct integer program"),
         ("elastic-columns", "elastic_columns:run", "column generation, priced by matching or assignment"),
     ),
-    *_paper(None, _EVERYTHING, ("cp-sat", "programs.direct:cp_sat", "OR-Tools' CP-SAT on the direct model, as a peer")),
+    *_paper(
+        None,
+        _EVERYTHING - {Feature.DEVICES},
+        ("cp-sat", "programs.direct:cp_sat", "OR-Tools' CP-SAT on the direct model, as a peer"),
+    ),
 ]
 METHODS = {method.name: method for method in _LISTED}

@@ -29,6 +29,7 @@ class Feature(Enum):
     LIMITS = "limits"
     SPREADS = "spreads"
     AFFINITIES = "affinities"
+    DEVICES = "devices"
 
 
 def features_of(instance: Instance) -> frozenset[Feature]:
@@ -52,6 +53,7 @@ def features_of(instance: Instance) -> frozenset[Feature]:
         Feature.LIMITS: len(problem.limits) > within_a_service or any(service.limits for service in problem.services),
         Feature.SPREADS: bool(problem.spreads),
         Feature.AFFINITIES: bool(problem.affinities),
+        Feature.DEVICES: instance.devices is not None,
     }
     return frozenset(feature for feature, found in present.items() if found)
 

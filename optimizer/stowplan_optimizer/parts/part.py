@@ -97,6 +97,9 @@ class Part:
             "current": [self._names[host] for host in homes[homes != NOWHERE].tolist()],
             "hosts": None if item.hosts is None else [f"p{instance.allowed_row[index]}"],
         }
+        if item.current_devices:
+            running = (copies - instance.copy_start[index])[homes != NOWHERE]
+            update["current_devices"] = tuple(item.current_devices[copy] for copy in running.tolist())
         if item.per_host:
             # The sizes of an item's `per_host` entries are adjacent rows, in their order.
             rows = instance.variant[instance.variant_row[index]]

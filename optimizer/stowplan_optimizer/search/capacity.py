@@ -4,6 +4,7 @@ import math
 
 from stowplan_optimizer.instance import NOWHERE
 from stowplan_optimizer.jit import inline, inner, vectorised
+from stowplan_optimizer.search.devices import devices_hold
 from stowplan_optimizer.search.state import SearchState
 
 
@@ -15,6 +16,13 @@ def size_row(s: SearchState, item: int, host: int) -> int:
 
 @inline
 def has_room(s: SearchState, item: int, host: int) -> bool:
+    if not _has_resources(s, item, host):
+        return False
+    return not s.has_devices or devices_hold(s, item, host)
+
+
+@inline
+def _has_resources(s: SearchState, item: int, host: int) -> bool:
     if s.timed:
         return _has_room_over_time(s, item, host)
     if s.has_waves:

@@ -60,7 +60,7 @@ class Repacker:
 
 
 def can_repair(instance: Instance) -> bool:
-    return not instance.has_lifetimes
+    return not (instance.has_lifetimes or instance.devices)
 
 
 def can_repack(instance: Instance) -> bool:

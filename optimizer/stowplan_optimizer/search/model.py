@@ -82,6 +82,18 @@ class SearchModel(KernelRecord):
     tallied_parts: Ints
     tally_start: Ints  # [N + 1]
 
+    has_devices: bool  # if not, the arrays below are not set
+    device_start: Ints  # [T + 1]
+    device_model: Ints  # for each device, the first of its model's rows in `share_need`
+    device_room: FloatTable  # for each device
+    share_start: Ints  # [I + 1]
+    item_shares: Ints
+    item_units: Ints  # [I] how many devices a copy takes
+    share_count: Ints
+    share_need: FloatTable
+    pin_start: Ints  # for each home, where `pins` has the devices of its copies, or NOWHERE
+    pins: Ints
+
 
 def build_model(instance: Instance) -> SearchModel:
     model = SearchModel()
@@ -91,6 +103,7 @@ def build_model(instance: Instance) -> SearchModel:
     _add_homes(model, instance)
     _add_rules(model, instance)
     _add_runs(model, instance)
+    _add_devices(model, instance)
     return model
 
 
@@ -188,3 +201,17 @@ def _add_runs(model: SearchModel, instance: Instance) -> None:
             first[1:-1] |= (table[:, 1:] != table[:, :-1]).any(axis=0)
     model.run_start = np.flatnonzero(first).astype(np.int32)
     model.host_run = owners(model.run_start)
+
+
+def _add_devices(model: SearchModel, instance: Instance) -> None:
+    if (table := instance.devices) is None:
+        return
+    model.has_devices = True
+    model.device_start, model.device_room = table.models.start, table.room[table.models.values]
+    model.device_model = table.models.values * len(table.count)
+    model.share_start, model.item_shares = table.shares
+    model.item_units = table.by_item(np.ones(len(table.count))).astype(np.int32)
+    model.share_count, model.share_need = table.count, table.flat_need
+    homes = zip(owners(model.home_start).tolist(), model.home_host.tolist(), strict=True)
+    pins = Lists.of([[device for numbers in table.pins.get(home, ()) for device in numbers] for home in homes])
+    model.pin_start, model.pins = np.where(np.diff(pins.start) > 0, pins.start[:-1], NOWHERE), pins.values

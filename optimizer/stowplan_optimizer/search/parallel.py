@@ -93,7 +93,9 @@ class ParallelSearch:
         before, workers, effort = self.best, self._first_workers(threads), self._next_effort()
         self._rounds += 1
         # A proposal takes longer to prepare than it takes to ruin_and_recreate a tiny problem many times over.
-        can_repair = not self._model.timed and (len(before.placement) >= 100 or self.work > 2 * ITERATION)
+        can_repair = not (self._model.timed or self._model.has_devices) and (
+            len(before.placement) >= 100 or self.work > 2 * ITERATION
+        )
         if can_repair and self._can_share(threads):
             self._share(workers, effort)
             self._sharing_pays = self.best.gain_over(before) > 0

@@ -132,6 +132,9 @@ class SearchState(SearchModel):
     their_sizes: Floats
     sources: Ints
     targets: Ints
+    copies_seen: Ints  # [I] zeros between uses
+    device_free: FloatTable
+    units: IntTable
 
 
 def empty_state(model: SearchModel, seed: int) -> SearchState:
@@ -174,4 +177,8 @@ def empty_state(model: SearchModel, seed: int) -> SearchState:
     state.service_short = np.bincount(model.item_service, model.minimum, len(model.penalty)).astype(np.int32)
     state.missing = state.best_faults = int(state.service_short[~model.optional].sum())
     state.objective = state.best_objective = -float(model.penalty.sum())
+    if model.has_devices:
+        state.copies_seen = np.zeros(items, np.int32)
+        state.device_free = np.zeros((np.diff(model.device_start).max(initial=0), model.share_need.shape[1]))
+        state.units = np.zeros((model.item_units[model.copy_item].sum() + model.item_units.max(), 3), np.int32)
     return state

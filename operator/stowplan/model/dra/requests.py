@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from stowplan.model.devices import Device, DeviceRequest
 from stowplan.model.dra.cel import SelectorError, selects
-from stowplan.model.dra.objects import ClaimRequest, DeviceId, SliceDevice
+from stowplan.model.dra.objects import ClaimRequest, SliceDevice
 from stowplan.model.frozen import EMPTY, FrozenMap, Resources, share
 from stowplan.model.selectors import Taint
 
@@ -35,7 +35,7 @@ class DraDevice(Device, frozen=True, kw_only=True):
 
 def device_of(published: SliceDevice, taints: tuple[Taint, ...], plugin_resources: frozenset[str]) -> DraDevice:
     traits = published.traits
-    card, gpus = _card(published.id, {each.name.partition("/")[2]: each.value for each in traits.attributes})
+    card, gpus = card_of(published)
     return DraDevice(
         name=str(published.id),
         source=SOURCE,
@@ -51,10 +51,11 @@ def device_of(published: SliceDevice, taints: tuple[Taint, ...], plugin_resource
     )
 
 
-def _card(device: DeviceId, attributes: Mapping[str, object]) -> tuple[str, float]:
+def card_of(published: SliceDevice) -> tuple[str, float]:
     """The GPU drivers of NVIDIA, AMD and Intel are all named `gpu.VENDOR`. NVIDIA's names a partition's card."""
-    if not device.driver.startswith("gpu."):
+    if not (device := published.id).driver.startswith("gpu."):
         return "", 1.0
+    attributes = {each.name.partition("/")[2]: each.value for each in published.traits.attributes}
     profile = _MIG_PROFILE.match(str(attributes.get("profile", "")))
     card = attributes.get("parentUUID") or attributes.get("uuid") or device
     return str(card), int(profile[1]) / _MIG_SLICES if profile else 1.0

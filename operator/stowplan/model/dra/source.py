@@ -49,6 +49,7 @@ class DraSource(DeviceSource):
         self.waiting: set[str] = set()  # the pending pods that may want devices, of any scheduler
         self._serving: dict[str, DeviceClass] = {}  # by extended resource
         self._implicit: set[str] = set()  # the resources named after a class that pods have asked for
+        self._needs: dict[str, tuple[Pod, Needs]] = {}  # by pod, until any object changes
 
     def tracks(self, pod: Pod) -> bool:
         return bool(pod.constraints.device_claims or _extended(pod.constraints.requests))
@@ -63,6 +64,7 @@ class DraSource(DeviceSource):
         return {name: self._serving[name] for name in names if name in self._serving}
 
     def observe(self, old: Record | None, new: Record | None) -> Iterable[str]:
+        self._needs.clear()
         match record := new or old:
             case Pod():
                 return self._pod_changed(record, *(each if isinstance(each, Pod) else None for each in (old, new)))
@@ -113,6 +115,11 @@ class DraSource(DeviceSource):
     def needs(self, pod: Pod) -> Needs:
         if not self.concerns(pod):
             return _NOTHING
+        if (known := self._needs.get(pod.key)) is None or known[0] is not pod:
+            known = self._needs[pod.key] = pod, self._read_needs(pod)
+        return known[1]
+
+    def _read_needs(self, pod: Pod) -> Needs:
         if not self.index.objects.device_classes:
             return Needs(unmodelled=_NO_CLASSES)
         parts = [self._needs_of(pod, use) for use in self.claims.uses(pod)]

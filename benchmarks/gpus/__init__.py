@@ -1,0 +1,1 @@
+"""GPU placement on Alibaba's 2023 trace, against BestFit and FGD."""
