@@ -10,7 +10,9 @@ from playwright.sync_api import expect, sync_playwright
 
 from stowplan.cli import main
 from tests.builders import dump, node, pod, resource, selector
+from tests.measured import replica, vpa
 from tests.whatif.test_free_gpus import fragmented
+from tests.whatif.test_rightsizing import oversized
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--disable-sync"]
 
@@ -71,6 +73,14 @@ def test_one_cause_is_one_row_and_following_the_top_remedy_saves_what_it_promise
     expect(page.locator("#unlock li")).to_contain_text(["6 pods are held by scratch volumes", "No saving was found"])
     promised, flags = (page.locator(f"#unlock li {part}").first.inner_text() for part in ("> strong", "code"))
     expect(show(held, full, flags=flags.split()).locator("h1")).to_contain_text(f"Save {promised} a month")
+
+
+def test_the_saving_is_split_by_namespace_and_an_overloaded_node_is_named(show):
+    page = show(oversized(), node("hot", price=1), replica("hot", "hot"), vpa("hot", 5, "128Mi"))
+    expect(page.locator("#use")).to_contain_text("From VerticalPodAutoscaler for 4 pods")
+    expect(page.locator("#split-totals td")).to_contain_text(["this plan", "--rightsize", "$0", "$1,460", "not known"])
+    expect(page.locator("#split-rows tr").first).to_contain_text("$487")
+    expect(page.locator("#sections")).to_contain_text("hot: Its pods need 5 of cpu, and it has 4.")
 
 
 def test_guessed_prices_the_currency_and_empty_nodes_are_named(show):

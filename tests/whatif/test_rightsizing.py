@@ -54,6 +54,7 @@ def measured(*objects, long_history=True):
         ([web(), limit_range("Pod", min={"memory": "1Gi"})], {"cpu": "200m"}, "LimitRange"),
         ([oom_killed(web({"cpu": 2, "memory": "500Mi"}))], BOTH | {"memory": "600Mi"}, "OOM-killed"),
         ([oom_killed(web(LARGE, {"memory": "3Gi"}))], BOTH | {"memory": "3Gi"}, "OOM-killed; its limit"),
+        ([web({"cpu": "50m"}), b.node("n", "150m")], {"memory": "460Mi"}, "more than any node has"),
         ([web(), hpa("web")], {"memory": "460Mi"}, "HorizontalPodAutoscaler"),
         ([web(), hpa("web", ON_MEMORY)], {"cpu": "200m"}, "HorizontalPodAutoscaler"),
         ([web(), hpa("web", {"containerResource": {"name": "cpu", "container": "other"}})], BOTH, None),
@@ -115,7 +116,7 @@ def test_the_split_promises_what_the_flag_then_saves(stowplan, saved):
         "nodeTypes": None,
     }
     assert plain["savings"]["requests"]["namespaces"] == pytest.approx(dict.fromkeys("abc", 2 / 3))
-    assert "about $1,460 a month more: --rightsize" in stowplan("plan", dump, text=True)
+    assert "about $1,460 a month more with --rightsize" in stowplan("plan", dump, text=True)
     assert (rightsized["cost"]["before"], rightsized["cost"]["after"], "requests" in plain) == (4, 1, False)
     assert rightsized["requests"][0].items() >= {"workload": "Deployment/a/a", "container": "app", "cpu": "1"}.items()
     assert stowplan("check", saved(rightsized), dump, "--rightsize")

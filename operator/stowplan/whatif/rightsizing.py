@@ -48,13 +48,16 @@ def recommend(snapshot: Snapshot) -> list[Recommendation]:
         scaled[each.workload] |= each.scales_on
     for limit_range in snapshot.limit_ranges.values():
         bounds[limit_range.namespace] += limit_range.bounds
+    largest = {
+        name: max((n.allocatable.get(name, 0) for n in snapshot.nodes.values()), default=0) for name in RESOURCES
+    }
     found: list[Recommendation] = []
     for key, pods in sorted(by_workload(snapshot).items()):
         if use := snapshot.uses.get(key):
             scales_on = {each for name in names_of(snapshot, key) for each in scaled[name]}
             template = workload.template if (workload := snapshot.workloads.get(key)) else None
             sizer = _Sizer(use, pods, template, sources.autoscaler_of(key), scales_on, bounds[pods[0].namespace])
-            found += sizer.recommendations()
+            found += sizer.recommendations(largest)
     return found
 
 
@@ -77,11 +80,14 @@ class _Sizer:
             self._limits[name] = self._limits.get(name, {}) | limits  # A patch has to suit the template's.
         self._applied = bool(self.autoscaler and self.autoscaler.applies)
 
-    def recommendations(self) -> list[Recommendation]:
+    def recommendations(self, largest_node: Mapping[str, int]) -> list[Recommendation]:
         found = [self._container(each) for each in self.use.containers if each.name in self._requests]
         for resource in RESOURCES:
             if self._breaks_pod_bounds(found, resource):
                 _withdraw(found, resource, "the pod would break a LimitRange")
+            before, after = self._total([], resource), self._total(found, resource)
+            if 0 < largest_node[resource] < after and before < after:
+                _withdraw(found, resource, "the pod needs more than any node has")
         if self._is_guaranteed(found):
             for each in (each for each in found if each.requests):
                 resource = next(iter(each.requests))
@@ -159,8 +165,11 @@ class _Sizer:
     def _after(self, found: Sequence[Recommendation]) -> dict[str, Mapping[str, int]]:
         return {**self._requests, **{each.container: {**each.current, **each.requests} for each in found}}
 
+    def _total(self, found: Sequence[Recommendation], resource: str) -> int:
+        return sum(each.get(resource, 0) for each in self._after(found).values())
+
     def _breaks_pod_bounds(self, found: Sequence[Recommendation], resource: str) -> bool:
-        total = sum(each.get(resource, 0) for each in self._after(found).values())
+        total = self._total(found, resource)
         limit = sum(each.get(resource, 0) for each in self._limits.values())
         return any(
             not each.least.get(resource, 0) <= total <= each.most.get(resource, total)

@@ -13,6 +13,8 @@ from stowplan.whatif.resizing import freed, resized
 from stowplan.whatif.rightsizing import Recommendation
 
 _SHARE_FOR_REQUESTS = 0.25  # of the plan's own time limit
+_NEEDS_HISTORY = "--rightsize needs --prometheus-url, or vpa in the dump"
+_NEEDS_TYPES = "--instance-types needs a price list"
 
 
 def saving_by_requests(
@@ -51,20 +53,20 @@ def with_split(
         for name, (saving, flag, weights) in parts.items()
     }
 
-    def further(saving: float | None, flag: str, if_unknown: str) -> str:
+    def further(saving: float | None, about: str, flag: str, needs: str) -> str:
         if saving is None:
-            return f"not known: {if_unknown}"
+            return f"not known, since {needs}"
         amount = monthly(abs(saving), plan.currency)
         if saving < 0:
-            return f"none, since the pods need higher ones, at about {amount} a month: {flag}"
-        return f"about {amount} a month more: {flag}" if saving > 1e-9 else f"none found: {flag}"
+            return f"none, since the pods need higher ones, which cost about {amount} a month with {flag}"
+        return f"{about} {amount} a month more with {flag}" if saving > 1e-9 else f"none found with {flag}"
 
     lines = [
-        f"by packing{' and node types' * bought}: {monthly(packing, plan.currency)} a month: this plan",
-        "by requests: " + further(requests, "--rightsize", "--rightsize needs --prometheus-url, or vpa in the dump"),
-        "by node types: " + further(types, "--instance-types builtin", "give --instance-types a price list"),
+        f"Packing{' and node types' * bought}: {monthly(packing, plan.currency)} a month with this plan.",
+        f"Requests: {further(requests, 'about', '--rightsize', _NEEDS_HISTORY)}.",
     ]
-    lines = [line.replace(":", ",", 1) for line in lines[: 2 if bought else 3]]
+    if not bought:
+        lines.append(f"Node types: {further(types, 'up to about', '--instance-types builtin', _NEEDS_TYPES)}.")
     return replace(plan, headlines=plan.headlines | {"Saving": lines}, details=plan.details | {"savings": document})
 
 
