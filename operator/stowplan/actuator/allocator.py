@@ -5,20 +5,19 @@ import logging
 import time
 from collections.abc import Callable, Coroutine, Iterable, Sequence
 from contextlib import suppress
-from functools import partial
 
 from stowplan.actuator.allocations import Choice, extended_claim_record
 from stowplan.actuator.assumed_claims import AssumedClaims
 from stowplan.actuator.claim_writer import ClaimError, ClaimWriter
 from stowplan.actuator.events import Events
-from stowplan.actuator.other_allocators import LONGEST_WAIT, NOTICED_WITHIN, OtherAllocators
+from stowplan.actuator.other_allocators import LONGEST_WAIT, NOTICED_WITHIN, OtherAllocators, is_being_bound
 from stowplan.actuator.partial_gangs import evict
 from stowplan.groups.pod_group import lone_pod
 from stowplan.kube.client import Api, ApiError
 from stowplan.model.dra.objects import ResourceClaim
 from stowplan.model.dra.requests import DraDevice, DraRequest, alternatives_of
 from stowplan.model.dra.source import EXTENDED
-from stowplan.model.objects import Pod
+from stowplan.model.objects import Pod, Record
 from stowplan.scheduling import Arrivals, AssumedPod, GangBinding
 
 log = logging.getLogger(__name__)
@@ -59,25 +58,40 @@ class Allocator:
         self._claims = self._state.objects.resource_claims
         self._writer = ClaimWriter(api, self._state.objects)
         self._assumed = AssumedClaims(self._cache)
+        self._others = OtherAllocators(self._cache)
         self._writers = asyncio.Semaphore(_WRITERS)
         self._writes: dict[AssumedPod, asyncio.Task[None]] = {}
         self._written_at: dict[AssumedPod, float] = {}
+        self._delegated: set[AssumedPod] = set()  # Our own kube-scheduler has been told to allocate for these.
         self._cleared_at: dict[str, float] = {}  # by UID: when a pod's devices passed the last check
 
     def admitted(self, gang: GangBinding) -> None:
-        if self._state.objects.device_classes:
-            for assumed in gang.assumed_pods:
-                assumed.has_claims = self._source.concerns(assumed.pod)
-            self.allocate(gang.assumed_pods)
+        for assumed in gang.assumed_pods:
+            assumed.has_claims = self._source.concerns(assumed.pod)
+        self.allocate(gang.assumed_pods)
 
     def is_allocated(self, assumed: AssumedPod) -> bool:
         """Whether nothing is left for us to write, for the pod's present node."""
         return not assumed.has_claims or not (assumed in self._writes or self._lacking(assumed))
 
-    def writes_for(self, assumed: AssumedPod) -> bool:
-        """Whether we, and not kube-scheduler, allocate the claims in the pod's spec."""
-        pod = assumed.pod
-        return assumed.has_claims and bool(pod.constraints.device_claims) and not self._source.needs(pod).unmodelled
+    def why_not_yet(self, assumed: AssumedPod, *, was_allocated: bool) -> str:
+        """Why kube-scheduler must try the pod again. It `was_allocated` if that held when kube-scheduler asked."""
+        if not (assumed.has_claims and self._state.objects.device_classes):
+            return ""
+        ours = not self._source.needs(assumed.pod).unmodelled
+        if ours and assumed.pod.constraints.device_claims and not was_allocated:
+            self.allocate([assumed])  # In this cycle, kube-scheduler would try to write an allocation of its own.
+            return "Stowplan is allocating its devices"
+        if not self._served(assumed) and (ours or not assumed.pod.constraints.device_claims):
+            return ""
+        if not self._still_fits(assumed):
+            self._cache.revoke(assumed.gang)
+            return "its devices have gone to another pod"
+        lately = (each for each, at in self._written_at.items() if time.monotonic() - at < NOTICED_WITHIN)
+        if any(each.node == assumed.node for each in (*self._writes, *lately)) or self._others.busy_with(assumed.node):
+            return "other devices of its node are being allocated"
+        self._delegated.add(assumed)
+        return ""
 
     def allocate(self, pods: Iterable[AssumedPod]) -> None:
         """Starts the writes. If one fails, the gang is revoked."""
@@ -86,7 +100,8 @@ class Allocator:
 
     async def clear(self, pods: Sequence[AssumedPod]) -> bool:
         """Whether these pods of one gang have their devices, and nobody else has. If not, the gang is revoked."""
-        if not (pods := [each for each in pods if each.pod.constraints.device_claims or self._served(each)]):
+        pods = [each for each in pods if each.pod.constraints.device_claims or self._served(each)]
+        if not (pods and self._state.objects.device_classes):
             return True
         if not self._cache.scheduler_checks:
             self.allocate(pods)
@@ -94,10 +109,12 @@ class Allocator:
             await asyncio.shield(task)
         return not pods[0].gang.revoked and await self._for_each(self._check, pods)
 
-    def observe(self, claim: ResourceClaim) -> None:
-        self._assumed.observe(claim)
-        if self._cleared_at and claim.allocation and claim.key in self._claims:
-            self._give_way_to(claim)
+    def observe(self, record: Record) -> None:
+        self._others.observe(record)
+        if isinstance(record, ResourceClaim):
+            self._assumed.observe(record)
+            if self._cleared_at and record.allocation and record.key in self._claims:
+                self._give_way_to(record)
 
     def close(self) -> None:
         self._assumed.clear()
@@ -105,6 +122,8 @@ class Allocator:
     async def sweep(self) -> None:
         """Frees the devices of pods that must wait: after a crash, a revoked gang, or a refusal of kube-scheduler's."""
         cache, now = self._cache, time.monotonic()
+        self._others.tidy()
+        self._delegated = {each for each in self._delegated if not (each.bound or each.gang.revoked)}
         self._written_at = {each: at for each, at in self._written_at.items() if not (each.bound or each.gang.revoked)}
         self._cleared_at = {uid: at for uid, at in self._cleared_at.items() if now - at < _JUST_BOUND}
         waiting = [cache.pending[key] for key in self._source.waiting if key in cache.pending] if self._claims else []
@@ -154,6 +173,8 @@ class Allocator:
             raise ClaimError("its earlier devices could not be freed")
 
     def _choices(self, assumed: AssumedPod) -> list[tuple[ResourceClaim, Choice]]:
+        if not self._still_fits(assumed):
+            return []
         pod, node = assumed.pod, assumed.node
         requests = {each.name: each for first in self._source.requests(pod) for each in alternatives_of(first)}
         devices = {each.name: each for each in self._source.inventory.devices(node)}
@@ -170,25 +191,33 @@ class Allocator:
         }
         if EXTENDED in chosen and not self._cache.scheduler_checks:
             claims[EXTENDED] = extended_claim_record(pod)
-        if not claims or not self._cache.holds(assumed):
-            return []
         return [(claim, Choice(node, tuple(chosen.get(name, ())))) for name, claim in claims.items()]
 
     async def _write(self, assumed: AssumedPod) -> None:
-        for claim in self._source.claims.all_claims(assumed.pod):
-            # The device of a pod that has just ended counts as free a moment before its claim says so.
-            if not await _until(partial(self._stands, claim), _FREED_WITHIN):
-                raise ClaimError(self._conflict(claim))
-            choice = self._assumed.choices.get(claim.key)
+        claims = self._source.claims.all_claims(assumed.pod)
+        await _until(lambda: assumed.gang.revoked or not self._hindrance(assumed.node, claims), LONGEST_WAIT)
+        for claim in claims:
             async with self._writers:
                 if assumed.gang.revoked:
                     return
+                self._refuse_if_being_bound(assumed.node)
+                if self._source.rivals(claim):
+                    raise ClaimError(self._conflict(claim))
+                choice = self._assumed.choices.get(claim.key)
                 if claim.extended and choice:
                     version = await self._writer.create_extended(claim, assumed.pod, choice)
                 else:
                     version = await self._writer.reserve(claim, assumed.pod, choice)
             await self._seen(claim, version)
         self._written_at[assumed] = time.monotonic()
+
+    def _hindrance(self, node: str, claims: list[ResourceClaim]) -> bool:
+        """Whether waiting may help. The device of a pod that has ended counts as free before its claim says so."""
+        rivals = [rival for claim in claims for rival in self._source.rivals(claim)]
+        if any(self._source.claims.users(each) or not each.owner for each in rivals):
+            return False
+        passed = (each.pod for each in self._delegated if each.node == node and each.passed_at is not None)
+        return bool(rivals or self._others.busy_with(node) or any(self._others.lacks_devices(pod, node) for pod in passed))
 
     # Checking
 
@@ -210,6 +239,7 @@ class Allocator:
                 raise ClaimError(f"the ResourceClaim {claim.key} has no devices on node {assumed.node}")
             if self._source.rivals(claim):
                 conflict = self._conflict(claim)
+                self._events.about(pod, "DeviceConflict", conflict, warning=True)
                 await self._release(claim, lambda user: user.key in self._cache.pending)
                 raise ClaimError(conflict)
         self._cleared_at[pod.uid] = time.monotonic()
@@ -217,10 +247,13 @@ class Allocator:
     async def _outwait_others(self, assumed: AssumedPod, written_at: float | None) -> None:
         since = written_at or time.monotonic()
         await asyncio.sleep(since + NOTICED_WITHIN - time.monotonic())
-        others = OtherAllocators(self._cache, assumed.node)
-        await _until(lambda: not others.busy_with(time.monotonic() - since), since + LONGEST_WAIT - time.monotonic())
-        if other := others.busy_with(time.monotonic() - since):
-            raise ClaimError(f"another scheduler is giving pod {other.key} devices of node {assumed.node}")
+        pods = self._others.pods(assumed.node)  # Later ones are placed in the knowledge of our allocation.
+        await _until(lambda: not self._others.busy_with(assumed.node, pods, since), LONGEST_WAIT)
+        self._refuse_if_being_bound(assumed.node, pods)
+
+    def _refuse_if_being_bound(self, node: str, among: list[Pod] | None = None) -> None:
+        if (other := self._others.busy_with(node, among)) and is_being_bound(other, node):
+            raise ClaimError(f"another scheduler is giving pod {other.key} devices of node {node}")
 
     def _give_way_to(self, claim: ResourceClaim) -> None:
         """The last resort, for another scheduler's write that comes later than we waited for it."""
@@ -291,8 +324,12 @@ class Allocator:
             claims.append(self._source.claims.extended_claim(pod))
         return not all(claim and claim.is_on(node) for claim in claims)
 
-    def _stands(self, claim: ResourceClaim) -> bool:
-        return not self._source.rivals(claim)
+    def _still_fits(self, assumed: AssumedPod) -> bool:
+        """If the devices that were chosen for it have gone, it is given others of the node."""
+        if self._cache.holds(assumed):
+            return True
+        self._state.devices.release(assumed.pod)
+        return self._cache.holds(assumed)
 
     def _conflict(self, claim: ResourceClaim) -> str:
         rivals = ", ".join(each.key for each in self._source.rivals(claim)[:3])

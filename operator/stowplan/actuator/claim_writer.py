@@ -85,7 +85,7 @@ class ClaimWriter:
         consumers = status.get("reservedFor") or []
         if status.get("allocation") is None:
             if choice is None:
-                raise ClaimError(f"the ResourceClaim {claim.key} has lost its devices")
+                raise ClaimError(f"the ResourceClaim {claim.key} has no devices")
             # Without the finalizer, the controller would not free the devices when the pod ends.
             if FINALIZER not in (finalizers := found["metadata"].setdefault("finalizers", [])):
                 finalizers.append(FINALIZER)

@@ -76,11 +76,9 @@ class Leading(Verbs):
                 async with asyncio.timeout(_LONGEST_WAIT):
                     await self._decide(pod, nodes)
             assumed = self._offered_assumed(pod, nodes)
-        if assumed and assumed.node != allocated_on and self._allocator.writes_for(assumed):
-            # This cycle began before our allocation was written, so kube-scheduler would try to write its own.
-            self._allocator.allocate([assumed])
+        if assumed and (later := self._allocator.why_not_yet(assumed, was_allocated=assumed.node == allocated_on)):
             assumed.passed_at, assumed.let_go_at = None, time.monotonic()
-            return FilterResult(error="Stowplan is allocating its devices")
+            return FilterResult(error=later)
         if assumed:
             self._requeuer.passed(assumed)
             return FilterResult(node_names=[assumed.node])

@@ -20,7 +20,7 @@ from stowplan.extender.leading import Leading
 from stowplan.extender.requeuer import Requeuer
 from stowplan.groups.catalog import key_of_resource
 from stowplan.migration import migrator
-from stowplan.model.dra.objects import ResourceClaim
+from stowplan.model.dra.objects import DeviceClass, DeviceTaintRule, ResourceClaim, ResourceSlice
 from stowplan.model.objects import Pod, Record, Resource
 from stowplan.runtime.driver import Driver
 from stowplan.runtime.replica import Replica
@@ -147,7 +147,7 @@ class LeaderSession:
             self._migrator.on_pod_changed(record.key)
             self._pod_seen.set()
             self._note_bound(record)
-        elif isinstance(record, ResourceClaim):
+        elif isinstance(record, ResourceClaim | ResourceSlice | DeviceClass | DeviceTaintRule):
             self._allocator.observe(record)
         elif isinstance(record, Resource):
             own_key = key_of_resource(record)
