@@ -8,7 +8,7 @@ from stowplan.state.cluster_state import ClusterState
 from stowplan.state.movability import Movability
 from tests import builders as b
 from tests import dra
-from tests.planning.replay import NOW, bound, planned, steps
+from tests.planning.replay import NOW, bound, planned, policy, steps
 from tests.scheduling.world import World, pod_group
 
 ONE = dra.from_template("one")
@@ -184,3 +184,18 @@ def test_an_init_container_borrows_the_devices_of_later_containers():
     made = extended_claim("c", pod, Choice("n1", tuple((request, each) for each in state.dra.inventory.devices("n1"))))
     mapped = [(each["containerName"], each["requestName"][-1]) for each in made.mappings]
     assert (request.count, mapped) == (3, [("sidecar", "0"), ("init", "1"), ("init", "2"), ("a", "1"), ("b", "2")])
+
+
+def test_preemption_frees_the_victims_device():
+    urgent = b.pod("urgent", priority=1000, **ONE)
+    found = planned(policy(preemption="Allowed"), BASICS, machine("n1", 1), running("low", "n1", "gpu-0"), urgent)
+    assert ([each["pod"] for each in steps(found, "evict")], bound(found)) == (["default/low"], {"urgent": "n1"})
+
+
+def test_a_change_of_a_class_changes_the_answer():
+    world = World(dra.device_class(selectors=dra.selectors("false")), dra.template("one"), machine("n1"))
+    world.put(dra.with_claim(b.pod("p", **ONE)))
+    assert not world.plan()
+    assert "none of the node's devices suits it" in world.why("p").message
+    world.put(CLASS)
+    assert world.plan() == {"p": "n1"}

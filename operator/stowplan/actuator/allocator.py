@@ -217,7 +217,9 @@ class Allocator:
         if any(self._source.claims.users(each) or not each.owner for each in rivals):
             return False
         passed = (each.pod for each in self._delegated if each.node == node and each.passed_at is not None)
-        return bool(rivals or self._others.busy_with(node) or any(self._others.lacks_devices(pod, node) for pod in passed))
+        return bool(
+            rivals or self._others.busy_with(node) or any(self._others.lacks_devices(pod, node) for pod in passed)
+        )
 
     # Checking
 

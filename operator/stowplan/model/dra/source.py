@@ -23,6 +23,7 @@ from stowplan.model.placement_index import PlacementIndex
 
 EXTENDED = ""  # stands for a pod's own name for a claim, where the claim is for its extended resources
 _IMPLICIT_RESOURCE = "deviceclass.resource.kubernetes.io/"
+_CONSULTED = (Pod, Node, DeviceClass, DeviceTaintRule, ResourceSlice, ResourceClaim, ResourceClaimTemplate)
 _NO_CLASSES = "device claims of no known DeviceClass"
 
 
@@ -48,8 +49,10 @@ class DraSource(DeviceSource):
         self.inventory, self.claims = Inventory(index.objects), ClaimIndex(index.objects)
         self.waiting: set[str] = set()  # the pending pods that may want devices, of any scheduler
         self._serving: dict[str, DeviceClass] = {}  # by extended resource
+        # By pod, with the version that each is for. The planner asks these of the same pods again and again.
+        self._needs: dict[str, tuple[Pod, Needs]] = {}
+        self._shown: dict[str, tuple[Pod, str, tuple[Allocation, ...] | None]] = {}
         self._implicit: set[str] = set()  # the resources named after a class that pods have asked for
-        self._needs: dict[str, tuple[Pod, Needs]] = {}  # by pod, until any object changes
 
     def tracks(self, pod: Pod) -> bool:
         return bool(pod.constraints.device_claims or _extended(pod.constraints.requests))
@@ -64,8 +67,9 @@ class DraSource(DeviceSource):
         return {name: self._serving[name] for name in names if name in self._serving}
 
     def observe(self, old: Record | None, new: Record | None) -> Iterable[str]:
-        self._needs.clear()
-        match record := new or old:
+        if (record := new or old) and (self._needs or self._shown):
+            self._forget_answers(record)
+        match record:
             case Pod():
                 return self._pod_changed(record, *(each if isinstance(each, Pod) else None for each in (old, new)))
             case ResourceClaim():
@@ -132,6 +136,11 @@ class DraSource(DeviceSource):
     def shown(self, pod: Pod, node: str) -> tuple[Allocation, ...] | None:
         if pod.node_name not in (None, node) or not self.index.objects.resource_claims:
             return None
+        if (known := self._shown.get(pod.key)) is None or known[0] is not pod or known[1] != node:
+            known = self._shown[pod.key] = pod, node, self._read_shown(pod, node)
+        return known[2]
+
+    def _read_shown(self, pod: Pod, node: str) -> tuple[Allocation, ...] | None:
         found = self.index.nodes.get(node)
         here = [claim for claim in self.claims.all_claims(pod) if found and claim.is_on(found)]
         if not here or (pod.node_name is None and any(self._is_open(pod, use, here) for use in self.claims.uses(pod))):
@@ -180,6 +189,13 @@ class DraSource(DeviceSource):
         if use.shared and claim and self.claims.first_user(pod, claim).key != pod.key:
             return Needs(unmodelled=use.spec.unmodelled or self._obstacle(requests))
         return Needs(tuple(requests), use.spec.unmodelled)
+
+    def _forget_answers(self, changed: Record) -> None:
+        if isinstance(changed, Pod) and not any(each.claim for each in changed.constraints.device_claims):
+            self._needs.pop(changed.key, None)
+            self._shown.pop(changed.key, None)
+        elif isinstance(changed, _CONSULTED):
+            self._needs, self._shown = {}, {}
 
     def _request(self, resource: str, count: int) -> DraRequest:
         served_by = self._serving[resource]
