@@ -1,5 +1,6 @@
 """The planning cycle, from a snapshot to a plan. It does no I/O, and reads only the clocks that it is given."""
 
+import math
 import threading
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -23,7 +24,7 @@ from stowplan.planning.pin_causes import pins_by_cause
 from stowplan.planning.planning_pass import Candidate, PlanningPass
 from stowplan.planning.settings import PlanSettings
 from stowplan.state.free_gpus import gpu_nodes
-from stowplan.translation import Task
+from stowplan.translation import PodClasses, Task
 from stowplan_optimizer import proofs
 from stowplan_optimizer.problem import Problem
 from stowplan_optimizer.solution import GREEDY, MATERIAL_BOUND, START
@@ -238,7 +239,10 @@ class _Cycle:
     def _prove(self, pods: list[Pod], cost: float) -> _Bound:
         trial, effort = self._trial, self._effort
         task = Task(nodes=trial.nodes, prices=trial.prices, required=pods, homes=self._origin, relaxed=True)
-        pods = pods if self._settings.prove else []
+        if not self._settings.prove:
+            kept = PodClasses(trial.state, task).paid_anyway
+            self._fixed_cost = math.fsum(trial.prices[node] for node in kept)
+            return _Bound(self._fixed_cost, MATERIAL_BOUND)
         translation = trial.translate(replace(task, max_moves=self._settings.max_moves))
         self._fixed_cost = fixed = translation.fixed_cost
         if not pods or cost <= fixed:

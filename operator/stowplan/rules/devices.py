@@ -7,7 +7,7 @@ order in which pods come, so a plan's steps need not name them.
 import math
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from functools import lru_cache
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from stowplan.model.devices import SLOTS, Device, DeviceRequest, DeviceSource, GpuCounts
 from stowplan.model.dra.source import DraSource
@@ -30,6 +30,14 @@ _NO_DEVICES = NodeDevices()
 _UNITS = 10**6  # of one device, in the rows of the NodeTable
 
 
+class _Running(NamedTuple):
+    """What the sources say of a pod on its own node."""
+
+    pod: Pod
+    requests: Requests
+    shown: Given | None
+
+
 class DevicesRule(PlacementRule):
     """`ClusterState.devices`. Ask it what a pod was `given`, and for the `gpus` of a node."""
 
@@ -46,6 +54,8 @@ class DevicesRule(PlacementRule):
         self._now: dict[str, NodeDevices] = {}
         self._given: dict[str, Given] = {}  # of the placed pods, on the nodes that are not `_unread`
         self._unread: set[str] = set()
+        self._held_unread: set[str] = set()  # nodes whose `_bare` may lack a change of what is held
+        self._running: dict[str, dict[str, _Running]] = {}  # by node and pod, until the node or its objects change
         self._models: dict[Device, int] = {}  # how many devices there are of each source and capacity
         self._demands: dict[Requests, Resources] = {}
 
@@ -55,6 +65,16 @@ class DevicesRule(PlacementRule):
     # Questions
 
     def requests(self, pod: Pod) -> Requests:
+        node = pod.node_name
+        return self._at_home(pod, node).requests if node and node in self._bare else self._requests(pod)
+
+    def _at_home(self, pod: Pod, node: str) -> _Running:
+        known = self._running.setdefault(node, {})
+        if (found := known.get(pod.key)) is None or found.pod is not pod:
+            found = known[pod.key] = _Running(pod, self._requests(pod), self._shown(pod, node))
+        return found
+
+    def _requests(self, pod: Pod) -> Requests:
         found: Requests = ()
         for source in self.sources:
             if source.tracks(pod):
@@ -68,6 +88,10 @@ class DevicesRule(PlacementRule):
 
     def shown(self, pod: Pod, node: str) -> Given | None:
         """What the cluster itself shows the pod to have on the node."""
+        is_home = pod.node_name == node and node in self._bare
+        return self._at_home(pod, node).shown if is_home else self._shown(pod, node)
+
+    def _shown(self, pod: Pod, node: str) -> Given | None:
         found = [given for source in self.sources if (given := source.shown(pod, node)) is not None]
         return sum(found, ()) if found else None
 
@@ -77,11 +101,15 @@ class DevicesRule(PlacementRule):
             return _NO_DEVICES
         if node not in self._now:
             self._read(node)
-            self._now[node] = self._bare[node].plus(each for key in self._users.at(node) for each in self._given[key])
+            self._now[node] = self.bare(node).plus(each for key in self._users.at(node) for each in self._given[key])
         return self._now[node]
 
     def bare(self, node: str) -> NodeDevices:
         """The node's devices as they would be with no pod placed there."""
+        if node in self._held_unread:
+            self._held_unread.remove(node)
+            held = (each for source in self.sources for each in source.held(node))
+            self._bare[node] = self._bare[node].emptied().plus(held)
         return self._bare.get(node, _NO_DEVICES)
 
     @property
@@ -109,7 +137,7 @@ class DevicesRule(PlacementRule):
             changed.add(record.key)
         elif isinstance(record, Pod):
             self._follow(record, gone=new is None)
-        everywhere = len(changed) >= len(self.index.nodes) and not isinstance(record, Node)
+        everywhere = len(changed) >= max(len(self.index.nodes), 1) and not isinstance(record, Node)
         if sum(map(self._reread, changed)):  # What a request takes at least, on any device, may have changed.
             self._demands.clear()
             changed.update(self._users)
@@ -126,7 +154,6 @@ class DevicesRule(PlacementRule):
                 self._given.pop(pod.key, None)
                 self._now.pop(node, None)
         elif self.tracks(pod):
-            self._count(pod)
             if pod.node_name == node and pod.key not in self.guessed:
                 self._unread.add(node)  # Guessing waits until all the pods that show their devices are known.
             else:
@@ -148,11 +175,11 @@ class DevicesRule(PlacementRule):
         else:
             self._tracked.add(pod.key)
             self._count(pod)
-        if pod.node_name in self._bare and not gone:
+        if pod.node_name in self._bare:
             self._forget_guesses(pod.node_name)
 
     def _count(self, pod: Pod) -> None:
-        self.gpu_demand.put(pod, self.requests(pod))
+        self.gpu_demand.put(pod, self._requests(pod))
 
     def _reread(self, name: str) -> bool:
         """Take in the node's devices afresh. Returns whether the cluster gains or loses a model of device."""
@@ -160,8 +187,8 @@ class DevicesRule(PlacementRule):
         devices = tuple([each for source in self.sources for each in source.devices(node)]) if node else ()
         if node and devices:
             counters = share({key: amount for each in self.sources for key, amount in each.counters(node).items()})
-            held = [each for source in self.sources for each in source.held(name)]
-            self._bare[name] = NodeDevices(devices, counters, held)
+            self._bare[name] = NodeDevices(devices, counters)
+        (self._held_unread.add if devices else self._held_unread.discard)(name)
         self.index.served.pop(name, None)
         if node and (served := {key: most for each in self.sources for key, most in each.resources(node).items()}):
             self.index.served[name] = share(node.allocatable | served)
@@ -174,6 +201,7 @@ class DevicesRule(PlacementRule):
 
     def _forget_guesses(self, node: str) -> None:
         self._now.pop(node, None)
+        self._running.pop(node, None)
         for key in self._users.at(node):
             self._unread.add(node)
             self.guessed.pop(key, None)
@@ -241,7 +269,7 @@ class DevicesRule(PlacementRule):
 
     def capacity(self, node: Node) -> Mapping[str, int]:
         amounts: dict[str, int] = {}
-        for device in self.bare(node.key).devices:
+        for device in self._bare.get(node.key, _NO_DEVICES).devices:
             bump(amounts, _row(device.source), _UNITS)
         return amounts
 

@@ -71,7 +71,7 @@ class StrandingRule(PlacementRule):
         for key, node in builder.nodes.items():
             whole = node.allocatable.get(name, 0)
             spare = self._ever_spare(node, name) if relaxed else (self.spare(node) or {}).get(name, whole)
-            builder.room[key][resource] = load[key] + max(spare, 0)
+            builder.room[key][resource] = max(min(load[key] + spare, whole), load[key])
 
     def _ever_spare(self, node: Node, name: str) -> int:
         """No more is spare even if every GPU pod comes here that asks for less than its GPUs' share."""

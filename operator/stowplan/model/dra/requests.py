@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from stowplan.model.devices import Device, DeviceRequest
 from stowplan.model.dra.cel import SelectorError, selects
-from stowplan.model.dra.objects import ClaimRequest, SliceDevice
+from stowplan.model.dra.objects import ClaimRequest, SliceDevice, Traits
 from stowplan.model.frozen import EMPTY, FrozenMap, Resources, share
 from stowplan.model.selectors import Taint
 
@@ -61,13 +61,27 @@ def card_of(published: SliceDevice) -> tuple[str, float]:
     return str(card), int(profile[1]) / _MIG_SLICES if profile else 1.0
 
 
+@lru_cache(maxsize=16384)
+def _known_amounts(request: DeviceRequest, traits: Traits, taints: tuple[Taint, ...]) -> list[Resources | None]:
+    """A place for the one answer that holds for all such devices."""
+    return []
+
+
 class DraRequest(DeviceRequest, frozen=True, kw_only=True):
     asked: ClaimRequest
     selectors: tuple[str, ...]  # its class's, and then its own
 
     def takes(self, device: Device) -> Resources | None:
+        if not isinstance(device, DraDevice):
+            return None
+        known = _known_amounts(self, device.published.traits, device.taints)
+        if not known:
+            known.append(self._takes(device))
+        return known[0]
+
+    def _takes(self, device: DraDevice) -> Resources | None:
         try:
-            if isinstance(device, DraDevice) and self.selects(device) and self.tolerates(device):
+            if self.selects(device) and self.tolerates(device):
                 consumed = self.consumed(device)
                 return None if consumed is None else thousandths(consumed)
         except SelectorError:  # `obstacle` reports it, and the pod is left to kube-scheduler.
