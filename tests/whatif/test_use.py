@@ -127,6 +127,14 @@ def test_arrivals_follow_use_as_it_is_learned_and_forgotten_but_no_daemon_waits(
     assert world.bind() == {second["metadata"]["name"]: "n0"}
 
 
+def test_a_pod_does_not_wait_behind_one_that_asks_for_as_much_but_uses_more():
+    world = World(b.node("n0"), pods := [replica(app) for app in "abc"])
+    add_use(snapshot := b.snapshot(pods, vpa("a", 5, "1Gi"), vpa("c", 5, "1Gi")), 0)
+    for use in snapshot.uses.values():
+        world.cache.put(use)
+    assert world.bind() == {pods[1]["metadata"]["name"]: "n0"}
+
+
 @pytest.mark.parametrize(("pinned", "after"), [(False, 2), (True, 1)])
 def test_an_overloaded_node_is_named_and_relieved_if_a_pod_may_move(stowplan, saved, pinned, after):
     pods = [replica(app, "n0", pinned=pinned) for app in "abc"]

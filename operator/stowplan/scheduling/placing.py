@@ -52,7 +52,9 @@ class Placing:
 
     def _kind(self, waiting: Waiting) -> object:
         apart = waiting.key in self._admitter.futures or self._fitter.limits.offered
-        return waiting if apart or waiting.size is None else waiting.size
+        if apart or waiting.size is None:
+            return waiting
+        return waiting.size, frozenset(map(self._cache.state.demand, waiting.pods))  # Equal requests may differ in use.
 
     def _room_for(self, waiting: Waiting) -> float:
         """At most how many gangs like this one fit."""
@@ -63,8 +65,8 @@ class Placing:
             if waiting.core and (copies := fitter.room_for(waiting.core)):
                 return copies
             may_grow = waiting.pod_group.started or not waiting.core
-            extras = {(pod.constraints, pod.claims): pod for pod in waiting.pod_group.extras}.values()
-            return may_grow and any(fitter.room_for([pod]) for pod in extras)
+            extras = {(pod.constraints, pod.claims, fitter.state.demand(pod)): pod for pod in waiting.pod_group.extras}
+            return may_grow and any(fitter.room_for([pod]) for pod in extras.values())
         return 0
 
     def _admit(self, batch: list[Waiting], targets: Mapping[str, str]) -> Generator[None, object, None]:

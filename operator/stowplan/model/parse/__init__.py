@@ -101,7 +101,7 @@ def parse_object(source: Source, kind: str | None = None, api_version: str | Non
             return read(text)
         if kind in _KEPT_RAW and (group in _KEPT_RAW[kind] or "." not in group):
             return _resource(text, kind, group or _KEPT_RAW[kind][0], api_version)
-        if "." not in group and (meant := _MISSPELT.get(_letters(kind))):
+        if (meant := _MISSPELT.get(_letters(kind))) and ("." not in group or group == _READERS.get(meant, ("",))[0]):
             raise InputError(f"kind: should be {meant}")
     except (InputError, msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise InputError(f"{_describe(text, kind)}: {explain(error, text)}") from None
