@@ -23,6 +23,7 @@ class Device(Value, frozen=True):
     gpus: float = 1.0  # how much of that card it is
     counters: Resources = EMPTY  # what it takes of its node's `DeviceSource.counters` while it is in use
     attributes: FrozenMap[Hashable] = EMPTY
+    defaults: Resources = EMPTY  # what a share takes of each capacity that it does not name
 
     def part(self, amounts: Mapping[str, int] | None) -> float:
         """How much of the device these amounts are, by the capacity of which they take most."""

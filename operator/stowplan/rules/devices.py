@@ -302,7 +302,7 @@ def _row(source: str) -> str:
 
 
 def _model(device: Device) -> Device:
-    return Device("", device.source, device.capacity, device.shareable)
+    return Device("", device.source, device.capacity, device.shareable, defaults=device.defaults)
 
 
 def _units(request: DeviceRequest, device: Device) -> int:

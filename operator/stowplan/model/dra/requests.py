@@ -45,6 +45,7 @@ def device_of(published: SliceDevice, taints: tuple[Taint, ...], plugin_resource
         gpus=gpus,
         counters=thousandths(published.counters, counter_prefix(*published.id[:2])),
         attributes=FrozenMap({each.name: each for each in traits.attributes if each.type}),
+        defaults=thousandths({name: each.consumed_by(None) or 0 for name, each in traits.capacity.items()}),
         published=published,
         taints=tuple(each for each in taints if each.effect in ("NoSchedule", "NoExecute")),
         plugin_resources=plugin_resources,
@@ -92,7 +93,7 @@ class DraRequest(DeviceRequest, frozen=True, kw_only=True):
         return any(isinstance(each, DraDevice) and self.resource in each.plugin_resources for each in devices)
 
     def at_least(self, device: Device) -> Resources:
-        return thousandths(self.asked.capacity)
+        return share(device.defaults | thousandths(self.asked.capacity))
 
     def most_on(self, device: DraDevice) -> int:
         """How many times it may fit. Where that is for kube-scheduler to say, the answer is generous."""
