@@ -4,29 +4,27 @@ from tests.e2e.harness import karpenter
 from tests.e2e.harness.history import History, is_ready
 from tests.e2e.harness.objects import deployment, elastic_service, migration_plan
 from tests.e2e.harness.processes import eventually
-from tests.e2e.migrating import plans_in, status_of
+from tests.e2e.migrating import plans_in, set_migration, status_of
 
 SOLD = ["c7i.large", "m6i.4xlarge"]
 UNKNOWN_TO_THE_PROVIDER = "c6i.large"
 ZONE = karpenter.ZONES[0]
 
 
-def start_cloud(cluster):
-    process = karpenter.start_karpenter(cluster, SOLD)
-    karpenter.create_pool(cluster, [UNKNOWN_TO_THE_PROVIDER, *SOLD])
-    return process
-
-
-def our_claims(cluster):
-    return [each for each in cluster.list("NodeClaim") if each["metadata"]["name"].startswith("stowplan-")]
-
-
 def running(cluster, app):
     return [pod["spec"]["nodeName"] for pod in cluster.list("Pod", f"app={app}") if is_ready(pod)]
 
 
-def test_the_chart_and_one_label_lower_the_bill_and_a_gang_gets_its_nodes(cluster, release):
-    start_cloud(cluster)
+def test_nodes_are_bought_and_returned(cluster, release):
+    """Its parts share one Karpenter and one release, which take longer to start than the parts to run."""
+    karpenter.start_karpenter(cluster, SOLD)
+    karpenter.create_pool(cluster, [UNKNOWN_TO_THE_PROVIDER, *SOLD])
+    the_chart_and_one_label_lower_the_bill(cluster, release)
+    a_gang_gets_all_its_nodes_from_one_plan(cluster)
+    the_next_operator_deletes_the_claims_that_a_dead_one_left(cluster, release)
+
+
+def the_chart_and_one_label_lower_the_bill(cluster, release):
     cluster.start_stock_scheduler()
     karpenter.launch(cluster, ("m6i.4xlarge", ZONE))
     cluster.create(deployment("web", 1, schedulerName="default-scheduler"))
@@ -47,22 +45,24 @@ def test_the_chart_and_one_label_lower_the_bill_and_a_gang_gets_its_nodes(cluste
     (claim,) = eventually(lambda: len(claims := cluster.list("NodeClaim")) == 1 and claims)
     assert "Drifted" not in {each["type"] for each in claim["status"]["conditions"]}
 
-    # The namespace is adopted only for moves, so Karpenter cannot see that these pods must be apart.
+
+def a_gang_gets_all_its_nodes_from_one_plan(cluster):
+    cluster.new_namespace()  # The webhook does not serve it, so Karpenter cannot see that these pods must be apart.
     cluster.create(elastic_service("apart", antiCollocation={}), deployment("apart", 3, "100m"))
     eventually(lambda: len(set(running(cluster, "apart"))) == 3, timeout=180)
-    assert karpenter.fleet(cluster) == ["c7i.large"] * 3
+    (plan,) = cluster.list("MigrationPlan", "stowplan.dev/purpose=room")
+    assert (len(plan["status"]["launches"]), karpenter.fleet(cluster)) == (2, ["c7i.large"] * 3)
 
 
-def test_a_claim_that_a_dead_operator_left_is_deleted_by_the_next(cluster, release):
-    start_cloud(cluster)
-    policy = {"nodes": {"launch": "Karpenter", "launchTimeout": "1h"}, "migration": {"mode": "Disabled"}}
-    release.serve("direct", policy=policy)
+def the_next_operator_deletes_the_claims_that_a_dead_one_left(cluster, release):
+    cluster.patch("PlacementPolicy", "default", {"spec": {"nodes": {"launchTimeout": "1h"}}})
+    set_migration(cluster, mode="Disabled")
     step = {"action": "launch", "instanceType": UNKNOWN_TO_THE_PROVIDER, "zone": ZONE}
-    steps = [step | {"node": "stuck"}, step | {"node": "fine", "instanceType": "c7i.large"}]
+    steps = [step | {"node": "stuck"}, step | {"node": "fine", "instanceType": "m6i.4xlarge"}]
     cluster.create(migration_plan("plan", steps, approved=True))
-    eventually(lambda: status_of(cluster).get("progress") == "1/2" and len(our_claims(cluster)) == 2)
+    eventually(lambda: status_of(cluster).get("progress") == "1/2" and len(cluster.list("NodeClaim")) == 5)
 
     release.stop()
     cluster.delete("MigrationPlan", "plan")
     release.start_operator()
-    eventually(lambda: not (cluster.list("NodeClaim") or cluster.list("Node")))
+    eventually(lambda: len(cluster.list("NodeClaim")) == 3 and karpenter.fleet(cluster) == ["c7i.large"] * 3)
