@@ -38,11 +38,17 @@ class Repacker:
             self._work = min(self._work, criterion.iterations * _WORK_AN_ITERATION)
 
     def pack(self, hosts: Bools, method: str, start: Ints | None = None) -> bool:
-        """Whether the copies fit on these hosts. They start from where they run now, so that few move."""
-        found = self._worker.repack(self._instance.home if start is None else start, hosts, self._work, self._criterion)
-        if found:
-            self._offer(found, method)
-        return found is not None
+        """Whether the copies fit on these hosts. If not, those that are left over get others.
+
+        They start from where they run now, so that few move.
+        """
+        instance, criterion = self._instance, self._criterion
+        placement, fits = self._worker.repack(instance.home if start is None else start, hosts, self._work, criterion)
+        if fits:
+            self._offer(self._worker.outcome(), method)
+        elif not criterion.is_met():
+            self.complete(placement, method)
+        return fits
 
     def complete(self, placement: Ints, method: str) -> None:
         """Mend the placement, and add what else fits or can be made to."""

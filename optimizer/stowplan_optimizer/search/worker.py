@@ -143,8 +143,8 @@ class SearchWorker:
             self._learn(proposal, succeeded, reachable)
         return self.outcome()
 
-    def repack(self, start: Ints, hosts: Bools, allowance: int, criterion: StopCriterion) -> SearchResult | None:
-        """Place all copies on these hosts, leaving those that `start` has there. None if the overload stays.
+    def repack(self, start: Ints, hosts: Bools, allowance: int, criterion: StopCriterion) -> tuple[Ints, bool]:
+        """Place all copies on these hosts, leaving those that `start` has there. Also says if they all fit.
 
         Each time that the repair gets stuck, it minds moves less.
         """
@@ -161,8 +161,9 @@ class SearchWorker:
             state.move_penalty, state.reach = share * penalty, max(int(share * reach), QUICK_REACH)
             is_repaired = is_repaired or (is_placed and self._repair(int(patience * allowance), criterion))
         state.move_penalty, state.reach = penalty, reach
+        placement = state.where.copy()
         journal.settle(state, is_repaired)
-        return None if state.best_faults else self.outcome()
+        return placement, not state.best_faults
 
     def _is_over(self, start: SearchResult, parts: int, criterion: StopCriterion) -> bool:
         """Gains beyond the target gap would cost moves that nobody asked for. The other parts gain about as much."""
