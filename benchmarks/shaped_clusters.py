@@ -24,6 +24,7 @@ class Shape(NamedTuple):
     memory: float = 2.8  # a pod asks for up to 2 to this power MiB for each millicore
     smallest: float = 1  # and for at least 2 to this power times 50 millicores
     large_pods: bool = False  # whether such pods wait, for half of the free CPU
+    zone_skew: int = 1
 
 
 SHAPES = {
@@ -76,7 +77,7 @@ def _workload(app: str, replicas: int, shape: Shape, nodes: list[_Node], chance:
     cpu, pool = 50 * round(2 ** chance.uniform(shape.smallest, 6)), chance.choice(nodes).pool
     size = cpu, int(cpu * 2 ** chance.uniform(0, shape.memory))
     apart, by_zone, by_node = (chance.random() < share for share in (shape.apart, shape.by_zone, shape.by_node))
-    skews = {builders.ZONE: by_zone * 1, builders.HOSTNAME: by_node * chance.randint(1, 3)}
+    skews = {builders.ZONE: by_zone * shape.zone_skew, builders.HOSTNAME: by_node * chance.randint(1, 3)}
     spec = {"topologySpreadConstraints": [builders.spread(app, key, skew) for key, skew in skews.items() if skew]}
     spec |= {"affinity": builders.away_from(app)} if apart else {}
     spec |= {"nodeSelector": {"pool": pool}} if shape.pools > 1 else {}
@@ -88,7 +89,7 @@ def _workload(app: str, replicas: int, shape: Shape, nodes: list[_Node], chance:
             for node in own
             if min(node.free_after(size)) >= 0
             and not (apart and counts[node.name])
-            and not (by_zone and counts[node.zone] > least_zone)
+            and not (by_zone and counts[node.zone] - least_zone >= shape.zone_skew)
             and not (by_node and counts[node.name] - least_node >= skews[builders.HOSTNAME])
         ]
         if not usable:

@@ -6,6 +6,7 @@ from stowplan_optimizer import columns
 from stowplan_optimizer.instance import NOWHERE, Instance
 from stowplan_optimizer.relaxation.classes import class_bound
 from stowplan_optimizer.relaxation.facts import Facts
+from stowplan_optimizer.relaxation.material import material_bound
 from stowplan_optimizer.search.guided import Repacker, can_repack, pack_by_class_program
 from stowplan_optimizer.solution import ELASTIC_COLUMNS, PATTERN_COLUMNS
 from stowplan_optimizer.stop_criterion import StopCriterion
@@ -13,6 +14,7 @@ from stowplan_optimizer.stop_criterion import StopCriterion
 # Limits for the elastic services' column generation, beyond which a round takes too long to be of help.
 _MOST_PAIRS, _MOST_ROWS, _MOST_MEMBERS = 4_000_000, 5_000, 200
 _FEWEST_SERVICES, _FEWEST_ITERATIONS = 8, 100
+_MATERIAL_NODES = 100
 _PAIRS_A_SECOND = 600_000
 
 
@@ -20,6 +22,8 @@ def use_relaxations(instance: Instance, criterion: StopCriterion, seed: int, sha
     """Each may take about this share of the time that is left."""
     pack_by_class_program(instance, criterion.part(min(2 * share, 1)), seed)
     class_bound(Facts(instance), criterion.part(0.2 * share), nodes=0)
+    if services_compete(instance, criterion):
+        material_bound(Facts(instance), criterion.part(0.1), _MATERIAL_NODES)  # It is quick, and often enough.
     if services_compete(instance, criterion):
         _by_elastic_columns(instance, criterion.part(0.6 * share), seed)
     start = columns.improve(instance, criterion.part(share), seed)

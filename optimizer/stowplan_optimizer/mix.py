@@ -9,7 +9,7 @@ from itertools import chain, repeat
 
 import numpy as np
 
-from stowplan_optimizer.columns.host_types import price_types
+from stowplan_optimizer.columns.host_types import TypePrices, price_types
 from stowplan_optimizer.instance import build_instance
 from stowplan_optimizer.problem import Problem
 from stowplan_optimizer.relaxation.classes import can_state, constant_of
@@ -28,15 +28,23 @@ Counts = Sequence[float] | None
 class Mix:
     """Prices each unlimited type of a problem. No name of a single host may refer to such a type."""
 
-    def __init__(self, problem: Problem, criterion: StopCriterion) -> None:
+    def __init__(self, problem: Problem, criterion: StopCriterion, like: "Mix | None" = None) -> None:
+        """Pricing starts from the types that `like` uses, which is of a problem with the same entries of hosts."""
         on_sale = np.array([host.count == "unlimited" for host in problem.hosts], np.bool_)
-        self._prices, self.bound = None, math.inf
+        self._prices: TypePrices | None = None
+        self.bound = math.inf
         instance = build_instance(with_counts(problem, [2] * len(problem.hosts)))
         facts, unlimited = Facts(instance), on_sale[instance.host_type]
         if not (unlimited.any() and can_state(instance)) or (classes := Classes.of(facts, unlimited)) is None:
             return
-        self._classes, self._prices, self._value = classes, price_types(classes, criterion), constant_of(facts)
+        self._classes, self._value = classes, constant_of(facts)
         self._class_of = classes.of_host[instance.type_start[:-1].clip(max=facts.hosts - 1)]
+        start = None
+        if like and like._prices:
+            start = np.zeros(len(classes.cost), np.bool_)
+            used = like._prices.used[like._class_of][: len(self._class_of)] > 1e-6
+            start[self._class_of[np.flatnonzero(used)]] = True
+        self._prices = price_types(classes, criterion, start)
         if self._prices:
             self.bound = self._prices.bound
 

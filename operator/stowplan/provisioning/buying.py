@@ -17,7 +17,7 @@ from stowplan.state.movability import Movability
 Planner = Callable[[Snapshot, PlanSettings], Plan]
 
 _CHOOSING_SHARE, _BOUND_SHARE = 0.7, 0.1
-_TIMES_THE_USUAL = 2  # time limit, by default
+_TIMES_THE_USUAL = 1.5  # time limit, by default
 
 
 def plan_with_new_nodes(

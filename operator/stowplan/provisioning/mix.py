@@ -50,7 +50,7 @@ class Market:
         pods = (pod for pod in snapshot.pods.values() if not pod.daemon and not pod.finished)
         zonal = snapshot.resources_of("ElasticService") or any(map(_depends_on_zone, pods))
         self._settings, self._stop, self._options = settings, stop, {}
-        self._short_list: Counts = None
+        self._mix: Mix | None = None
         self.found_by = ""
         sample = snapshot.copy()
         for option in shop.options(snapshot, zonal=bool(zonal)):
@@ -85,7 +85,7 @@ class Market:
         problem = self._unlimited(translation)
         problem = problem.model_copy(update={"spreads": list(self._spreads_over_present_domains(translation, problem))})
         reached, criterion = translation.fixed_cost - cost, StopCriterion(seconds, stop=self._stop)
-        mix = Mix(problem, criterion)
+        mix = Mix(problem, criterion, like=self._mix)
         seconds = max(criterion.remaining(), seconds / 3)
         # An answer that needs more nodes than these costs more than the plan.
         fewer = proofs.prove(with_counts(problem, mix.able_to_reach(reached)), seconds, seconds, reached)
@@ -126,9 +126,9 @@ class Market:
         problem, timed = self._unlimited(translation), settings.iterations is None
         criterion = StopCriterion(seconds if timed else math.inf, stop=self._stop)
         if not task.optional:
-            self._short_list = Mix(problem, criterion.part(_PRICING_SHARE)).short_list()
+            self._mix = Mix(problem, criterion.part(_PRICING_SHARE))
         solution = solver.solve(
-            with_counts(problem, self._short_list),
+            with_counts(problem, self._mix.short_list() if self._mix else None),
             time_limit=max(criterion.remaining(), seconds / 2) if timed else None,
             gap=_GAP if settings.gap is None else settings.gap,
             seed=settings.seed,

@@ -14,7 +14,7 @@ from stowplan_optimizer.relaxation.classes import ClassProgram, constant_of
 from stowplan_optimizer.relaxation.host_classes import Classes
 from stowplan_optimizer.stop_criterion import StopCriterion
 
-_MOST_ROUNDS, _FEWEST_ROUNDS = 30, 4
+_MOST_ROUNDS, _FEWEST_ROUNDS = 30, 6
 _CLASSES_A_ROUND = 12
 _IDLE_ROUNDS = 2  # after which an unused class leaves the master, once
 _ENOUGH = 1e-3  # of the cost, between the master's value and the bound
@@ -30,10 +30,11 @@ class TypePrices(NamedTuple):
     regret: Floats  # how much dearer a host is than its best pattern is worth, in the master or not
 
 
-def price_types(classes: Classes, criterion: StopCriterion) -> TypePrices | None:
+def price_types(classes: Classes, criterion: StopCriterion, start: Bools | None = None) -> TypePrices | None:
     """None if no linear program could be solved. The first few rounds run whatever the time limit."""
     cost, pricer = classes.cost, _Pricer(classes)
     active = ~classes.unlimited | (cost == 0) | _most_paying(pricer.worth(_fair_prices(classes)), cost, cost > 0)
+    active |= False if start is None else start
     idle, found = np.zeros(len(cost), np.intp), None
     for number in range(_MOST_ROUNDS):
         master = ClassProgram(classes, active, StopCriterion(), penalty=2 * cost.max())
