@@ -43,7 +43,16 @@ def _row(title: str, nodes: int, run: Run) -> list[object]:
     cost, method = run.answer["cost"], run.answer["method"]
     figures = [f"{cost[key]:.2f}" for key in ("before", "after", "lowerBound")]
     gap = f"{1 - cost['lowerBound'] / cost['after']:.1%}"
-    return [title, nodes, *figures, gap, method["answer"], method["proof"], f"{run.seconds:.0f}", f"{run.megabytes:.0f}"]
+    return [
+        title,
+        nodes,
+        *figures,
+        gap,
+        method["answer"],
+        method["proof"],
+        f"{run.seconds:.0f}",
+        f"{run.megabytes:.0f}",
+    ]
 
 
 def _instance_types(seed: int) -> str:
@@ -83,9 +92,12 @@ def _spread_by_node(workloads: int) -> dict:
 
 def growth(folder: Path, _: int) -> str:
     seconds = [_plan(folder, _spread_by_node, (count,), "--time-limit", "1").seconds for count in _WORKLOADS]
-    rows = [[f"{count:,}", f"{each:.1f}", f"{1000 * each / count:.1f}"] for count, each in zip(_WORKLOADS, seconds, strict=True)]
-    return f"""`stowplan plan --tight --time-limit 1`, where each workload has three replicas that spread by hostname, and
-there is a node for every three workloads. Most of the time is outside the limit: reading, ordering and checking.
+    rows = [
+        [f"{count:,}", f"{each:.1f}", f"{1000 * each / count:.1f}"]
+        for count, each in zip(_WORKLOADS, seconds, strict=True)
+    ]
+    return f"""`stowplan plan --tight --time-limit 1`, where each workload has three replicas that spread by hostname,
+and there is a node for every three workloads. Most of the time is outside the limit: reading, ordering and checking.
 
 {publish.table(["Workloads", "Seconds", "Milliseconds for each"], rows)}"""
 
@@ -124,9 +136,9 @@ def _gang_rows(seed: int) -> Iterator[list[object]]:
 
 def gangs(_: Path, seed: int) -> str:
     header = ["Gangs", "Nodes", "Waiting", "Value, of the bound", "Answer", "Proof", "Seconds"]
-    return f"""Gangs of 2 to 12 pods in three tiers wait together for 130% of the CPU, and the operator's scheduling cycle
-places them, in memory (seed {seed}). Mixed gangs also differ in memory, and half of them allow one pod on a node. The bound
-is the value of the best fractions of gangs that fit the total CPU and memory.
+    return f"""Gangs of 2 to 12 pods in three tiers wait together for 130% of the CPU, and the operator's scheduling
+cycle places them, in memory (seed {seed}). Mixed gangs also differ in memory, and half of them allow one pod on a node.
+The bound is the value of the best fractions of gangs that fit the total CPU and memory.
 
 {publish.table(header, _gang_rows(seed))}"""
 

@@ -13,7 +13,7 @@ from stowplan_optimizer.mix import Mix, with_counts
 from stowplan_optimizer.parts.pools import independent_pools
 from stowplan_optimizer.problem import Problem
 from stowplan_optimizer.stop_criterion import StopCriterion
-from tests.optimizer.cases import host
+from tests.optimizer.cases import host, service
 
 ZONES = "ab"
 
@@ -44,18 +44,18 @@ def optimum(problem):
     model.setOptionValue("mip_rel_gap", 0)
     hosts, copies, moves = {each.name: each for each in problem.hosts}, {}, 0.0
     used = {name: model.addBinary(each.cost) for name, each in hosts.items()}
-    for service in problem.services:
-        item = service.items[0]
-        own = problem.pools[item.hosts[0]] if item.hosts else hosts
-        copies[service.name] = on = {name: model.addIntegral(ub=service.max_per_host or item.count) for name in own}
+    for own in problem.services:
+        item = own.items[0]
+        allowed = problem.pools[item.hosts[0]] if item.hosts else hosts
+        copies[own.name] = on = {name: model.addIntegral(ub=own.max_per_host or item.count) for name in allowed}
         model.addConstr(sum(on.values()) == item.count)
         moves += item.move_cost * len(item.current)
         for name in set(item.current):
             model.addConstr(model.addVariable(ub=item.current.count(name), obj=-item.move_cost) <= on[name])
-    sizes = {service.name: service.items[0].size for service in problem.services}
+    sizes = {own.name: own.items[0].size for own in problem.services}
     for name, each in hosts.items():
         for resource, room in each.capacity.items():
-            load = sum(on[name] * sizes[service][resource] for service, on in copies.items() if name in on)
+            load = sum(on[name] * sizes[key][resource] for key, on in copies.items() if name in on)
             model.addConstr(load <= room * used[name])
     for spread in problem.spreads:
         on = copies[spread.of[0]]
@@ -126,3 +126,16 @@ def test_pricing_the_types_proves_a_bound_and_rules_out_no_best_mix(seed):
     assert best - 1e-6 <= mix.bound <= 0.6 * best
     counts = [each.count for each in with_counts(problem, mix.able_to_reach(best)).hosts]
     assert cheapest(counts) == pytest.approx(best)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_no_two_pools_share_a_host_or_a_rule(seed):
+    chance, names = random.Random(seed), [f"h{number}" for number in range(40)]
+    lists = [chance.sample(names, chance.choice([1, 1, 2])) for _ in range(30)]
+    services = [service(f"s{number}", 1, 2, {"hosts": own}) for number, own in enumerate(lists)]
+    limits = [{"of": [each["name"] for each in chance.sample(services, 2)], "most": 3} for _ in range(12)]
+    whole = Problem.parse({"hosts": [host(name, 9) for name in names], "services": services, "limits": limits})
+    pools = independent_pools(build_instance(whole))
+    used = [{name for each in pool.services for name in each.items[0].hosts} for pool in pools]
+    assert sum(map(len, used)) == len(set().union(*lists))
+    assert sum(len(pool.limits) for pool in pools) == len(limits)

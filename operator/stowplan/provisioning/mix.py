@@ -22,7 +22,7 @@ from stowplan.provisioning.new_nodes import Option, Shop
 from stowplan.translation import OptionalGroup, Task, Translation
 from stowplan_optimizer import proofs, solver
 from stowplan_optimizer.errors import NoAnswerError
-from stowplan_optimizer.mix import Counts, Mix, with_counts
+from stowplan_optimizer.mix import Mix, with_counts
 from stowplan_optimizer.problem import Problem, Spread
 from stowplan_optimizer.solution import PATTERN_COLUMNS, Solution
 from stowplan_optimizer.stop_criterion import StopCriterion

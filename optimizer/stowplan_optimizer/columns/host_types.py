@@ -12,12 +12,14 @@ import numpy as np
 from stowplan_optimizer.instance import NOWHERE, Bools, Floats
 from stowplan_optimizer.relaxation.classes import ClassProgram, constant_of
 from stowplan_optimizer.relaxation.host_classes import Classes
+from stowplan_optimizer.relaxation.program import Columns, Program
 from stowplan_optimizer.stop_criterion import StopCriterion
 
 _MOST_ROUNDS, _FEWEST_ROUNDS = 30, 6
 _CLASSES_A_ROUND = 12
 _IDLE_ROUNDS = 2  # after which an unused class leaves the master, once
 _ENOUGH = 1e-3  # of the cost, between the master's value and the bound
+_MOST_CLOSE_LOOKS = 100
 _SWEEPS = 3
 
 
@@ -41,7 +43,10 @@ def price_types(classes: Classes, criterion: StopCriterion, start: Bools | None 
         proof, values = master.relax(master.lower, master.upper)
         if values is None:
             break
-        worth, used = pricer.worth(master.copy_prices()), np.zeros(len(cost))
+        worth, used = pricer.worth(prices := master.copy_prices()), np.zeros(len(cost))
+        for paying in np.argsort(-worth / cost.clip(1e-300) * ~active)[:_MOST_CLOSE_LOOKS]:
+            if classes.binds[paying].all() and not active[paying] and worth[paying] > cost[paying]:
+                worth[paying] = min(worth[paying], pricer.close_look(prices, paying))
         used[active] = values[: len(master.own)]
         # Farley: at dual prices scaled by this, no class outside the master pays.
         scale = (cost / worth.clip(1e-300))[~active].min(initial=1.0) * (1 - 1e-12)
@@ -80,7 +85,8 @@ class _Pricer:
     """
 
     def __init__(self, classes: Classes) -> None:
-        self._size, self._room = classes.takes, classes.room
+        self._size, self._room = classes.takes[:, : classes.resources], classes.room[:, : classes.resources]
+        self._classes = classes
         most = np.minimum(classes.most_copies, classes.fit)
         for quota in filter(classes.is_per_host, classes.quotas):
             held = np.ix_(quota.members, classes.domains(quota.scope) != NOWHERE)
@@ -99,6 +105,15 @@ class _Pricer:
                 rents[:, resource] = self._best_rent(profit - rents @ size.T, resource)
         self._rents = rents
         return self._bound(profit, rents)
+
+    def close_look(self, prices: Floats, number: int) -> float:
+        """A tighter bound for one class: its knapsack as a linear program, with the resources in grains too."""
+        size, room, most = self._classes.takes, self._classes.room[number], self._most[number]
+        scale = np.ldexp(1.0, -np.frexp(room)[1])
+        columns = Columns.of(prices[:, number], (*np.indices(size.shape), -size * scale))
+        program = Program(0.0, columns, np.zeros(len(most)), most, -room * scale, np.zeros(len(room), np.bool_))
+        program.solve(StopCriterion())
+        return program.proof(program.prices)
 
     def _guesses(self, profit: Floats) -> list[Floats]:
         """One resource at a time can get stuck where two are scarce, so it starts from a fit to the prices."""

@@ -49,7 +49,8 @@ def _pools(instance: Instance) -> tuple[Ints, Ints]:
 
     def root(member: int) -> int:
         while parent[member] != member:
-            member = parent[member] = parent[parent[member]]
+            parent[member] = parent[parent[member]]
+            member = parent[member]
         return member
 
     service = entries + instance.item_service

@@ -93,8 +93,10 @@ class ClassProgram:
         self._kind_rows = self._require(classes.count[self._kinds], copies, np.searchsorted(self._kinds, kind))
         equations = self._rows
         free = np.minimum(reserve * classes.count @ classes.takes / classes.count.sum(), _MOST_FREE * classes.room[own])
-        for size, room in zip(classes.takes.T, (classes.room[own] - free).T, strict=True):
+        free[:, classes.resources :] = 0
+        for size, room, binds in zip(classes.takes.T, (classes.room[own] - free).T, classes.binds[own].T, strict=True):
             scale = np.ldexp(1.0, -np.frexp(room)[1])  # a power of two, so that scaling rounds nothing
+            scale *= binds
             self._add(np.zeros(len(own)), (hosts, hosts, room * scale), (copies, host, -size[kind] * scale[host]))
         fit = classes.fit[kind, own[host]]
         few = np.flatnonzero((fit <= _FEW_COPIES) & (fit < most[kind, host]))

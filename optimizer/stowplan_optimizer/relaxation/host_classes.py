@@ -10,9 +10,13 @@ import numpy as np
 from stowplan_optimizer.instance import NOWHERE, Bools, Floats, Ints, RuleKind
 from stowplan_optimizer.instance.grouping import distinct, totals
 from stowplan_optimizer.relaxation.facts import Facts
+from stowplan_optimizer.relaxation.lattice import common_unit
 from stowplan_optimizer.relaxation.measures import resource_measures
 
 _MOST_CLASSES, _MOST_PAIRS, _MOST_VARIABLES = 400, 2_000_000, 60_000
+_MOST_GRAINS, _SIZES_TRIED, _LEAST_KEPT = 3, 12, 0.7  # for a resource; and the share of demand that a grain must count
+_FEW_COPIES = 4  # on a host
+_MOST_GRAINED_RESOURCES = 3
 _LEAST_HOSTS = 3  # that a limit for each host must need, to be worth a row for each class
 _SHARE_OF_HOSTS = 1 / 6  # likewise, of those that all the items need
 
@@ -60,6 +64,8 @@ class Classes:
         self.move_costs = totals(facts.resident_host, staying_saves, facts.hosts)  # [hosts] of emptying each
         pinned = np.unique(facts.pin[facts.pin != NOWHERE])
         self.fewest = np.where(self.cost > 0, np.bincount(of_host[pinned], minlength=count), self.hosts)
+        self.resources = takes.shape[1]  # Later columns of `takes` and `room` count a resource in grains.
+        takes, gives = _with_grains(takes, gives, instance.count)
         # Merged hosts are all open, so their mean room gives their total.
         self.room = np.column_stack([totals(of_host, each, count) for each in gives.T]) / members[:, None]
         self.room *= 1 + 1e-12
@@ -80,6 +86,9 @@ class Classes:
         quotas = [*self._ceilings(self._hosts_needed(takes, gives)), *self._floors(reach, alike)]
         item, kind, self.quotas = self._merged(alike, quotas)
         self.takes, self.count = takes[item], totals(kind, instance.count, len(item))
+        # [classes, columns] Grains make a program much slower, and matter only on hosts that hold few copies.
+        is_small = (self.count @ self.takes / self.room.clip(1e-100)).max(axis=1) * _FEW_COPIES > self.count.sum()
+        self.binds = is_small[:, None] | (np.arange(takes.shape[1]) < self.resources)
         self.fit = fit[alike[item]]  # [kinds, classes] the most copies on one host
         self.most_copies = np.where(allowed[alike[item]], self.count[:, None], staying[alike[item]]) * (self.fit > 0)
 
@@ -160,3 +169,24 @@ class Classes:
             for number in np.flatnonzero(limited[scope][item]).tolist():
                 merged.append(Quota(np.array([number], np.int32), scope, int(least[number]), int(most[number])))
         return item, kind, merged
+
+
+def _with_grains(takes: Floats, gives: Floats, count: Ints) -> tuple[Floats, Floats]:
+    """Adds columns that count a resource in whole units of a common size.
+
+    Copies of 250, 500 and 1,000 can use only 1,500 of a host of 1,680.
+    """
+    columns = [(takes[:, each], gives[:, each]) for each in range(takes.shape[1])]
+    for size, room in columns[:_MOST_GRAINED_RESOURCES]:
+        sizes, position = np.unique(size, return_inverse=True)
+        copies = totals(position, count, len(sizes))
+        common = sizes[np.argsort(-copies * (sizes > 0), kind="stable")[:_SIZES_TRIED]]
+        grains = [
+            grain
+            for grain in np.unique([common_unit(sizes), *common])[::-1]
+            if grain > room.max() * 1e-6 and np.floor(sizes / grain) * grain @ copies >= _LEAST_KEPT * (sizes @ copies)
+        ]
+        for grain in dict.fromkeys(grains[:_MOST_GRAINS] + grains[-1:]):
+            if (room % grain).any():
+                columns.append((np.floor(size / grain), np.floor(room / grain * (1 + 1e-12))))
+    return np.column_stack([each[0] for each in columns]), np.column_stack([each[1] for each in columns])

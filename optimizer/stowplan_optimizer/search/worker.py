@@ -32,7 +32,9 @@ MOST_BOOST = 4.0
 # The work of one scan. Short scans repair sooner, and long ones with fewer moves.
 QUICK_REACH = 40_000
 FRUGAL_REACH = 600_000
-FRUGALITIES = ((1.0, 0.5), (0.5, 0.5), (0.2, 0.5), (0.02, 1.0))  # shares of the move penalty, and of the allowance
+FEW_COPIES_A_HOST = 6
+MOST_MOVED = 0.75  # of the copies. If more must move anyway, a repair need not mind moves.
+FRUGALITIES = ((1.0, 0.5), (0.5, 0.5), (0.2, 0.5), (0.02, 1.5))  # shares of the move penalty, and of the allowance
 
 
 class SearchResult(NamedTuple):
@@ -151,13 +153,14 @@ class SearchWorker:
         state = self.state
         journal.adopt(state, np.where(np.append(hosts, False)[start], start, NOWHERE).astype(np.int32))
         journal.restrict_hosts(state, hosts, hosts)
-        state.roomy, state.patience = True, PATIENCE
         waiting = np.flatnonzero(state.where == NOWHERE).astype(np.int32)
-        # Limits and spreads leave least choice to the items with most copies.
-        bulk = (state.bulk[: len(state.minimum)] * state.minimum)[state.copy_item[waiting]]
+        is_long = len(start) > FEW_COPIES_A_HOST * np.count_nonzero(hosts)
+        state.roomy, state.patience = bool(is_long), 8 * PATIENCE
+        # Where hosts hold many copies, size matters less than the limits and spreads on the items with most copies.
+        bulk = (state.bulk[: len(state.minimum)] * (state.minimum if is_long else 1))[state.copy_item[waiting]]
         is_placed, is_repaired = force_insert(state, waiting[:0], waiting[np.argsort(-bulk, kind="stable")]), False
         penalty, reach = state.move_penalty, state.reach
-        for share, patience in FRUGALITIES if penalty else FRUGALITIES[-1:]:
+        for share, patience in FRUGALITIES if penalty and len(waiting) < MOST_MOVED * len(start) else FRUGALITIES[-1:]:
             state.move_penalty, state.reach = share * penalty, max(int(share * reach), QUICK_REACH)
             is_repaired = is_repaired or (is_placed and self._repair(int(patience * allowance), criterion))
         state.move_penalty, state.reach = penalty, reach
