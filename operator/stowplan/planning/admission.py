@@ -53,7 +53,11 @@ def _admit(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGr
     trial = pass_.trial
     candidate = pass_.candidate(candidate.steps + bind_groups(trial, level))
     level = [group for group in level if pass_.is_placed(group) or all(map(pass_.could_fit, group.core))]
-    if trial.state.devices.nodes and trial.state.devices.gpu_demand and (cleared := Clearing(pass_).start(level, candidate.moves)):
+    if (
+        trial.state.devices.nodes
+        and trial.state.devices.gpu_demand
+        and (cleared := Clearing(pass_).start(level, candidate.moves))
+    ):
         candidate = pass_.candidate(candidate.steps + cleared + bind_groups(trial, level))
     held: set[str] = set()
     max_moves = pass_.max_moves

@@ -130,9 +130,16 @@ class WhatIfCluster:
         before = self.snapshot
         found, self.snapshot = self._plan(before, planner, measuring := replace(settings, resilience=True), now, stop)
         found = self._with_spare_node(found, before, planner, measuring)
+
+        def lifted(lifting: PlanSettings) -> Plan:
+            """A brief search goes on with the nodes that the plan buys. A repeatable one must choose them anew."""
+            if self.shop and lifting.time_limit is not None:
+                return planner(self.snapshot, lifting)
+            return self._plan(before, planner, lifting, now, stop)[0]
+
         found = with_savings(
             found,
-            lambda lifting: self._plan(before, planner, lifting, now, stop)[0],
+            lifted,
             settings,
             default_seconds(len(before.pods)) if settings.time_limit is None else settings.time_limit,
             stop.is_set if stop else lambda: False,
