@@ -35,14 +35,19 @@ class Variant(NamedTuple):
 
 
 _MODEL = Variant("Most allocated (model)", "most-allocated", curves=True, gangs=True)
+_PLAIN = Variant("and without the margins")
 ON_THE_DAY = (
     _MODEL,
     Variant("Stowplan", curves=True, gangs=True, margins=True),
     Variant("without day curves", gangs=True, margins=True),
     Variant("and without gangs", margins=True),
-    Variant("and without the margins"),
-    Variant("the same, searching every 5 minutes, as by default", interval="5m"),
-    Variant("every 15 minutes, with 3 days for every move to pay", move_cost=_THREE_DAYS),
+    _PLAIN,
+    Variant("the same, with 3 days for every move to pay", move_cost=_THREE_DAYS),
+)
+ON_EQUAL_TERMS = (
+    _MODEL,
+    _PLAIN._replace(title="Stowplan, a search every 15 minutes, as in the example"),
+    _PLAIN._replace(title="every 5 minutes, as by default", interval="5m"),
 )
 ON_THE_TRACE = (_MODEL, Variant("Stowplan", margins=True), Variant("without the margins"))
 
@@ -99,17 +104,23 @@ def _table(results: dict[Variant, list[SimulationResult]], fields: dict[str, str
 
 
 def report(seeds: int, trace: Path) -> str:
-    days = {variant: [play_day(variant, seed) for seed in range(seeds)] for variant in ON_THE_DAY}
+    days, equal = (
+        {variant: [play_day(variant, seed) for seed in range(count)] for variant in variants}
+        for variants, count in ((ON_THE_DAY, seeds), (ON_EQUAL_TERMS, 3 * seeds))
+    )
     months = {variant: [play_trace(variant, trace)] for variant in ON_THE_TRACE}
     harm = {"Sets left in part": "sets_in_part", "Node hours overloaded": "overloaded_hours"}
-    costs = [each.cost - other.cost for each, other in zip(days[ON_THE_DAY[4]], days[_MODEL], strict=True)]
-    return f"""`examples/shop_day.yaml` in [the simulator](simulate.md), as means over {seeds} seeds. The model keeps \
-no day curves, gangs or
-margins, so each row takes one more of those from Stowplan. One seed says little: with all three gone, Stowplan's cost
-less the model's ranges from {min(costs):+.1f} to {max(costs):+.1f}. The last row fixes `moveCost`, which turns off
-[the shorter payback](migration.md#moves-that-growth-would-undo).
+    costs = [each.cost - other.cost for each, other in zip(equal[ON_EQUAL_TERMS[-1]], equal[_MODEL], strict=True)]
+    return f"""`examples/shop_day.yaml` in [the simulator](simulate.md), as means over {seeds} seeds. The model keeps no
+day curves, gangs or margins, so each row takes one more of those from Stowplan. The last row fixes `moveCost`, which
+turns off [the shorter payback](migration.md#moves-that-growth-would-undo).
 
 {_table(days, {"Moves": "moves"} | harm)}
+
+With all three gone, over {3 * seeds} seeds. One seed says little: in the last row, Stowplan's cost less the model's
+ranges from {min(costs):+.1f} to {max(costs):+.1f}.
+
+{_table(equal, {"Moves": "moves"})}
 
 Every {_EVERY_NTH_POD}th pod of [Alibaba's trace of 31 days](#replaying-lifetimes), with \
 `mode: Automatic` and a search every {_TRACE_INTERVAL}:
@@ -120,7 +131,7 @@ Every {_EVERY_NTH_POD}th pod of [Alibaba's trace of 31 days](#replaying-lifetime
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder that holds alibaba-gpu-2025/")
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--publish", action="store_true", help="write the result to docs/benchmarks.md")
     options = parser.parse_args()
     if (trace := next(options.data.glob("alibaba-gpu-2025/disaggregated_DLRM_trace.csv*"), None)) is None:

@@ -12,6 +12,8 @@ from stowplan.rules.gang_topology import GangTopologyRule
 from stowplan.translation import OptionalGroup
 
 _SHARE_OF_TIME = 0.4
+# Where both searches are made, the one without the soft rules decides how many pods start, so it gets the most.
+_SHARE_WITH_SOFT_RULES, _SHARE_WITHOUT_THEM = 0.2, 0.6
 _MOST_ATTEMPTS = 4
 
 
@@ -29,7 +31,7 @@ def admit(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGro
     if trial.state.keeps_spread and any(map(pass_.could_fit, left_out)):
         trial.show(candidate.layout)
         with trial.state.hard_rules_only():
-            packed = _admit(pass_, candidate, level)
+            packed = _admit(pass_, candidate, level, _SHARE_WITHOUT_THEM)
         found = packed if packed.placed > found.placed else found
         trial.show(found.layout)
     return found
@@ -37,19 +39,20 @@ def admit(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGro
 
 def _admit_as_preferred(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGroup]) -> Candidate:
     """If it takes moves to start a gang that prefers one domain, they clear one, unless fewer pods then start."""
-    trial, found = pass_.trial, _admit(pass_, candidate, level)
+    share = _SHARE_WITH_SOFT_RULES if pass_.trial.state.keeps_spread else _SHARE_OF_TIME
+    trial, found = pass_.trial, _admit(pass_, candidate, level, share)
     rule = trial.state.rule(GangTopologyRule)
     wishes = (each for group in level for pod in group.core for each in rule.constraints_of(pod) if not each.required)
     if found.moves > candidate.moves and any(len(rule.occupied(each)) > 1 for each in wishes):
         trial.show(candidate.layout)
         with rule.insisting():
-            gathered = _admit(pass_, candidate, level)
+            gathered = _admit(pass_, candidate, level, share)
         found = gathered if gathered.placed >= found.placed else found
         trial.show(found.layout)
     return found
 
 
-def _admit(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGroup]) -> Candidate:
+def _admit(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGroup], share: float) -> Candidate:
     trial = pass_.trial
     candidate = pass_.candidate(candidate.steps + bind_groups(trial, level))
     level = [group for group in level if pass_.is_placed(group) or all(map(pass_.could_fit, group.core))]
@@ -70,7 +73,7 @@ def _admit(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGr
         required = pass_.running + [pod for pod in pass_.bound_pods() if pod.key not in optional]
         scaled, move_cost = by_worth(choice, len(pass_.running))
         translation = pass_.translate(required, held, optional=scaled, move_cost=move_cost, max_moves=max_moves)
-        solution = pass_.effort.solve(translation, "making room", share=_SHARE_OF_TIME, gap=0.0, priced=False)
+        solution = pass_.effort.solve(translation, "making room", share=share, gap=0.0, priced=False)
         trial.show(pass_.layout_of(translation, solution))
         if pass_.candidate([]).placed <= candidate.placed:
             break
