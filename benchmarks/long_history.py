@@ -78,6 +78,12 @@ def plan_on_a_terminal(folder, url):
         return json.load(output), time.monotonic() - began, re.findall(rb"(\d+) s  reading use", shown)
 
 
+def children_cpu():
+    """The seconds used by the child processes that have ended."""
+    times = os.times()
+    return times.children_user + times.children_system
+
+
 @click.command(help=__doc__)
 @click.option("--workloads", default=500)
 @click.option("--keep", type=click.Path(path_type=Path), help="A folder that keeps the history for another run.")
@@ -92,17 +98,20 @@ def main(workloads, keep, write):
         server = Process(["prometheus", *flags, f"--web.listen-address={address}"], folder / "prometheus.log")
         try:
             server.wait_until(lambda: http_get(f"http://{address}/-/ready"))
+            began = children_cpu()
             plan, seconds, progress = plan_on_a_terminal(folder, f"http://{address}")
+            planning = children_cpu() - began
         finally:
             server.kill()
+    serving = children_cpu() - began - planning
     pods, nodes = plan["use"]["sources"]["Prometheus"], plan["nodes"]
     text = (
         f"A real Prometheus with its default limits holds {DAYS} days of made-up CPU and memory use for {workloads:,} "
-        f"Deployments of {REPLICAS} pods, scraped every {SCRAPE} s and rolled out every {BLOCK // 3600} hours. It "
-        f"shares {len(os.sched_getaffinity(0))} of the machine's cores with `stowplan plan --rightsize`, which printed "
-        f"its plan after **{seconds:.0f} s**. Its progress line was on reading for {int(progress[-1])} s. It had the "
-        f"use of {pods:,} pods, recommended requests for {len(plan['requests']):,} workloads, and went from "
-        f"{nodes['before']} nodes to {nodes['after']}."
+        f"Deployments of {REPLICAS} pods, scraped every {SCRAPE} s and rolled out every {BLOCK // 3600} hours. "
+        f"`stowplan plan --rightsize` runs on the same machine, and printed its plan after **{seconds:.0f} s**, of "
+        f"which its progress line was on reading for {int(progress[-1])} s. It used {planning:.0f} s of CPU time, and "
+        f"Prometheus {serving:.0f} s. It had the use of {pods:,} pods, recommended requests for "
+        f"{len(plan['requests']):,} workloads, and went from {nodes['before']} nodes to {nodes['after']}."
     )
     publish.report("Two weeks from Prometheus", text, command="python -m benchmarks.long_history", publish=write)
 
