@@ -1,6 +1,7 @@
 """One rule keeps a gang in one domain, whichever project's field asks for it."""
 
 from collections import Counter
+from random import Random
 
 import pytest
 
@@ -9,7 +10,7 @@ from stowplan.state.cluster_state import ClusterState
 from stowplan_optimizer.errors import InputError
 from tests import builders as b
 from tests.groups import gang_cases as g
-from tests.planning.replay import bound, planned, steps
+from tests.planning.replay import bound, plan_of, planned, policy, service, steps
 from tests.scheduling.world import World
 
 
@@ -151,3 +152,32 @@ def test_a_gang_that_needs_moves_anyway_gets_the_rack_that_it_prefers():
     small = [g.gpu_pod(f"small-{node}", node, 1, owner="ReplicaSet") for node in ("a0", "b0", "b1", "b2")]
     found = planned(g.racks(a=3, b=4), small, g.PREFERRING_ONE_RACK["ElasticService"], consolidate=False)
     assert sorted(bound(found).values()) == ["b0", "b1", "b2", "b3"]
+
+
+def test_of_many_racks_the_one_that_needs_the_fewest_moves_is_cleared():
+    racks = "abcdefghijkl"
+    busy = [f"{rack}{i}" for rack in racks for i in range(1 if rack == "h" else 3)]
+    small = [g.gpu_pod(f"small-{node}", node, 2, app="small", owner="ReplicaSet") for node in busy]
+    gang = [g.service(topology={"required": "rack"}), g.ranks(8, app="train")]
+    found = planned(g.racks(**dict.fromkeys(racks, 8)), small, gang, consolidate=False)
+    assert [step["from"] for step in steps(found, "move")] == ["h0"]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_plan_splits_a_gang_that_requires_a_rack(seed):
+    random = Random(seed)
+    nodes = g.racks(**{rack: random.randint(1, 3) for rack in "abc"})
+    names = [node["metadata"]["name"] for node in nodes]
+    cluster = [nodes, [g.gpu_pod(f"small-{name}", name, random.randint(1, 3), owner="ReplicaSet") for name in names]]
+    for app, rack in zip("xyz", [random.choice("abc"), None, None], strict=True):
+        homes = [name for name in names if name[0] == rack] or [None] * random.randint(2, 3)
+        sizes = (1, 2) if rack else (2, 4, 8)
+        cluster += [
+            g.gpu_pod(f"{app}{i}", home, random.choice(sizes), app=app, owner="ReplicaSet")
+            for i, home in enumerate(homes)
+        ]
+        cluster += [service(app, topology={"required": "rack"})]
+    margins = {"spread": "Keep", "headroom": {"survive": "Node"}} if seed % 2 else {}
+    _, after = plan_of(b.snapshot(cluster, policy(preemption="Allowed" if seed % 3 else "Never", **margins)))
+    for app in "xyz":
+        assert len({(pod.node_name or "-")[0] for pod in after.pods.values() if pod.labels.get("app") == app}) <= 1

@@ -7,8 +7,10 @@ from stowplan.planning import tidying
 from stowplan.planning.binding import bind_groups
 from stowplan.planning.candidates import find_candidate
 from stowplan.planning.clearing import Clearing
+from stowplan.planning.nearest_domains import nearest_domains
 from stowplan.planning.planning_pass import Candidate, PlanningPass
 from stowplan.rules.gang_topology import GangTopologyRule
+from stowplan.state.gathering import has_topology
 from stowplan.translation import OptionalGroup
 
 _SHARE_OF_TIME = 0.4
@@ -26,7 +28,7 @@ def admit(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGro
 
     No pod waits for the sake of a soft rule: those are dropped if that starts more.
     """
-    trial, found = pass_.trial, _admit_as_preferred(pass_, candidate, level)
+    trial, found = pass_.trial, _admit_to_nearest_domains(pass_, candidate, level)
     left_out = (pod for group in level for pod in group.pods if not trial.where(pod))
     if trial.state.keeps_spread and any(map(pass_.could_fit, left_out)):
         trial.show(candidate.layout)
@@ -37,18 +39,26 @@ def admit(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGro
     return found
 
 
-def _admit_as_preferred(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGroup]) -> Candidate:
-    """If it takes moves to start a gang that prefers one domain, they clear one, unless fewer pods then start."""
+def _admit_to_nearest_domains(pass_: PlanningPass, candidate: Candidate, level: Sequence[OptionalGroup]) -> Candidate:
+    """If moves must make room for gangs with a topology, also try the domains that seem to need the fewest."""
     share = _SHARE_WITH_SOFT_RULES if pass_.trial.state.keeps_spread else _SHARE_OF_TIME
     trial, found = pass_.trial, _admit(pass_, candidate, level, share)
+    gangs = [group for group in level if has_topology(trial.state, group.core)]
+    if not gangs or (found.moves == candidate.moves and all(map(pass_.is_placed, gangs))):
+        return found
     rule = trial.state.rule(GangTopologyRule)
-    wishes = (each for group in level for pod in group.core for each in rule.constraints_of(pod) if not each.required)
-    if found.moves > candidate.moves and any(len(rule.occupied(each)) > 1 for each in wishes):
-        trial.show(candidate.layout)
-        with rule.insisting():
-            gathered = _admit(pass_, candidate, level, share)
-        found = gathered if gathered.placed >= found.placed else found
-        trial.show(found.layout)
+    constraints = {each for group in gangs for pod in group.core for each in rule.constraints_of(pod)}
+
+    def score(shown: Candidate) -> tuple[tuple[float, ...], int, int]:
+        return shown.placed, -sum(len(rule.occupied(each)) for each in constraints), -shown.moves
+
+    to_beat = score(found)
+    trial.show(candidate.layout)
+    if domains := nearest_domains(pass_, gangs):
+        with rule.aiming_at(domains):
+            aimed = _admit(pass_, candidate, level, share)
+        found = aimed if score(aimed) > to_beat else found
+    trial.show(found.layout)
     return found
 
 

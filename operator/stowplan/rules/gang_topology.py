@@ -1,7 +1,7 @@
 """A gang's pods share one domain, such as a rack or an NVLink clique. The first pod that is placed chooses it."""
 
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterable, Iterator
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -42,7 +42,7 @@ class GangTopologyRule(PlacementRule):
     def start(self) -> None:
         self._placeholders: dict[str, Pod] = {}  # the catalog does not know those of reservations
         self._annotated: set[str] = set()  # the workloads that state a topology
-        self._insists = False
+        self._aims: Mapping[Together, str] = {}
         self._known: dict[Hashable, tuple[Together, ...]] = {}
         self._counts: dict[Together, Counter[str | None]] = {}  # once asked for
 
@@ -145,18 +145,19 @@ class GangTopologyRule(PlacementRule):
                 # A waiting pod that merely prefers a domain is free, until the plan has given it one.
                 if together.required or (chosen and (each.homes or not each.role.optional)):
                     each.only.add((key, chosen or None))
-            insists = self._insists and not any(each.places for each in classes)
-            if (together.required or insists) and not chosen:
+                if together in self._aims and not each.places:
+                    each.only.add((key, frozenset([self._aims[together]])))
+            if together.required and not chosen:
                 builder.add_rule("affinities", key, {"of": classes, "beside": classes})
 
     @contextmanager
-    def insisting(self) -> Iterator[None]:
-        """For a while, the optimizer places a waiting gang only in one domain, even if it merely prefers that."""
-        self._insists = True
+    def aiming_at(self, domains: Mapping[Together, str]) -> Iterator[None]:
+        """For a while, the optimizer places these waiting gangs only in these domains."""
+        self._aims = domains
         try:
             yield
         finally:
-            self._insists = False
+            self._aims = {}
 
     def remedy(self, pod: Pod, node: Node, refusal: Refusal) -> Remedy | None:
         return Remedy(refusal.advice) if refusal.rule == NAME else None
