@@ -39,7 +39,7 @@ class Snapshot:
     resource_slices: dict[str, dra.ResourceSlice] = field(default_factory=dict)
     claim_templates: dict[str, dra.ResourceClaimTemplate] = field(default_factory=dict)
     resource_claims: dict[str, dra.ResourceClaim] = field(default_factory=dict)
-    uses: dict[str, use.Use] = field(default_factory=dict)
+    uses: dict[str, use.WorkloadUse] = field(default_factory=dict)
     pod_metrics: dict[str, use.PodMetrics] = field(default_factory=dict)
     vertical_autoscalers: dict[str, use.VerticalAutoscaler] = field(default_factory=dict)
     horizontal_autoscalers: dict[str, use.HorizontalAutoscaler] = field(default_factory=dict)

@@ -29,7 +29,7 @@ class ContainerUse(Value, frozen=True):
     oom_killed: bool = False
 
 
-class Use(Record, frozen=True):
+class WorkloadUse(Record, frozen=True):
     """What the pods of one workload use. Its key names the workload."""
 
     source: str

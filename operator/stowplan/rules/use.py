@@ -13,7 +13,7 @@ from stowplan.model.frozen import EMPTY, Resources, share
 from stowplan.model.objects import HOURS, DayCurves, Node, Pod, Record
 from stowplan.model.quantity import format_amount
 from stowplan.model.refusals import Refusal
-from stowplan.model.use import Load, Use
+from stowplan.model.use import Load, WorkloadUse
 from stowplan.rules.base import PlacementRule, Remedy
 
 Amounts = tuple[int, ...]  # millicores for each hour, and then bytes
@@ -90,7 +90,7 @@ class UseRule(PlacementRule):
         room = self.index.nodes[node].allocatable
         return {name: peak for name, peak in peaks.items() if peak > room.get(name, peak)}
 
-    def _use_of(self, pod: Pod) -> Use | None:
+    def _use_of(self, pod: Pod) -> WorkloadUse | None:
         return self._uses.get(use_key(self.index.objects, pod)) if self._uses else None
 
     def _load_of(self, pod: Pod, node: str | None) -> Load | None:
@@ -111,7 +111,7 @@ class UseRule(PlacementRule):
     def observe(self, old: Record | None, new: Record | None) -> Iterable[str] | None:
         if isinstance(new, Pod):
             return self.index.nodes if self._uses and self._add_rows_for([new]) else None
-        if not isinstance(old or new, DayCurves | Use) or old == new:
+        if not isinstance(old or new, DayCurves | WorkloadUse) or old == new:
             return None
         pods, rows = {pod.key: pod for each in (old, new) for pod in self._pods_of(each)}.values(), self._rows
         if isinstance(changed := old or new, DayCurves):
@@ -128,7 +128,7 @@ class UseRule(PlacementRule):
         index = self.index
         if isinstance(record, DayCurves):
             return [pod for selector, _ in record.parts for pod in index.pods_selected(record.namespace, selector)]
-        if isinstance(record, Use):
+        if isinstance(record, WorkloadUse):
             return [*index.workloads.pods(record.key), *(index.pods[key] for key in record.pods if key in index.pods)]
         return []
 

@@ -9,7 +9,7 @@ from stowplan.groups.forecast.sources import Sources, by_workload, names_of
 from stowplan.model.frozen import EMPTY
 from stowplan.model.objects import Pod
 from stowplan.model.snapshot import Snapshot
-from stowplan.model.use import VPA, Bounds, ContainerUse, Use, VerticalAutoscaler
+from stowplan.model.use import VPA, Bounds, ContainerUse, VerticalAutoscaler, WorkloadUse
 
 RESOURCES = ("cpu", "memory")
 _MIB = 2**20
@@ -65,7 +65,7 @@ def recommend(snapshot: Snapshot) -> list[Recommendation]:
 class _Sizer:
     """The recommendations for one workload."""
 
-    use: Use
+    use: WorkloadUse
     pods: Sequence[Pod]
     template: Pod | None
     autoscaler: VerticalAutoscaler | None

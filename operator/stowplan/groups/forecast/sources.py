@@ -10,7 +10,16 @@ from stowplan.groups.forecast.history import Measured
 from stowplan.model.frozen import EMPTY
 from stowplan.model.objects import Pod, workload_key
 from stowplan.model.snapshot import Snapshot
-from stowplan.model.use import POD_METRICS, PROMETHEUS, VPA, ContainerUse, Load, PodMetrics, Use, VerticalAutoscaler
+from stowplan.model.use import (
+    POD_METRICS,
+    PROMETHEUS,
+    VPA,
+    ContainerUse,
+    Load,
+    PodMetrics,
+    VerticalAutoscaler,
+    WorkloadUse,
+)
 from stowplan.model.workload_index import workload_name
 
 # What VPA recommends for a pod however little it uses, shared equally among the containers.
@@ -60,7 +69,7 @@ class Sources:
     def autoscaler_of(self, key: str) -> VerticalAutoscaler | None:
         return next(filter(None, map(self._autoscalers.get, names_of(self._objects, key))), None)
 
-    def use_of(self, key: str, pods: Sequence[Pod], now: float) -> Use | None:
+    def use_of(self, key: str, pods: Sequence[Pod], now: float) -> WorkloadUse | None:
         """A source with a long history comes before a better one without."""
         read = {pod.key: it.containers for pod in pods if (it := self.readings.get(pod.key)) and it.containers}
         present, autoscaler = _highest(each for own in read.values() for each in own), self.autoscaler_of(key)
@@ -73,13 +82,15 @@ class Sources:
             # What this source lacks is taken from the readings, but only for placement.
             filled = [*present.values(), *(_filled(each, present.get(each.name)) for each in containers)]
             load = _greatest([_load(pod, filled) for pod in {pod.constraints: pod for pod in pods}.values()])
-            return Use(key, source, containers, long_history, load, load, members)
+            return WorkloadUse(key, source, containers, long_history, load, load, members)
         if not (own := {pod.key: _load(pod, read[pod.key]) for pod in pods if pod.key in read}):
             return None
         lowest = Load(min(each.cpu for each in own.values()), min(each.memory for each in own.values()))
-        return Use(key, POD_METRICS, tuple(present.values()), False, _greatest(own.values()), lowest, members | own)
+        return WorkloadUse(
+            key, POD_METRICS, tuple(present.values()), False, _greatest(own.values()), lowest, members | own
+        )
 
-    def all(self, now: float) -> dict[str, Use]:
+    def all(self, now: float) -> dict[str, WorkloadUse]:
         workloads = by_workload(self._objects) if self else {}
         return {key: use for key, pods in workloads.items() if (use := self.use_of(key, pods, now))}
 
