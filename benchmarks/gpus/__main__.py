@@ -102,6 +102,8 @@ every card by itself, and fails if one is overfilled, or if a pod is refused tha
     command = (
         f"python -m benchmarks.gpus --data DATA --seeds {options.seeds} --departure-seeds {options.departure_seeds}"
     )
+    if options.lists != list(trace.LISTS):
+        command += " ".join([" --lists", *options.lists])
     publish.report("GPUs", "\n\n".join(parts), command=command, publish=options.publish)
 
 
