@@ -14,7 +14,7 @@ from stowplan.model.dra.objects import (
     EXTENDED_RESOURCE_CLAIM,
     FINALIZER,
     AllocatedDevice,
-    Allocation,
+    AllocationResult,
     ClaimSpec,
     DeviceClass,
     ResourceClaim,
@@ -35,13 +35,13 @@ class Choice(NamedTuple):
     devices: tuple[tuple[DraRequest, DraDevice], ...]
 
     @property
-    def allocation(self) -> Allocation:
+    def allocation(self) -> AllocationResult:
         devices = (
             AllocatedDevice(request.asked.name, each.published.id, _share(request, each))
             for request, each in self.devices
         )
         here = NodeSelector((NodeTerm(fields=selector_of({"metadata.name": self.node})),))
-        return Allocation(tuple(devices), here if self.devices else None)
+        return AllocationResult(tuple(devices), here if self.devices else None)
 
 
 def _share(request: DraRequest, device: DraDevice) -> Resources | None:

@@ -118,7 +118,7 @@ class AllocatedDevice(Value, frozen=True):
     consumed: Resources | None = None  # None if it has the whole device
 
 
-class Allocation(Value, frozen=True):
+class AllocationResult(Value, frozen=True):
     """It leaves out devices with admin access, which stay free for others."""
 
     devices: tuple[AllocatedDevice, ...] = ()
@@ -128,7 +128,7 @@ class Allocation(Value, frozen=True):
 
 class ResourceClaim(Versioned, frozen=True):
     spec: ClaimSpec
-    allocation: Allocation | None = None
+    allocation: AllocationResult | None = None
     reserved_for: tuple[str, ...] = ()  # UIDs
     owner: Owner | None = None
     protected: bool = False  # it has the finalizer, which says that a scheduler allocated it

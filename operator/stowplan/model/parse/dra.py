@@ -352,7 +352,7 @@ def claim(source: Claim) -> objects.ResourceClaim:
     )
 
 
-def _allocation(source: _Allocation) -> objects.Allocation:
+def _allocation(source: _Allocation) -> objects.AllocationResult:
     results = (source.devices and source.devices.results) or []
     devices = tuple(
         objects.AllocatedDevice(
@@ -364,4 +364,4 @@ def _allocation(source: _Allocation) -> objects.Allocation:
         if not each.admin_access
     )
     unmodelled = _BINDING_CONDITIONS if any(each.binding_conditions for each in results) else ""
-    return objects.Allocation(devices, metadata.node_selector(source.node_selector), unmodelled)
+    return objects.AllocationResult(devices, metadata.node_selector(source.node_selector), unmodelled)
