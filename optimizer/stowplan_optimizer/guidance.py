@@ -20,7 +20,7 @@ _PAIRS_A_SECOND = 600_000
 
 def use_relaxations(instance: Instance, criterion: StopCriterion, seed: int, share: float = 1.0) -> None:
     """Each may take about this share of the time that is left."""
-    pack_by_class_program(instance, criterion.part(min(2 * share, 1)), seed)
+    pack_by_class_program(instance, criterion.part(min(3 * share, 1)), seed)
     class_bound(Facts(instance), criterion.part(0.2 * share), nodes=0)
     if services_compete(instance, criterion):
         material_bound(Facts(instance), criterion.part(0.1), _MATERIAL_NODES)  # It is quick, and often enough.

@@ -19,6 +19,7 @@ from stowplan_optimizer.stop_criterion import StopCriterion
 
 _SHORT_LIST, _LONG_LIST = 24, 90  # classes of host
 _PAIRS = 3_000  # of a kind and a class. Where kinds are few, the list may be longer
+_GIANT = 0.025  # of the cost
 _ROOM_TO_CHOOSE = 1.5  # times the master's cost may be spent on one type
 
 Counts = Sequence[float] | None
@@ -48,20 +49,25 @@ class Mix:
         if self._prices:
             self.bound = self._prices.bound
 
-    def short_list(self) -> Counts:
-        """The types that the master uses, those that come nearest to paying, and a few of the largest."""
+    def short_list(self, *, no_giants: bool = False) -> Counts:
+        """The types that the master uses, those that come nearest to paying, and a few of the largest.
+
+        With `no_giants`, a mix of many hosts has none that is a large share of its cost, unless some copy needs it.
+        """
         if self._prices is None:
             return None
         classes, prices = self._classes, self._prices
         length = min(max(_SHORT_LIST, _PAIRS // len(classes.count)), _LONG_LIST)
         useful = classes.unlimited & classes.most_copies.any(axis=0)
-        listed = prices.used > 1e-6
-        listed[np.lexsort((classes.cost, prices.regret, ~useful))[:length]] = True
+        is_large = no_giants and prices.used.sum() * _GIANT > 2 and not classes.facts.instance.problem.affinities
+        wanted = useful & ~(is_large & (classes.cost > _GIANT * (prices.used @ classes.cost)))
+        listed = wanted & (prices.used > 1e-6)
+        listed[np.lexsort((classes.cost, prices.regret, ~wanted))[:length]] = True
         for reach in classes.most_copies > 0:  # The master may have left a copy out, at a penalty.
             if (reach & useful).any() and not (reach & useful & listed).any():
                 listed[np.where(reach & useful, prices.regret, math.inf).argmin()] = True
         most = np.ceil(_ROOM_TO_CHOOSE * (prices.used @ classes.cost) / classes.cost.clip(1e-100)) + 2
-        for room in classes.room.T * useful:  # Copies with an affinity may need more room together.
+        for room in classes.room.T * wanted:  # Copies with an affinity may need more room together.
             cheapest = np.where(room == room.max(), classes.cost, math.inf)
             most[(cheapest == cheapest.min()) & ~listed] = 2
             listed |= cheapest == cheapest.min()

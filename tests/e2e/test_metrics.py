@@ -41,6 +41,7 @@ def test_prometheus_scrapes_what_the_operator_does(cluster, release, tmp_path):
         'stowplan_solve_duration_seconds_count{cycle="full"} > 0',
         "0 < stowplan_plan_bound <= stowplan_plan_objective",
         "stowplan_plan_gap_ratio < 1",
+        'stowplan_solves_total{cycle="full", answer!="", proof!=""} > 0',
         'stowplan_extender_request_duration_seconds_count{verb="bind"} == 3',
         'stowplan_watch_age_seconds{resource="pods"} < 90',
         "stowplan_api_errors_total",

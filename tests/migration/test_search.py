@@ -9,8 +9,9 @@ from stowplan.migration.headroom_holds import HeadroomHolds
 from stowplan.migration.metrics import MigrationMetrics
 from stowplan.migration.search import Search
 from stowplan.model.parse import parse_pod
+from stowplan.runtime.metrics import Metrics
 from stowplan.scheduling import SchedulerCache
-from tests.builders import node, pod, snapshot
+from tests.builders import node, pod, resource, snapshot
 
 
 def test_each_search_sees_the_cluster_as_it_is_even_if_the_solver_was_replaced():
@@ -43,3 +44,31 @@ def test_each_search_sees_the_cluster_as_it_is_even_if_the_solver_was_replaced()
     finally:
         worker.stop()
     assert costs == [1, 2, 3]
+
+
+def test_the_operator_counts_the_methods_and_says_when_the_policys_is_refused():
+    cache, metrics, events = SchedulerCache(scheduler_name="default-scheduler", scheduler_checks=False), Metrics(), []
+    policy = resource("stowplan.dev/v1alpha1", "PlacementPolicy", "default", None, spec={"method": "first-fit"})
+    nodes = [node(name, price=price) for price, name in enumerate("abcd", 1)]
+    for record in snapshot(nodes, [pod(name, name) for name in "abcd"], policy).records():
+        cache.put(record)
+
+    async def call(function, *arguments, timeout):
+        return function(*arguments)
+
+    operator = SimpleNamespace(
+        cache=cache,
+        state=cache.state,
+        catalog=cache.catalog,
+        background=SimpleNamespace(call=call),
+        executor=None,
+        record_plan=metrics.record_plan,
+        events=SimpleNamespace(record=lambda subject, *text, **_: events.append((subject["kind"], *text))),
+    )
+    search = Search(operator, SimpleNamespace(ended={}), MigrationMetrics({}), HeadroomHolds(operator, None))
+    search._saves_more = lambda *_: False
+    asyncio.run(search._look(frozenset()))
+    assert events[0][:2] == ("PlacementPolicy", "MethodRefused")
+    assert "first-fit cannot express this cluster, which has nodes that differ in price" in events[0][2]
+    counted = next(each for each in metrics.registry.collect() if each.name == "stowplan_solves").samples
+    assert [(each.labels["cycle"], all(each.labels.values())) for each in counted if each.value] == [("full", True)]

@@ -16,7 +16,7 @@ from stowplan.state.movability import Movability
 
 Planner = Callable[[Snapshot, PlanSettings], Plan]
 
-_CHOOSING_SHARE, _BOUND_SHARE = 0.7, 0.1
+_CHOOSING_SHARE, _BOUND_SHARE = 0.75, 0.1
 _TIMES_THE_USUAL = 1.5  # time limit, by default
 
 
@@ -46,6 +46,8 @@ def plan_with_new_nodes(
         if used == for_sale or _holds(found, bought, now):
             break
         for_sale, start = used, {pod: node for pod, node in start.items() if node in bought.nodes}
+    if found.unreached and not bought.nodes.keys() >= set(found.unreached.places.values()):
+        found = replace(found, unreached=None)  # No spare node leads to a layout on nodes that are not bought.
     found = replace(found, found_by=market.found_by or found.found_by) if used else found
     if settings.lifted:  # Such a plan is only asked what it would save.
         return replace(found, lower_bound=0.0), used

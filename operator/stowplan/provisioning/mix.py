@@ -7,6 +7,7 @@ and a few spare ones, then join the cluster, and an ordinary plan finds valid st
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from threading import Event
 
@@ -29,6 +30,7 @@ from stowplan_optimizer.stop_criterion import StopCriterion
 
 _SPARE_SHARE = 0.05
 _GAP = 0.001
+_LEAST_SECONDS, _SECONDS_A_POD = 3.0, 0.008  # A small cluster needs less than its share of the default limit.
 _PRICING_SHARE = 0.3
 
 
@@ -64,8 +66,11 @@ class Market:
         context, trial = self._context, self._context.trial
         pods = [pod for pod in self._waiting() if trial.roomy(pod, trial.room).any()]
         task = replace(self._task, move_cost=context.move_cost, max_moves=self._settings.max_moves)
+        if self._settings.time_limit is None:
+            seconds = min(seconds, _LEAST_SECONDS + _SECONDS_A_POD * (len(context.ever_movable) + len(pods)))
         try:
-            return self._solve(replace(task, required=context.ever_movable + pods), seconds)
+            with self._keeping_spread():
+                return self._solve(replace(task, required=context.ever_movable + pods), seconds)
         except NoAnswerError:
             worth = 2 * max(trial.prices.values(), default=0) + 1
             groups = [OptionalGroup((pod,), (), {pod.key: worth}) for pod in pods]
@@ -102,6 +107,16 @@ class Market:
             if domains[0] == domains[1]:
                 yield spread
 
+    @contextmanager
+    def _keeping_spread(self) -> Iterator[None]:
+        """The plan will hold running pods to the soft rules, so the mix must have room for that."""
+        trial = self._context.trial
+        trial.state.compare_with(lambda pod: trial.homes.get(pod.key))
+        try:
+            yield
+        finally:
+            trial.state.compare_with(None)
+
     def _waiting(self) -> list[Pod]:
         return [pod for group in self._context.waiting_groups() for pod in group.pods if not pod.daemon]
 
@@ -127,8 +142,9 @@ class Market:
         criterion = StopCriterion(seconds if timed else math.inf, stop=self._stop)
         if not task.optional:
             self._mix = Mix(problem, criterion.part(_PRICING_SHARE))
+        survives = self._context.catalog.policy.headroom.survive == "Node"  # That takes a spare for the largest node.
         solution = solver.solve(
-            with_counts(problem, self._mix.short_list() if self._mix else None),
+            with_counts(problem, self._mix.short_list(no_giants=survives) if self._mix else None),
             time_limit=max(criterion.remaining(), seconds / 2) if timed else None,
             gap=_GAP if settings.gap is None else settings.gap,
             seed=settings.seed,

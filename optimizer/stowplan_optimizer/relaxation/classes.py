@@ -25,6 +25,7 @@ _PIVOTS_AT_ONCE, _LEAST_SECONDS = 20_000, 0.1
 _SHARE_FOR_INTEGERS = 0.2  # of the time
 _MOST_FREE = 0.15  # of a host
 _CLOSE_ENOUGH = 0.005  # to the linear program, for a rounded solution
+_MANY_ROWS = 800  # Beyond these, the integer heuristics take so long that more is accepted.
 _MANY_PRICES = 8  # with more, the search's own choice of hosts is poor
 
 
@@ -141,7 +142,9 @@ class ClassProgram:
         rounded = self._rounded(values)
         if rounded is None or self.program.value <= better_than:
             rounded = None
-        elif bound - (better_than := self.program.value) <= _CLOSE_ENOUGH * abs(bound):
+        elif bound - (better_than := self.program.value) <= _CLOSE_ENOUGH * abs(bound) * max(
+            1, self._rows / _MANY_ROWS
+        ):
             return rounded
         self.program.restrict(*self._with_others(self.lower, self.upper))
         found = self.program.solve_in_integers(len(self.lower), self._criterion.part(_SHARE_FOR_INTEGERS), better_than)
