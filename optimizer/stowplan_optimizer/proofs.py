@@ -28,7 +28,7 @@ def bound(problem: Problem, *, time_limit: float = 2.0, reached: float | None = 
     """
     criterion = StopCriterion(time_limit)
     best = prove(problem, time_limit, time_limit, reached).bound
-    if best in (reached, -math.inf):
+    if reached is None or best in (reached, -math.inf):  # No gap is known to be left.
         return best
     return min(best, prove_exactly(problem, criterion.remaining(), None, reached).bound)
 
