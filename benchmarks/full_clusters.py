@@ -90,7 +90,7 @@ def _pods(shape: str, nodes: int) -> list[dict]:
     return [item for item in cluster_dump(SHAPES[shape], nodes, 0)["items"] if item["kind"] == "Pod"]
 
 
-def report(nodes: int, seeds: int, iterations: int, safe_seeds: int) -> str:
+def report(nodes: int, seeds: int, iterations: int, safe_seeds: int, longer_searches: int) -> str:
     def run(seed: int, policy: dict) -> Outcome:
         shape = _FULL_SHAPES[seed % len(_FULL_SHAPES)]
         return outcome(cluster_dump(SHAPES[shape], nodes, seed // len(_FULL_SHAPES)), iterations, policy=policy)
@@ -100,7 +100,10 @@ def report(nodes: int, seeds: int, iterations: int, safe_seeds: int) -> str:
     rows += [kept_row("**all**", tight), kept_row("all, with the default margins", safe)]
     header = ["Shape", "Search finds 3% or more", "Its saving", "Plans with no step", "Of those, no pod can move"]
     kept = publish.table([*header, "Saving kept", "With `--launch`"], rows)
-    limits, firsts = [iterations * 4**power for power in range(3)], dict(zip(_FULL_SHAPES, tight, strict=False))
+    limits, firsts = (
+        [iterations * 4**power for power in range(longer_searches + 1)],
+        dict(zip(_FULL_SHAPES, tight, strict=False)),
+    )
     firsts["fragmented"] = outcome(cluster_dump(SHAPES["fragmented"], nodes, 0), iterations)
     rows = [longer_row(shape, nodes, limits, first) for shape, first in firsts.items()]
     longer = publish.table(["Shape", *(f"{each:,} iterations" for each in limits), "Most cost added"], rows)
@@ -124,6 +127,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=50)
     parser.add_argument("--safe-seeds", type=int, default=6, help="how many are also planned with the margins")
     parser.add_argument("--iterations", type=int, default=50)
+    parser.add_argument("--longer-searches", type=int, default=2, help="each has four times the iterations")
     parser.add_argument("--publish", action="store_true", help="write the result to docs/benchmarks.md")
     options = vars(parser.parse_args())
     publishing = options.pop("publish")

@@ -49,7 +49,7 @@ ON_EQUAL_TERMS = (
     _PLAIN._replace(title="Stowplan, a search every 15 minutes, as in the example"),
     _PLAIN._replace(title="every 5 minutes, as by default", interval="5m"),
 )
-ON_THE_TRACE = (_MODEL, Variant("Stowplan", margins=True), Variant("without the margins"))
+ON_THE_TRACE = (_MODEL, Variant("Stowplan, without the margins"))
 
 
 def _scenario(raw: dict, variant: Variant) -> Scenario:
@@ -106,7 +106,7 @@ def _table(results: dict[Variant, list[SimulationResult]], fields: dict[str, str
 def report(seeds: int, trace: Path) -> str:
     days, equal = (
         {variant: [play_day(variant, seed) for seed in range(count)] for variant in variants}
-        for variants, count in ((ON_THE_DAY, seeds), (ON_EQUAL_TERMS, 3 * seeds))
+        for variants, count in ((ON_THE_DAY, seeds), (ON_EQUAL_TERMS, 2 * seeds))
     )
     months = {variant: [play_trace(variant, trace)] for variant in ON_THE_TRACE}
     harm = {"Sets left in part": "sets_in_part", "Node hours overloaded": "overloaded_hours"}
@@ -117,7 +117,7 @@ turns off [the shorter payback](migration.md#moves-that-growth-would-undo).
 
 {_table(days, {"Moves": "moves"} | harm)}
 
-With all three gone, over {3 * seeds} seeds. One seed says little: in the last row, Stowplan's cost less the model's
+With all three gone, over {2 * seeds} seeds. One seed says little: in the last row, Stowplan's cost less the model's
 ranges from {min(costs):+.1f} to {max(costs):+.1f}.
 
 {_table(equal, {"Moves": "moves"})}
