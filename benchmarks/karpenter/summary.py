@@ -15,18 +15,19 @@ _TITLES = {
 }
 _METHOD = f"""\
 Both sides are executed on the test control plane, with Karpenter 1.14.1 and its kwok provider, whose nodes boot at
-once. Each workload is {DEPLOYMENTS} made-up Deployments: three in ten have a zone spread, one in ten has
-anti-affinity, and a quarter have a disruption budget. They arrive in waves and are scaled up and down, while
-Karpenter buys nodes and kube-scheduler places the pods. Every run starts from a copy of that cluster, and ends when
-its nodes have not changed for {STILL_FOR} s. The pool has eight of AWS's families, on demand at list prices, up to
-the size that names the workload.
+once. Each workload is {DEPLOYMENTS} made-up Deployments: about three in ten have a zone spread, one in ten has
+anti-affinity, and a quarter have a disruption budget. They arrive in waves and are scaled up and down, while Karpenter
+buys nodes and kube-scheduler places the pods. Every run starts from a copy of that cluster, and ends when its nodes
+have not changed for {STILL_FOR} s. The pool has eight of AWS's families, on demand at list prices, up to the size that
+names the workload.
 
 Karpenter runs with `consolidateAfter: 0s`, a budget of 100% and its ordinary pause of 15 s. For Stowplan, the pool is
 set to `WhenEmpty`, the chart is installed, and the namespace is labelled `stowplan.dev/adopt: moves`. No workload is
 edited. The policy is `Automatic` with `nodes.launch: Karpenter`, `survive: None`, `minAge: 0s` and an `interval` of
 20 s, and it keeps spread. Its last row adds `maxMovesPerHour`, unless it was within that number already.
 
-A cell gives dollars an hour for all nodes, and in brackets the pods that were evicted. Each is one run."""
+A cell gives dollars an hour for all nodes, and in brackets the pods that were evicted. Each is one run, on a machine
+that was busy with others. Stowplan's searches have a time limit, so a run with fewer moves can come out cheaper."""
 
 
 def text(results: dict[str, dict[str, Json]]) -> str:

@@ -82,5 +82,6 @@ class Purchases:
         return replace(best, lower_bound=min(buying.lower_bound, best.outlook.cost))
 
     def _buying(self, shop: Shop, settings: PlanSettings) -> Plan:
-        found, bought = plan_with_new_nodes(self._snapshot, shop, self._planner, settings, self._request.now)
+        now = self._request.now
+        found, bought = plan_with_new_nodes(self._snapshot, shop, self._planner, settings, now, compare=False)
         return with_launch_steps(found, bought, shop)

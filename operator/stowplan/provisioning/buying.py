@@ -21,9 +21,19 @@ _TIMES_THE_USUAL = 1.5  # time limit, by default
 
 
 def plan_with_new_nodes(
-    snapshot: Snapshot, shop: Shop, planner: Planner, settings: PlanSettings, now: float, stop: Event | None = None
+    snapshot: Snapshot,
+    shop: Shop,
+    planner: Planner,
+    settings: PlanSettings,
+    now: float,
+    stop: Event | None = None,
+    *,
+    compare: bool = True,
 ) -> tuple[Plan, dict[str, Option]]:
-    """The plan, which has no launch steps yet, and the nodes that it buys."""
+    """The plan, which has no launch steps yet, and the nodes that it buys.
+
+    Without `compare`, it is for the caller to see whether the present nodes would do as well.
+    """
     from stowplan.provisioning.mix import Market  # the solvers are slow to import, and only this needs them
 
     asked = settings
@@ -51,7 +61,7 @@ def plan_with_new_nodes(
     found = replace(found, found_by=market.found_by or found.found_by) if used else found
     if settings.lifted:  # Such a plan is only asked what it would save.
         return replace(found, lower_bound=0.0), used
-    if not (stop and stop.is_set()) and (plain := _without_buying(snapshot, planner, asked, found)):
+    if compare and not (stop and stop.is_set()) and (plain := _without_buying(snapshot, planner, asked, found)):
         found, used = plain, {}
     bound, method = market.lower_bound(found, max(0.2, _BOUND_SHARE * seconds))
     notes = [f"Not every node could be bought: {reason}." for reason in sorted(shop.limits_met)]
