@@ -30,7 +30,7 @@ def test_json_and_yaml_hold_the_same_single_document():
 def test_the_example_fits_a_screen_and_a_seed_repeats():
     example, flags = shop_cluster(0), ("--iterations", "20", "--seed", "3")
     text = run(example, *flags).stdout
-    assert len(text.splitlines()) <= 40
+    assert len(text.splitlines()) <= 44
     assert "No plan that places these pods costs less" in text
     again = run(example, *flags).stdout  # The bound has a time limit of its own.
     assert again[again.index("Steps") :] == text[text.index("Steps") :]

@@ -12,7 +12,7 @@ from kubernetes import client, config
 from yarl import URL
 
 from stowplan.kube.kubeconfig import Cluster, Context, User, pem, read_context
-from stowplan.kube.logins import Login, OfficialLogin, Proof, log_in
+from stowplan.kube.logins import Credential, Login, OfficialLogin, log_in
 from stowplan.kube.proxies import is_loopback, proxy_for
 from stowplan_optimizer.errors import InputError
 
@@ -36,7 +36,7 @@ class Credentials:
         self._proxy = proxy_for(url, cluster.proxy_url)
         self._impersonation = _impersonation(context.user)
         private = url.scheme == "https" or is_loopback(url)  # No secret crosses a network in the clear.
-        self._login = login or (log_in(context.user, cluster) if private else Login(Proof()))
+        self._login = login or (log_in(context.user, cluster) if private else Login(Credential()))
         self._tls(self._login.last)  # Reports a bad certificate now, and not at the first request.
 
     def session(self, *middlewares: aiohttp.ClientMiddlewareType, gzip: bool = False) -> aiohttp.ClientSession:
@@ -46,18 +46,18 @@ class Credentials:
         async def authorize(request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType) -> aiohttp.ClientResponse:
             nonlocal shown
             try:
-                proof = await login.proof()
-                if proof.certificate != shown.certificate:
-                    _load_certificate(tls, shown := proof)
+                credential = await login.credential()
+                if credential.certificate != shown.certificate:
+                    _load_certificate(tls, shown := credential)
             except InputError as error:
                 raise LoginError(str(error)) from None
             request.server_hostname = self._cluster.tls_server_name or None
             request.headers.extend(self._impersonation)
-            if proof.header:
-                request.headers["Authorization"] = proof.header
+            if credential.header:
+                request.headers["Authorization"] = credential.header
             response = await send(request)
             if response.status == HTTPStatus.UNAUTHORIZED:
-                login.refused(proof)
+                login.refused(credential)
             return response
 
         # A connection that was kept open would go on showing a certificate that has been replaced.
@@ -73,7 +73,7 @@ class Credentials:
             middlewares=[authorize, *middlewares],
         )
 
-    def _tls(self, proof: Proof) -> ssl.SSLContext:
+    def _tls(self, credential: Credential) -> ssl.SSLContext:
         authority = pem(self._cluster.certificate_authority_data, self._cluster.certificate_authority)
         try:
             context = ssl.create_default_context(cadata=authority.decode("ascii", "ignore") or None)
@@ -85,14 +85,14 @@ class Credentials:
         if self._cluster.insecure_skip_tls_verify:
             context.check_hostname = False
             context.verify_mode = ssl.CERT_NONE
-        if proof.certificate:
-            _load_certificate(context, proof)
+        if credential.certificate:
+            _load_certificate(context, credential)
         return context
 
 
-def _load_certificate(context: ssl.SSLContext, proof: Proof) -> None:
+def _load_certificate(context: ssl.SSLContext, credential: Credential) -> None:
     with tempfile.TemporaryDirectory() as folder:  # Python loads keys only from files. Only we can read this folder.
-        (path := Path(folder, "client.pem")).write_bytes(proof.certificate)
+        (path := Path(folder, "client.pem")).write_bytes(credential.certificate)
         try:
             context.load_cert_chain(path)
         except ssl.SSLError as error:

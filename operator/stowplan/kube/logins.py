@@ -22,7 +22,7 @@ _PLUGIN_SECONDS = 300  # Long enough to log in through a browser.
 
 
 @dataclass(frozen=True)
-class Proof:
+class Credential:
     """What a request shows: an Authorization header, a client certificate with its key as PEM, or both."""
 
     header: str = field(default="", repr=False)
@@ -30,19 +30,19 @@ class Proof:
 
 
 class Login:
-    """A proof that never changes. Subclasses renew theirs."""
+    """A credential that never changes. Subclasses renew theirs."""
 
     renews_certificate = False
 
-    def __init__(self, proof: Proof) -> None:
-        self.last = proof
+    def __init__(self, credential: Credential) -> None:
+        self.last = credential
 
-    async def proof(self) -> Proof:
-        """Raises InputError if the proof cannot be renewed."""
+    async def credential(self) -> Credential:
+        """Raises InputError if the credential cannot be renewed."""
         return self.last
 
-    def refused(self, proof: Proof) -> None:
-        """The server has answered this proof with 401."""
+    def refused(self, credential: Credential) -> None:
+        """The server has answered this credential with 401."""
 
 
 class _TokenFile(Login):
@@ -52,15 +52,15 @@ class _TokenFile(Login):
         self._path = Path(path)
         if not (token := token or self._read()):
             raise InputError(f"the token file {path} is empty")
-        super().__init__(Proof(f"Bearer {token}", certificate))
+        super().__init__(Credential(f"Bearer {token}", certificate))
 
     def _read(self) -> str:
         return self._path.read_text(encoding="utf-8-sig").strip()
 
-    async def proof(self) -> Proof:
+    async def credential(self) -> Credential:
         with suppress(OSError, UnicodeError):
             if token := self._read():
-                self.last = Proof(f"Bearer {token}", self.last.certificate)
+                self.last = Credential(f"Bearer {token}", self.last.certificate)
         return self.last
 
 
@@ -71,12 +71,12 @@ class OfficialLogin(Login):
         self._configuration, self._certificate = configuration, certificate
         super().__init__(self._current())
 
-    def _current(self) -> Proof:
+    def _current(self) -> Credential:
         if not (header := self._configuration.get_api_key_with_prefix("BearerToken", alias="authorization")):
             raise InputError("the auth-provider gave no token; use an exec plugin in its place")
-        return Proof(header.strip(), self._certificate)
+        return Credential(header.strip(), self._certificate)
 
-    async def proof(self) -> Proof:
+    async def credential(self) -> Credential:
         return self._current()
 
 
@@ -101,21 +101,21 @@ class _ExecPlugin(Login):
         super().__init__(self._run())
         self.renews_certificate = bool(self.last.certificate)
 
-    async def proof(self) -> Proof:
+    async def credential(self) -> Credential:
         if self._expires and self._expires <= datetime.now(UTC):
             await asyncio.to_thread(self._renew, self.last)
         return self.last
 
-    def refused(self, proof: Proof) -> None:
-        if proof is self.last:
+    def refused(self, credential: Credential) -> None:
+        if credential is self.last:
             self._expires = datetime.now(UTC)
 
-    def _renew(self, stale: Proof) -> None:
+    def _renew(self, stale: Credential) -> None:
         with self._lock:
             if self.last is stale:
                 self.last = self._run()
 
-    def _run(self) -> Proof:
+    def _run(self) -> Credential:
         plugin, name = self._plugin, f"the exec plugin {self._plugin.command}"
         interactive = plugin.interactive_mode != "Never" and sys.stdin is not None and sys.stdin.isatty()
         if plugin.interactive_mode == "Always" and not interactive:
@@ -144,7 +144,7 @@ class _ExecPlugin(Login):
         if not (status.token or certificate):
             raise InputError(f"{name} gave neither a token nor a certificate")
         self._expires = status.expiration_timestamp
-        return Proof(status.token and f"Bearer {status.token}", certificate)
+        return Credential(status.token and f"Bearer {status.token}", certificate)
 
     def _cluster_info(self) -> dict[str, Any]:
         info: dict[str, Any] = msgspec.to_builtins(self._cluster)
@@ -170,16 +170,16 @@ def log_in(user: User, cluster: Cluster) -> Login:
     if user.token_file:
         return _TokenFile(user.token_file, user.token, certificate)
     if user.token:
-        return Login(Proof(f"Bearer {user.token.strip()}", certificate))
+        return Login(Credential(f"Bearer {user.token.strip()}", certificate))
     if user.username:
         return Login(
-            Proof(f"Basic {base64.b64encode(f'{user.username}:{user.password}'.encode()).decode()}", certificate)
+            Credential(f"Basic {base64.b64encode(f'{user.username}:{user.password}'.encode()).decode()}", certificate)
         )
     if user.auth_provider:
         return OfficialLogin(_with_auth_provider(user.auth_provider), certificate)
     if user.exec and not certificate:
         return _ExecPlugin(user.exec, cluster)
-    return Login(Proof("", certificate))
+    return Login(Credential("", certificate))
 
 
 def _with_auth_provider(provider: dict[str, Any]) -> Any:

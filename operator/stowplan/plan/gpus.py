@@ -14,7 +14,7 @@ _FIGURES = {
     "total": "GPUs",
     "allocated": "Allocated",
     "free": "Free",
-    "stranded": "Free but stranded",
+    "stranded": "Stranded",
     "mostFreeOnANode": "Most free on one node",
 }
 STRANDED = "too little CPU, memory or room on one card or node is left for any GPU pod of this cluster"

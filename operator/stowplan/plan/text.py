@@ -8,7 +8,7 @@ from stowplan.model.words import counted
 from stowplan.plan.plan import Plan
 from stowplan.plan.step import Bind, Evict, Launch, Move, Release, Step
 
-_MOST_ENTRIES, _MOST_STEPS, _MOST_REASONS, _MOST_NOTES = 8, 5, 4, 3
+_MOST_ENTRIES, _MOST_STEPS, _MOST_REASONS, _MOST_NOTES = 8, 4, 4, 3
 
 
 def lines(plan: Plan, *, everything: bool = False) -> Iterator[str]:
@@ -25,10 +25,9 @@ def lines(plan: Plan, *, everything: bool = False) -> Iterator[str]:
         rows = [f"{title:<42}{before} -> {after}" for title, before, after in resilience.rows()]
         yield from _section("Resilience", [resilience.margins(plan.currency), *rows, *resilience.warnings()], None)
     if gpus := plan.gpus:
-        (_, before, after), *figures = gpus.rows()
-        entries = [*(f"{title:<42}{old} -> {new}" for title, old, new in figures), *gpus.sentences()]
-        title = f"GPUs: {after}" if before == after else f"GPUs: {before} -> {after}"
-        yield from _section(title, entries, None if everything else len(figures) + _MOST_REASONS)
+        total, *figures = ((name, new if old == new else f"{old} -> {new}") for name, old, new in gpus.rows())
+        title = f"GPUs: {total[1]} ({', '.join(f'{name.lower()} {figure}' for name, figure in figures)})"
+        yield from _section(title, list(gpus.sentences()), None if everything else _MOST_REASONS)
     for title, entries in plan.sections.items():
         yield from _section(title, entries, None if everything else _MOST_ENTRIES)
     steps = [
@@ -69,8 +68,8 @@ def _summary(plan: Plan) -> Iterator[str]:
         yield f"Bound  No plan that places these pods costs less than {money(bound, plan.currency)}: {further},"
         yield f"       {plan.assumptions}."
     if plan.found_by:
-        answer = "" if plan.found_by == "start" else f"The answer is from {plan.found_by}, and the proof"
-        yield f"Method {answer or 'The proof is'} from {plan.proved_by}."
+        answer = "The proof is" if plan.found_by == "start" else f"The answer is from {plan.found_by}, and the proof"
+        yield f"Method {answer} from {plan.proved_by}."
 
 
 def _pricing(plan: Plan, everything: bool) -> Iterator[str]:
