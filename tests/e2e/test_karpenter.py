@@ -47,7 +47,8 @@ def the_chart_and_one_label_lower_the_bill(cluster, release):
 
 
 def a_gang_gets_all_its_nodes_from_one_plan(cluster):
-    cluster.new_namespace()  # The webhook does not serve it, so Karpenter cannot see that these pods must be apart.
+    """Without the webhook, Karpenter cannot see that these pods must be apart, and buys nothing."""
+    cluster.delete("MutatingWebhookConfiguration", "stowplan-webhook")
     cluster.create(elastic_service("apart", antiCollocation={}), deployment("apart", 3, "100m"))
     eventually(lambda: len(set(running(cluster, "apart"))) == 3, timeout=180)
     (plan,) = cluster.list("MigrationPlan", "stowplan.dev/purpose=room")
