@@ -22,7 +22,7 @@ def solve(text, *arguments):
 
 def test_json_is_one_document():
     answer = json.loads(solve(PROBLEM, "-o", "json").stdout)
-    assert answer.keys() == {"assignment", "objective", "bound", "gap", "method", "seconds"}
+    assert answer.keys() == {"assignment", "objective", "bound", "gap", "method", "foundBy", "provedBy", "seconds"}
     assert answer["assignment"] == {"web/front": ["a#0", "a#1", "a#2"]}
     assert (answer["objective"], answer["bound"], answer["gap"]) == pytest.approx((8.4, 8.4, 0))
 

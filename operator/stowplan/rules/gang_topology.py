@@ -33,6 +33,10 @@ class Together(NamedTuple):
         return ("each subgroup of " if self.subgroup else "") + self.gang.replace("/", " ", 1)
 
 
+def _likeness(pod: Pod) -> Hashable:
+    return pod.namespace, pod.labels, pod.annotations, pod.owner, pod.scheduling_group, pod.constraints
+
+
 class GangTopologyRule(PlacementRule):
     """A running pod moves only within the domains that its gang is in, even if it merely prefers one.
 
@@ -53,6 +57,8 @@ class GangTopologyRule(PlacementRule):
         record = new or old
         if isinstance(record, Pod):
             self._placeholders.pop(record.key, None)
+            if self._known and isinstance(old, Pod):
+                self._known.pop(_likeness(old), None)
             if new and record.placeholder and not record.daemon:
                 self._placeholders[record.key] = record
         elif isinstance(record, Workload):
@@ -77,8 +83,7 @@ class GangTopologyRule(PlacementRule):
         stated = pod.annotations and not topology.ANNOTATIONS.isdisjoint(pod.annotations)
         if not (stated or self.catalog.has_topologies or self._annotated or pod.constraints.affinity):
             return ()
-        alike = pod.namespace, pod.labels, pod.annotations, pod.owner, pod.scheduling_group, pod.constraints
-        if (found := self._known.get(alike)) is None:
+        if (found := self._known.get(alike := _likeness(pod))) is None:
             if len(self._known) >= _MOST_REMEMBERED:
                 self._forget()
             found = self._known[alike] = () if pod.daemon else tuple(dict.fromkeys(self._read(pod)))
