@@ -1,7 +1,7 @@
 """Simulates the loss of a node or of a zone: which of its pods would find no room on the other nodes in use."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -17,8 +17,7 @@ from stowplan.state.placer import ascending, place_in_turn
 
 _RULES_OF_ROOM = ("resources", "max-fill", "day-curve", "use")
 _MOST_ORDERS = 3
-FEW_PODS = 5000
-_SAMPLE, _ROOMIEST = 50, 12
+FEW_PODS, _SAMPLE = 5000, 50
 
 
 class Loss(NamedTuple):
@@ -37,8 +36,7 @@ class LossSimulator:
     """
 
     def __init__(self, state: ClusterState) -> None:
-        self._state = state
-        self._table = table = state.table
+        self._state, table = state, state.table
         self._open = table.mask(name for name, node in state.nodes.items() if node.open)
         self._scale = 1 / table.capacity.max(axis=1, initial=1)
         self._scale *= [name in ("cpu", "memory") or name.endswith("/gpu") for name in table.resources]
@@ -82,11 +80,10 @@ class LossSimulator:
         state, table, lost = self._state, self._state.table, self.nodes_of(loss)
         staying = (table.paid | table.mask(spare)) & self._open & ~table.mask(lost)
         pods = [pod for node in lost for pod in state.workload_pods_on(node)]
-        homeless = [pod for pod in pods if not pod.placeholder]
+        order = sorted((pod for pod in pods if not pod.placeholder), key=self._hardest_first)
         with state.losing(lost), state.without(*pods):
-            if not self.is_quick and self._fit_on_the_roomiest(homeless, staying, table):
+            if not (self.is_quick or self._place(order, table.free.copy(), staying, table, quickly=True)):
                 return []
-            order = sorted(homeless, key=self._hardest_first)
             fewest = left = self._place(order, table.free.copy(), staying, table)
             for _ in range(1, _MOST_ORDERS):
                 # Trying again with the stranded pods first is of no use if they were first, or are most of the pods.
@@ -115,38 +112,27 @@ class LossSimulator:
         with state.losing(lost), state.without(pod):
             return list(islice(filter(lacks_only_room, (table.names[column] for column in columns)), most))
 
-    def _size(self, pod: Pod) -> float:
-        if (size := self._sizes.get(pod.requests)) is None:
-            size = self._sizes[pod.requests] = float((self._table.vector(pod.requests) * self._scale).max())
-        return size
-
     def _hardest_first(self, pod: Pod) -> tuple[bool, int, float, str]:
-        return not pod.constraints.spread, len(self._state.eligible_nodes(pod)), -self._size(pod), pod.key
+        if (size := self._sizes.get(pod.requests)) is None:
+            size = self._sizes[pod.requests] = (self._state.table.vector(pod.requests) * self._scale).max()
+        return not pod.constraints.spread, len(self._state.eligible_nodes(pod)), -size, pod.key
 
-    def _fit_on_the_roomiest(self, pods: list[Pod], staying: Mask, table: NodeTable) -> bool:
-        """Searching thousands of nodes for each pod is slow, and a few of them mostly take all."""
-        state, columns = self._state, np.flatnonzero(staying)
-        room = (self._scale @ table.free)[columns]
-        least = np.partition(room, -_ROOMIEST)[-_ROOMIEST] if len(room) > _ROOMIEST else -np.inf
-        best = np.flatnonzero(room >= least)
-        nodes = [table.names[columns[each]] for each in best[np.argsort(-room[best], kind="stable")[:_ROOMIEST]]]
-        placed: list[Pod] = []
-        for pod in sorted(pods, key=lambda pod: (-self._size(pod), pod.key)):
-            if (node := next((node for node in nodes if not state.why_not(pod, node)), None)) is None:
-                break
-            state.place(pod, node)
-            placed.append(pod)
-        for pod in placed:
-            state.unplace(pod)
-        return len(placed) == len(pods)
-
-    def _place(self, pods: list[Pod], free: Floats, staying: Mask, table: NodeTable) -> list[Pod]:
+    def _place(
+        self, pods: list[Pod], free: Floats, staying: Mask, table: NodeTable, quickly: bool = False
+    ) -> list[Pod]:
         state, room = self._state, self._scale @ free
         placed: list[Pod] = []
+        # Searching thousands of nodes for each pod is slow, and the roomiest one mostly takes it.
+        roomiest = int(np.where(staying, room, -np.inf).argmax()) if quickly and staying.any() else None
+
+        def columns(pod: Pod, demand: Resources) -> Iterator[int]:
+            if roomiest is not None and (table.vector(demand) <= free[:, roomiest]).all():
+                yield roomiest
+            found = np.flatnonzero(table.roomy(state.eligible_nodes(pod), demand, free) & staying)
+            yield from (int(found[number]) for number in ascending(room[found]))
 
         def place(pod: Pod) -> bool:
-            found = np.flatnonzero(table.roomy(state.eligible_nodes(pod), demand := state.demand(pod), free) & staying)
-            for column in (found[number] for number in ascending(room[found])):
+            for column in columns(pod, demand := state.demand(pod)):
                 if not state.why_not(pod, node := table.names[column]):
                     state.place(pod, node)
                     placed.append(pod)
