@@ -40,7 +40,7 @@ def samples(app, cluster="", scale=1):
             labels += f',cluster="{cluster}"' if cluster else ""
             for now in range(first, last, 100):
                 total = 0 if app == "reset" and 0 <= now - first - DAY < 100 else total + 100 * scale * cores(app, now)
-                total += 500 * (app == "flat" and now == first + 100)  # It is busy while it starts.
+                total += 500 * (app == "flat" and now == middle + 100)  # The second pod is busy while it starts.
                 yield f"container_cpu_usage_seconds_total{{{labels}}} {total} {now}\n"
 
 
