@@ -29,6 +29,7 @@ PROOF_WAIT_SECONDS = {True: 0.25, False: 3.0}
 CLOSING_SECONDS = {True: 0.5, False: 3.0}  # and CP-SAT after that
 # About what writing out and checking an answer takes.
 CHECK_SECONDS_A_COPY, CHECK_SECONDS_AN_ITEM = 6e-6, 10e-6
+_LEAST_SECONDS_A_POOL = 1.0  # With less, starting each pool's search takes much of its time.
 
 
 def run(instance: Instance, criterion: StopCriterion, seed: int) -> None:
@@ -41,7 +42,8 @@ def run(instance: Instance, criterion: StopCriterion, seed: int) -> None:
                 criterion.incumbent.hint = parts.solve_in_parts(run_whole, instance, criterion, seed)
                 run_whole(instance, criterion, seed, is_joined=True)
             return
-    if pools := independent_pools(instance):
+    pools = independent_pools(instance)
+    if pools and criterion.remaining() >= _LEAST_SECONDS_A_POOL * len(pools):
         _solve_apart(instance, pools, criterion, seed)
     else:
         run_whole(instance, criterion, seed)
