@@ -55,6 +55,31 @@ def test_a_solution_is_checked_against_what_happened_during_the_solve():
     assert sorted(world.plan(solve).values()) == ["n2", "n3"]
 
 
+def test_a_gang_whose_status_is_written_during_the_solve_keeps_its_room():
+    world = World(pod_group("five", 5), pod_group("a", 4), pod_group("b", 4))
+    world.plan()
+    world.put(b.node("n1", cpu=8))
+
+    def solve(request):
+        world.put(service("a", 4) | {"status": {"lastWhole": []}})
+        return dataclasses.replace(request, time_limit=60).run()
+
+    assert {name[0] for name in world.plan(solve)} == {"a", "b"}
+
+
+@pytest.mark.parametrize(("changes", "winner"), [(1, "urgent"), (3, "urgent"), (9, "plain")])
+def test_a_gang_that_changes_during_a_cycle_keeps_its_turn_but_not_for_ever(changes, winner):
+    world = World(pod_group("urgent", 2, priority=1), pod_group("plain", 2))
+    world.plan()
+    world.put(b.node("n1", cpu=2))
+    for count in range(changes):
+        steps = world.arrivals.cycle()
+        next(steps, None)
+        world.put(service("urgent", 2) | {"status": {"lastWhole": [{"workload": "other", "pods": count}]}})
+        list(steps)
+    assert world.plan().keys() == {f"{winner}-0", f"{winner}-1"}
+
+
 def test_a_promise_no_longer_holds_once_another_scheduler_takes_its_room():
     world = World(b.node("n1"), b.node("n2", price=9), pod_group("web", 2, cpu=2))
     assert set(world.plan().values()) == {"n1"}

@@ -20,7 +20,7 @@ from stowplan.scheduling.backoff import Backoff
 from stowplan.scheduling.cache import Changes, SchedulerCache
 from stowplan.scheduling.fitting import Fitter, NodeLimits
 from stowplan.scheduling.optimise import Solve
-from stowplan.scheduling.placing import Placing
+from stowplan.scheduling.placing import GangChangedError, Placing
 from stowplan.scheduling.reasons import WaitReasons
 from stowplan.scheduling.redirecting import redirect
 from stowplan.scheduling.reservations import ReservationLimits
@@ -34,6 +34,7 @@ Steps = Generator[Solve | None, Solution | None, None]
 MatchReservations = Callable[[Sequence[Pod]], Mapping[str, Reservation]]
 
 _MOVING = WaitReason("Moving", "it waits for a pod that is in its way to end")
+_MOST_RESTARTS = 3  # in a row, so that a gang that keeps changing does not hold up the others
 
 
 class Arrivals:
@@ -61,6 +62,7 @@ class Arrivals:
         self._limits = ReservationLimits(cache, self._admitter)
         self._starvation = StarvationGuard(cache)
         self._settling = Settling(cache)
+        self._restarts = 0
         self._blocked: set[str] = set()  # Gangs that wait for a volume claim to be bound, or for a ResourceClaim.
         cache.changes.groups |= {*map(cache.catalog.key_of, cache.pending.values()), *cache.catalog.service_keys()}
 
@@ -116,8 +118,22 @@ class Arrivals:
                     batch[key] = waiting
             yield None
         by_urgency = sorted(batch.values(), key=lambda each: each.rank)
-        for _, level in groupby(by_urgency, lambda each: each.priority):
-            yield from self._place_level(list(level), changes)
+        try:
+            for _, level in groupby(by_urgency, lambda each: each.priority):
+                yield from self._place_level(list(level), changes)
+        except GangChangedError:
+            self._restart(batch, changes)
+        else:
+            self._restarts = 0
+
+    def _restart(self, batch: Mapping[str, Waiting], changes: Changes) -> None:
+        """Leave the rest to the next cycle, in which the gang that changed takes its turn."""
+        self._restarts += 1
+        assumed, following = self.cache.assumed_pods, self.cache.changes
+        admitted = {key for key, each in batch.items() if any(pod.key in assumed for pod in each.pods)}
+        following.groups |= admitted | (batch.keys() - self.parked.keys())
+        following.room = True
+        following.objects |= changes.objects
 
     def _triage(self, key: str, now: float) -> Waiting | None:
         """Read the gang afresh. Returns it if it has pods to place."""
@@ -204,7 +220,8 @@ class Arrivals:
         limits = NodeLimits(barred, self.backoff.offered, self.cache.changes.freed if self.parked else ())
         limits.barred_for = self._starvation.starved.pod_group.title if self._starvation.starved else ""
         fitter = Fitter(self.cache, limits)
-        placing, reasons = Placing(self.cache, self._admitter, fitter, self._clock), WaitReasons(fitter)
+        awaited = self.parked if self._restarts < _MOST_RESTARTS else ()  # Room is short for a gang that has waited.
+        placing, reasons = Placing(self.cache, self._admitter, fitter, self._clock, awaited), WaitReasons(fitter)
         yield from placing.run(batch)
         left = [each for each in batch if each.key not in self.cache.changes.groups] if self.cache.reserved else []
         assumed, reserved = len(self.cache.assumed_pods), self._limits.make_way(left, limits, self._clock())

@@ -1,6 +1,6 @@
 """Places one batch: gangs of one priority that may use the same nodes."""
 
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Container, Generator, Mapping
 from math import inf
 
 from stowplan.scheduling import optimise
@@ -11,11 +11,27 @@ from stowplan.scheduling.waiting import Waiting
 from stowplan_optimizer.solution import Solution
 
 
-class Placing:
-    """Asks for a proposal for the batch, and then admits its gangs one by one."""
+class GangChangedError(Exception):
+    """A gang changed before its turn."""
 
-    def __init__(self, cache: SchedulerCache, admitter: Admitter, fitter: Fitter, clock: Callable[[], float]) -> None:
+
+class Placing:
+    """Asks for a proposal for the batch, and then admits its gangs one by one.
+
+    A gang that changes meanwhile is left for the next cycle. If it is one of `awaited`, the others would take its
+    room, so `GangChangedError` is raised instead.
+    """
+
+    def __init__(
+        self,
+        cache: SchedulerCache,
+        admitter: Admitter,
+        fitter: Fitter,
+        clock: Callable[[], float],
+        awaited: Container[str],
+    ) -> None:
         self._cache, self._admitter, self._fitter, self._clock = cache, admitter, fitter, clock
+        self._awaited = awaited
         self.tried: set[str] = set()
         """The gangs for which there seemed to be room."""
 
@@ -33,11 +49,12 @@ class Placing:
                 hopeful.append(each)
             else:
                 surplus.append(each)
-        hopeful = [each for each in hopeful if each.key not in cache.changes.groups]
+        hopeful = [each for each in hopeful if self._is_current(each)]
         targets: Mapping[str, str] = {}
         with cache.isolating("the batch"):
             plain = [each for each in hopeful if each.key not in self._admitter.futures]
             targets = yield from optimise.propose(cache, plain, self._fitter.limits)
+        hopeful = [each for each in hopeful if self._is_current(each)]
         self._fitter.demand = optimise.size_of(cache, hopeful)
         self._fitter.respreads = optimise.is_yet_to_be_spread(hopeful, targets)
         yield from self._admit(optimise.in_order(hopeful, targets), targets)
@@ -49,6 +66,12 @@ class Placing:
                 if self._room_for(each) < 1:
                     open_kinds.remove(kind)
                 yield from self._admit([each], {})
+
+    def _is_current(self, waiting: Waiting) -> bool:
+        changed = waiting.key in self._cache.changes.groups
+        if changed and waiting.key in self._awaited:
+            raise GangChangedError
+        return not changed
 
     def _kind(self, waiting: Waiting) -> object:
         apart = waiting.key in self._admitter.futures or self._fitter.limits.offered
@@ -75,7 +98,7 @@ class Placing:
         self.tried.update(each.key for each in batch)
         for proposed in (True, False):
             for each in batch:
-                if each.core and (each.core[0].key in targets) == proposed and each.key not in cache.changes.groups:
+                if each.core and (each.core[0].key in targets) == proposed and self._is_current(each):
                     with cache.isolating(each.key):
                         if admitter.admit_core(each, self._fitter, targets, self._clock()):
                             admitted.add(each.key)
