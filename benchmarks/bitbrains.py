@@ -25,6 +25,13 @@ def millicores(path: Path) -> np.ndarray | None:
     return np.round(np.bincount(intervals, percent * cores * 10, SAMPLES) / np.where(counts, counts, np.nan))
 
 
+def read_weeks(folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The end of each interval of the first week, and the use in the first and in the second."""
+    table = np.genfromtxt(next(folder.rglob(TABLE)), delimiter=",", skip_header=1)
+    first, second = np.split(table, 2)
+    return first[:, 0].astype(int) + STEP, first[:, 1:], second[:, 1:]
+
+
 def write_table(source: Path, target: Path) -> None:
     paths = sorted(source.glob("*.csv"), key=lambda path: int(path.stem))
     columns = {f"vm{path.stem}": use for path in paths if (use := millicores(path)) is not None}

@@ -11,7 +11,6 @@ from benchmarks import bitbrains, publish
 from stowplan.api.demand import DemandPolicy
 from stowplan.groups.forecast import fitting
 
-WEEK = 7 * fitting.DAY // fitting.STEP
 MARGINS = (0, 1, 2, 3)
 
 
@@ -45,8 +44,7 @@ def replay(nodes, use, millicores):
 @click.option("--seeds", default=3, help="Packings for each row.")
 @click.option("--publish", "write", is_flag=True)
 def main(data, cores, seconds, seeds, write):
-    table = np.genfromtxt(next(data.rglob(bitbrains.TABLE)), delimiter=",", skip_header=1)
-    times, first, second = table[:WEEK, 0].astype(int) + fitting.STEP, table[:WEEK, 1:], table[WEEK:, 1:]
+    times, first, second = bitbrains.read_weeks(data)
     peaks = np.nanmax(first, axis=0).astype(int).tolist()
     fits = [learn(times, use) for use in first.T]
     ways = {"peaks": peaks}

@@ -9,8 +9,8 @@ import click
 import numpy as np
 
 from benchmarks import bitbrains, publish
-from benchmarks.learned_curves import WEEK, replay
-from stowplan.groups.forecast import fitting, history
+from benchmarks.learned_curves import replay
+from stowplan.groups.forecast import history
 from stowplan.model.use import ContainerUse
 from stowplan.planning import cycle
 from stowplan.planning.settings import PlanSettings
@@ -75,8 +75,7 @@ def learn(times, week, cores):
 @click.option("--seeds", default=5, help="Plans for each row.")
 @click.option("--publish", "write", is_flag=True)
 def main(data, cores, iterations, seeds, write):
-    table = np.genfromtxt(next(data.rglob(bitbrains.TABLE)), delimiter=",", skip_header=1)
-    times, weeks = table[:WEEK, 0].astype(int) + fitting.STEP, (table[:WEEK, 1:], table[WEEK:, 1:])
+    times, *weeks = bitbrains.read_weeks(data)
     rows = []
     for size, reverse in [*((size, False) for size in cores), *((size, True) for size in cores if size == 32)]:
         known, unseen = weeks[::-1] if reverse else weeks

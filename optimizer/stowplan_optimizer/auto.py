@@ -42,7 +42,7 @@ def run(instance: Instance, criterion: StopCriterion, seed: int) -> None:
                 criterion.incumbent.hint = parts.solve_in_parts(run_whole, instance, criterion, seed)
                 run_whole(instance, criterion, seed, is_joined=True)
             return
-    pools = independent_pools(instance)
+    pools = independent_pools(instance) if criterion.remaining() >= 2 * _LEAST_SECONDS_A_POOL else []
     if pools and criterion.remaining() >= _LEAST_SECONDS_A_POOL * len(pools):
         _solve_apart(instance, pools, criterion, seed)
     else:

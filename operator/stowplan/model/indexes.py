@@ -42,6 +42,12 @@ def bump(counts: dict[K, int], key: K, change: int) -> int:
     return count
 
 
+def bump_in(tables: dict[T, dict[K, int]], table: T, key: K, change: int) -> None:
+    """Change a count in one of the tables, keeping no empty ones."""
+    if not bump(counts := tables.setdefault(table, {}), key, change) and not counts:
+        del tables[table]
+
+
 def _anchors(
     selector: Selector, namespaces: Collection[str] | None, index: Mapping[_Anchor, Collection[T]]
 ) -> list[_Anchor]:

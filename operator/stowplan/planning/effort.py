@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from stowplan.planning.method import stated_for
-from stowplan.planning.settings import PlanSettings, default_seconds
+from stowplan.planning.settings import PlanSettings
 from stowplan.translation import Translation
 from stowplan_optimizer import InputError, NoAnswerError, Solution, stop_criterion
 from stowplan_optimizer.solution import START
@@ -39,8 +39,8 @@ class Effort:
         self.settings, self._progress = settings, progress
         self.clock, self._began = clock, clock()
         self._stop = stop or threading.Event()
-        default = default_seconds(pods) if settings.iterations is None else math.inf
-        self.limit = default if settings.time_limit is None else settings.time_limit
+        is_counted = settings.time_limit is None and settings.iterations is not None
+        self.limit = math.inf if is_counted else settings.seconds(pods)
         self.gap = (_SMALL_GAP if pods < _MANY_PODS else _LARGE_GAP) if settings.gap is None else settings.gap
         self._has_searched, self._searched_until = False, 0.0
         self.method, self.refusal = "auto", ""

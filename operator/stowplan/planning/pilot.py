@@ -14,7 +14,7 @@ from stowplan.model.objects import Namespace
 from stowplan.model.snapshot import Snapshot
 from stowplan.plan.plan import Plan
 from stowplan.plan.step import Bind, Move
-from stowplan.planning.settings import PlanSettings, default_seconds
+from stowplan.planning.settings import PlanSettings
 
 MOST_NAMESPACES = 100
 _SHARE_FOR_TODAY, _SHARE_FOR_ALL, _SHARE_FOR_ONE = 0.25, 0.25, 0.05
@@ -48,7 +48,7 @@ def adoption_savings(
         if not others:
             at_stake[namespace] += node_price(snapshot.nodes[node], catalog.policy)
 
-    seconds = default_seconds(len(snapshot.pods)) if settings.time_limit is None else settings.time_limit
+    seconds = settings.seconds(len(snapshot.pods))
     deadline, repeatable = clock() + seconds, settings.iterations is not None and settings.time_limit is None
 
     def search(namespaces: Collection[str], share: float, start: dict[str, str]) -> Plan:

@@ -9,7 +9,7 @@ from stowplan.plan.plan import Plan
 from stowplan.plan.replay import Replay
 from stowplan.plan.step import Evict, nodes_of, with_launches
 from stowplan.plan.validate import validate
-from stowplan.planning.settings import PlanSettings, default_seconds
+from stowplan.planning.settings import PlanSettings
 from stowplan.provisioning.new_nodes import Option, Shop, launch_of
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.movability import Movability
@@ -37,9 +37,7 @@ def plan_with_new_nodes(
     from stowplan.provisioning.mix import Market  # the solvers are slow to import, and only this needs them
 
     asked = settings
-    seconds = (
-        _TIMES_THE_USUAL * default_seconds(len(snapshot.pods)) if settings.time_limit is None else settings.time_limit
-    )
+    seconds = settings.seconds(len(snapshot.pods)) * (_TIMES_THE_USUAL if settings.time_limit is None else 1)
     market = Market(snapshot, shop, settings, now, stop)
     for_sale, start = market.choose(_CHOOSING_SHARE * seconds)
     allowed = shop.within_limits(snapshot, for_sale, set(start.values()) or for_sale)
@@ -75,7 +73,7 @@ def with_launch_steps(plan: Plan, bought: Mapping[str, Option], shop: Shop) -> P
 
 def _without_buying(snapshot: Snapshot, planner: Planner, settings: PlanSettings, buying: Plan) -> Plan | None:
     """The plan for the present nodes, if it is as good. It gets its whole time limit, unless its bound rules it out."""
-    seconds = default_seconds(len(snapshot.pods)) if settings.time_limit is None else settings.time_limit
+    seconds = settings.seconds(len(snapshot.pods))
     brief = replace(settings, consolidate=False, resilience=False, time_limit=_BOUND_SHARE * seconds)
     if settings.iterations is None:
         first = planner(snapshot, brief)

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable
 from msgspec.structs import replace
 
 from stowplan.model.constraints import HOSTNAME, PodTerm, domain_word
-from stowplan.model.indexes import Holders, SelectorIndex, bump
+from stowplan.model.indexes import Holders, SelectorIndex, bump_in
 from stowplan.model.objects import Node, Pod, Record
 from stowplan.model.refusals import Refusal
 from stowplan.model.topology_counts import CountQuery
@@ -54,13 +54,9 @@ class PodAntiAffinityRule(PlacementRule):
     def record(self, pod: Pod, node: str, change: int) -> None:
         for term in pod.constraints.anti_affinity:
             if term.topology_key == HOSTNAME:
-                bump(self._host_terms_on.setdefault(node, {}), _anchor(term), change)
-                if not self._host_terms_on[node]:
-                    del self._host_terms_on[node]
+                bump_in(self._host_terms_on, node, _anchor(term), change)
             elif (domain := self.index.domain(node, term.topology_key)) is not None:
-                bump(self._holders_in.setdefault(term, {}), domain, change)
-                if not self._holders_in[term]:
-                    del self._holders_in[term]
+                bump_in(self._holders_in, term, domain, change)
 
     def filter(self, pod: Pod, node: Node) -> Refusal | None:
         if refusal := self._on_host(pod, node):

@@ -20,7 +20,7 @@ from stowplan.plan.plan import Plan
 from stowplan.plan.replay import Replay
 from stowplan.plan.step import Release, Step
 from stowplan.plan.validate import ALL_LOSSES, Violation, validate
-from stowplan.planning.settings import PlanSettings, default_seconds
+from stowplan.planning.settings import PlanSettings
 from stowplan.provisioning.buying import Planner, plan_with_new_nodes, with_launch_steps
 from stowplan.provisioning.instance_types import InstanceType
 from stowplan.provisioning.new_nodes import Option, Shop
@@ -141,7 +141,7 @@ class WhatIfCluster:
             found,
             lifted,
             settings,
-            default_seconds(len(before.pods)) if settings.time_limit is None else settings.time_limit,
+            settings.seconds(len(before.pods)),
             stop.is_set if stop else lambda: False,
         )
         found = with_adoption(found, before, planner, settings, stop.is_set if stop else lambda: False)
@@ -184,7 +184,7 @@ class WhatIfCluster:
 
         if self._rightsize or self.summary or not plan.cost_before:
             return plan
-        seconds = default_seconds(len(self.snapshot.pods)) if settings.time_limit is None else settings.time_limit
+        seconds = settings.seconds(len(self.snapshot.pods))
         requests = savings.saving_by_requests(plan, self.snapshot, self.recommendations, planner, settings, seconds)
         types = None if self.shop else saving_by_other_types(after_steps(self.snapshot, plan.steps), plan.pinned_nodes)
         if stop.is_set():
