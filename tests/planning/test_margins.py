@@ -217,3 +217,15 @@ def is_valid(cluster, layout):
         load[node] += pod.requests["cpu"]
         apart[node, pod.labels["app"]] += bool(pod.constraints.anti_affinity)
     return max(apart.values()) <= 1 and all(load[name] <= cluster.nodes[name].allocatable["cpu"] for name in load)
+
+
+def test_a_plan_that_is_out_of_time_says_that_it_guesses_why_a_node_is_kept():
+    cluster = b.snapshot(margins("Node"), nodes(2), b.pod("a", "n0"), b.pod("b", "n1"))
+
+    def kept(**settings):
+        return cycle.plan(
+            cluster, PlanSettings(iterations=30, **settings), now=NOW, clock=itertools.count().__next__
+        ).kept
+
+    assert kept()["n0"].startswith("it is the spare room")
+    assert kept(time_limit=1)["n0"].startswith("it is probably the spare room")

@@ -97,7 +97,7 @@ class _Cycle:
         self._steps, partial_plan = self._finish(), self._first.partial_plan
         steps = [step for step in self._steps if step.pod not in context.placeholders]
         self._effort.report("explaining")
-        explainer = reasons.PlanReasons(context, self._moves_left(), self._margins.known_survival)
+        explainer = reasons.PlanReasons(context, self._moves_left(), self._margins.known_survival, self._effort.grace())
         unplaced = context.held | dict(explainer.unplaced())
         unplaced = {key: why for key, why in sorted(unplaced.items()) if key not in context.placeholders}
         unreached = context.unreached.lost(context.catalog.policy.prices.currency)

@@ -64,6 +64,11 @@ class Effort:
         """Whether to skip even the quick improvements. Those get a little grace, since a plan is poor without them."""
         return self.elapsed() > max(self.limit, self._searched_until) + self.reserve + _GRACE_SECONDS
 
+    def grace(self) -> Callable[[], bool]:
+        """Tells whether there is still time for work that starts now, and may go on briefly past the limit."""
+        until = max(self.limit, self.elapsed() + _GRACE_SECONDS)
+        return lambda: self.elapsed() < until
+
     def report(self, activity: str, cost: float | None = None) -> None:
         if self._progress:
             self._progress(PlanningProgress(self.elapsed(), activity, cost))

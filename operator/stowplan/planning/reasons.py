@@ -1,7 +1,7 @@
 """Why a pod still waits, and what keeps a nearly empty node."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -19,14 +19,21 @@ from stowplan.state.pins import Ban, Pin
 from stowplan.state.reasons import Reasons
 
 NEARLY_EMPTY = 0.5  # of every resource
+_SPARE_ROOM = "the spare room for the pods of a lost node or zone (--survive none gives that up)"
 
 
 class PlanReasons:
     """Explains the end of a plan, which the context's trial shows."""
 
-    def __init__(self, context: PlanningContext, moves_left: int | None, survival: Survival | None = None) -> None:
+    def __init__(
+        self,
+        context: PlanningContext,
+        moves_left: int | None,
+        survival: Survival | None = None,
+        has_time: Callable[[], bool] = lambda: True,
+    ) -> None:
         self._context, self._trial, self._moves_left = context, context.trial, moves_left
-        self._survival = survival
+        self._survival, self._has_time = survival, has_time
         self.why_refused = Reasons(context.trial.state).summary
 
     def unplaced(self) -> Iterator[tuple[str, str]]:
@@ -91,8 +98,10 @@ class PlanReasons:
         if left:
             beside = " beside its neighbours" if steps else ""
             why = f"{left.key} fits{beside} on no other node in use: {self.why_refused(left, in_use)}"
+        elif self._survival and not self._has_time():
+            why = f"it is probably {_SPARE_ROOM}; there was no time to check"
         elif self._survival and not self._survival.holds():
-            why = "it is the spare room for the pods of a lost node or zone (--survive none gives that up)"
+            why = f"it is {_SPARE_ROOM}"
         trial.undo(steps)
         return why
 
