@@ -23,6 +23,7 @@ _MOST_NODES, _NODES_AT_ONCE = 300, 10  # of each pool's tree
 _FEW_COPIES = 4  # on one host. Where more fit, rounding their number down says little
 _PIVOTS_AT_ONCE, _LEAST_SECONDS = 20_000, 0.1
 _SHARE_FOR_INTEGERS = 0.2  # of the time
+_FEWEST_ITERATIONS = 1_000  # for the integer heuristics, which take about as long as so many
 _MOST_FREE = 0.15  # of a host
 _CLOSE_ENOUGH = 0.005  # to the linear program, for a rounded solution
 _MANY_ROWS = 800  # Beyond these, the integer heuristics take so long that more is accepted.
@@ -142,9 +143,11 @@ class ClassProgram:
         rounded = self._rounded(values)
         if rounded is None or self.program.value <= better_than:
             rounded = None
-        elif bound - (better_than := self.program.value) <= _CLOSE_ENOUGH * abs(bound) * max(
-            1, self._rows / _MANY_ROWS
-        ):
+        else:
+            better_than = self.program.value
+        is_close = bound - better_than <= _CLOSE_ENOUGH * abs(bound) * max(1, self._rows / _MANY_ROWS)
+        is_brief = self._criterion.iterations is not None and self._criterion.iterations < _FEWEST_ITERATIONS
+        if is_brief or (is_close and rounded is not None):
             return rounded
         self.program.restrict(*self._with_others(self.lower, self.upper))
         found = self.program.solve_in_integers(len(self.lower), self._criterion.part(_SHARE_FOR_INTEGERS), better_than)
