@@ -109,7 +109,13 @@ def test_when_room_is_short_priority_comes_first_and_then_value(cluster, either_
     cluster.create(*pod_group("urgent", 2, priorityClassName="urgent"), *pod_group("silver", 8))
     for name, size in (("gold5", 5), ("gold4a", 4), ("gold4b", 4)):
         cluster.create(*pod_group(name, size, service={"tier": "Gold"}))
-    waits(cluster, "gold4b-3")
+    # kube-scheduler calls the pods unschedulable by itself. Only Stowplan writes the services' status.
+    eventually(
+        lambda: (
+            [condition(each, "Placed").get("reason") for each in cluster.list("ElasticService")]
+            == ["Unschedulable"] * 5
+        )
+    )
     cluster.kubectl("uncordon", "n1")
     assert {name.split("-")[0] for name in bound(cluster, 10)} == {"urgent", "gold4a", "gold4b"}
 

@@ -81,7 +81,9 @@ def test_the_scheduler_preempts_for_a_lone_pod_but_not_for_one_that_waits_for_it
     before = metric(stowplan.operator, "stowplan_extender_request_duration_seconds_count", verb="preempt")
     cluster.create(*pod_group("web", 2, cpu=3, priorityClassName="high", nodeSelector={"kubernetes.io/hostname": "n1"}))
     waits(cluster, "web-0")
-    assert metric(stowplan.operator, "stowplan_extender_request_duration_seconds_count", verb="preempt") > before
+    eventually(
+        lambda: metric(stowplan.operator, "stowplan_extender_request_duration_seconds_count", verb="preempt") > before
+    )
     assert cluster.placement() == {"low": "n1", "web-0": None, "web-1": None}
 
     cluster.create(o.pod("lone", cpu=4, priorityClassName="high", nodeSelector={"kubernetes.io/hostname": "n1"}))

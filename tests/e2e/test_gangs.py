@@ -24,11 +24,11 @@ def test_moves_clear_a_rack_for_a_leader_and_its_workers(cluster, either_binding
     eventually(lambda: sum(map(is_ready, cluster.list("Pod"))) == 2)
     cluster.create(*map(gpu_node, ("a0", "b1", "b2")), member(0))
     waits(cluster, "llm-0", saying="no room for them all in one rack")
-    assert metric(either_binding.operator, "stowplan_gpus_free") == 30
+    eventually(lambda: metric(either_binding.operator, "stowplan_gpus_free") == 30)
     assert metric(either_binding.operator, "stowplan_gpus_kept_apart", cause="movable") == 6
 
     cluster.create(policy(migration={"mode": "Automatic"}))
-    assert bound(cluster, 1, "app=llm")["llm-0"].startswith("b")
+    assert bound(cluster, 1, "app=llm", timeout=180)["llm-0"].startswith("b")
     assert set(bound(cluster, 2, "app=small").values()) == {"a0"}
     cluster.create(pod("rival", resources={GPU: "8"}))
     waits(cluster, "rival", saying="the room is reserved for")

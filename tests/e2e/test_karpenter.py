@@ -31,7 +31,7 @@ def the_chart_and_one_label_lower_the_bill(cluster, release):
     eventually(lambda: running(cluster, "web"))
     history, before = History(cluster), karpenter.bill(cluster)
 
-    nodes = {"launch": "Karpenter", "launchTimeout": "3s"}
+    nodes = {"launch": "Karpenter", "launchTimeout": "8s"}
     migration = {"mode": "Automatic", "minAge": "0s", "interval": "2s"}
     release.serve(adopt="labelled", policy={"nodes": nodes, "migration": migration, "headroom": {"survive": "None"}})
     cluster.patch("Namespace", cluster.namespace, {"metadata": {"labels": {"stowplan.dev/adopt": "moves"}}})

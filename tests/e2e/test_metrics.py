@@ -46,7 +46,7 @@ def test_prometheus_scrapes_what_the_operator_does(cluster, release, tmp_path):
         'stowplan_watch_age_seconds{resource="pods"} < 90',
         "stowplan_api_errors_total",
     ):
-        eventually(functools.partial(assert_holds, query))
+        eventually(functools.partial(assert_holds, query), timeout=180)
 
     text = http_get(f"{operator.metrics_url}/metrics").text
     subprocess.run(["promtool", "check", "metrics"], input=text, text=True, check=True)

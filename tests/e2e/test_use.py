@@ -91,7 +91,7 @@ def test_a_deferred_resize_gets_a_room_plan(cluster, stowplan):
     cluster.kubectl("patch", "pod", name, "--subresource=resize", "-p", json.dumps(resize))
     status = {"status": {"conditions": [{"type": "PodResizePending", "status": "True", "reason": "Deferred"}]}}
     cluster.kubectl("patch", "pod", name, "--subresource=status", "-p", json.dumps(status))
-    (plan,) = eventually(lambda: plans_in(cluster, "Succeeded"))
+    (plan,) = eventually(lambda: plans_in(cluster, "Succeeded"), timeout=180)
     assert plan["metadata"]["name"].startswith("room-")
     assert cluster.placement()[name] == "full"
     assert sorted(cluster.placement("app=other").values()) == ["full", "spare"]

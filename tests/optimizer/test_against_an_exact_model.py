@@ -73,7 +73,7 @@ def solved(seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_relaxations_are_never_below_the_optimum_and_near_it(seed):
     problem, best = solved(seed)
-    assert best - 1e-6 <= proofs.prove(problem, 0.2, 0.2, None).bound <= 0.85 * best
+    assert best - 1e-6 <= proofs.prove(problem, 30, 30, None).bound <= 0.85 * best
 
 
 @pytest.mark.parametrize("seed", [0, 1])

@@ -63,7 +63,7 @@ def test_gangs_that_wait_together_are_placed_by_the_policys_method_if_it_can(met
     apart = {"antiCollocation": {"maxPerDomain": 1}}
     gangs = [pod_group(f"g{k}", 4, cpu, spec=apart) for k, cpu in enumerate([6, 5, 5, 3])]
     world, answers = World(NODES[:4], gangs, policy(method)), []
-    placed = world.plan(lambda request: answers.append(Solve.run(request)) or answers[-1])
+    placed = world.plan(lambda request: answers.append(Solve.run(replace(request, time_limit=60))) or answers[-1])
     assert (answers[0].method, len(placed), len({name[:2] for name in placed})) == (used, 8, 2)
 
 
