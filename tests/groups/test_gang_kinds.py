@@ -145,3 +145,35 @@ def test_nodes_that_are_cleared_for_the_workers_are_not_released():
     assert len(steps(found, "move")) == 4
     assert len(bound(found)) == 1
     assert not steps(found, "release")
+
+
+def mpi_with_its_launcher():
+    def marks(role):
+        return {"labels": g.IN_KUBEFLOW["labels"] | {"training.kubeflow.org/job-role": role}}
+
+    roles, least = {"Launcher": {}, "Worker": {"replicas": 4}}, {"schedulingPolicy": {"minAvailable": 5}}
+    owner = g.custom("kubeflow.org/v2beta1", "MPIJob", mpiReplicaSpecs=roles, runPolicy=least)
+    return owner, b.pod("launcher", owner=None, **marks("launcher")), g.ranks(**marks("worker"))
+
+
+def ray_with_optional_workers():
+    def marks(group):
+        return {"labels": g.IN_RAY["labels"] | {"ray.io/group": group}}
+
+    groups = [{"groupName": name, "replicas": 4, "minReplicas": least} for name, least in (("cpu", 0), ("gpu", 4))]
+    owner = g.custom("ray.io/v1", "RayCluster", enableInTreeAutoscaling=True, workerGroupSpecs=groups)
+    others = [b.pod(f"cpu-{k}", owner=None, **marks("cpu")) for k in range(4)]
+    return owner, b.pod("head", owner=None, **marks("headgroup")), others, g.ranks(**marks("gpu"))
+
+
+@pytest.mark.parametrize("gang", [mpi_with_its_launcher(), ray_with_optional_workers()], ids=["mpi", "ray"])
+def test_a_pod_of_another_role_does_not_stand_in_for_a_worker(gang):
+    assert not planned(g.racks(a=3), gang)["steps"]
+    assert not settled(World(g.racks(a=3), gang))
+    assert settled(World(g.racks(a=4), gang)).keys() >= {f"train-{k}" for k in range(4)}
+
+
+def test_an_indexed_job_that_the_dump_lacks_starts_whole():
+    _, pods = g.job(affinity=b.near("train", "rack"))
+    assert not planned(g.racks(a=3), pods)["steps"]
+    assert len(bound(planned(g.racks(a=4), pods))) == 4

@@ -77,13 +77,18 @@ def of_members(
         return Definition(key, _all_pods(0), whole=True)
     kind, owner = gang.kind, owners.get(gang.owner_key, GangOwner())
     if kind is kinds.INDEXED_JOB:
-        return Definition(key, _all_pods(0), whole=any(map(leaders.runs_in_one_domain, workloads)))
+        return Definition(key, _all_pods(0), whole=not workloads or any(map(leaders.runs_in_one_domain, workloads)))
     if kind.elastic and any(pod.node_name and not (pod.finished or pod.terminating) for pod in pods):
         return Definition(key, _all_pods(0), whole=False)
     if pods and (size := kinds.stated_size(kind, sample)) is not None:
         return Definition(key, _all_pods(size), whole=False)
     if owner.minimum is not None:
-        return Definition(key, _all_pods(owner.minimum), whole=not owner.elastic)
+        roles = (role for role in owner.roles if role.value and any(role.label in pod.labels for pod in pods))
+        parts = tuple(
+            GroupPart(f"{label}={value}", selector_of({label: value}), least) for label, value, least in roles
+        )
+        rest = _all_pods(owner.minimum - sum(part.minimum for part in parts))
+        return Definition(key, parts + rest, whole=not owner.elastic)
     expected = kinds.count_in(sample, kind.workloads)
     guessed = expected is None or len(workloads) < expected
     return Definition(key, _all_pods(0), whole=True, size_is_guessed=guessed, lacks_pod_group=kind.needs_group)

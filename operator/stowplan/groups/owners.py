@@ -5,19 +5,35 @@ from typing import Any, NamedTuple
 import msgspec
 
 from stowplan.groups.reading import read_spec
+from stowplan.groups.topology import TopologyConstraint, of_annotations
 from stowplan.model.objects import KUBEFLOW_JOBS, Pod, Resource
 from stowplan.model.parse import parse_pod, wire
 from stowplan.model.parse.wire import Count
 from stowplan_optimizer.errors import InputError
 
 
+class Role(NamedTuple):
+    """The pods with this label count only towards their own part of the gang's minimum."""
+
+    label: str
+    value: str
+    minimum: int
+
+
+# An MPIJob may create its launcher only once the workers are Ready.
+_LAUNCHER = tuple(Role(f"training.kubeflow.org/{label}", "launcher", 0) for label in ("job-role", "replica-type"))
+
+
 class GangOwner(NamedTuple):
     minimum: int | None = None  # the pods that start together
     elastic: bool = False  # whether it also runs with fewer pods than it asks for
     worker: Pod | None = None  # a worker as it will be created
+    roles: tuple[Role, ...] = ()
+    topology: tuple[TopologyConstraint, ...] = ()
 
 
 class _WorkerGroup(wire.Wire):
+    group_name: str | None = None
     replicas: Count | None = None
     min_replicas: Count | None = None
     max_replicas: Count | None = None
@@ -67,16 +83,22 @@ class _LeaderWorkerSet(wire.Wire):
 
 
 def read_owner(resource: Resource) -> GangOwner:
+    annotations = resource.raw["metadata"].get("annotations") or {}
+    stated = of_annotations({name: str(value or "") for name, value in annotations.items()})
+    return _of_spec(resource)._replace(topology=tuple(stated))
+
+
+def _of_spec(resource: Resource) -> GangOwner:
     if resource.raw["metadata"].get("deletionTimestamp"):  # The pods that clean up after it must not wait for others.
         return GangOwner(0, elastic=True)
     if resource.kind in KUBEFLOW_JOBS:
-        return _of_kubeflow_job(resource)
+        return _of_kubeflow_job(resource)._replace(roles=_LAUNCHER)
     if resource.kind == "RayCluster":
         cluster = read_spec(resource, _RayCluster)
         autoscaled = bool(cluster.enable_in_tree_autoscaling)
-        return GangOwner(
-            1 + sum(each.pods(autoscaled=autoscaled) for each in cluster.worker_group_specs or ()), autoscaled
-        )
+        groups = cluster.worker_group_specs or ()
+        roles = tuple(Role("ray.io/group", each.group_name or "", each.pods(autoscaled=autoscaled)) for each in groups)
+        return GangOwner(1 + sum(role.minimum for role in roles), autoscaled, roles=roles)
     templates = read_spec(resource, _LeaderWorkerSet).leader_worker_template
     if not (templates and (template := templates.worker_template)):
         return GangOwner()
@@ -92,7 +114,6 @@ def _of_kubeflow_job(resource: Resource) -> GangOwner:
     job, field = read_spec(resource, _KubeflowJob), KUBEFLOW_JOBS[resource.kind]
     schema = msgspec.defstruct("Roles", [("roles", dict[str, _Replicas] | None, None)], rename={"roles": field})
     roles: dict[str, _Replicas] = msgspec.structs.astuple(read_spec(resource, schema))[0] or {}
-    # An MPIJob may create its launcher only once the workers are Ready.
     sizes = {role: 1 if each.replicas is None else each.replicas for role, each in roles.items() if role != "Launcher"}
     policy = job.run_policy.scheduling_policy if job.run_policy else None
     if policy and policy.min_available is not None:

@@ -1,12 +1,11 @@
 """Reads every project's way to say "keep these pods in one domain" into one form."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
 
 from stowplan.api import ElasticService
 from stowplan.groups.reading import read_spec
 from stowplan.model.constraints import domain_word
-from stowplan.model.frozen import Labels
 from stowplan.model.objects import Resource
 from stowplan.model.parse import metadata, wire
 from stowplan.model.selectors import EVERYTHING, Requirement, Selector
@@ -114,8 +113,8 @@ def of_pod_group(resource: Resource) -> tuple[TopologyConstraint, ...]:
     return tuple(found)
 
 
-def of_annotations(annotations: Labels) -> Iterator[TopologyConstraint]:
-    """Of a pod or its workload."""
+def of_annotations(annotations: Mapping[str, str]) -> Iterator[TopologyConstraint]:
+    """Of a pod, its workload or its gang's owner."""
     if mode := annotations.get(_VOLCANO_MODE, "").lower():
         tier = annotations.get(_VOLCANO_TIER, "")
         yield TopologyConstraint(Level(tier=int(tier) if tier.isdecimal() and len(tier) < 10 else 1), mode != "soft")
