@@ -121,7 +121,7 @@ def _gang_rows(seed: int) -> Iterator[list[object]]:
         world, answers, began = World(objects), [], time.monotonic()
         cache = world.cache
         worth = {
-            name: size * cache.catalog.value(pod, cache.pod_group(cache.catalog.key_of(pod)))
+            name: size * cache.state.value(pod, cache.pod_group(cache.catalog.key_of(pod)))
             for name, (size, _, _) in gangs.items()
             for pod in [cache.pending[f"default/{name}-0"]]
         }

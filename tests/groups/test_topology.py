@@ -181,3 +181,26 @@ def test_no_plan_splits_a_gang_that_requires_a_rack(seed):
     _, after = plan_of(b.snapshot(cluster, policy(preemption="Allowed" if seed % 3 else "Never", **margins)))
     for app in "xyz":
         assert len({(pod.node_name or "-")[0] for pod in after.pods.values() if pod.labels.get("app") == app}) <= 1
+
+
+@pytest.mark.parametrize(
+    ("owner", "pods"),
+    [
+        (
+            g.custom("kubeflow.org/v1", "PyTorchJob", pytorchReplicaSpecs={"Worker": {"replicas": 4}}),
+            g.ranks(**g.IN_KUBEFLOW),
+        ),
+        (g.lws(), [g.lws_pod(index, exclusive=False) for index in range(4)]),
+    ],
+)
+def test_an_annotation_on_the_owner_covers_its_gang(owner, pods):
+    owner["metadata"]["annotations"] = {"kai.scheduler/topology-required-placement": "rack"}
+    assert by_rack(g.racks(a=2, b=2), owner, pods) == {}
+    assert by_rack(g.racks(a=2, b=2, c=4), owner, pods) == {"c": 4}
+
+
+def test_a_required_topology_for_segments_is_not_ignored():
+    segments = {"kai.scheduler/segment-size": "2", "kai.scheduler/segment-topology-required-placement": "rack"}
+    found = planned(g.racks(a=1, b=1, c=1, d=1), g.ranks(annotations=segments, **g.IN_KUBEFLOW))
+    assert not found["steps"]
+    assert "segments (KAI)" in found["unplaced"]["default/train-0"]

@@ -4,10 +4,11 @@ import pytest
 
 from stowplan.actuator.allocations import Choice, extended_claim
 from stowplan.model.parse import parse_object
+from stowplan.scheduling.optimise import Solve
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.movability import Movability
 from tests import builders as b
-from tests import dra
+from tests import dra, gpus
 from tests.planning.replay import NOW, bound, planned, policy, steps
 from tests.scheduling.world import World, pod_group
 
@@ -199,3 +200,53 @@ def test_a_change_of_a_class_changes_the_answer():
     assert "none of the node's devices suits it" in world.why("p").message
     world.put(CLASS)
     assert world.plan() == {"p": "n1"}
+
+
+def started(*objects):
+    """The pods that start, which must be the same in a plan and in arrivals."""
+    found = bound(planned(*objects))
+    assert World(*objects).plan(Solve.run) == found
+    return found
+
+
+def test_two_equal_shares_of_one_device_both_count():
+    half = dra.request(memory="40Gi")
+    both = dra.allocation("n1", "gpu-1", "gpu-1", memory="40Gi")
+    holder = dra.with_claim(b.pod("old", "n1", **ONE), dra.request(memory="40Gi", count=2), allocated=both)
+    assert given(dra.gpus("n1", 2, shared=True), dra.template("t", half), holder) == ["gpu-0"]
+
+
+def test_claimed_gpus_count_towards_a_pods_value():
+    eight = dra.request(count=8)
+    train = dra.with_claim(b.pod("train", cpu=8, **dra.from_template("t")), eight)
+    assert started(CLASS, machine("n1", 8), dra.template("t", eight), train, b.pod("etl", cpu=12)) == {"train": "n1"}
+
+
+def test_a_pod_that_claims_another_device_strands_no_gpu():
+    nic, driver = dra.request(deviceClassName="nic"), "net.example.com"
+    kind = b.resource(dra.API, "DeviceClass", "nic", spec={"selectors": dra.selectors(f"device.driver == '{driver}'")})
+    nodes = gpus.plain_node("gpu"), gpus.plain_pod("infer", "gpu"), b.node("cpu", 32)
+    slices = [dra.resource_slice(node, [dra.device("vf")], driver=driver) for node in ("gpu", "cpu")]
+    etl = dra.with_claim(b.pod("etl", cpu=30, **dra.from_template("t")), nic)
+    assert started(kind, nodes, slices, dra.template("t", nic), etl) == {"etl": "cpu"}
+
+
+def test_a_gang_that_shares_a_claim_gets_a_node_that_holds_it_all():
+    nodes = b.node("small", 4), dra.gpus("small"), b.pod("other", "small"), machine("large")
+    gang = pod_group("s", 2, cpu=3, **dra.from_claim("c"))
+    assert started(CLASS, nodes, dra.claim("c"), gang) == {"s-0": "large", "s-1": "large"}
+
+
+def test_several_partitions_are_found_among_many_that_overlap():
+    def part(card, first, size):
+        counters = {f"s{k}": {"value": "1"} for k in range(first, first + size)}
+        return dra.device(
+            f"g{card}-{first}-{size}", consumesCounters=[{"counterSet": f"c{card}", "counters": counters}]
+        )
+
+    parts = [part(card, first, size) for card in range(8) for size in (8, 4, 2, 1) for first in range(0, 8, size)]
+    sets = [{"name": f"c{card}", "counters": {f"s{k}": {"value": "1"} for k in range(8)}} for card in range(8)]
+    counters = dra.resource_slice("n1", [], name="counters", slices=2, sharedCounters=sets)
+    found = given(dra.resource_slice("n1", parts, slices=2), counters, dra.template("t", dra.request(count=4)))
+    assert isinstance(found, list), found
+    assert len(found) == 4

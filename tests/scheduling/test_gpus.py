@@ -3,6 +3,7 @@
 import pytest
 
 from tests import builders as b
+from tests import dra
 from tests import gpus as g
 from tests.scheduling.world import World
 
@@ -38,3 +39,30 @@ def test_the_operator_binds_no_share_of_another_scheduler(name):
     world = World(node("a"), pod("p", memory=500))
     assert world.plan() == {}
     assert f"a GPU share ({name})" in world.why("p").message
+
+
+@pytest.mark.parametrize(
+    ("objects", "allocated"),
+    [
+        (
+            [
+                b.node("n", resources={"nvidia.com/mig-1g.20gb": 32}),
+                b.pod("p", "n", resources={"nvidia.com/mig-1g.20gb": 32}),
+            ],
+            8,
+        ),
+        ([g.plain_node("n"), dra.gpus("n", 8), dra.device_class(), g.plain_pod("p", "n", cards=8)], 8),
+        (
+            [
+                g.plain_node("n", 32, labels={"nvidia.com/gpu.replicas": "4"}),
+                g.plain_pod("p", "n", cards=4),
+                g.kai_node("k"),
+                g.kai_pod("s", "k", 500, 0),
+            ],
+            1,
+        ),
+    ],
+    ids=["partitions", "a device plugin beside DRA", "time slices beside KAI"],
+)
+def test_gpus_are_counted_as_physical_cards(objects, allocated):
+    assert World(objects).cache.state.devices.gpus("n")[:2] == (8, allocated)

@@ -16,7 +16,7 @@ def arrivals(objects, candidates):
     cluster = snapshot(objects)
     state, catalog = ClusterState(cluster), Catalog.of(cluster)
     groups = [catalog.get(catalog.key_of(each)) for each in cluster.pods.values() if each.pending]
-    return state, state.translate(arrivals_task(state.nodes, catalog, groups, candidates))
+    return state, state.translate(arrivals_task(state.nodes, catalog.policy, state.value, groups, candidates))
 
 
 def accepted_nodes(translation):

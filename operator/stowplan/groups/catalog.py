@@ -135,6 +135,11 @@ class Catalog:
         job = self._membership.get(key.split("/")[1], key)
         return definitions.topology_of_job(job) if isinstance(job, Workload) else ()
 
+    def topology_of_owners(self, pod: Pod) -> list[TopologyConstraint]:
+        """What the annotations of its RayCluster, Kubeflow job or LeaderWorkerSet state."""
+        owners = (self._owners.get(gang.owner_key) for gang in kinds.gangs_of(pod))
+        return [each for owner in owners if owner for each in owner.topology]
+
     def pods_of(self, key: GroupKey) -> list[Pod]:
         return [each for each in self._membership.members_of(key) if isinstance(each, Pod)]
 
@@ -183,10 +188,6 @@ class Catalog:
 
     def rivals(self, key: str) -> list[str]:
         return self._membership.rivals(key)
-
-    def value(self, pod: Pod, pod_group: PodGroup | None = None) -> float:
-        """What running the pod for an hour is worth. With no gang given, it is a lone pod."""
-        return tiers.size(self.policy, pod) * (pod_group.price if pod_group else tiers.base_price(self.policy))
 
     def _by_members(self, key: GroupKey, view: Callable[[Pod], Pod]) -> Definition:
         workloads = [each for each in self._membership.members_of(key) if isinstance(each, Workload)]
@@ -244,6 +245,7 @@ class Catalog:
     def _set_owner(self, resource: Resource, owner: GangOwner | None) -> set[str]:
         key = f"{kinds.KIND_BY_OWNER[resource.kind].name}/{key_of_resource(resource).partition('/')[2]}"
         old = self._owners.pop(key, None)
+        (self._with_topology.add if owner and owner.topology else self._with_topology.discard)(key)
         if owner is not None:
             self._owners[key] = owner
         return set() if old == owner else {each for each in self._membership.group_keys() if each.startswith(key)}

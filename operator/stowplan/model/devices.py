@@ -66,7 +66,7 @@ class Allocation(Value, frozen=True):
     device: str
     amounts: Resources | None = None  # None for the whole device
     request: str = ""  # the `name` of the DeviceRequest
-    claim: str = ""
+    claim: str = ""  # and the place among that claim's results
 
 
 class GpuCounts(NamedTuple):

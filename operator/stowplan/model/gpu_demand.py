@@ -5,7 +5,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from stowplan.model.devices import DeviceRequest, GpuCounts
+from stowplan.model.dra.requests import SOURCE as DRA
 from stowplan.model.frozen import Resources
+from stowplan.model.gpu_shares import GPU, KAI
 from stowplan.model.indexes import bump
 from stowplan.model.machines import gpu_units, is_gpu, physical_gpus
 from stowplan.model.node_devices import NodeDevices
@@ -106,9 +108,12 @@ class GpuDemand:
 
 def allocated_gpus(node: Node, devices: NodeDevices, used: Mapping[str, int]) -> tuple[float, float]:
     """The node's physical GPUs, and how many of them are allocated."""
-    if cards := devices.cards:
-        return float(len(cards)), round(sum(cards.values()), 9)
-    if not (units := gpu_units(node)):
-        return 0.0, 0.0
-    total = float(physical_gpus(node))
-    return total, round(min(sum(used.get(name, 0) * unit for name, unit in units.items()), total), 9)
+    cards = devices.cards
+    if cards and KAI in devices.sources:  # Its cards are the device plugin's GPUs, which may be time slices.
+        unit = gpu_units(node).get(GPU, 1.0)
+        return round(len(cards) * unit, 9), round(sum(cards.values()) * unit, 9)
+    # Beside DRA a device plugin may hand out the same cards. The other sources count its GPUs themselves.
+    units = gpu_units(node) if not cards or (devices.sources == {DRA} and GPU in node.allocatable) else {}
+    total = float(len(cards) or (physical_gpus(node) if units else 0))
+    listed = sum(used.get(name, 0) * unit for name, unit in units.items())
+    return total, round(min(sum(cards.values()) + listed, total), 9)

@@ -30,6 +30,8 @@ _SPOT_LABELS = {
 _SHARING_LABELS = ("nvidia.com/gpu.replicas", "cloud.google.com/gke-max-shared-clients-per-gpu")
 _MIG_PROFILE = re.compile(r"\b([1-7])g\.[0-9]+gb")
 _MIG_SLICES = 7
+# The profiles of which a card holds fewer than its seven slices suggest, from the MIG manager of NVIDIA's GPU Operator.
+_MIG_IN_A_CARD = {f"1g.{memory}gb": 4 for memory in (6, 20, 24, 35, 36, 45, 47)} | {"2g.12gb": 2, "2g.48gb": 2}
 
 
 def zone_of(node: Node) -> str:
@@ -63,11 +65,18 @@ def physical_gpus(node: Node) -> int:
     )
     # With MIG's single strategy the GPUs, and their count in the label, are all partitions of one size.
     product = labels.get("nvidia.com/gpu.product", "") + " " + labels.get("cloud.google.com/gke-gpu-partition-size", "")
-    if profile := _MIG_PROFILE.search(product):
-        return math.ceil((devices or advertised / replicas) / (_MIG_SLICES // int(profile[1])))
-    profiles = ((_MIG_PROFILE.search(name), amount) for name, amount in node.allocatable.items() if "/mig-" in name)
-    slices = sum(int(profile[1]) * amount for profile, amount in profiles if profile)
-    return devices or math.ceil(advertised / replicas + slices / _MIG_SLICES)
+    if part := mig_part(product, product):
+        return math.ceil((devices or advertised / replicas) / math.floor(1 / part + 1e-9))
+    cut = sum(mig_part(name, product) * amount for name, amount in node.allocatable.items() if "/mig-" in name)
+    return devices or math.ceil(advertised / replicas + cut - 1e-9)
+
+
+def mig_part(name: str, product: str = "") -> float:
+    """How much of a card the MIG profile in this name takes, or 0 if it names none."""
+    if not (profile := _MIG_PROFILE.search(name)):
+        return 0.0
+    copies = 4 if profile[0] == "1g.10gb" and "40GB" in product else _MIG_IN_A_CARD.get(profile[0])
+    return 1 / copies if copies else int(profile[1]) / _MIG_SLICES
 
 
 def is_gpu(resource: str) -> bool:
@@ -79,7 +88,8 @@ def gpu_units(node: Node) -> dict[str, float]:
     """How much of a physical GPU one unit is, for each of the node's extended resources that counts GPUs."""
     if not (listed := {name: amount for name, amount in node.allocatable.items() if amount and is_gpu(name)}):
         return {}
-    units = {name: int(found[1]) / _MIG_SLICES for name in listed if (found := _MIG_PROFILE.search(name))}
+    product = node.labels.get("nvidia.com/gpu.product", "")
+    units = {name: part for name in listed if (part := mig_part(name, product))}
     uncut = max(physical_gpus(node) - math.ceil(sum(unit * listed[name] for name, unit in units.items()) - 1e-9), 0)
     others = sum(amount for name, amount in listed.items() if name not in units)
     return {name: units.get(name) or uncut / others for name in listed}

@@ -155,7 +155,17 @@ class NodeDevices:
         for values, group in groups.items() if eligible else ():
             own = {constraint: value for (constraint, _), value in zip(request.matching, values, strict=True)}
             if None not in values and all(agreed.get(name, value) == value for name, value in own.items()):
+                if self.counters and len(apart := self._first_that_fit(group, count)) == count:
+                    yield apart, agreed | own  # Most combinations of partitions overlap, and would use up the trials.
                 yield from ((picked, agreed | own) for picked in islice(combinations(group, count), _MOST_TRIALS))
+
+    def _first_that_fit(self, group: Sequence[Option], count: int) -> list[Option]:
+        state, picked = self, list[Option]()
+        for position, amounts in group:
+            if len(picked) < count and state.has_room(position, amounts):
+                picked.append((position, amounts))
+                state = state.plus([Allocation(self.devices[position].name, amounts)])
+        return picked
 
     def _tightness(self, option: Option) -> tuple[float, float]:
         """Shares fill a device, and partitions a card, before another is begun."""

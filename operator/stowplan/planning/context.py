@@ -53,7 +53,7 @@ class PlanningContext:
         self.move_cost = usual_cost if settings.move_cost is None else settings.move_cost
         self.unreached = UnreachedLayouts(self.trial, self.move_cost)
         self.held = {key: hold.message for each in self.groups for key, hold in each.held.items()}
-        self._optional = [group for each in self.groups for group in optional_groups_of(each, self.catalog)]
+        self._optional = [group for each in self.groups for group in optional_groups_of(each, state.value)]
         self._optional += self._lone_pods(snapshot)
         self.movability = self.new_movability()
         self._victims: set[str] = set()
@@ -80,7 +80,7 @@ class PlanningContext:
             if nowhere := self.trial.state.why_nowhere(pod):
                 self.held[key] = nowhere.text
             elif self.catalog.key_of(pod) == lone_key(pod):
-                yield OptionalGroup((pod,), (), {key: self.catalog.value(pod)})
+                yield OptionalGroup((pod,), (), {key: self.trial.state.value(pod)})
             else:
                 self.held[key] = f"{self.catalog.key_of(pod).replace('/', ' ', 1)} does not place it"
 

@@ -9,7 +9,7 @@ from stowplan.model.objects import Pod
 from stowplan.model.words import counted, first_of
 from stowplan.planning.context import PlanningContext
 from stowplan.rules.gang_topology import GangTopologyRule
-from stowplan.state.free_gpus import amount, gpu_nodes, gpus_are, total, wants_gpus
+from stowplan.state.free_gpus import amount, gpu_nodes, gpus_are, total
 
 _MOST_NODES_TRIED, _MOST_SEARCHES = 3, 20
 
@@ -27,7 +27,7 @@ class GpuReasons:
     def why_apart(self, pods: Sequence[Pod]) -> str:
         """For pods that start together. Empty if they ask for no GPU, or none is free on a node that they may use."""
         state = self._state
-        if not (users := [pod for pod in pods if wants_gpus(state, pod)]):
+        if not (users := [pod for pod in pods if state.devices.uses_gpus(pod)]):
             return ""
         pod = max(users, key=self._context.trial.bulk)
         eligible = state.eligible_nodes(pod)

@@ -71,12 +71,12 @@ def _victims(pass_: PlanningPass, priority: int, spared: set[str]) -> Iterator[O
     pods = {pod.key: pod for pod in eligible if pod.key not in spared and catalog.will_be_ours(pod)}
     for key, pod in pods.items():
         if key not in trial.group_of:
-            yield OptionalGroup((pod,), (), {key: catalog.value(pod)})
+            yield OptionalGroup((pod,), (), {key: trial.state.value(pod)})
     for pod_group in pass_.trial.groups:
         if any(trial.where(pod) for pod in pod_group.required + pod_group.extras):
             continue
         running = [pod for pod in pod_group.bound if pod.key in trial.homes]
-        values = {pod.key: catalog.value(pod, pod_group) for pod in running}
+        values = {pod.key: trial.state.value(pod, pod_group) for pod in running}
         spare = {pod.key for pod in pod_group.spare}
         core = tuple(pod for pod in running if pod.key not in spare)
         extras = tuple(pod for pod in running if pod.key in spare)
@@ -134,6 +134,6 @@ def _over_budget(pass_: PlanningPass) -> tuple[set[str], set[str]]:
     blocked: set[str] = set()
     for budget, pods in evicted.items():
         left = context.movability.disruptions_left(budget)
-        overdrawn.update(pod.key for pod in sorted(pods, key=context.catalog.value)[left:])
+        overdrawn.update(pod.key for pod in sorted(pods, key=context.trial.state.value)[left:])
         blocked.update(moved[budget] if len(pods) == left else ())
     return overdrawn, blocked

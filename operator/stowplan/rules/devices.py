@@ -14,6 +14,7 @@ from stowplan.model.dra.source import DraSource
 from stowplan.model.frozen import EMPTY, Resources, share
 from stowplan.model.gpu_demand import GpuDemand, gpu_resources
 from stowplan.model.indexes import Buckets, bump
+from stowplan.model.machines import mig_part
 from stowplan.model.node_devices import Given, NodeDevices, options
 from stowplan.model.objects import Node, Pod, Record
 from stowplan.model.refusals import Refusal
@@ -58,6 +59,7 @@ class DevicesRule(PlacementRule):
         self._running: dict[str, dict[str, _Running]] = {}  # by node and pod, until the node or its objects change
         self._models: dict[Device, int] = {}  # how many devices there are of each source and capacity
         self._demands: dict[Requests, Resources] = {}
+        self._cards_taken: dict[Requests, float] = {}
 
     def source(self, kind: type[_Source]) -> _Source:
         return next(source for source in self.sources if isinstance(source, kind))
@@ -120,6 +122,30 @@ class DevicesRule(PlacementRule):
     def gpus(self, node: str) -> GpuCounts:
         """The node's physical GPUs, however they are advertised."""
         return self.gpu_demand.count(self.index.nodes[node], self.on(node), self.index.used(node))
+
+    def uses_gpus(self, pod: Pod) -> bool:
+        """Not every device is a GPU."""
+        return bool(gpu_resources(pod.requests) or pod.constraints.shares or self._cards(pod))
+
+    def unlisted_gpus(self, pod: Pod) -> float:
+        """The physical GPUs that it asks for as devices or partitions, and not by a resource that counts cards."""
+        listed = gpu_resources(pod.requests)
+        if not (listed or self._bare):
+            return 0.0
+        parts = [(mig_part(name), amount) for name, amount in listed]
+        whole = sum(amount for part, amount in parts if not part)
+        return max(self._cards(pod) - whole, sum(part * amount for part, amount in parts))
+
+    def _cards(self, pod: Pod) -> float:
+        """The physical GPUs that its device requests take of the first empty node that can meet them."""
+        if not self._bare or not (requests := self.requests(pod)):
+            return 0.0
+        if requests not in self._cards_taken:
+            empty = (each.emptied() for each in self._bare.values())
+            taken = (each.plus(given) for each in empty if (given := each.choose(requests)))
+            guess = float(any(each.cards for each in self._bare.values()))  # for requests that no node can meet
+            self._cards_taken[requests] = next((sum(each.cards.values()) for each in taken), guess)
+        return self._cards_taken[requests]
 
     # Counts
 
@@ -196,6 +222,7 @@ class DevicesRule(PlacementRule):
             self._forget_guesses(name)
         if old == devices:
             return False
+        self._cards_taken.clear()
         begun = [bump(self._models, _model(each), 1) == 1 for each in devices]
         return any([*begun, *(not bump(self._models, _model(each), -1) for each in old)])
 

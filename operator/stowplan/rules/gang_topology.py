@@ -7,8 +7,12 @@ from typing import NamedTuple
 
 from stowplan.groups import topology
 from stowplan.groups.domains import DOMAIN_KINDS
+from stowplan.groups.kinds import KIND_BY_OWNER
 from stowplan.groups.pod_group import lone_pod
 from stowplan.groups.topology import Level, TopologyConstraint
+from stowplan.model.constraints import HOSTNAME
+from stowplan.model.dra.objects import ResourceClaim
+from stowplan.model.dra.source import DraSource
 from stowplan.model.objects import Node, Pod, Record, Resource, Workload
 from stowplan.model.refusals import Refusal
 from stowplan.rules.base import PlacementRule, Remedy
@@ -16,7 +20,7 @@ from stowplan.rules.soft import Topology
 from stowplan.translation import PodClass, ProblemBuilder
 
 NAME, _ADVICE = "gang-topology", "make the gang's topology a preference, or require a wider domain"
-_KINDS = ("ElasticService", "PodGroup", *DOMAIN_KINDS)
+_KINDS = ("ElasticService", "PodGroup", *DOMAIN_KINDS, *KIND_BY_OWNER)
 _MOST_REMEMBERED = 20_000
 
 
@@ -40,8 +44,11 @@ def _likeness(pod: Pod) -> Hashable:
 class GangTopologyRule(PlacementRule):
     """A running pod moves only within the domains that its gang is in, even if it merely prefers one.
 
-    For a waiting pod, a preference refuses nothing: `state/gathering.py` chooses the domains.
+    For a waiting pod, a preference refuses nothing: `state/gathering.py` chooses the domains. Pods of a gang
+    that share a ResourceClaim need one node in the same way, until the claim has its devices.
     """
+
+    dra: DraSource  # set by the ClusterState
 
     def start(self) -> None:
         self._placeholders: dict[str, Pod] = {}  # the catalog does not know those of reservations
@@ -61,12 +68,14 @@ class GangTopologyRule(PlacementRule):
                 self._known.pop(_likeness(old), None)
             if new and record.placeholder and not record.daemon:
                 self._placeholders[record.key] = record
+        elif isinstance(record, ResourceClaim) and not (record.owner and record.owner.kind == "Pod"):
+            self._forget()
         elif isinstance(record, Workload):
             stated = not topology.ANNOTATIONS.isdisjoint(record.annotations)
             if stated or record.all_at_once or record.key in self._annotated or (self._annotated and not old):
                 self._forget()
             (self._annotated.add if new and stated else self._annotated.discard)(record.key)
-        elif isinstance(record, Resource) and record.kind in _KINDS and _spec(old) != _spec(new):
+        elif isinstance(record, Resource) and record.kind in _KINDS and _stated(old) != _stated(new):
             self._forget()
             return self.index.nodes if record.kind in DOMAIN_KINDS else None
         return None
@@ -81,7 +90,8 @@ class GangTopologyRule(PlacementRule):
     def constraints_of(self, pod: Pod) -> tuple[Together, ...]:
         """Widest first."""
         stated = pod.annotations and not topology.ANNOTATIONS.isdisjoint(pod.annotations)
-        if not (stated or self.catalog.has_topologies or self._annotated or pod.constraints.affinity):
+        shares = pod.constraints.device_claims and any(each.claim for each in pod.constraints.device_claims)
+        if not (stated or shares or self.catalog.has_topologies or self._annotated or pod.constraints.affinity):
             return ()
         if (found := self._known.get(alike := _likeness(pod))) is None:
             if len(self._known) >= _MOST_REMEMBERED:
@@ -184,12 +194,17 @@ class GangTopologyRule(PlacementRule):
         gang = self.catalog.key_by_labels(pod)
         workloads = (self.index.objects.workload_of(pod), self.index.objects.owner_of(pod)) if self._annotated else ()
         marks = [each.annotations for each in (*workloads, pod) if each]
-        stated = [*self.catalog.topology_of(gang), *(each for one in marks for each in topology.of_annotations(one))]
+        stated = [*self.catalog.topology_of(gang), *self.catalog.topology_of_owners(pod)]
+        stated += (each for one in marks for each in topology.of_annotations(one))
+        claims = [] if lone_pod(gang) else self.dra.claims.uses(pod)
         if lone_pod(gang):
             gang = self.index.workloads.of(pod) or ""
         for each in stated if gang else ():
             if each.selector.matches(pod.labels) and all(key in pod.labels for key in each.label_keys):
                 yield from self._with_lower_tiers(Together(gang, _subgroup(each, pod), each.level, each.required))
+        for use in claims:
+            if use.shared and use.claim and not (use.claim.allocation or self.dra.needs(pod).unmodelled):
+                yield Together(gang, (use.source,), Level(HOSTNAME), required=True)
 
     def _with_lower_tiers(self, together: Together) -> Collection[Together]:
         if together.level.label:
@@ -209,8 +224,10 @@ class GangTopologyRule(PlacementRule):
         self._counts.clear()
 
 
-def _spec(resource: Record | None) -> object:
-    return resource.raw.get("spec") if isinstance(resource, Resource) else None
+def _stated(resource: Record | None) -> object:
+    if not isinstance(resource, Resource):
+        return None
+    return resource.raw.get("spec"), resource.raw["metadata"].get("annotations")
 
 
 def _subgroup(constraint: TopologyConstraint, pod: Pod) -> Hashable:

@@ -5,7 +5,7 @@ No such pod is moved into that room. One that waits takes it only if no other no
 
 import math
 
-from stowplan.model.gpu_demand import BESIDE, allocated_gpus, gpu_resources
+from stowplan.model.gpu_demand import BESIDE, allocated_gpus
 from stowplan.model.objects import Node, Pod
 from stowplan.model.refusals import Refusal
 from stowplan.rules.base import PlacementRule, Remedy
@@ -19,9 +19,6 @@ _NAME = "stranding"
 class StrandingRule(PlacementRule):
     devices: DevicesRule  # set by the ClusterState
 
-    def uses_gpus(self, pod: Pod) -> bool:
-        return bool(gpu_resources(pod.requests) or self.devices.requests(pod))
-
     def spare(self, node: Node) -> dict[str, int] | None:
         """The CPU and memory that are free beyond the share of the free GPUs. None if nothing is kept."""
         used = self.index.used(node.key)
@@ -34,7 +31,12 @@ class StrandingRule(PlacementRule):
 
     def lacking(self, pod: Pod, node: Node) -> str | None:
         """The resource that the pod would take from the node's free GPUs."""
-        if not self.devices.gpu_demand.counts or pod.daemon or self.uses_gpus(pod) or not (spare := self.spare(node)):
+        if (
+            not self.devices.gpu_demand.counts
+            or pod.daemon
+            or self.devices.uses_gpus(pod)
+            or not (spare := self.spare(node))
+        ):
             return None
         asked = self.index.requests_on(pod, node.key)
         return next((name for name in BESIDE if asked.get(name, 0) > max(spare[name], 0)), None)
@@ -54,7 +56,7 @@ class StrandingRule(PlacementRule):
             return
         relaxed = builder.task.relaxed
         classes = [each for each in builder.classes if (each.homes if relaxed else each.places)]
-        classes = [each for each in classes if not (each.sample.daemon or self.uses_gpus(each.sample))]
+        classes = [each for each in classes if not (each.sample.daemon or self.devices.uses_gpus(each.sample))]
         if relaxed:  # A pod that a plan binds may take the room, and one that was shrunk may stay at its size.
             classes = [each for each in classes if all(pod.node_name for pod in each.pods)]
         for name in BESIDE if classes else ():
@@ -76,7 +78,7 @@ class StrandingRule(PlacementRule):
     def _ever_spare(self, node: Node, name: str) -> int:
         """No more is spare even if every GPU pod comes here that asks for less than its GPUs' share."""
         whole, total = node.allocatable.get(name, 0), allocated_gpus(node, self.devices.bare(node.key), {})
-        has_others = any(self.uses_gpus(pod) and not pod.keeps_node for pod in self.index.pods_on(node.key))
+        has_others = any(self.devices.uses_gpus(pod) and not pod.keeps_node for pod in self.index.pods_on(node.key))
         if not total[0] or total[1] or has_others or node.annotations.get(KEEP_ANNOTATION, "").lower() == "false":
             return whole
         unused = 0.0

@@ -144,9 +144,9 @@ class Arrivals:
         earlier, waiting = self.parked.pop(key, None), None
         if pod_group.required or pod_group.future or pod_group.extras:
             if pod_group.required and pod_group.started:  # What runs is worth little until the gang is whole again.
-                running = sum(self.cache.catalog.value(pod, pod_group) for pod in pod_group.bound)
+                running = sum(self.cache.state.value(pod, pod_group) for pod in pod_group.bound)
                 pod_group = dataclasses.replace(pod_group, penalty=pod_group.penalty + running)
-            optional = optional_groups_of(pod_group, self.cache.catalog)
+            optional = optional_groups_of(pod_group, self.cache.state.value)
             waiting = Waiting(pod_group, optional[0].worth, earlier.since if earlier else now, others)
             if earlier:
                 self.parked[key] = waiting

@@ -38,7 +38,7 @@ class Fitter(Placer):
 
     def __init__(self, cache: SchedulerCache, limits: NodeLimits, *, demand: float = 0.0) -> None:
         super().__init__(cache.state)
-        self._ranking, self._catalog, self.limits = cache.ranking, cache.catalog, limits
+        self._ranking, self.limits = cache.ranking, limits
         self.demand = demand
         """The size of all the pods still to be placed, which says whether a large node will be filled."""
         self.respreads = False
@@ -99,7 +99,7 @@ class Fitter(Placer):
         """The nodes with room for the pod, best first, each with its rank."""
         if not len(columns := np.flatnonzero(self.open_to(pod))):
             return
-        cost, fit = self._ranking.costs(pod, columns, self.demand / self._catalog.value(pod), over_time=True)
+        cost, fit = self._ranking.costs(pod, columns, self.demand / self.state.value(pod), over_time=True)
         scores, names, best = soft_scores(self.state, pod), self.state.table.names, np.arange(len(columns))
         keys = (scores.breach[columns], cost, scores.crowding[columns]) if scores else (cost,)
         for key in (*keys, fit):
@@ -146,7 +146,7 @@ class Fitter(Placer):
         for pod, node in reversed(placed):
             self.lift([(pod, node)])
             self.opened -= self._ranking.opening_cost(node)
-            self.demand += self._catalog.value(pod)
+            self.demand += self.state.value(pod)
 
     def _place_each(self, pods: Sequence[Pod], wanted: Mapping[str, str]) -> Placement | None:
         placed: Placement = []
@@ -155,7 +155,7 @@ class Fitter(Placer):
         def put(pod: Pod, node: str | None) -> str | None:
             if node:
                 self.opened += self._ranking.opening_cost(node)
-                self.demand -= self._catalog.value(pod)
+                self.demand -= self.state.value(pod)
                 state.place(pod, node)
                 placed.append((pod, node))
             return node
@@ -168,7 +168,7 @@ class Fitter(Placer):
                 return None
             return put(pod, node) if not self.respreads or self.spreads_as_well(pod, node) else None
 
-        left = sorted(pods, key=lambda pod: (pod.key not in limits.offered, -self._catalog.value(pod)))
+        left = sorted(pods, key=lambda pod: (pod.key not in limits.offered, -self.state.value(pod)))
         left = place_in_turn(left, as_wanted) if wanted else left
         if left and place_in_turn(left, lambda pod: as_wanted(pod) or put(pod, self.choose(pod))):
             self.lift(placed)

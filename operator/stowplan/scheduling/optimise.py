@@ -81,7 +81,7 @@ class _Trial(NamedTuple):
 
 
 def size_of(cache: SchedulerCache, batch: Sequence[Waiting]) -> float:
-    return sum(cache.catalog.value(pod) for each in batch for pod in each.pods)
+    return sum(cache.state.value(pod) for each in batch for pod in each.pods)
 
 
 def propose(
@@ -102,7 +102,8 @@ def propose(
     if quick and not quick.lost and quick.opened <= (0 if by_ends else _least_opening(cache, batch) + 1e-9):
         return quick.targets
     nodes = _short_list(cache, batch, limits, count) | {*(quick.targets.values() if quick else ())}
-    task = arrivals_task(cache.state.nodes, cache.catalog, [each.pod_group for each in batch], sorted(nodes))
+    groups = [each.pod_group for each in batch]
+    task = arrivals_task(cache.state.nodes, cache.catalog.policy, cache.state.value, groups, sorted(nodes))
     translation = cache.state.translate(task)
     seconds = min(_LEAST_SECONDS + count * _SECONDS_PER_POD, _MOST_SECONDS)
     iterations = None
@@ -153,7 +154,7 @@ def _try(
     for each, pod, allowed in sorted(going, key=lambda entry: entry[1].key not in targets):
         found = fitter.place_all([pod], targets) if allowed else None
         placed += found or []
-        lost += 0.0 if found else cache.catalog.value(pod, each.pod_group)
+        lost += 0.0 if found else cache.state.value(pod, each.pod_group)
     fitter.lift(placed)
     return _Trial(lost, cache.ranking.end_times.bill(placed), fitter.opened, {pod.key: node for pod, node in placed})
 

@@ -98,7 +98,7 @@ class NodeRanking:
         if soon_needed.any():  # Of those, the cheapest for each GPU.
             fit = fit + soon_needed * 1e-4 * self._state.table.price[columns] / added.clip(1)
         cost = np.where(soon_needed, 0.0, cost)
-        if not self._state.stranding.uses_gpus(pod):
+        if not self._state.devices.uses_gpus(pod):
             cost += _STRANDING * fragmentation.strands(pod, columns)
         return cost, fit
 

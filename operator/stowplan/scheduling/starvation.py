@@ -88,7 +88,7 @@ class StarvationGuard:
         crowd = Counter(pod_group.domain_of(node) for node in filter(None, map(state.nodes.get, places)))
         taken: Counter[int] = Counter()  # The share of each node's room, in millionths.
         alike = Counter(pod.constraints for pod in waiting.core)
-        for pod in sorted({pod.constraints: pod for pod in waiting.core}.values(), key=self._cache.catalog.value)[::-1]:
+        for pod in sorted({pod.constraints: pod for pod in waiting.core}.values(), key=self._cache.state.value)[::-1]:
             copies, lacking = room.copies(pod, in_the_end=True), alike[pod.constraints]
             copies = self._in_one_domain(pod, copies, lacking, list(taken))
             rows = np.flatnonzero(copies)

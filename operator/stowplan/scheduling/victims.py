@@ -36,5 +36,5 @@ def judge_victims(state: ClusterState, pod: Pod, victims: Mapping[str, Collectio
         lost |= {each.key: (each, gang) for gang in gangs for each in gang.bound}
         priority = max((each.priority for each, _ in lost.values()), default=pod.priority - 1)
         if priority < pod.priority:
-            found[node] = Preemption(gangs, (priority, sum(catalog.value(*each) for each in lost.values())))
+            found[node] = Preemption(gangs, (priority, sum(state.value(*each) for each in lost.values())))
     return found

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from msgspec.structs import replace as changed
 
-from stowplan.groups import Catalog
+from stowplan.groups import Catalog, PodGroup, tiers
 from stowplan.groups.catalog import affects_placement
 from stowplan.model.dra.source import DraSource
 from stowplan.model.frozen import EMPTY, Resources, share
@@ -24,6 +24,7 @@ from stowplan.rules import RULES, preferences
 from stowplan.rules.base import Locate, PlacementRule
 from stowplan.rules.device_claims import DeviceClaimsRule
 from stowplan.rules.devices import DevicesRule
+from stowplan.rules.gang_topology import GangTopologyRule
 from stowplan.rules.soft import Penalty, SoftRule
 from stowplan.rules.stranding import StrandingRule
 from stowplan.state.local_volumes import LocalVolumes
@@ -60,6 +61,7 @@ class ClusterState(PlacementIndex):
         self.stranding = self.rule(StrandingRule)
         self.devices = self.stranding.devices = self.rule(DevicesRule)
         self.dra = self.rule(DeviceClaimsRule).source = self.devices.source(DraSource)
+        self.rule(GangTopologyRule).dra = self.dra
         self._observers, self._recorders = self._having("observe"), self._having("record")
         self._prefilters, self._node_tests = self._having("prefilter"), self._having("node_test")
         self._filters, self._sizers = self._having("filter"), self._having("demand")
@@ -221,6 +223,12 @@ class ClusterState(PlacementIndex):
             with self.without(pod):
                 return self.preference(pod, node)
         return preferences.score(pod, self.nodes[node], self._counts)
+
+    def value(self, pod: Pod, pod_group: PodGroup | None = None) -> float:
+        """What running the pod for an hour is worth. With no gang given, it is a lone pod."""
+        policy = self.catalog.policy
+        size = tiers.size(policy, pod) + self.devices.unlisted_gpus(pod) * policy.prices.per_gpu
+        return size * (pod_group.price if pod_group else tiers.base_price(policy))
 
     def demand(self, pod: Pod) -> Resources:
         return reduce(_joined, [amounts for rule in self._sizers if (amounts := rule.demand(pod))] or [EMPTY])

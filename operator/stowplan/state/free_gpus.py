@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from stowplan.model.devices import GpuCounts
-from stowplan.model.gpu_demand import gpu_resources
 from stowplan.model.machines import is_gpu
 from stowplan.model.objects import Pod
 from stowplan.state.cluster_state import ClusterState
@@ -38,15 +37,11 @@ def gpu_nodes(state: ClusterState) -> list[str]:
     return sorted({*listed, *state.devices.nodes})
 
 
-def wants_gpus(state: ClusterState, pod: Pod) -> bool:
-    return bool(gpu_resources(pod.requests) or state.devices.requests(pod))
-
-
 def read_node(state: ClusterState, name: str, why_stay: WhyStay) -> NodeGpus:
     found = NodeGpus(name, counts := state.devices.gpus(name))
     if min(counts.allocated, counts.free) < _TINY:
         return found
-    users = sorted((pod for pod in state.pods_on(name) if wants_gpus(state, pod)), key=lambda pod: pod.key)
+    users = sorted((pod for pod in state.pods_on(name) if state.devices.uses_gpus(pod)), key=lambda pod: pod.key)
     for pod in users:
         if pin := why_stay(pod):
             return NodeGpus(name, counts, pod.key, pin)

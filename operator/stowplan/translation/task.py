@@ -1,11 +1,14 @@
 """The question that is translated: which pods may go to which nodes, and what counts."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from stowplan.groups import Catalog, PodGroup
+from stowplan.api import PlacementPolicySpec
+from stowplan.groups import PodGroup
 from stowplan.groups.prices import node_price
 from stowplan.model.objects import Node, Pod
+
+Value = Callable[[Pod, PodGroup], float]
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,20 +58,22 @@ class Task:
     """Keep only what holds after any valid steps, so that the Problem's bound holds for every plan."""
 
 
-def optional_groups_of(pod_group: PodGroup, catalog: Catalog) -> list[OptionalGroup]:
+def optional_groups_of(pod_group: PodGroup, value: Value) -> list[OptionalGroup]:
     """A gang's waiting pods. Each extra that depends on no other waiting pod is a group of its own."""
     core = pod_group.required + pod_group.future
-    values = {pod.key: catalog.value(pod, pod_group) for pod in core + pod_group.extras}
+    values = {pod.key: value(pod, pod_group) for pod in core + pod_group.extras}
     if core and not pod_group.started:
         return [OptionalGroup(core, pod_group.extras, values, pod_group.penalty)]
     alone = [OptionalGroup((pod,), (), values) for pod in pod_group.extras]
     return [OptionalGroup(core, (), values, pod_group.penalty), *alone] if core else alone
 
 
-def arrivals_task(known: Mapping[str, Node], catalog: Catalog, groups: Sequence[PodGroup], nodes: list[str]) -> Task:
+def arrivals_task(
+    known: Mapping[str, Node], policy: PlacementPolicySpec, value: Value, groups: Sequence[PodGroup], nodes: list[str]
+) -> Task:
     """Place waiting groups of one priority on these nodes, moving nothing: the most value, then the least cost."""
-    prices = {name: node_price(known[name], catalog.policy) for name in nodes}
-    optional = [each for group in groups for each in optional_groups_of(group, catalog)]
+    prices = {name: node_price(known[name], policy) for name in nodes}
+    optional = [each for group in groups for each in optional_groups_of(group, value)]
     least = min((each.values[pod.key] for each in optional for pod in each.pods), default=1.0)
     factor = 2 * (max(prices.values(), default=0.0) or 1.0) / least
     return Task(nodes=nodes, prices=prices, optional=[each.scaled(factor) for each in optional])

@@ -19,7 +19,7 @@ from stowplan.plan.validate import validate
 from stowplan.planning.binding import bind_pods
 from stowplan.planning.context import PlanningContext
 from stowplan.planning.gpu_reasons import GpuReasons
-from stowplan.state.free_gpus import amount, read_node, total, wants_gpus
+from stowplan.state.free_gpus import amount, read_node, total
 from stowplan.state.gathering import has_topology
 from stowplan.state.node_table import Mask
 from stowplan.state.pins import Pin
@@ -128,7 +128,7 @@ class Explainer:
         return found
 
     def _free_gpus(self, pods: Sequence[Pod]) -> list[str]:
-        if not any(wants_gpus(self._trial.state, pod) for pod in pods):
+        if not any(map(self._trial.state.devices.uses_gpus, pods)):
             return []
         apart = self._gpus.why_apart(pods)
         return [_in_words(total(self._gpus.counts.values())), *([f"{apart}."] if apart else [])]

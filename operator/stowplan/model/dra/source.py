@@ -214,10 +214,11 @@ class DraSource(DeviceSource):
         return {claim.key: claim for each in devices for claim in self.claims.holders(each.published.id)}.values()
 
     def _allocations(self, claim: ResourceClaim, node: str) -> Iterator[Allocation]:
-        for each in claim.allocation.devices if claim.allocation else ():
+        # A request may have two equal shares of one device, which must not count as one.
+        for number, each in enumerate(claim.allocation.devices if claim.allocation else ()):
             if self.inventory.node_of.get(each.id) == node:
                 amounts = None if each.consumed is None else thousandths(each.consumed)
-                yield Allocation(str(each.id), amounts, each.request, claim.key)
+                yield Allocation(str(each.id), amounts, each.request, f"{claim.key}#{number}")
 
     def _nodes_of(self, claim: ResourceClaim) -> set[str]:
         """Where its devices are, and where its pods are."""

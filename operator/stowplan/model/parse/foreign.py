@@ -6,6 +6,7 @@ from stowplan.model.parse import wire
 
 # Each annotation with the text that its value must contain, and what it then means.
 _ANNOTATIONS = {
+    "kai.scheduler/segment-topology-required-placement": (b"", "a required topology for segments (KAI)"),
     "gang.scheduling.koordinator.sh/network-topology-spec": (b"MustGather", "a hard network topology (Koordinator)"),
 }
 _KUEUE = ("kueue.x-k8s.io/podset-required-topology", "kueue.x-k8s.io/podset-slice-required-topology")
