@@ -153,7 +153,9 @@ def mpi_with_its_launcher():
 
     roles, least = {"Launcher": {}, "Worker": {"replicas": 4}}, {"schedulingPolicy": {"minAvailable": 5}}
     owner = g.custom("kubeflow.org/v2beta1", "MPIJob", mpiReplicaSpecs=roles, runPolicy=least)
-    return owner, b.pod("launcher", owner=None, **marks("launcher")), g.ranks(**marks("worker"))
+    launcher = b.pod("train-launcher-abcde", app="train-launcher", owner="Job", **marks("launcher"))
+    job = b.workload("train-launcher", 1, kind="Job", template=launcher)
+    return owner, job, launcher, g.ranks(4, "train-worker", **marks("worker"))
 
 
 def ray_with_optional_workers():
@@ -163,14 +165,14 @@ def ray_with_optional_workers():
     groups = [{"groupName": name, "replicas": 4, "minReplicas": least} for name, least in (("cpu", 0), ("gpu", 4))]
     owner = g.custom("ray.io/v1", "RayCluster", enableInTreeAutoscaling=True, workerGroupSpecs=groups)
     others = [b.pod(f"cpu-{k}", owner=None, **marks("cpu")) for k in range(4)]
-    return owner, b.pod("head", owner=None, **marks("headgroup")), others, g.ranks(**marks("gpu"))
+    return owner, b.pod("head", owner=None, **marks("headgroup")), others, g.ranks(4, "train-worker", **marks("gpu"))
 
 
 @pytest.mark.parametrize("gang", [mpi_with_its_launcher(), ray_with_optional_workers()], ids=["mpi", "ray"])
 def test_a_pod_of_another_role_does_not_stand_in_for_a_worker(gang):
     assert not planned(g.racks(a=3), gang)["steps"]
     assert not settled(World(g.racks(a=3), gang))
-    assert settled(World(g.racks(a=4), gang)).keys() >= {f"train-{k}" for k in range(4)}
+    assert settled(World(g.racks(a=4), gang)).keys() >= {f"train-worker-{k}" for k in range(4)}
 
 
 def test_an_indexed_job_that_the_dump_lacks_starts_whole():

@@ -244,7 +244,7 @@ def test_several_partitions_are_found_among_many_that_overlap():
             f"g{card}-{first}-{size}", consumesCounters=[{"counterSet": f"c{card}", "counters": counters}]
         )
 
-    parts = [part(card, first, size) for card in range(8) for size in (8, 4, 2, 1) for first in range(0, 8, size)]
+    parts = [part(card, first, size) for card in range(8) for size in (1, 2, 4, 8) for first in range(0, 8, size)]
     sets = [{"name": f"c{card}", "counters": {f"s{k}": {"value": "1"} for k in range(8)}} for card in range(8)]
     counters = dra.resource_slice("n1", [], name="counters", slices=2, sharedCounters=sets)
     found = given(dra.resource_slice("n1", parts, slices=2), counters, dra.template("t", dra.request(count=4)))
