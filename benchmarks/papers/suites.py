@@ -24,7 +24,7 @@ class Suite:
 
 
 def _percent(gap: float) -> str:
-    return f"{gap:.2f}%" if gap < float("inf") else "nothing placed"
+    return f"{gap:z.2f}%" if gap < float("inf") else "nothing placed"
 
 
 _GAP: Column = ("Mean gap", lambda runs: _percent(mean_gap(runs)))
