@@ -215,6 +215,20 @@ def test_releases_keep_to_the_budget_of_the_pool(monkeypatch):
     assert (cloud.deleted, cloud.status()["phase"]) == (["for-idle"], "Succeeded")
 
 
+def test_a_node_that_a_waiting_pod_has_come_to_need_is_not_returned(monkeypatch):
+    cloud = Cloud(monkeypatch)
+    cloud.start(*REPLACE)
+    cloud.boot(0, "ip-1")
+    large = b.pod("large", None, 10)
+    large["status"]["conditions"] = [{"type": "PodScheduled", "status": "False", "reason": "Unschedulable"}]
+    cloud.put(large)
+    cloud.run(6)
+    assert cloud.taints() == {}
+    cloud.put(replica("web", "web-1", "ip-1"))
+    cloud.run(2)
+    assert (cloud.deleted, cloud.status()["message"]) == ([], "the pod default/large needs big")
+
+
 def proposed(*objects, waiting=(), now=1e9, nodes=ON, **request):
     cluster = b.snapshot(policy(nodes=nodes), k.pool(types=TYPES), *objects)
     request = SearchRequest(

@@ -190,7 +190,8 @@ class Execution:
                 self.binds.keep()
 
     async def _release(self, now: float) -> None:
-        if prices := await self._releases.advance(now, may_delete=self.approved and not self.deleted):
+        may_delete = self.approved and not (self.deleted or self.stale)  # A stale plan's taints have been lifted.
+        if prices := await self._releases.advance(now, may_delete=may_delete):
             self._metrics.saved.inc(sum(prices))
             self._active_at = now
 
