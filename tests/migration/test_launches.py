@@ -229,6 +229,18 @@ def test_a_node_that_a_waiting_pod_has_come_to_need_is_not_returned(monkeypatch)
     assert (cloud.deleted, cloud.status()["message"]) == ([], "the pod default/large needs big")
 
 
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"nodes": ON | {"maxHourlyCost": 0.9}}, "maxHourlyCost is $0.90"), ({"limits": {"cpu": "19"}}, "limit of 19")],
+)
+def test_another_plans_claim_counts_against_the_limits_before_it_is_launched(monkeypatch, options, cause):
+    cloud = Cloud(monkeypatch, b.pod("waiting", None, "100m"), **options)
+    cloud.start(*REPLACE)
+    cloud.start(launch("new-2"), {"action": "bind", "pod": "default/waiting", "to": "new-2"}, name="room")
+    assert (cloud.asked_for(), cloud.status("room")["phase"]) == (["c6i.large"], "Stale")
+    assert cause in cloud.status("room")["message"]
+
+
 def proposed(*objects, waiting=(), now=1e9, nodes=ON, **request):
     cluster = b.snapshot(policy(nodes=nodes), k.pool(types=TYPES), *objects)
     request = SearchRequest(

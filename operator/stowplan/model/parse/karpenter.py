@@ -77,6 +77,7 @@ class NodePool(wire.Wire):
 
 class NodeClaim(wire.Wire):
     metadata: wire.Metadata
+    spec: _ClaimSpec | None = None
     status: _Status | None = None
 
 
@@ -114,12 +115,18 @@ def node_claim(source: NodeClaim) -> karpenter.NodeClaim:
     meta, status = source.metadata, source.status or _Status()
     launched = metadata.condition(status.conditions, "Launched")
     explained = launched and not metadata.is_true(launched) and launched.reason != "AwaitingReconciliation"
+    # A claim gets its type's and its zone's labels only once it is launched.
+    # Until then its requirements give its price and size.
+    required = (source.spec or _ClaimSpec()).requirements or ()
+    certain = {
+        each.key: each.values[0] for each in required if each.operator == "In" and each.values and len(each.values) == 1
+    }
     return karpenter.NodeClaim(
         key=meta.name,
         uid=meta.uid or "",
         created=metadata.seconds(meta.creation_timestamp),
         deleted=metadata.seconds(meta.deletion_timestamp),
-        labels=metadata.labels(meta),
+        labels=share({**certain, **metadata.labels(meta)}),
         annotations=metadata.annotations(meta),
         capacity=_amounts(status.capacity, "status.capacity"),
         node_name=status.node_name or None,
