@@ -241,6 +241,19 @@ def test_another_plans_claim_counts_against_the_limits_before_it_is_launched(mon
     assert cause in cloud.status("room")["message"]
 
 
+@pytest.mark.parametrize(("value", "deleted"), [("true", []), ("false", ["for-big"])])
+def test_a_daemon_marked_do_not_disrupt_keeps_its_node(monkeypatch, value, deleted):
+    daemon = b.pod("agent", "big", "10m", owner="DaemonSet", annotations={"karpenter.sh/do-not-disrupt": value})
+    cluster = k.launched("big", "m6i.4xlarge"), deployment("web", "big")
+    assert proposed(*cluster, daemon) == (["c6i.large", "move", "release"] if deleted else [])
+    cloud = Cloud(monkeypatch)
+    cloud.start(*REPLACE)
+    cloud.boot(0, "ip-1")
+    cloud.put(daemon, replica("web", "web-1", "ip-1"))
+    cloud.run(2)
+    assert cloud.deleted == deleted
+
+
 def proposed(*objects, waiting=(), now=1e9, nodes=ON, **request):
     cluster = b.snapshot(policy(nodes=nodes), k.pool(types=TYPES), *objects)
     request = SearchRequest(

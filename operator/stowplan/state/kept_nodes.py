@@ -5,11 +5,13 @@ from msgspec.structs import replace
 from stowplan.model.holds import AUTOSCALER_MARKS, our_marks
 from stowplan.model.karpenter import POOL_LABEL
 from stowplan.model.objects import Node, Pod
+from stowplan.model.quantity import parse_duration
 from stowplan.rules.nominated import NominatedRule
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.node_pools import removals_allowed
 from stowplan.state.pins import Ban, Pin
 
+_DO_NOT_DISRUPT = "karpenter.sh/do-not-disrupt"
 _CONTROL_PLANE = {f"node-role.kubernetes.io/{role}" for role in ("control-plane", "controlplane", "master", "etcd")}
 
 
@@ -68,7 +70,20 @@ class KeptNodes:
         if not removals_allowed(pool, 1, self._now):
             text = f"the budgets of the NodePool {pool.key} allow no disruption now"
             return Pin(Ban.NODE_KEPT, text, "let them allow the reason Empty", pool.key)
+        # Karpenter would keep the node for such a pod, but not once we have deleted its claim.
+        for pod in self._state.pods_on(node.key):
+            if pod.daemon and not pod.terminating and protects(pod, _DO_NOT_DISRUPT, self._now):
+                text = f"the daemon {pod.key} is annotated {_DO_NOT_DISRUPT}"
+                return Pin(Ban.NODE_KEPT, text, "remove that annotation", _DO_NOT_DISRUPT)
         return None
+
+
+def protects(pod: Pod, mark: str, now: float) -> bool:
+    """Whoever wrote a value that we cannot read still meant to protect the pod."""
+    if (value := pod.annotations.get(mark)) is None or value.lower() == "false":
+        return False
+    duration = parse_duration(value)
+    return duration is None or pod.started is None or now < pod.started + duration
 
 
 def _mark_on(node: Node) -> Pin | None:

@@ -9,7 +9,6 @@ from stowplan.groups.adoption import DEFAULT_SCHEDULER, scheduler_asked_for
 from stowplan.groups.kinds import POD_GROUP, gang_of
 from stowplan.model.objects import DisruptionBudget, Pod
 from stowplan.model.placement_index import needs_namespace_labels
-from stowplan.model.quantity import parse_duration
 from stowplan.model.replicas import replicas
 from stowplan.model.words import counted
 from stowplan.rules.device_claims import ADD_TO_THE_DUMP
@@ -18,7 +17,7 @@ from stowplan.rules.volumes import VolumesRule
 from stowplan.state import budgets
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.gangs import running_gang
-from stowplan.state.kept_nodes import KeptNodes
+from stowplan.state.kept_nodes import KeptNodes, protects
 from stowplan.state.pins import Ban, Pin
 from stowplan.state.readiness import Readiness, is_superseded
 from stowplan.state.surge import can_surge
@@ -139,7 +138,7 @@ class Movability:
             yield Pin(Ban.NO_CONTROLLER, "no controller would replace it")
 
     def _marks(self, pod: Pod) -> Iterator[Pin]:
-        marks = [mark for mark in _KARPENTER_MARKS if self._protects(pod.annotations.get(mark), pod)]
+        marks = [mark for mark in _KARPENTER_MARKS if protects(pod, mark, self._now)]
         if pod.annotations.get(SAFE_TO_EVICT, "true").lower() != "true":
             marks.append(SAFE_TO_EVICT)
         if _DESCHEDULER_MARK in pod.annotations:
@@ -147,13 +146,6 @@ class Movability:
         for mark in marks:
             text = f'it is annotated {mark}: "{pod.annotations[mark][:40]}"'
             yield Pin(Ban.MARKED, text, "remove that annotation", mark)
-
-    def _protects(self, value: str | None, pod: Pod) -> bool:
-        """Whoever wrote a value that we cannot read still meant to protect the pod."""
-        if value is None or value.lower() == "false":
-            return False
-        duration = parse_duration(value)
-        return duration is None or pod.started is None or self._now < pod.started + duration
 
     def _of_node(self, pod: Pod) -> Iterator[Pin]:
         name = self._state.node_of(pod)
