@@ -254,6 +254,22 @@ def test_a_daemon_marked_do_not_disrupt_keeps_its_node(monkeypatch, value, delet
     assert cloud.deleted == deleted
 
 
+def test_a_node_whose_hold_a_user_has_claimed_by_server_side_apply_is_not_returned(monkeypatch):
+    cloud = Cloud(monkeypatch)
+    cloud.start(*REPLACE)
+    cloud.boot(0, "ip-1")
+    metadata, mark = cloud.nodes["big"]["metadata"], "karpenter.sh/do-not-disrupt"
+    metadata["managedFields"] = [
+        {"operation": "Apply", "fieldsV1": {"f:metadata": {"f:annotations": {f"f:{mark}": {}}}}}
+    ]
+    cloud.put(replica("web", "web-1", "ip-1"))
+    cloud.run(2)
+    assert (cloud.deleted, cloud.status()["message"]) == ([], f"big is not returned: the node is annotated {mark}")
+    cloud.run(1800, step=60)
+    assert (cloud.deleted, cloud.status()["phase"]) == ([], "Stale")
+    assert cloud.nodes["big"]["metadata"]["annotations"] == {mark: "true"}
+
+
 def proposed(*objects, waiting=(), now=1e9, nodes=ON, **request):
     cluster = b.snapshot(policy(nodes=nodes), k.pool(types=TYPES), *objects)
     request = SearchRequest(

@@ -91,13 +91,18 @@ def _patch(node: Json, marks: Marks) -> Json:
     return {"metadata": metadata | ({"annotations": annotations} if annotations else {}), "spec": spec}
 
 
-def _hold_patch(metadata: Json, *, held: bool) -> Json:
-    """A user's own annotation is never changed or removed, whatever its value."""
-    present = metadata.get("annotations") or {}
+def marks_taken_over(metadata: Json) -> list[str]:
+    """The annotations of a hold that a user has since claimed. No informer keeps the fields that tell."""
     # Server-side apply records its claim to an annotation even if that has the value already.
     applied = (each.get("fieldsV1", {}) for each in metadata.get("managedFields", ()) if each["operation"] == "Apply")
     claimed = {name for fields in applied for name in fields.get("f:metadata", {}).get("f:annotations", ())}
-    ours = [mark for mark in our_marks(present) if f"f:{mark}" not in claimed]
+    return [mark for mark in our_marks(metadata.get("annotations") or {}) if f"f:{mark}" in claimed]
+
+
+def _hold_patch(metadata: Json, *, held: bool) -> Json:
+    """A user's own annotation is never changed or removed, whatever its value."""
+    present = metadata.get("annotations") or {}
+    ours = [mark for mark in our_marks(present) if mark not in marks_taken_over(metadata)]
     if not held:
         return dict.fromkeys([*ours, HELD]) if HELD in present else {}
     ours = [mark for mark in AUTOSCALER_MARKS if mark in ours or mark not in present]

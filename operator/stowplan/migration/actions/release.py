@@ -9,7 +9,8 @@ from collections.abc import Collection
 
 from stowplan.actuator.hooks import Operator
 from stowplan.groups.prices import node_price
-from stowplan.kube.client import NODE_CLAIMS
+from stowplan.kube.client import NODE_CLAIMS, NODES
+from stowplan.migration.nodes import marks_taken_over
 from stowplan.migration.progress import PlanProgress
 from stowplan.migration.writes import retried_later
 from stowplan.model.karpenter import NodeClaim
@@ -47,6 +48,8 @@ class Releases:
             self._next_try = now + _RETRY
             if not self._must_wait(claim, now):
                 with retried_later(f"deletion of NodeClaim {claim.key}"):
+                    if await self._is_taken_over(claim.node_name or "") or self._must_wait(claim, now):
+                        continue
                     await self._operator.api.delete(NODE_CLAIMS.path(None, claim.key), uid=claim.uid)
                     self._deleted.add(claim.key)
                     log.info("A node is returned", extra={"node": claim.node_name, "claim": claim.key})
@@ -55,6 +58,13 @@ class Releases:
         for name in done:
             self._progress.finish(due[name])
         return [prices[name] for name in done]
+
+    async def _is_taken_over(self, name: str) -> bool:
+        if name not in self._state.nodes:
+            return False
+        if marks := marks_taken_over((await self._operator.api.get(NODES.path(None, name)))["metadata"]):
+            self.waiting = f"{name} is not returned: the node is annotated {marks[0]}"
+        return bool(marks)
 
     def _must_wait(self, claim: NodeClaim, now: float) -> bool:
         """Deleting a claim overrides every mark and budget, so they are checked just before."""
