@@ -10,6 +10,7 @@ from stowplan.api.base import timestamp
 from stowplan.groups.forecast.history import Measured
 from stowplan.model.use import ContainerUse
 from stowplan.whatif.measuring import add_use
+from stowplan.whatif.patches import patches
 from stowplan.whatif.resizing import quantities, resized
 from stowplan.whatif.rightsizing import recommend
 from tests import builders as b
@@ -163,3 +164,17 @@ def test_patches_go_into_a_new_folder_and_nowhere_else(stowplan, saved, tmp_path
         "containers": [{"name": "app", "resources": {"requests": {"cpu": "1"}}}]
     }
     assert "not empty" in stowplan(*arguments, "--rightsize", status=2)
+
+
+@pytest.mark.parametrize("has_template", [True, False])
+def test_a_patch_keeps_the_order_of_the_containers(has_template):
+    init = [container("fetch"), container("proxy", LARGE, restartPolicy="Always"), container("migrate")]
+    pod = replica("web", "n", containers=[container(name, LARGE) for name in "cba"], initContainers=init)
+    advice = vpa("web", 1, "1Gi", containers=("a", "c", "proxy"))
+    add_use(snapshot := b.snapshot(pod, advice, [b.workload("web", template=pod)] * has_template), 0)
+    spec = patches(snapshot, recommend(snapshot))[0]["default/deployment-web.yaml"]["spec"]["template"]["spec"]
+    assert [each["name"] for each in spec["containers"]] == list("cba" if has_template else "ca")
+    assert [each["name"] for each in spec["initContainers"]] == (
+        ["fetch", "proxy", "migrate"] if has_template else ["proxy"]
+    )
+    assert [each["name"] for part in spec.values() for each in part if "resources" in each] == ["c", "a", "proxy"]

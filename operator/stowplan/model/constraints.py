@@ -85,6 +85,7 @@ class Sizing(Value, frozen=True):
     limits: tuple[tuple[str, Resources], ...] = ()  # of the containers and sidecars that have any
     sidecars: tuple[str, ...] = ()  # the init containers that keep running
     init: tuple[tuple[Resources, Resources], ...] = ()  # the requests and limits of the other init containers
+    init_order: tuple[str, ...] = ()  # the names of both kinds
 
 
 class PodConstraints(msgspec.Struct, frozen=True, cache_hash=True, weakref=True):

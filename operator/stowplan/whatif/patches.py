@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import Any
 
+from stowplan.model.objects import Workload
 from stowplan.model.snapshot import Snapshot
 from stowplan.whatif.resizing import quantities
 from stowplan.whatif.rightsizing import Recommendation
@@ -34,7 +35,7 @@ def patches(snapshot: Snapshot, recommendations: Iterable[Recommendation]) -> tu
             unreached.append(key)
             continue
         path = f"{kind.lower()}-{name}.yaml"
-        files[f"{namespace}/{path}"] = _patch(kind, namespace, name, containers)
+        files[f"{namespace}/{path}"] = _patch(kind, namespace, name, _pod_spec(containers, snapshot.workloads.get(key)))
         head = {"apiVersion": "kustomize.config.k8s.io/v1alpha1", "kind": "Component", "patches": []}
         # With a target, a patch also suits a base that names no namespace, and is skipped by one without the workload.
         target = {"kind": kind, "name": name.replace(".", r"\.")}
@@ -42,11 +43,22 @@ def patches(snapshot: Snapshot, recommendations: Iterable[Recommendation]) -> tu
     return files, unreached
 
 
-def _patch(kind: str, namespace: str, name: str, containers: Sequence[Recommendation]) -> dict[str, Any]:
-    api_version, path = _KINDS[kind]
-    spec: dict[str, Any] = {}
+def _pod_spec(containers: Sequence[Recommendation], workload: Workload | None) -> dict[str, Any]:
+    """It names the template's other containers too, or Kustomize would start the patched ones before them."""
+    order: dict[str, Sequence[str]] = {}
+    if workload:
+        own = workload.template.constraints
+        order["containers"] = [name for name, _ in own.containers if name and name not in own.sizing.sidecars]
+        order["initContainers"] = own.sizing.init_order
+    lists: dict[str, dict[str, Any]] = {}
     for each in containers:
-        container = {"name": each.container, "resources": {"requests": quantities(each.requests)}}
-        spec.setdefault("initContainers" if each.sidecar else "containers", []).append(container)
+        field = "initContainers" if each.sidecar else "containers"
+        entries = lists.setdefault(field, {name: {"name": name} for name in order.get(field, ())})
+        entries[each.container] = {"name": each.container, "resources": {"requests": quantities(each.requests)}}
+    return {field: list(entries.values()) for field, entries in lists.items()}
+
+
+def _patch(kind: str, namespace: str, name: str, spec: dict[str, Any]) -> dict[str, Any]:
+    api_version, path = _KINDS[kind]
     body = reduce(lambda inner, field: {field: inner}, reversed(path), spec)
     return {"apiVersion": api_version, "kind": kind, "metadata": {"name": name, "namespace": namespace}, **body}

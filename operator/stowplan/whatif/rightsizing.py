@@ -81,7 +81,8 @@ class _Sizer:
         self._applied = bool(self.autoscaler and self.autoscaler.applies)
 
     def recommendations(self, largest_node: Mapping[str, int]) -> list[Recommendation]:
-        found = [self._container(each) for each in self.use.containers if each.name in self._requests]
+        uses = {each.name: each for each in self.use.containers}
+        found = [self._container(uses[name]) for name in self._requests if name in uses]
         for resource in RESOURCES:
             if self._breaks_pod_bounds(found, resource):
                 _withdraw(found, resource, "the pod would break a LimitRange")

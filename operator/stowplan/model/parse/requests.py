@@ -36,6 +36,7 @@ def sizing(spec: wire.PodSpec) -> Sizing:
         tuple((each.name or "", found) for each in (*(spec.containers or ()), *sidecars) if (found := limits(each))),
         tuple(each.name or "" for each in sidecars),
         tuple((share(quantity.rounded(_asked(each, "spec"))), limits(each)) for each in init),
+        tuple(each.name or "" for each in spec.init_containers or ()),
     )
 
 
