@@ -167,3 +167,16 @@ def test_a_query_finds_the_workloads_earlier_pods_and_no_others(kind, owner, nam
     pod = parse_pod(b.pod(name, app=owner, owner=kind, labels={"pod-template-hash": "5d757b9fdd"}))
     pattern = re.search('pod=~"(.*?)"', queries.use_query("shop", [pod], 300))[1].replace("\\\\", "\\")
     assert [bool(re.fullmatch(pattern, each)) for each in (name, same, other)] == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("kind", "owner", "name"),
+    [
+        ("Cluster", "pg", "pg-1"),
+        ("StrimziPodSet", "kafka", "kafka-0"),
+        ("Job", "sync-29000000", "sync-29000000-3-gzn4f"),
+    ],
+)
+def test_a_query_finds_a_pod_however_it_is_named(kind, owner, name):
+    query = queries.cpu_query("shop", [parse_pod(b.pod(name, app=owner, owner=kind))], 300, ())
+    assert re.fullmatch(re.search('pod=~"(.*?)"', query)[1], name)

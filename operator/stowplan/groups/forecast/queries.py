@@ -57,7 +57,9 @@ def _names_like(pod: Pod) -> str:
 
 
 def _series(metric: str, namespace: str, pods: Iterable[Pod], matchers: Iterable[str]) -> str:
-    pattern = "|".join(sorted({_names_like(pod) for pod in pods}))
+    # A custom controller may name its pods in any way.
+    names = {like if re.fullmatch(like := _names_like(pod), pod.name) else _literal(pod.name) for pod in pods}
+    pattern = "|".join(sorted(names))
     own = f'namespace={_quoted(namespace)},pod=~{_quoted(pattern)},container!="",container!="POD"'
     return f"{metric}{{{','.join([own, *matchers])}}}"
 
