@@ -180,3 +180,13 @@ def test_no_step_of_a_random_plan_overloads_its_target(stowplan, saved, seed):
         assert fits(step["to"])
     assert all(fits(each["node"]) == each["relieved"] for each in plan.get("overloaded", []))
     assert stowplan("check", saved(plan), dump, safe=safe)
+
+
+@pytest.mark.parametrize("source", ["PodMetrics", "VerticalPodAutoscaler"])
+def test_an_oom_kill_of_any_replica_counts_its_limit(source):
+    killed, other = (replica("a", "n0", number=number) for number in range(2))
+    for pod in (killed, other):
+        pod["spec"]["containers"][0]["resources"]["limits"] = {"memory": "4Gi"}
+    killed["status"]["containerStatuses"] = [{"name": "app", "lastState": {"terminated": {"reason": "OOMKilled"}}}]
+    use = pod_metrics(other, 1, "1Gi") if source == "PodMetrics" else vpa("a", 1, "1Gi")
+    assert use_of(killed, other, use) == (source, (1000,), 4 * 2**30)

@@ -81,10 +81,17 @@ class Sources:
             containers = tuple(_with_present(each, present.get(each.name)) for each in containers)
             # What this source lacks is taken from the readings, but only for placement.
             filled = [*present.values(), *(_filled(each, present.get(each.name)) for each in containers)]
-            load = _greatest([_load(pod, filled) for pod in {pod.constraints: pod for pod in pods}.values()])
+            distinct = {(pod.constraints, pod.oom_killed): pod for pod in pods}
+            load = _greatest([_load(pod, filled) for pod in distinct.values()])
             return WorkloadUse(key, source, containers, long_history, load, load, members)
-        if not (own := {pod.key: _load(pod, read[pod.key]) for pod in pods if pod.key in read}):
+        if not read:
             return None
+        # A pod that is down after an OOM kill has no reading.
+        own = {
+            pod.key: _load(pod, read.get(pod.key, present.values()))
+            for pod in pods
+            if pod.key in read or pod.oom_killed
+        }
         lowest = Load(min(each.cpu for each in own.values()), min(each.memory for each in own.values()))
         return WorkloadUse(
             key, POD_METRICS, tuple(present.values()), False, _greatest(own.values()), lowest, members | own
