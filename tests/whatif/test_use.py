@@ -190,3 +190,9 @@ def test_an_oom_kill_of_any_replica_counts_its_limit(source):
     killed["status"]["containerStatuses"] = [{"name": "app", "lastState": {"terminated": {"reason": "OOMKilled"}}}]
     use = pod_metrics(other, 1, "1Gi") if source == "PodMetrics" else vpa("a", 1, "1Gi")
     assert use_of(killed, other, use) == (source, (1000,), 4 * 2**30)
+
+
+def test_a_vpas_floor_is_not_the_use_of_a_pod_that_asks_for_nothing():
+    pod, floor = replica("a", "n0", 0, None), vpa("a", "25m", "262144k")
+    assert use_of(pod, floor)[1:] == ((0,), 0)
+    assert use_of(pod, floor, pod_metrics(pod, "5m", "20Mi"))[1:] == ((5,), 20 * 2**20)

@@ -108,9 +108,10 @@ def _recommended(autoscaler: VerticalAutoscaler, pod: Pod, now: float) -> Measur
         amounts = dict(target)
         for resource, floor in _VPA_FLOOR.items():
             # The floor says only that the use is no higher.
-            if (asked := requests.get(name, EMPTY).get(resource)) and resource in target:
-                is_floor = abs(target[resource] - floor / len(autoscaler.uncapped)) <= 1
-                amounts[resource] = min(asked, target[resource]) if is_floor else target[resource]
+            if resource in target and abs(target[resource] - floor / len(autoscaler.uncapped)) <= 1:
+                del amounts[resource]
+                if asked := requests.get(name, EMPTY).get(resource):
+                    amounts[resource] = min(asked, target[resource])
         if name in requests:
             containers.append(
                 ContainerUse(name, (amounts["cpu"],) if "cpu" in amounts else None, amounts.get("memory"))
