@@ -178,3 +178,12 @@ def test_a_patch_keeps_the_order_of_the_containers(has_template):
         ["fetch", "proxy", "migrate"] if has_template else ["proxy"]
     )
     assert [each["name"] for part in spec.values() for each in part if "resources" in each] == ["c", "a", "proxy"]
+
+
+def test_a_pods_own_limits_count_where_its_template_has_others():
+    larger = {"cpu": "3", "memory": "3Gi"}
+    (found,) = recommend(measured(web(LARGE, LARGE), b.workload("web", template=web(larger, larger))))
+    assert not found.requests
+    small = b.workload("web", template=web({"memory": "256Mi"}, {"memory": "512Mi"}))
+    (found,) = recommend(measured(web(LARGE, {"memory": "4Gi"}), small, vpa("web", 2, "3Gi", mode="Recreate")))
+    assert quantities(found.requests) == {"memory": "3Gi"}

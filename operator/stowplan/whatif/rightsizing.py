@@ -76,9 +76,10 @@ class _Sizer:
         self._pod = max(self.pods, key=lambda pod: pod.created or 0)
         self._requests = dict(self._pod.constraints.containers)
         self._limits = {name: dict(limits) for name, limits in self._pod.constraints.sizing.limits}
-        for name, limits in self.template.constraints.sizing.limits if self.template else ():
-            self._limits[name] = self._limits.get(name, {}) | limits  # A patch has to suit the template's.
+        self._guaranteed = self._is_guaranteed([])
         self._applied = bool(self.autoscaler and self.autoscaler.applies)
+        for name, limits in self.template.constraints.sizing.limits if self.template and not self._applied else ():
+            self._limits[name] = self._limits.get(name, {}) | limits  # A patch has to suit the template's.
 
     def recommendations(self, largest_node: Mapping[str, int]) -> list[Recommendation]:
         uses = {each.name: each for each in self.use.containers}
@@ -146,7 +147,7 @@ class _Sizer:
             "it is a static pod": pod.mirror,
             "the pod has requests of its own": "" in self._requests,
             "the container is injected": in_template is False or (in_template is None and container in _INJECTED),
-            "the pod would no longer be Guaranteed": self._is_guaranteed([]),
+            "the pod would no longer be Guaranteed": self._guaranteed or self._is_guaranteed([]),
             "the pod would no longer be BestEffort": not any(name in each for each in amounts for name in RESOURCES),
             "its history is too short to lower it": lower and not self.use.long_history,
         }
