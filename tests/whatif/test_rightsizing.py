@@ -187,3 +187,10 @@ def test_a_pods_own_limits_count_where_its_template_has_others():
     small = b.workload("web", template=web({"memory": "256Mi"}, {"memory": "512Mi"}))
     (found,) = recommend(measured(web(LARGE, {"memory": "4Gi"}), small, vpa("web", 2, "3Gi", mode="Recreate")))
     assert quantities(found.requests) == {"memory": "3Gi"}
+
+
+def test_a_bound_below_the_request_makes_no_cut_of_a_raise():
+    objects = web({"cpu": "200m", "memory": "350Mi"}), limit_range(max={"memory": "128Mi"})
+    (found,) = recommend(measured(objects, long_history=False))
+    assert not found.requests
+    assert "LimitRange" in found.remarks["memory"]

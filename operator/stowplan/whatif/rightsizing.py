@@ -108,7 +108,8 @@ class _Sizer:
                 found.remarks[resource] = reason
                 continue
             allowed, bound = self._within_bounds(name, resource, wanted)
-            if allowed != current.get(resource, 0):
+            asked = current.get(resource, 0)
+            if allowed != asked and not allowed < asked < wanted:  # A bound must not turn a raise into a cut.
                 found.requests[resource] = allowed
             if remark := "; ".join(filter(None, (remark, bound))):
                 found.remarks[resource] = remark
