@@ -194,3 +194,10 @@ def test_a_bound_below_the_request_makes_no_cut_of_a_raise():
     (found,) = recommend(measured(objects, long_history=False))
     assert not found.requests
     assert "LimitRange" in found.remarks["memory"]
+
+
+def test_a_request_stays_within_the_default_limit_that_a_new_pod_gets():
+    small, bounds = {"cpu": "200m", "memory": "64Mi"}, limit_range(default={"memory": "256Mi"})
+    for limits, expected in (None, "256Mi"), ({"memory": "1Gi"}, "460Mi"):
+        (found,) = recommend(measured(web(small, limits), bounds))
+        assert quantities(found.requests) == {"memory": expected}

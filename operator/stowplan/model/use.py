@@ -67,6 +67,7 @@ class Bounds(Value, frozen=True):
     least: Resources = EMPTY
     most: Resources = EMPTY
     ratio: Resources = EMPTY
+    default: Resources = EMPTY  # the limits that a new container gets if it has none
 
 
 class LimitRange(Record, frozen=True):

@@ -155,7 +155,8 @@ class _Sizer:
         return next((reason for reason, holds in reasons.items() if holds), None)
 
     def _within_bounds(self, container: str, resource: str, wanted: int) -> tuple[int, str]:
-        limit = self._limits.get(container, EMPTY).get(resource)
+        defaults = (each.default[resource] for each in self.bounds if resource in each.default)
+        limit = self._limits.get(container, EMPTY).get(resource) or min(defaults, default=None)
         least, most = 0, math.inf
         for each in (each for each in self.bounds if not each.per_pod):
             by_ratio = -(-limit * 1000 // each.ratio[resource]) if limit and resource in each.ratio else 0

@@ -133,6 +133,7 @@ class _Bounds(wire.Wire):
     type: str = ""
     min: wire.Quantities = None
     max: wire.Quantities = None
+    default: wire.Quantities = None
     max_limit_request_ratio: wire.Quantities = None
 
 
@@ -153,5 +154,6 @@ def limit_range(source: LimitRange) -> use.LimitRange:
             ratios = quantity.exact(each.max_limit_request_ratio, f"{field}.maxLimitRequestRatio")
             ratio = share({name: value // 10**6 for name, value in ratios.items() if value >= 10**9})
             least, most = _amounts(each.min, f"{field}.min"), _amounts(each.max, f"{field}.max")
-            bounds.append(use.Bounds(each.type == "Pod", least, most, ratio))
+            default = _amounts(each.default, f"{field}.default")
+            bounds.append(use.Bounds(each.type == "Pod", least, most, ratio, default))
     return use.LimitRange(metadata.key(source.metadata), metadata.namespace(source.metadata), tuple(bounds))
