@@ -201,3 +201,11 @@ def test_a_request_stays_within_the_default_limit_that_a_new_pod_gets():
     for limits, expected in (None, "256Mi"), ({"memory": "1Gi"}, "460Mi"):
         (found,) = recommend(measured(web(small, limits), bounds))
         assert quantities(found.requests) == {"memory": expected}
+
+
+@pytest.mark.parametrize("uncapped", ["512Mi", "300Mi"])
+def test_memory_in_use_above_a_vpas_target_gets_a_margin(uncapped):
+    advice = vpa("web", 2, "512Mi", uncappedTarget={"cpu": "2", "memory": uncapped})
+    add_use(snapshot := b.snapshot(pod := web(), pod_metrics(pod, 1, "1000Mi"), advice), 0)
+    (found,) = recommend(snapshot)
+    assert quantities(found.requests) == {"memory": "1150Mi"}

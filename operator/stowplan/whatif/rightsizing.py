@@ -132,6 +132,8 @@ class _Sizer:
                 yield name, _rounded(name, max(died_at * _AFTER_OOM, died_at + _LEAST_AFTER_OOM)), "it was OOM-killed"
             elif amount is None or (asked / 2 < amount <= asked and not self.use.long_history):
                 continue
+            elif self.use.source == VPA and uncapped.get(name, amount) <= target.get(name, 0) < amount:
+                yield name, _rounded(name, amount * _MEMORY_MARGIN), "it uses more than its VPA's target"
             elif self.use.source == VPA:  # Its target has a margin, and its owner's bounds.
                 yield name, _rounded(name, amount if target.get(name) == uncapped.get(name) else target[name]), ""
             else:
