@@ -209,3 +209,8 @@ def test_memory_in_use_above_a_vpas_target_gets_a_margin(uncapped):
     add_use(snapshot := b.snapshot(pod := web(), pod_metrics(pod, 1, "1000Mi"), advice), 0)
     (found,) = recommend(snapshot)
     assert quantities(found.requests) == {"memory": "1150Mi"}
+
+
+def test_a_request_that_is_already_just_below_its_limit_stays():
+    (found,) = recommend(measured(web({"cpu": "99m", "memory": "420Mi"}, {"cpu": "100m", "memory": "420Mi"})))
+    assert not found.requests

@@ -95,6 +95,8 @@ class _Sizer:
                 resource = next(iter(each.requests))
                 each.requests[resource] -= _UNIT[resource]
                 each.remarks[resource] = "just below its limit, so that the pod stays Burstable; raise the limit"
+                if each.requests[resource] == each.current.get(resource):
+                    del each.requests[resource]
         return [each for each in found if each.requests or each.remarks]
 
     def _container(self, use: ContainerUse) -> Recommendation:
