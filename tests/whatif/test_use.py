@@ -196,3 +196,11 @@ def test_a_vpas_floor_is_not_the_use_of_a_pod_that_asks_for_nothing():
     pod, floor = replica("a", "n0", 0, None), vpa("a", "25m", "262144k")
     assert use_of(pod, floor)[1:] == ((0,), 0)
     assert use_of(pod, floor, pod_metrics(pod, "5m", "20Mi"))[1:] == ((5,), 20 * 2**20)
+
+
+@pytest.mark.parametrize(("terminating", "moved"), [(False, 1), (True, 0)])
+def test_no_pod_moves_for_an_overload_that_ends_with_a_terminating_pod(stowplan, saved, terminating, moved):
+    staying, going = replica("a", "n0"), replica("b", "n0")
+    going["metadata"] |= {"deletionTimestamp": "2026-01-01T00:00:00Z"} if terminating else {}
+    plan = stowplan("plan", saved([nodes(), staying, going, pod_metrics(staying, 3), pod_metrics(going, 3)]))
+    assert len(moves(plan)) == moved

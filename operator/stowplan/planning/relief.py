@@ -18,8 +18,13 @@ class Overloads:
     def __init__(self, state: ClusterState, among: Collection[str] | None = None) -> None:
         self._state, self._rule = state, state.rule(UseRule)
         nodes = filter(self._rule.is_overloaded, self._rule.measured_nodes() if among is None else among)
-        self.nodes = {name: self._rule.overload(name) for name in nodes}
+        self.nodes = {name: self._rule.overload(name) for name in list(nodes) if self._lasts(name)}
         self._deferred = dict(self._rule.deferred)
+
+    def _lasts(self, node: str) -> bool:
+        """Whether it is still overloaded once its terminating pods have gone."""
+        with self._state.without(*(pod for pod in self._state.pods_on(node) if pod.terminating)):
+            return bool(self._rule.overload(node))
 
     def outcomes(self) -> list[Overload]:
         """Given that the plan leaves the state as it is now."""
