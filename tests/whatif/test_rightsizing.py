@@ -56,6 +56,7 @@ def measured(*objects, long_history=True):
         ([oom_killed(web({"cpu": 2, "memory": "500Mi"}))], BOTH | {"memory": "600Mi"}, "OOM-killed"),
         ([oom_killed(web(LARGE, {"memory": "3Gi"}))], BOTH | {"memory": "3Gi"}, "OOM-killed; its limit"),
         ([web({"cpu": "50m"}), b.node("n", "150m")], {"memory": "460Mi"}, "more than any node has"),
+        ([web({"cpu": "50m"}), b.node("n", 1, "256Mi"), b.node("m", "150m")], {"cpu": "200m"}, "any node has"),
         ([web(), hpa("web")], {"memory": "460Mi"}, "HorizontalPodAutoscaler"),
         ([web(), hpa("web", ON_MEMORY)], {"cpu": "200m"}, "HorizontalPodAutoscaler"),
         ([web(), hpa("web", {"containerResource": {"name": "cpu", "container": "other"}})], BOTH, None),
@@ -214,3 +215,21 @@ def test_memory_in_use_above_a_vpas_target_gets_a_margin(uncapped):
 def test_a_request_that_is_already_just_below_its_limit_stays():
     (found,) = recommend(measured(web({"cpu": "99m", "memory": "420Mi"}, {"cpu": "100m", "memory": "420Mi"})))
     assert not found.requests
+
+
+def test_a_daemon_set_is_not_raised_beyond_its_smallest_node():
+    pods = [
+        b.pod(
+            f"agent-{node}",
+            node,
+            "100m",
+            app="agent",
+            owner="DaemonSet",
+            containers=[container("app", {"cpu": "100m"})],
+        )
+        for node in ("large", "small")
+    ]
+    snapshot = b.snapshot(b.node("large", 16), b.node("small", 2), pods)
+    add_use(snapshot, 0, {"DaemonSet/default/agent": Measured((ContainerUse("app", (3000,), None),), True)})
+    (found,) = recommend(snapshot)
+    assert (found.requests, found.remarks) == ({}, {"cpu": "the pod needs more than its smallest node has"})

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from stowplan.groups.forecast.sources import Sources, by_workload, names_of
@@ -48,16 +48,16 @@ def recommend(snapshot: Snapshot) -> list[Recommendation]:
         scaled[each.workload] |= each.scales_on
     for limit_range in snapshot.limit_ranges.values():
         bounds[limit_range.namespace] += limit_range.bounds
-    largest = {
-        name: max((n.allocatable.get(name, 0) for n in snapshot.nodes.values()), default=0) for name in RESOURCES
-    }
+    sizes = {node.allocatable for node in snapshot.nodes.values()}
     found: list[Recommendation] = []
     for key, pods in sorted(by_workload(snapshot).items()):
         if use := snapshot.uses.get(key):
             scales_on = {each for name in names_of(snapshot, key) for each in scaled[name]}
             template = workload.template if (workload := snapshot.workloads.get(key)) else None
             sizer = _Sizer(use, pods, template, sources.autoscaler_of(key), scales_on, bounds[pods[0].namespace])
-            found += sizer.recommendations(largest)
+            homes = [snapshot.nodes[pod.node_name] for pod in pods if pod.daemon and pod.node_name in snapshot.nodes]
+            least = {name: min((node.allocatable.get(name, 0) for node in homes), default=0) for name in RESOURCES}
+            found += sizer.recommendations([least] if homes else sizes)
     return found
 
 
@@ -81,15 +81,18 @@ class _Sizer:
         for name, limits in self.template.constraints.sizing.limits if self.template and not self._applied else ():
             self._limits[name] = self._limits.get(name, {}) | limits  # A patch has to suit the template's.
 
-    def recommendations(self, largest_node: Mapping[str, int]) -> list[Recommendation]:
+    def recommendations(self, nodes: Collection[Mapping[str, int]]) -> list[Recommendation]:
+        """A raised pod must fit one of the `nodes`. For a DaemonSet, that is the least that its nodes have."""
         uses = {each.name: each for each in self.use.containers}
         found = [self._container(uses[name]) for name in self._requests if name in uses]
         for resource in RESOURCES:
             if self._breaks_pod_bounds(found, resource):
                 _withdraw(found, resource, "the pod would break a LimitRange")
             before, after = self._total([], resource), self._total(found, resource)
-            if 0 < largest_node[resource] < after and before < after:
-                _withdraw(found, resource, "the pod needs more than any node has")
+            if nodes and before < after and all(node.get(resource, 0) < after for node in nodes):
+                where = "its smallest node" if self._pod.daemon else "any node"
+                _withdraw(found, resource, f"the pod needs more than {where} has")
+            nodes = [node for node in nodes if node.get(resource, 0) >= self._total(found, resource)] or nodes
         if self._is_guaranteed(found):
             for each in (each for each in found if each.requests):
                 resource = next(iter(each.requests))
