@@ -123,6 +123,17 @@ def test_each_pool_keeps_its_own_room_and_the_bound_knows():
     assert planned(machines, pods, margins("Node"))[0]["cost"] == {"before": 8, "after": 4, "lowerBound": 4}
 
 
+@pytest.mark.parametrize(("key", "skew", "count", "least"), [(ZONE, 1, 3, 4), (ZONE, 2, 7, 5), (HOSTNAME, 2, 7, 5)])
+def test_the_bound_knows_that_a_spread_loses_a_domain_with_its_only_node(key, skew, count, least):
+    """Each zone has two nodes, but the spread counts only the one in its own pool."""
+    machines = [b.node(pool + zone, price=1, zone=zone, labels={"pool": pool}) for pool in "pq" for zone in "abc"]
+    rules = {"nodeSelector": {"pool": "p"}, "topologySpreadConstraints": [b.spread("web", key, skew)]}
+    web = [b.pod(f"web-{n}", "p" + "abc"[n % 3], "100m", app="web", **rules) for n in range(count)]
+    others = [b.pod(f"other-{zone}", "q" + zone, nodeSelector={"pool": "q"}) for zone in "abc"]
+    found, _ = planned(machines, web, others, margins("Node"))
+    assert found["cost"] == {"before": 6, "after": 5, "lowerBound": least}
+
+
 def test_a_pod_that_can_run_nowhere_else_holds_nothing_back():
     special = b.node("gpu", price=5, labels={"gpu": "1"}, taints=[b.taint("gpu")])
     tied = b.pod("train", "gpu", nodeSelector={"gpu": "1"}, tolerations=[{"operator": "Exists"}])

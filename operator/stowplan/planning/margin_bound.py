@@ -7,6 +7,7 @@ a rule can each lose a node at once.
 
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,18 +16,18 @@ from stowplan.model.replicas import replicas
 from stowplan.planning.survival import Survival
 from stowplan.planning.trial import TrialState
 from stowplan.state.node_table import Mask
+from stowplan.translation import Task
 from stowplan_optimizer.problem import Problem
 
 
-def after_a_loss(problem: Problem) -> Problem:
-    """Without the rules that a loss may change: a spread whose domain can vanish with a node, and any affinity."""
-    sizes: dict[tuple[str, str], int] = defaultdict(int)
-    for host in problem.hosts:
-        for label in host.labels.items() if host.capacity else ():
-            sizes[label] += 1
-    fragile = {key for (key, _), hosts in sizes.items() if hosts == 1}
-    spreads = [each for each in problem.spreads if each.over and each.over not in fragile]
-    return problem.model_copy(update={"spreads": spreads, "affinities": []})
+def after_a_loss(trial: TrialState, task: Task) -> tuple[Problem, float]:
+    """The relaxed task without what a loss may change, and the cost that this leaves out.
+
+    A spread's domain can vanish with a node, and so can the pods that an affinity needs.
+    """
+    with trial.state.hard_rules_only():
+        translation = trial.translate(replace(task, after_loss=True))
+    return translation.problem.model_copy(update={"affinities": []}), translation.fixed_cost
 
 
 def price_of_losable_nodes(trial: TrialState, survival: Survival, pods: Sequence[Pod], fixed: Collection[str]) -> float:

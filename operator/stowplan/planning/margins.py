@@ -95,11 +95,9 @@ class Margins:
         fixed = {node for key, node in self._origin.items() if key not in placed and trial.state.pods[key].keeps_node}
         if not (spare := price_of_losable_nodes(trial, self._survival, task.required, fixed)):
             return 0.0
-        with trial.state.hard_rules_only():
-            translation = trial.translate(task)
-        reached = translation.fixed_cost + spare - cost
-        best, self.proved_by = proofs.prove(after_a_loss(translation.problem), seconds, seconds, reached)
-        self._tight_bound = translation.fixed_cost + max(0.0, -best)
+        problem, fixed_cost = after_a_loss(trial, task)
+        best, self.proved_by = proofs.prove(problem, seconds, seconds, fixed_cost + spare - cost)
+        self._tight_bound = fixed_cost + max(0.0, -best)
         return self._tight_bound + spare
 
     def resilience(self, movable: Sequence[Pod]) -> Resilience | None:

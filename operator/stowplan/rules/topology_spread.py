@@ -135,8 +135,11 @@ class _Statement:
         running = [each for each in self._counted if each.homes]
         if not self._shown_count or not (self._subjects or running):
             return
+        loses_a_domain = builder.task.after_loss and builder.can_lose_a_domain(self._offered, key)
         if builder.task.relaxed and not self._always_holds():
-            self._add_ceiling()
+            self._add_ceiling(lost=int(loses_a_domain))
+            return
+        if loses_a_domain:
             return
         guarded = self._count(staying if running else ())
         skews = self._skews({*guarded, *self._count(pod for each in self._subjects for pod in each.pods)})
@@ -154,12 +157,12 @@ class _Statement:
             builder.close(self._subjects + running, key, broken)
             builder.add_rule("spreads", key, members, maxSkew=max(skews.values()), **fields)
 
-    def _add_ceiling(self) -> None:
+    def _add_ceiling(self, lost: int) -> None:
         """A pod comes only to a domain that then has at most maxSkew more than each other, which caps its count."""
         builder, skew, key = self._builder, self._spread.max_skew, self._key
         members = [each for each in self._subjects if each in self._counted and self._keeps_to_seen_nodes(each)]
         # Empty nodes may only be for sale, and fewer domains give a higher ceiling.
-        domains = max(1, len(builder.domains_of(self._offered, key, in_use=True)))
+        domains = max(1, len(builder.domains_of(self._offered, key, in_use=True)) - lost)
         pods = sum(1 for _ in self._index.pods_matching(self._spread.term))
         if (most := skew + max(0, pods - skew) // domains) < sum(len(each.pods) for each in members):
             broken = [domain for domain, count in builder.count_classes(members, key).items() if count > most]

@@ -43,6 +43,7 @@ class ProblemBuilder:
         self._defined: dict[str, Callable[[Node], str | None]] = {NODE: attrgetter("key")}
         self.is_subset = cache(frozenset[str].issubset)  # Many workloads share the same sets of nodes.
         self._values: dict[Hashable, frozenset[str]] = {}
+        self._fragile: dict[tuple[frozenset[str], str], bool] = {}
 
     @cached_property
     def _samples(self) -> PodIndex:
@@ -99,6 +100,12 @@ class ProblemBuilder:
             counted = filter(self.index.pod_count, nodes) if in_use else nodes
             self._values[question] = frozenset(self.nodes[name].labels[key] for name in counted)
         return self._values[question]
+
+    def can_lose_a_domain(self, nodes: frozenset[str], key: str) -> bool:
+        """Whether one of these nodes is the only one of them in its domain."""
+        if (nodes, key) not in self._fragile:
+            self._fragile[nodes, key] = 1 in self.count_nodes(nodes, key).values()
+        return self._fragile[nodes, key]
 
     def is_per_node(self, key: str) -> bool:
         return key in (NODE, HOSTNAME) and len(self.domains(key)) == len(self.nodes)

@@ -56,6 +56,8 @@ class Task:
     max_moves: int | None = None
     relaxed: bool = False
     """Keep only what holds after any valid steps, so that the Problem's bound holds for every plan."""
+    after_loss: bool = False
+    """With `relaxed`: it must also hold once a node is lost, and its pods are placed on the others."""
 
 
 def optional_groups_of(pod_group: PodGroup, value: Value) -> list[OptionalGroup]:
