@@ -2,17 +2,24 @@
 
 import itertools
 import random
+import time
+from functools import partial
 
 import numpy as np
 import pytest
 
 from stowplan.api.policy import MigrationPolicy
 from stowplan.migration.move_budget import move_budget
+from stowplan.model.frozen import share
+from stowplan.planning.cycle import plan
 from stowplan.planning.move_limit import knapsack
+from stowplan.planning.settings import PlanSettings
+from stowplan.provisioning.instance_types import InstanceType
 from stowplan.report.facts import gather
-from tests.builders import node, pod
+from stowplan.whatif.what_if import WhatIf, WhatIfCluster
+from tests.builders import node, pod, snapshot
 from tests.migration.test_proposals import OURS, proposal
-from tests.planning.replay import planned, policy, steps
+from tests.planning.replay import NOW, planned, policy, steps
 from tests.report import pages
 
 PRICES_AND_PODS = [(4.0, 3), (2.5, 2), (2.5, 2), (1.0, 4)]
@@ -74,3 +81,11 @@ def test_the_report_also_says_so_once_a_pending_pod_is_bound():
     points = gather(*pages.planned(objects, move_cost=0))["costByMoveLimit"]
     assert points[:2] == [(0, 11), (3, 7)]
     assert all(planned(objects, max_moves=moves, move_cost=0)["cost"]["after"] <= cost for moves, cost in points)
+
+
+def test_the_bound_for_a_list_of_types_knows_the_limit():
+    dear = InstanceType("dear", 9, share({"cpu": 4000, "memory": 2**34, "pods": 110}))
+    scenario = WhatIfCluster(snapshot(cluster(), policy()), WhatIf(instance_types=[dear]))
+    settings = PlanSettings(max_moves=2, move_cost=0, iterations=30)
+    found = scenario.plan(partial(plan, now=NOW, clock=time.monotonic), settings, NOW)
+    assert (found.cost_after, found.lower_bound) == (8.5, pytest.approx(8.5))

@@ -84,7 +84,8 @@ class Market:
         context.trial.show(dict.fromkeys(evicted))
         left_out = evicted | plan.unplaced.keys() | context.placeholders.keys()
         pods = [pod for pod in context.ever_movable + self._waiting() if pod.key not in left_out]
-        translation = context.trial.state.translate(replace(self._task, required=pods, relaxed=True))
+        task = replace(self._task, required=pods, relaxed=True, max_moves=self._settings.max_moves)
+        translation = context.trial.state.translate(task)
         if not pods or cost <= translation.fixed_cost:
             return proofs.Proof(cost, plan.proved_by)
         problem = self._unlimited(translation)
