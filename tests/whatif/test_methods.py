@@ -77,3 +77,11 @@ def test_a_list_of_types_never_makes_the_plan_dearer():
 
     found = cluster.plan(planner, PlanSettings(iterations=30), NOW)
     assert (found.cost_after, found.details["newNodes"], found.lower_bound) == (3, {}, 2)
+
+
+def test_a_method_that_takes_the_cluster_is_not_refused_for_a_side_figure(stowplan, saved):
+    """The method knows no anti-affinity between workloads, which this cluster has only if the cache may move."""
+    small = [b.pod(f"p{k}", f"n{k}", app=f"a{k}") for k in range(5)]
+    scratch = b.pod("cache", "n5", volumes=[{"name": "v", "emptyDir": {}}], affinity=b.away_from("a0"))
+    found = stowplan("plan", saved([NODES, small, scratch]), "--method", "elastic-ip", "--iterations", "30")
+    assert (found["cost"]["after"], [each["pods"] for each in found["pinned"]]) == (2, [1])

@@ -129,6 +129,7 @@ class WhatIfCluster:
         """Afterwards `snapshot` also holds the nodes that the plan buys."""
         before = self.snapshot
         found, self.snapshot = self._plan(before, planner, measuring := replace(settings, resilience=True), now, stop)
+        planner = _falling_back(planner)
         found = self._with_spare_node(found, before, planner, measuring)
 
         def lifted(lifting: PlanSettings) -> Plan:
@@ -184,7 +185,7 @@ class WhatIfCluster:
 
         if self._rightsize or self.summary or not plan.cost_before:
             return plan
-        seconds = settings.seconds(len(self.snapshot.pods))
+        seconds, planner = settings.seconds(len(self.snapshot.pods)), _falling_back(planner)
         requests = savings.saving_by_requests(plan, self.snapshot, self.recommendations, planner, settings, seconds)
         types = None if self.shop else saving_by_other_types(after_steps(self.snapshot, plan.steps), plan.pinned_nodes)
         if stop.is_set():
@@ -210,6 +211,20 @@ class WhatIfCluster:
         if self._launch:
             found = with_launch_steps(found, bought, shop)
         return _with_new_nodes(found, bought, shop), shop.stocked(snapshot, bought)
+
+
+def _falling_back(planner: Planner) -> Planner:
+    """For the plans of a changed cluster, which may have features that the asked method lacks. `auto` then plans."""
+
+    def plan(snapshot: Snapshot, settings: PlanSettings) -> Plan:
+        try:
+            return planner(snapshot, settings)
+        except InputError:
+            if settings.method in (None, "auto"):
+                raise
+            return planner(snapshot, replace(settings, method="auto"))
+
+    return plan
 
 
 def _with(plan: Plan, title: str, lines: list[str], **details: Any) -> Plan:
