@@ -68,6 +68,7 @@ def test_a_spare_node_is_borrowed_and_given_back():
     assert found["steps"][0] == launch
     assert {step["node"] for step in steps(found, "release")} == {"new-1", "dear"}
     assert (found["cost"], problems(found)) == ({"before": 7, "after": 2, "lowerBound": 2}, [])
+    assert found["method"]["answer"] == "local-search"
     assert not any("layout" in note for note in found["notes"])
     assert gather(*arguments)["steps"] == found["steps"]
     assert "  launch  new-1 (on-demand node)" in text.lines(arguments[1])

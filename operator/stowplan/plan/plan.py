@@ -27,6 +27,7 @@ class Unreached:
 
     places: dict[str, str]  # of the pods that it moves or starts
     note: str
+    found_by: str = ""  # the method
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -100,7 +100,7 @@ class _Cycle:
         explainer = reasons.PlanReasons(context, self._moves_left(), self._margins.known_survival, self._effort.grace())
         unplaced = context.held | dict(explainer.unplaced())
         unplaced = {key: why for key, why in sorted(unplaced.items()) if key not in context.placeholders}
-        unreached = context.unreached.lost(context.catalog.policy.prices.currency)
+        unreached = context.unreached.lost(context.catalog.policy.prices.currency, self._effort.found_by)
         future_binds = [Bind(key, node) for key, pod in context.placeholders.items() if (node := trial.where(pod))]
         all_steps = with_releases(steps, trial)  # A node that is kept for future pods is not released.
         for pod in context.placeholders.values():

@@ -31,14 +31,15 @@ class UnreachedLayouts:
         if self._is_clearly_better(score, reached) and (self._best is None or score > self._best):
             self._best, self._places = score, places
 
-    def lost(self, currency: str) -> Unreached | None:
+    def lost(self, currency: str, found_by: str) -> Unreached | None:
         """The best of them, if it is clearly better than the end of the plan, which the trial shows."""
         end = self._score(self._changes()) if self._best else None
         if not (self._best and end and self._is_clearly_better(self._best, end)):
             return None
         pods, saving = self._best.started - end.started, self._best.minus_node_cost - end.minus_node_cost
         what = f"starts {counted(pods, 'more pod')}" if pods else f"saves {money(saving, currency)} an hour more"
-        return Unreached(self._places, f"A layout that {what} was found, but no valid order of moves to it.")
+        note = f"A layout that {what} was found, but no valid order of moves to it."
+        return Unreached(self._places, note, found_by)
 
     def _is_clearly_better(self, one: _Score, other: _Score) -> bool:
         return (one.started, one.minus_cost) > (other.started, other.minus_cost * (1 - _LEAST_LOSS) + 1e-9)

@@ -79,6 +79,7 @@ def with_spare_node(
         better = found.cost_after < plan.cost_after if same_pods else found.unplaced.keys() < plan.unplaced.keys()
         if better and Release(name) in found.steps:
             bound = max(found.lower_bound, plan.lower_bound) if same_pods else found.lower_bound
+            found = replace(found, found_by=plan.unreached.found_by or found.found_by)
             return replace(found, steps=with_launches(found.steps, [launch]), lower_bound=bound), larger
     return None
 
