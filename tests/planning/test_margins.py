@@ -8,7 +8,8 @@ from collections import Counter
 import pytest
 
 from benchmarks.margins.referee import Referee
-from stowplan.planning import cycle
+from benchmarks.shaped_clusters import Shape, cluster_dump
+from stowplan.planning import cycle, headroom
 from stowplan.planning.settings import PlanSettings
 from stowplan.state import losses
 from tests import builders as b
@@ -202,6 +203,15 @@ def test_a_referee_finds_nothing_worse_after_a_safe_plan_and_much_after_a_tight_
             saved += name == "safe" and bool(found["steps"])
     assert (faults["safe", "spread"], faults["safe", "room"]) == (0, 0)
     assert min(faults["tight", "spread"], faults["tight", "room"], saved) > 8, (faults, saved)
+
+
+def test_a_full_cluster_keeps_the_first_releases_where_spare_nodes_would_cost_more(monkeypatch):
+    objects = cluster_dump(Shape(0.85, smallest=3), 14, 1)["items"]
+    found, _ = planned(objects, margins("Node"), move_cost=0, prove=False)
+    referee = Referee(objects)
+    assert referee.stranded(referee.after(found["steps"])) <= referee.stranded(referee.before)
+    monkeypatch.setattr(headroom, "_MOST_STOPS_TRIED", 0)
+    assert found["cost"]["after"] < planned(objects, margins("Node"), move_cost=0, prove=False)[0]["cost"]["after"]
 
 
 def test_no_layout_that_survives_every_loss_beats_the_bound():

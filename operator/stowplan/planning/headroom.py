@@ -24,7 +24,7 @@ from stowplan.state.node_table import Mask
 _ROUNDS_WITH_SPARES, _MOST_ROUNDS = 3, 8
 _MOST_SPARES_COMPARED, _MOST_SETBACKS = 24, 60
 _MOST_HOSTS, _MOST_HOSTS_CLEARED = 200, 4
-_MOST_RETURNS_TRIED = 4
+_MOST_RETURNS_TRIED, _MOST_STOPS_TRIED = 4, 3
 
 
 def keep_headroom(
@@ -42,6 +42,9 @@ def keep_headroom(
         pass_.trial.show(found.layout)
         other = _Repair(pass_, survival, start.layout, thrifty=True).run(found)
         repaired = max(filter(None, (repaired, other)), key=lambda each: each.score, default=None)
+    if survival.is_quick and not pass_.partial_plan:
+        shorter = _first_steps(pass_, survival, found, (repaired or start).cost)
+        repaired = max(filter(None, (repaired, shorter)), key=lambda each: each.score, default=None)
     # Some other choice of spare nodes is nearly always a little cheaper, so a small gain would never end.
     least = 0.0 if start.steps else max(pass_.effort.gap, 0 if has_steps else LEAST_UNPROVED_SAVING) * start.cost
     if repaired is None or repaired.placed < start.placed or repaired.cost > start.cost - least - 1e-9:
@@ -49,6 +52,27 @@ def keep_headroom(
     pass_.trial.show(repaired.layout)
     is_done = pass_.partial_plan or not (survival.is_quick or repaired is start)
     return repaired if is_done else _empty_safely(pass_, survival, repaired)
+
+
+def _first_steps(pass_: PlanningPass, survival: Survival, found: Candidate, to_beat: float) -> Candidate | None:
+    """The plan, stopped after an earlier release, if that survives the losses and costs less than `to_beat`.
+
+    In a full cluster the spare nodes may take back all of the saving, where emptying fewer nodes is safe.
+    """
+    trial, layouts = pass_.trial, list[Layout]()
+    trial.show({})
+    for step in found.steps:
+        trial.put(trial.state.pods[step.pod], step.target)
+        if len(layouts) < _MOST_STOPS_TRIED and (cost := trial.cost()) < to_beat - 1e-9:
+            layouts.append(dict(trial.away))
+            to_beat = cost
+    for layout in reversed(layouts):
+        trial.show(layout)
+        if survival.holds():
+            candidate = find_candidate(pass_, layout).candidate
+            if survival.holds():
+                return candidate
+    return None
 
 
 def _empty_safely(pass_: PlanningPass, survival: Survival, candidate: Candidate) -> Candidate:
