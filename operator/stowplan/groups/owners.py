@@ -12,7 +12,7 @@ from stowplan.model.parse.wire import Count
 from stowplan_optimizer.errors import InputError
 
 
-class Role(NamedTuple):
+class GangRole(NamedTuple):
     """The pods with this label count only towards their own part of the gang's minimum."""
 
     label: str
@@ -21,14 +21,14 @@ class Role(NamedTuple):
 
 
 # An MPIJob may create its launcher only once the workers are Ready.
-_LAUNCHER = tuple(Role(f"training.kubeflow.org/{label}", "launcher", 0) for label in ("job-role", "replica-type"))
+_LAUNCHER = tuple(GangRole(f"training.kubeflow.org/{label}", "launcher", 0) for label in ("job-role", "replica-type"))
 
 
 class GangOwner(NamedTuple):
     minimum: int | None = None  # the pods that start together
     elastic: bool = False  # whether it also runs with fewer pods than it asks for
     worker: Pod | None = None  # a worker as it will be created
-    roles: tuple[Role, ...] = ()
+    roles: tuple[GangRole, ...] = ()
     topology: tuple[TopologyConstraint, ...] = ()
 
 
@@ -97,7 +97,9 @@ def _of_spec(resource: Resource) -> GangOwner:
         cluster = read_spec(resource, _RayCluster)
         autoscaled = bool(cluster.enable_in_tree_autoscaling)
         groups = cluster.worker_group_specs or ()
-        roles = tuple(Role("ray.io/group", each.group_name or "", each.pods(autoscaled=autoscaled)) for each in groups)
+        roles = tuple(
+            GangRole("ray.io/group", each.group_name or "", each.pods(autoscaled=autoscaled)) for each in groups
+        )
         return GangOwner(1 + sum(role.minimum for role in roles), autoscaled, roles=roles)
     templates = read_spec(resource, _LeaderWorkerSet).leader_worker_template
     if not (templates and (template := templates.worker_template)):
