@@ -26,8 +26,8 @@ set to `WhenEmpty`, the chart is installed, and the namespace is labelled `stowp
 edited. The policy is `Automatic` with `nodes.launch: Karpenter`, `survive: None`, `minAge: 0s` and an `interval` of
 20 s, and it keeps spread. Its last row adds `maxMovesPerHour`, unless it was within that number already.
 
-A cell gives dollars an hour for all nodes, and in brackets the pods that were evicted. Each is one run, on a machine
-that was busy with others. Stowplan's searches have a time limit, so a run with fewer moves can come out cheaper."""
+A cell gives dollars an hour for all nodes, and in brackets the pods that were evicted. Each is one run, and the
+three workloads share the machine. Stowplan's searches have a time limit, so a run with fewer moves can come out cheaper."""
 
 
 def text(results: dict[str, dict[str, Json]]) -> str:
