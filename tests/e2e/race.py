@@ -244,10 +244,21 @@ class Race:
             pods = [(pod["metadata"]["labels"]["app"], is_ready(pod)) for pod in self.cluster.list("Pod")]
             workloads = self.cluster.list("Deployment") + self.cluster.list("StatefulSet")
             wanted = Counter({(each["metadata"]["name"], True): each["spec"]["replicas"] for each in workloads})
+            for app, _ in wanted - Counter((app, True) for app, _ in pods):
+                self._wake_controller(app)
             assert Counter(pods) == wanted, f"pods, by app and readiness, are {Counter(pods)} and not {wanted}"
             return http_get(f"{self._operator.metrics_url}/readyz")
 
         eventually(is_healthy, 120)
+
+    def _wake_controller(self, app):
+        """One that a quota has refused backs off for up to 17 minutes, and is not told when the quota goes."""
+        touch = {"metadata": {"annotations": {"woken": str(int(time.monotonic()))}}}
+        kind = "StatefulSet" if _kind(app) == "StatefulSet" else "ReplicaSet"
+        for each in self.cluster.list(kind):
+            if each["spec"]["selector"]["matchLabels"]["app"] == app:
+                with _unless_too_late():
+                    self.cluster.patch(kind, each["metadata"]["name"], touch)
 
 
 def assert_no_room_is_reserved(cluster, timeout):
