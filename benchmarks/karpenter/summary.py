@@ -27,7 +27,8 @@ edited. The policy is `Automatic` with `nodes.launch: Karpenter`, `survive: None
 20 s, and it keeps spread. Its last row adds `maxMovesPerHour`, unless it was within that number already.
 
 A cell gives dollars an hour for all nodes, and in brackets the pods that were evicted. Each is one run, and the
-three workloads share the machine. Stowplan's searches have a time limit, so a run with fewer moves can come out cheaper."""
+three workloads share the machine. Stowplan's searches have a time limit, so a run with fewer moves can
+come out cheaper."""
 
 
 def text(results: dict[str, dict[str, Json]]) -> str:
