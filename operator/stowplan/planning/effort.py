@@ -39,8 +39,7 @@ class Effort:
         self.settings, self._progress = settings, progress
         self.clock, self._began = clock, clock()
         self._stop = stop or threading.Event()
-        is_counted = settings.time_limit is None and settings.iterations is not None
-        self.limit = math.inf if is_counted else settings.seconds(pods)
+        self.limit = math.inf if settings.is_repeatable else settings.seconds(pods)
         self.gap = (_SMALL_GAP if pods < _MANY_PODS else _LARGE_GAP) if settings.gap is None else settings.gap
         self._has_searched, self._searched_until = False, 0.0
         self.method, self.refusal = "auto", ""

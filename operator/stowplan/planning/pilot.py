@@ -49,7 +49,7 @@ def adoption_savings(
             at_stake[namespace] += node_price(snapshot.nodes[node], catalog.policy)
 
     seconds = settings.seconds(len(snapshot.pods))
-    deadline, repeatable = clock() + seconds, settings.iterations is not None and settings.time_limit is None
+    deadline, repeatable = clock() + seconds, settings.is_repeatable
 
     def search(namespaces: Collection[str], share: float, start: dict[str, str]) -> Plan:
         effort = replace(settings, time_limit=None if repeatable else share * seconds, start=start)

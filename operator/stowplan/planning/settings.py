@@ -49,6 +49,11 @@ class PlanSettings:
     start: Mapping[str, str] = field(default_factory=dict)
     """A node for each of some pods, by key. Planning starts from there as far as valid steps lead to it."""
 
+    @property
+    def is_repeatable(self) -> bool:
+        """Whether only iterations limit the searches, so that the clock has no say in the plan."""
+        return self.iterations is not None and self.time_limit is None
+
     def seconds(self, pods: int) -> float:
         """The time limit, or else the default one for so many pods."""
         return max(10.0, pods / 1000) if self.time_limit is None else self.time_limit

@@ -21,7 +21,7 @@ def with_savings(
 ) -> Plan:
     """Flags come first. Causes that are left when the time is up get no figure."""
     deadline = time.monotonic() + _SHARE_IN_ALL * seconds
-    repeatable = settings.iterations is not None and settings.time_limit is None
+    repeatable = settings.is_repeatable
     # A short search gets further from the plan's own result. A repeatable one must equal the run with the flag.
     layout = {step.pod: step.target for step in plan.steps if isinstance(step, Bind | Move)}
     found: list[PinnedPods] = []
