@@ -102,7 +102,8 @@ def marks_taken_over(metadata: Json) -> list[str]:
 def _hold_patch(metadata: Json, *, held: bool) -> Json:
     """A user's own annotation is never changed or removed, whatever its value."""
     present = metadata.get("annotations") or {}
-    ours = [mark for mark in our_marks(present) if mark not in marks_taken_over(metadata)]
+    taken_over = marks_taken_over(metadata)
+    ours = [mark for mark in our_marks(present) if mark not in taken_over]
     if not held:
         return dict.fromkeys([*ours, HELD]) if HELD in present else {}
     ours = [mark for mark in AUTOSCALER_MARKS if mark in ours or mark not in present]

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-AUTOSCALER_MARKS = ("cluster-autoscaler.kubernetes.io/scale-down-disabled", "karpenter.sh/do-not-disrupt")
+DO_NOT_DISRUPT = "karpenter.sh/do-not-disrupt"
+AUTOSCALER_MARKS = ("cluster-autoscaler.kubernetes.io/scale-down-disabled", DO_NOT_DISRUPT)
 # Lists the marks that Stowplan set, with commas. The autoscalers accept only "true", so a mark cannot say so itself.
 HELD = "stowplan.dev/held"
 

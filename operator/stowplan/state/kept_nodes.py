@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from stowplan.model.holds import AUTOSCALER_MARKS, our_marks
+from stowplan.model.holds import AUTOSCALER_MARKS, DO_NOT_DISRUPT, our_marks
 from stowplan.model.karpenter import POOL_LABEL
 from stowplan.model.objects import Node, Pod
 from stowplan.model.quantity import parse_duration
@@ -11,7 +11,6 @@ from stowplan.state.cluster_state import ClusterState
 from stowplan.state.node_pools import removals_allowed
 from stowplan.state.pins import Ban, Pin
 
-_DO_NOT_DISRUPT = "karpenter.sh/do-not-disrupt"
 _CONTROL_PLANE = {f"node-role.kubernetes.io/{role}" for role in ("control-plane", "controlplane", "master", "etcd")}
 
 
@@ -72,9 +71,9 @@ class KeptNodes:
             return Pin(Ban.NODE_KEPT, text, "let them allow the reason Empty", pool.key)
         # Karpenter would keep the node for such a pod, but not once we have deleted its claim.
         for pod in self._state.pods_on(node.key):
-            if pod.daemon and not pod.terminating and protects(pod, _DO_NOT_DISRUPT, self._now):
-                text = f"the daemon {pod.key} is annotated {_DO_NOT_DISRUPT}"
-                return Pin(Ban.NODE_KEPT, text, "remove that annotation", _DO_NOT_DISRUPT)
+            if pod.daemon and not pod.terminating and protects(pod, DO_NOT_DISRUPT, self._now):
+                text = f"the daemon {pod.key} is annotated {DO_NOT_DISRUPT}"
+                return Pin(Ban.NODE_KEPT, text, "remove that annotation", DO_NOT_DISRUPT)
         return None
 
 

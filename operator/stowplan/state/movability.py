@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from stowplan.groups.adoption import DEFAULT_SCHEDULER, scheduler_asked_for
 from stowplan.groups.kinds import POD_GROUP, gang_of
+from stowplan.model.holds import DO_NOT_DISRUPT
 from stowplan.model.objects import DisruptionBudget, Pod
 from stowplan.model.placement_index import needs_namespace_labels
 from stowplan.model.replicas import replicas
@@ -24,7 +25,7 @@ from stowplan.state.surge import can_surge
 
 SAFE_TO_EVICT = "cluster-autoscaler.kubernetes.io/safe-to-evict"
 _LOSABLE_VOLUMES = "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes"
-_KARPENTER_MARKS = ("karpenter.sh/do-not-disrupt", "karpenter.sh/do-not-evict")
+_KARPENTER_MARKS = (DO_NOT_DISRUPT, "karpenter.sh/do-not-evict")
 _DESCHEDULER_MARK = "descheduler.alpha.kubernetes.io/prefer-no-eviction"
 _SHARED_MODES = {"ReadWriteMany", "ReadOnlyMany"}
 _ALLOW = f'annotate it {SAFE_TO_EVICT}: "true"'

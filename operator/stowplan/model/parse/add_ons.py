@@ -1,6 +1,7 @@
 """Recognises what well-known add-ons put into pods: sidecars' scratch volumes, and per-node agents."""
 
 from stowplan.model.frozen import Labels
+from stowplan.model.holds import DO_NOT_DISRUPT
 from stowplan.model.objects import Owner
 from stowplan.model.parse import wire
 
@@ -34,7 +35,7 @@ def is_agent(spec: wire.PodSpec, owner: Owner | None, annotations: Labels) -> bo
     # A database operator may tie a pod to a node too. Such a pod has a claim, or is marked so as not to be evicted.
     has_data = any(each.persistent_volume_claim or each.ephemeral for each in spec.volumes or ())
     protected = annotations.get("cluster-autoscaler.kubernetes.io/safe-to-evict", "true") != "true"
-    protected |= annotations.get("karpenter.sh/do-not-disrupt", "false") != "false"
+    protected |= annotations.get(DO_NOT_DISRUPT, "false") != "false"
     return _names_one_node(spec) and spec.restart_policy in (None, "Always") and not (has_data or protected)
 
 
