@@ -3,7 +3,8 @@ from types import SimpleNamespace
 
 from stowplan.groups import Catalog
 from stowplan.migration.availability import Availability
-from tests.builders import pod, snapshot
+from stowplan.model.parse import parse_object
+from tests.builders import pod, snapshot, workload
 from tests.groups.test_pod_groups import service
 
 
@@ -47,3 +48,18 @@ def test_many_services_are_refreshed_one_a_second_and_a_change_does_not_wait_for
     take_down(names[-1])
     asyncio.run(availability.reconcile())
     assert written[3:] == [(names[-1], False)]
+
+
+def test_the_first_record_brings_the_size_with_it_so_that_half_a_scale_up_is_not_taken_for_whole():
+    definition, key = service("web"), "ElasticService/default/web"
+    pods = [pod(f"web-{i}", "n1", app="web", owner="ReplicaSet") for i in range(3)]
+    cluster = snapshot(definition, workload("web", 2, kind="ReplicaSet"), *pods[:2])
+    catalog = Catalog.of(cluster, scheduler_name="default-scheduler")
+
+    async def patch(_, body):
+        catalog.put(parse_object(definition | {"status": body["status"]}))
+
+    asyncio.run(Availability(SimpleNamespace(catalog=catalog, api=SimpleNamespace(patch=patch))).reconcile())
+    for grown in (workload("web", 4, kind="ReplicaSet"), pods[2]):
+        catalog.put(parse_object(grown))
+    assert (catalog.get(key).last_whole, catalog.get(key).intact) == ((("ReplicaSet/web", 2),), False)

@@ -1,5 +1,6 @@
 """The status of ElasticServices and PlacementPolicies, as merge patches that leave the SLA record alone."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from stowplan.api import POLICY_NAME
@@ -32,12 +33,16 @@ def status_patch(
             "tier": tier.name if tier else None,
             "desired": pod_group.desired,
             "bound": len(pod_group.bound),
-            "lastWhole": [{"workload": name, "pods": pods} for name, pods in pod_group.last_whole],
+            "lastWhole": sizes_json(pod_group.last_whole),
             "waiting": len(pod_group.required) + len(pod_group.extras) + len(pod_group.held),
         }
     status["conditions"] = [_condition(resource, kind, finding, now) for kind, finding in findings.items()]
     old = resource.raw.get("status") or {}
     return status if any(old.get(name) != value for name, value in status.items()) else None
+
+
+def sizes_json(sizes: Iterable[tuple[str, int]]) -> list[dict[str, Any]]:
+    return [{"workload": name, "pods": pods} for name, pods in sizes]
 
 
 def _active(catalog: Catalog, key: str) -> _Finding:

@@ -11,6 +11,7 @@ from stowplan.actuator.hooks import Operator
 from stowplan.api import ElasticService, Tier
 from stowplan.api.service import SlaRecord
 from stowplan.groups import sla, tiers
+from stowplan.groups.status import sizes_json
 from stowplan.migration.writes import retried_later
 
 # A change is written at once. In between, the figures need refreshing only now and then: more often while they worsen.
@@ -27,6 +28,7 @@ class Account:
     service: ElasticService
     tier: Tier
     record: SlaRecord
+    last_whole: tuple[tuple[str, int], ...] = ()
 
     def as_of(self, now: float) -> SlaRecord:
         return sla.account(self.record, self.tier, available=self.record.available, now=now) or self.record
@@ -78,8 +80,10 @@ class Availability:
             # Our own record is newer than the status, unless this is another service of the same name.
             known = old if old and old.service.metadata.uid == service.metadata.uid else None
             before = known.record if known else service.status.sla
-            if record := sla.account(before, tier, available=catalog.get(key).available, now=now):
-                self.accounts[key] = Account(service, tier, record)
+            gang = catalog.get(key)
+            if record := sla.account(before, tier, available=gang.available, now=now):
+                sizes = gang.last_whole or (known.last_whole if known else ())
+                self.accounts[key] = Account(service, tier, record, sizes)
                 if not known or (known.record.available, known.tier) != (record.available, tier):
                     always_up = record.available and (before is None or before.available)
                     self._write_later(key, now, urgent=not (self._taking_over and always_up))
@@ -89,7 +93,10 @@ class Availability:
     async def _write(self, key: str, now: float, *, urgent: bool) -> None:
         account, pause = self.accounts[key], _REFRESH_WHILE_DOWN / 10
         record = account.record = account.as_of(now)
-        body = {"metadata": {"uid": account.service.metadata.uid}, "status": {"sla": record.to_json()}}
+        status: dict[str, object] = {"sla": record.to_json()}
+        if account.service.status.last_whole is None:  # A record without it would pass for an older release's.
+            status["lastWhole"] = sizes_json(account.last_whole)
+        body = {"metadata": {"uid": account.service.metadata.uid}, "status": status}
         try:
             with retried_later("availability"):
                 await self._operator.api.patch(f"{account.service.path}/status", body)
