@@ -222,3 +222,14 @@ def test_only_the_cordons_that_the_first_release_left_are_lifted(cluster):
     c = cluster(ours, b.node("b", unschedulable=True))
     c.run(1)
     assert [name for name, node in c.cache.state.nodes.items() if node.cordoned or node.annotations] == ["b"]
+
+
+@pytest.mark.parametrize(("lag", "evicted", "phase"), [(1, ["web-0"], "Running"), (4, [], "Stale")])
+def test_a_written_plan_waits_a_moment_for_the_watch_of_another_kind(cluster, lag, evicted, phase):
+    c = cluster(deployment("web", "a", "b"))
+    c.start(move("web-0", "a", "new"))
+    c.run(lag - 1)
+    assert "the cluster has no node new" in c.status()["message"]
+    c.put(b.node("new"))
+    c.run(1)
+    assert (c.evicted, c.status()["phase"]) == (evicted, phase)

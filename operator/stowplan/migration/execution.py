@@ -40,9 +40,14 @@ _MOST_FAILURES = 20
 
 
 class Execution:
-    """Validates a MigrationPlan, starts its steps as they fall due, and works out its phase and message."""
+    """Validates a MigrationPlan, starts its steps as they fall due, and works out its phase and message.
 
-    def __init__(self, operator: Operator, plan: MigrationPlan, moves: MoveLog, metrics: MigrationMetrics) -> None:
+    For its first `grace` seconds, a plan that fails validation waits instead of going stale.
+    """
+
+    def __init__(
+        self, operator: Operator, plan: MigrationPlan, moves: MoveLog, metrics: MigrationMetrics, *, grace: float = 0
+    ) -> None:
         self.plan, self.name = plan, plan.metadata.name
         self.approved, self.deleted = plan.spec.approved, False
         self.phase: Phase = plan.status.phase
@@ -67,6 +72,7 @@ class Execution:
         self._blocked_since: dict[int, float] = {}
         self._proven: set[str] = set()
         self._check_at, self._active_at = 0.0, time.time()
+        self._grace_until = time.time() + grace if grace else 0.0
         self._drop_steps_of_failed_workloads()
         for action in self.actions:
             action.resume()
@@ -112,6 +118,9 @@ class Execution:
             self.stale = await self._validator.why_stale(running=running) or self.stale
             if not (self.stale or running or (pause and self._has_margins)):  # This takes long, so it is done twice.
                 self.stale, self._has_margins = await self._validator.why_margins_lost() or self.stale, True
+            if self.stale and not running and now < self._grace_until:
+                pause = f"being checked again: {self.stale}"
+                self.stale, self._has_margins, self._check_at = None, False, 0.0
         self.at_work = not pause and not self.stale and len(self.progress.failures) < _MOST_FAILURES
         self.message = pause or "taking steps"
         if self.at_work:

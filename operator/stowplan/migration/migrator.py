@@ -39,6 +39,8 @@ _TIDY_EVERY = 30.0
 # A plan's end is announced once its taints are lifted, or else after so many seconds.
 _LIFT_MARKS_WITHIN = 30.0
 _FAILURES_REMEMBERED = 24 * 3600
+# Watches of different kinds are not ordered, so a person's plan can show up before the policy or pods that it needs.
+_GRACE_FOR_WATCHES = 3.0
 
 
 class Migrator:
@@ -49,7 +51,7 @@ class Migrator:
         self._move_log = limits.MoveLog()
         self._availability = Availability(operator)
         self._metrics = MigrationMetrics(self._availability.accounts)
-        self._store = Store(operator.api, lambda plan: Execution(operator, plan, self._move_log, self._metrics))
+        self._store = Store(operator.api, self._execute)
         self._keeper = NodeKeeper(operator, self._store)
         self._search = Search(operator, self._store, self._metrics, self._keeper.headroom)
         self._detached = surge.DetachedPods(operator)
@@ -104,6 +106,10 @@ class Migrator:
     def on_pod_changed(self, key: str) -> None:
         self._detached.pods.note(key)
         self._keeper.pod_changed(key)
+
+    def _execute(self, plan: MigrationPlan) -> Execution:
+        grace = 0 if PURPOSE in plan.metadata.labels else _GRACE_FOR_WATCHES
+        return Execution(self._operator, plan, self._move_log, self._metrics, grace=grace)
 
     async def _reconcile(self) -> float:
         store = self._store
