@@ -233,3 +233,11 @@ def test_a_written_plan_waits_a_moment_for_the_watch_of_another_kind(cluster, la
     c.put(b.node("new"))
     c.run(1)
     assert (c.evicted, c.status()["phase"]) == (evicted, phase)
+
+
+def test_an_accepted_eviction_is_not_repeated_while_the_watch_lags(cluster, monkeypatch):
+    c = cluster(deployment("web", "a", "b"))
+    monkeypatch.setattr(c.cache, "remove", lambda pod: None)
+    c.start(move("web-0", "a", "c"))
+    c.run(5)
+    assert c.evicted == ["web-0"]

@@ -4,6 +4,7 @@ Like a controller's reconcile, `advance` looks at the cluster afresh and does wh
 repeat. So a new leader needs only the step's record to go on, whichever request the old one died in.
 """
 
+import time
 from collections.abc import Sequence
 from http import HTTPStatus
 from typing import NamedTuple
@@ -146,6 +147,7 @@ class EvictAction:
 
     async def _send(self, pod: Pod) -> None:
         await evict(self._operator.api, pod)
+        self._next_try = time.time() + PATIENCE  # It was accepted, so only the watch is still to show it.
 
     def _stage(self) -> dict[str, str | None]:
         return {"stage": "Replacing" if self.begun else "Reserved", "replacement": None}
