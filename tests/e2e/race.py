@@ -230,6 +230,7 @@ class Race:
             return True
 
         try:
+            self._await_health()  # A plan's repair waits for the pods of a controller that is backing off.
             eventually(plans_have_ended, 120)
             self._await_health()
             eventually(nothing_is_left, 45)

@@ -13,6 +13,7 @@ from stowplan.migration.limits import MoveLog
 from stowplan.migration.metrics import MigrationMetrics
 from stowplan.migration.repair import Repairs
 from stowplan.migration.store import Store
+from stowplan.model.parse import parse_object
 from tests import builders as b
 from tests.migration.operating import execution_of
 
@@ -20,13 +21,13 @@ from tests.migration.operating import execution_of
 class StoredPlan:
     """An approved plan to move web-1 from a to b and release a, on a cluster that has changed since."""
 
-    def __init__(self, *pods, done=(), moves=1):
+    def __init__(self, *pods, done=(), moves=1, workload="default/ReplicaSet/web"):
         nodes = [b.node("a", price=2), b.node("b", price=1), b.node("c", price=2), b.pod("stays", "b", pinned=True)]
         self.operator = execution_of(b.snapshot(nodes, pods), [])[0]._operator
         self.operator.api, self.events = self, []
         self.operator.events = SimpleNamespace(record=lambda _, reason, message: self.events.append(reason))
         steps = [{"action": "move", "pod": "default/web-1", "from": "a", "to": "b"}, {"action": "release", "node": "a"}]
-        scope = {"workloads": ["default/ReplicaSet/web"], "moves": moves}
+        scope = {"workloads": [workload], "moves": moves}
         spec = {"approved": True, "steps": [*steps, *done], "scope": scope, "revision": 0}
         status = {"phase": "Running", "done": "2"} if done else {"phase": "Proposed"}
         self.raw = b.resource(API_VERSION, "MigrationPlan", "savings", spec=spec, status=status)
@@ -89,6 +90,14 @@ def test_a_plan_ends_when_nothing_is_left_to_gain_but_waits_for_a_pod_that_is_st
     assert StoredPlan(web(2, "b")).repaired().phase == "Stale"
     waiting = StoredPlan(web(2, "a", phase="Pending", ready=False)).repaired()
     assert (waiting.phase, waiting.message.partition(":")[0]) == ("Proposed", "being repaired")
+
+
+@pytest.mark.parametrize("old", [[], web(1, "a", terminating=True)], ids=["gone", "terminating"])
+@pytest.mark.parametrize(("replicas", "phase"), [(1, "Stale"), (2, "Proposed")])
+def test_a_repair_waits_for_a_replacement_that_is_yet_to_be_created(old, replicas, phase):
+    replica_set = b.workload("web", replicas, kind="ReplicaSet")
+    plan = StoredPlan(replica_set, old, web(2, "b"), workload=parse_object(replica_set).key)
+    assert plan.repaired().phase == phase
 
 
 @pytest.mark.parametrize(("moves", "phase", "done"), [(3, "Running", "0"), (2, "Stale", "2")])

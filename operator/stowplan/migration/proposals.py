@@ -18,6 +18,7 @@ from stowplan.migration.move_budget import within_budget
 from stowplan.migration.payback import expected_payback
 from stowplan.migration.purchases import Purchases
 from stowplan.migration.request import SearchRequest, narrowed, pinned_pods, still_lacking_room, unsettled_pods
+from stowplan.model.objects import Pod
 from stowplan.model.replicas import replicas
 from stowplan.model.snapshot import Snapshot
 from stowplan.plan.plan import Plan
@@ -30,6 +31,7 @@ from stowplan.planning.pilot import adoption_savings
 from stowplan.planning.settings import PlanSettings
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.movability import Movability
+from stowplan.state.readiness import replicas_wanted
 from stowplan_optimizer import jit
 from stowplan_optimizer.solver import default_threads
 
@@ -97,6 +99,7 @@ def find(snapshot: Snapshot, request: SearchRequest) -> Finding:
                 plan, steps = limited, _for_savings(limited, cluster_for(limited), catalog, request.now)
     scope = [pods for pods in runs if request.workloads and workloads.workload_id(whole, pods[0]) in request.workloads]
     starting = any(pod.key in unsettled or (pod.unready and not pod.terminating) for pods in scope for pod in pods)
+    starting = starting or _awaits_pods(whole, scope, request)
     resource = _resource(plan, steps, cluster_for(plan), policy) if steps else None
     postponed = bool(young) and not resource
     found = Finding(plan, resource, starting, purchases.limits_met, postponed, payback.seconds if payback else 0.0)
@@ -126,6 +129,13 @@ def find_adoption_savings(shipment: shipping.Shipment, request: SearchRequest) -
     )
     planner = partial(cycle.plan, now=request.now, clock=jit.clock)
     return adoption_savings(narrowed(snapshot, request, frozenset())[0], settings, planner, jit.clock)
+
+
+def _awaits_pods(snapshot: Snapshot, scope: list[list[Pod]], request: SearchRequest) -> bool:
+    """Whether one of the request's workloads has yet to create a pod, as just after it has lost one."""
+    live = (pod for pods in scope for pod in pods if not (pod.finished or pod.terminating))
+    counts = Counter(workloads.workload_id(snapshot, pod) for pod in live)
+    return any(counts[key] < replicas_wanted(snapshot.workloads.get(key)) for key in request.workloads or ())
 
 
 def _for_room(
