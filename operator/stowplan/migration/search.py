@@ -125,7 +125,10 @@ class Search:
 
     async def _look(self, waiting: frozenset[str]) -> proposals.Finding | None:
         policy, request = self._operator.catalog.policy, self._request(waiting)
+        ended = set(self._store.ended)
         if finding := await self._find(request):
+            if self._store.ended.keys() - ended:  # That plan may have taken these very steps meanwhile.
+                finding = finding._replace(resource=None)
             await self._propose(finding, request, policy)
         return finding
 
