@@ -47,7 +47,7 @@ def region_of(node: Node) -> str:
 
 def capacity_type(node: Node) -> str:
     labels = node.labels
-    spot = any(key in labels and labels[key].lower() in values for key, values in _SPOT_LABELS.items())
+    spot = any(labels[key].lower() in _SPOT_LABELS[key] for key in labels.keys() & _SPOT_LABELS.keys())
     return SPOT if spot else ON_DEMAND
 
 

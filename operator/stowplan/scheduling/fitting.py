@@ -1,6 +1,6 @@
 """Finds nodes for arriving pods one after another, by the exact rules. It also verifies what the optimizer proposes."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -47,8 +47,10 @@ class Fitter(Placer):
         """The price of the nodes that it has brought into use."""
         self._within: Mask | None = None  # the domains that are being tried for a gang
 
-    def room_for(self, pods: Iterable[Pod]) -> float:
-        """A quick upper bound on how many times these pods fit."""
+    def room_for(self, pods: Sequence[Pod], enough: int | None = None) -> float:
+        """A quick upper bound on how many times these pods fit. Counting may stop at `enough`."""
+        if enough == len(pods) == 1:
+            return float(self.open_to(pods[0]).any())
         alike: dict[object, list[Pod]] = {}
         for pod in pods:
             alike.setdefault((pod.constraints, pod.claims, self.state.demand(pod)), []).append(pod)
@@ -151,11 +153,12 @@ class Fitter(Placer):
     def _place_each(self, pods: Sequence[Pod], wanted: Mapping[str, str]) -> Placement | None:
         placed: Placement = []
         before, state, limits = (self.opened, self.demand), self.state, self.limits
+        values = {pod.key: state.value(pod) for pod in pods}
 
         def put(pod: Pod, node: str | None) -> str | None:
             if node:
                 self.opened += self._ranking.opening_cost(node)
-                self.demand -= self.state.value(pod)
+                self.demand -= values[pod.key]
                 state.place(pod, node)
                 placed.append((pod, node))
             return node
@@ -168,7 +171,7 @@ class Fitter(Placer):
                 return None
             return put(pod, node) if not self.respreads or self.spreads_as_well(pod, node) else None
 
-        left = sorted(pods, key=lambda pod: (pod.key not in limits.offered, -self.state.value(pod)))
+        left = sorted(pods, key=lambda pod: (pod.key not in limits.offered, -values[pod.key]))
         left = place_in_turn(left, as_wanted) if wanted else left
         if left and place_in_turn(left, lambda pod: as_wanted(pod) or put(pod, self.choose(pod))):
             self.lift(placed)

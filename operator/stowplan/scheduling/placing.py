@@ -42,7 +42,7 @@ class Placing:
         for each in batch:
             kind = self._kind(each)
             if kind not in room_for:
-                room_for[kind] = self._room_for(each)
+                room_for[kind] = self._room_for(each, len(batch))
                 yield None
             if room_for[kind] >= 1:
                 room_for[kind] -= 1
@@ -63,7 +63,7 @@ class Placing:
         open_kinds = {self._kind(each) for each in hopeful if each.pods[0].key not in cache.assumed_pods}
         for each in surplus if open_kinds else ():
             if (kind := self._kind(each)) in open_kinds:
-                if self._room_for(each) < 1:
+                if self._room_for(each, 1) < 1:
                     open_kinds.remove(kind)
                 yield from self._admit([each], {})
 
@@ -79,17 +79,17 @@ class Placing:
             return waiting
         return waiting.size, frozenset(map(self._cache.state.demand, waiting.pods))  # Equal requests may differ in use.
 
-    def _room_for(self, waiting: Waiting) -> float:
+    def _room_for(self, waiting: Waiting, enough: int) -> float:
         """At most how many gangs like this one fit."""
         fitter = self._fitter
         with self._cache.isolating(waiting.key):
             if waiting.key in self._admitter.futures:
                 return inf
-            if waiting.core and (copies := fitter.room_for(waiting.core)):
+            if waiting.core and (copies := fitter.room_for(waiting.core, enough)):
                 return copies
             may_grow = waiting.pod_group.started or not waiting.core
             extras = {(pod.constraints, pod.claims, fitter.state.demand(pod)): pod for pod in waiting.pod_group.extras}
-            return may_grow and any(fitter.room_for([pod]) for pod in extras.values())
+            return may_grow and any(fitter.room_for([pod], 1) for pod in extras.values())
         return 0
 
     def _admit(self, batch: list[Waiting], targets: Mapping[str, str]) -> Generator[None, object, None]:

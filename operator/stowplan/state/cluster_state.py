@@ -4,7 +4,7 @@ from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, S
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache, reduce
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from msgspec.structs import replace as changed
 
@@ -58,6 +58,7 @@ class ClusterState(PlacementIndex):
         self._budgets: SelectorIndex[str] = SelectorIndex()
         self.local_volumes = LocalVolumes(self.objects)
         self.rules = [rule(self, self._counts, self.catalog, scheduler_checks) for rule in RULES]
+        self._by_kind: dict[type, Any] = {type(rule): rule for rule in self.rules}
         self.stranding = self.rule(StrandingRule)
         self.devices = self.stranding.devices = self.rule(DevicesRule)
         self.dra = self.rule(DeviceClaimsRule).source = self.devices.source(DraSource)
@@ -66,7 +67,7 @@ class ClusterState(PlacementIndex):
         self._prefilters, self._node_tests = self._having("prefilter"), self._having("node_test")
         self._filters, self._sizers = self._having("filter"), self._having("demand")
         self._limiters, self._tiers = self._having("capacity"), self._having("ties")
-        self._variants = self._having("variant")
+        self._variants, self._last_resorts = self._having("variant"), self._having("is_last_resort")
         self._soft = [rule for rule in self.rules if isinstance(rule, SoftRule)]
         self._filters = self._hard_filters = [rule for rule in self._filters if rule not in self._soft]
         self._baseline: Locate | None = None
@@ -78,7 +79,8 @@ class ClusterState(PlacementIndex):
             self._load(snapshot)
 
     def rule(self, kind: type[_Rule]) -> _Rule:
-        return next(rule for rule in self.rules if isinstance(rule, kind))
+        found: _Rule = self._by_kind[kind]
+        return found
 
     @property
     def table(self) -> NodeTable:
@@ -215,7 +217,7 @@ class ClusterState(PlacementIndex):
         return frozenset() if self.why_nowhere(pod) else self.node_index.passing(self.reach(pod))
 
     def is_last_resort(self, pod: Pod, node: str) -> bool:
-        return any(rule.is_last_resort(pod, self.nodes[node]) for rule in self.rules)
+        return any(rule.is_last_resort(pod, self.nodes[node]) for rule in self._last_resorts)
 
     def preference(self, pod: Pod, node: str) -> float:
         """How well the node meets the pod's soft constraints. More is better, and 0 is indifferent."""
@@ -310,7 +312,8 @@ class ClusterState(PlacementIndex):
         else:
             self._replace_other(kind, key, old, new)
         for rule in self._observers:
-            self._table.touch(rule.observe(old, new) or ())
+            if touched := rule.observe(old, new):
+                self._table.touch(touched)
 
     def _replace_pod(self, old: Pod | None, new: Pod | None) -> None:
         if new:
