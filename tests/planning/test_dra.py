@@ -250,3 +250,15 @@ def test_several_partitions_are_found_among_many_that_overlap():
     found = given(dra.resource_slice("n1", parts, slices=2), counters, dra.template("t", dra.request(count=4)))
     assert isinstance(found, list), found
     assert len(found) == 4
+
+
+def test_a_plan_keeps_a_claims_pods_together_whichever_schedulers_they_name():
+    common = dra.from_claim("common")
+    pods = b.pod("a", cpu=10, **common), b.pod("b", cpu=10, schedulerName="other", **common)
+    assert list(bound(planned(CLASS, machine("n1"), machine("n2"), dra.claim("common"), pods))) == ["a"]
+
+
+def test_the_operator_does_not_wait_for_another_schedulers_pod_to_decide_a_claim():
+    common = dra.from_claim("common")
+    pods = b.pod("a", schedulerName="other", **common), b.pod("b", **common)
+    assert World(CLASS, machine("n1"), dra.claim("common"), pods).plan() == {"b": "n1"}

@@ -1,6 +1,6 @@
 """Which ResourceClaims each pod uses, and which claims hold each device."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
 from stowplan.model.dra.objects import ClaimSpec, DeviceId, ResourceClaim
@@ -24,6 +24,7 @@ class Use(NamedTuple):
 class ClaimIndex:
     def __init__(self, objects: Snapshot) -> None:
         self._objects = objects
+        self.is_ours: Callable[[Pod], bool] = lambda pod: True  # the catalog's, set by the ClusterState
         self._users: Buckets[str, str] = Buckets()  # by claim or template: the pods that have not finished
         self._holders: Buckets[DeviceId, str] = Buckets()
         self._extended: dict[str, str] = {}  # by pod: the claim for its extended resources
@@ -90,9 +91,12 @@ class ClaimIndex:
         return pod if pod and _is_owner(pod, claim) else None
 
     def first_user(self, pod: Pod, claim: ResourceClaim) -> Pod:
-        """Of the waiting pods that share a claim, the one whose placement decides its devices."""
+        """Of the waiting pods that share a claim, the one whose placement decides its devices.
+
+        Our pods follow only each other, since another scheduler may never place its own.
+        """
         rivals = (each for each in self.users(claim) if each.pending and not each.gates)
-        alike = (each for each in rivals if each.scheduler_name == pod.scheduler_name)
+        alike = (each for each in rivals if self.is_ours(each) == self.is_ours(pod))
         return min(alike, key=lambda each: (each.created or 0, each.key), default=pod)
 
     def holders(self, device: DeviceId) -> list[ResourceClaim]:
