@@ -4,6 +4,8 @@ import pytest
 
 from stowplan.actuator.allocations import Choice, extended_claim
 from stowplan.model.parse import parse_object
+from stowplan.rules.device_claims import DeviceClaimsRule
+from stowplan.rules.gang_topology import GangTopologyRule
 from stowplan.scheduling.optimise import Solve
 from stowplan.state.cluster_state import ClusterState
 from stowplan.state.movability import Movability
@@ -262,3 +264,20 @@ def test_the_operator_does_not_wait_for_another_schedulers_pod_to_decide_a_claim
     common = dra.from_claim("common")
     pods = b.pod("a", schedulerName="other", **common), b.pod("b", **common)
     assert World(CLASS, machine("n1"), dra.claim("common"), pods).plan() == {"b": "n1"}
+
+
+@pytest.mark.parametrize(
+    ("claim", "undecided"),
+    [
+        (dra.claim("c"), True),
+        (dra.claim("c", allocated=dra.allocation("n1", "gpu-0")), False),
+        (dra.claim("c", dra.request(adminAccess=True)), False),
+    ],
+    ids=["open", "allocated", "left to kube-scheduler"],
+)
+def test_only_an_undecided_claim_ties_a_gangs_pods_to_each_other(claim, undecided):
+    state = ClusterState(b.snapshot(CLASS, machine("n1"), claim, pod_group("s", 2, **dra.from_claim("c"))))
+    claims, second = state.rule(DeviceClaimsRule), state.pods["default/s-1"]
+    assert bool(claims.undecided(second)) == undecided
+    assert bool(claims.filter(second, state.nodes["n1"])) == undecided
+    assert bool(state.rule(GangTopologyRule).constraints_of(second)) == undecided

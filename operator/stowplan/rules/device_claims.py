@@ -1,6 +1,7 @@
 """A pod's ResourceClaims must exist and be ones that we can decide, and it must go where those that it shares are.
 
-The devices themselves are counted and chosen by rules/devices.py.
+The devices themselves are counted and chosen by rules/devices.py. A gang is placed at once, so it needs a node that
+holds all the users of an `undecided` claim: rules/gang_topology.py finds that as it finds any domain.
 """
 
 from collections.abc import Hashable
@@ -71,12 +72,15 @@ class DeviceClaimsRule(PlacementRule):
             return None
         return self.source.needs(pod)[1:], bool(self._followed(pod))
 
+    def undecided(self, pod: Pod) -> list[ResourceClaim]:
+        """Its shared claims whose devices we have yet to choose. All the pods that use one need the same node."""
+        found = [claim for claim in self._shared(pod) if claim.allocation is None]
+        return [] if found and self.source.needs(pod).unmodelled else found
+
     def _shared(self, pod: Pod) -> list[ResourceClaim]:
         return [use.claim for use in self.source.claims.uses(pod) if use.shared and use.claim]
 
     def _followed(self, pod: Pod) -> list[tuple[str, Pod]]:
         """The claims that have no devices yet, each with the other pod that will be given them."""
-        open_claims = [claim for claim in self._shared(pod) if claim.allocation is None]
-        found = [(claim.key, self.source.claims.first_user(pod, claim)) for claim in open_claims]
-        others = [(key, first) for key, first in found if first.key != pod.key]
-        return [] if others and self.source.needs(pod).unmodelled else others
+        found = [(claim.key, self.source.claims.first_user(pod, claim)) for claim in self.undecided(pod)]
+        return [(key, first) for key, first in found if first.key != pod.key]

@@ -12,10 +12,10 @@ from stowplan.groups.pod_group import lone_pod
 from stowplan.groups.topology import Level, TopologyConstraint
 from stowplan.model.constraints import HOSTNAME
 from stowplan.model.dra.objects import ResourceClaim
-from stowplan.model.dra.source import DraSource
 from stowplan.model.objects import Node, Pod, Record, Resource, Workload
 from stowplan.model.refusals import Refusal
 from stowplan.rules.base import PlacementRule, Remedy
+from stowplan.rules.device_claims import DeviceClaimsRule
 from stowplan.rules.soft import Topology
 from stowplan.translation import PodClass, ProblemBuilder
 
@@ -44,11 +44,11 @@ def _likeness(pod: Pod) -> Hashable:
 class GangTopologyRule(PlacementRule):
     """A running pod moves only within the domains that its gang is in, even if it merely prefers one.
 
-    For a waiting pod, a preference refuses nothing: `state/gathering.py` chooses the domains. Pods of a gang
-    that share a ResourceClaim need one node in the same way, until the claim has its devices.
+    For a waiting pod, a preference refuses nothing: `state/gathering.py` chooses the domains. The domain is
+    one node for those pods of a gang that `DeviceClaimsRule` keeps together.
     """
 
-    dra: DraSource  # set by the ClusterState
+    claims: DeviceClaimsRule  # set by the ClusterState
 
     def start(self) -> None:
         self._placeholders: dict[str, Pod] = {}  # the catalog does not know those of reservations
@@ -196,15 +196,13 @@ class GangTopologyRule(PlacementRule):
         marks = [each.annotations for each in (*workloads, pod) if each]
         stated = [*self.catalog.topology_of(gang), *self.catalog.topology_of_owners(pod)]
         stated += (each for one in marks for each in topology.of_annotations(one))
-        claims = [] if lone_pod(gang) else self.dra.claims.uses(pod)
+        claims = [] if lone_pod(gang) else self.claims.undecided(pod)
         if lone_pod(gang):
             gang = self.index.workloads.of(pod) or ""
         for each in stated if gang else ():
             if each.selector.matches(pod.labels) and all(key in pod.labels for key in each.label_keys):
                 yield from self._with_lower_tiers(Together(gang, _subgroup(each, pod), each.level, each.required))
-        for use in claims:
-            if use.shared and use.claim and not (use.claim.allocation or self.dra.needs(pod).unmodelled):
-                yield Together(gang, (use.source,), Level(HOSTNAME), required=True)
+        yield from (Together(gang, (claim.key,), Level(HOSTNAME), required=True) for claim in claims)
 
     def _with_lower_tiers(self, together: Together) -> Collection[Together]:
         if together.level.label:

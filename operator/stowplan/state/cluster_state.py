@@ -63,7 +63,7 @@ class ClusterState(PlacementIndex):
         self.devices = self.stranding.devices = self.rule(DevicesRule)
         self.dra = self.rule(DeviceClaimsRule).source = self.devices.source(DraSource)
         self.dra.claims.is_ours = self.catalog.is_ours
-        self.rule(GangTopologyRule).dra = self.dra
+        self.rule(GangTopologyRule).claims = self.rule(DeviceClaimsRule)
         self._observers, self._recorders = self._having("observe"), self._having("record")
         self._prefilters, self._node_tests = self._having("prefilter"), self._having("node_test")
         self._filters, self._sizers = self._having("filter"), self._having("demand")
