@@ -233,6 +233,15 @@ def test_a_pod_that_claims_another_device_strands_no_gpu():
     assert started(kind, nodes, slices, dra.template("t", nic), etl) == {"etl": "cpu"}
 
 
+@pytest.mark.parametrize("template", [[], dra.template("t", dra.request(where="false"))], ids=["gone", "selects none"])
+def test_the_bound_allows_for_a_gpu_that_its_pods_template_does_not_ask_for(template):
+    old = dra.with_claim(b.pod("old", "n1", **dra.from_template("t")), allocated=dra.allocation("n1", "gpu-0"))
+    train = dra.with_claim(b.pod("train", "n3", cpu=16, **ONE), allocated=dra.allocation("n3", "gpu-0"))
+    nodes = machine("n1"), b.node("n2", 16, price=1), machine("n3", 1)
+    found = planned(BASICS, template, nodes, old, train, b.pod("etl", "n2", cpu=6))
+    assert [(each["pod"], each["to"]) for each in steps(found, "move")] == [("default/etl", "n1")]
+
+
 def test_a_gang_that_shares_a_claim_gets_a_node_that_holds_it_all():
     nodes = b.node("small", 4), dra.gpus("small"), b.pod("other", "small"), machine("large")
     gang = pod_group("s", 2, cpu=3, **dra.from_claim("c"))

@@ -59,6 +59,9 @@ class GpuDemand:
     def __len__(self) -> int:
         return len(self._kind_of)
 
+    def __contains__(self, key: str) -> bool:
+        return key in self._kind_of
+
     def put(self, pod: Pod, requests: tuple[DeviceRequest, ...]) -> None:
         ask = GpuAsk(gpu_resources(pod.requests), requests)
         if not any(ask) or pod.finished or not pod.keeps_node:

@@ -78,7 +78,7 @@ class StrandingRule(PlacementRule):
     def _ever_spare(self, node: Node, name: str) -> int:
         """No more is spare even if every GPU pod comes here that asks for less than its GPUs' share."""
         whole, total = node.allocatable.get(name, 0), allocated_gpus(node, self.devices.bare(node.key), {})
-        has_others = any(self.devices.uses_gpus(pod) and not pod.keeps_node for pod in self.index.pods_on(node.key))
+        has_others = any(self._has_uncounted_gpus(pod, node) for pod in self.index.pods_on(node.key))
         if not total[0] or total[1] or has_others or node.annotations.get(KEEP_ANNOTATION, "").lower() == "false":
             return whole
         unused = 0.0
@@ -92,6 +92,15 @@ class StrandingRule(PlacementRule):
             ):
                 return whole
         return math.ceil(unused)
+
+    def _has_uncounted_gpus(self, pod: Pod, node: Node) -> bool:
+        """Such as a daemon, or a pod whose ResourceClaimTemplate is gone or selects no GPU any more."""
+        if pod.key in self.devices.gpu_demand:
+            return False
+        if self.devices.uses_gpus(pod):
+            return True
+        given = self.devices.given(pod)
+        return bool(given) and any(self.devices.bare(node.key).plus(given).cards.values())
 
     def remedy(self, pod: Pod, node: Node, refusal: Refusal) -> Remedy | None:
         return Remedy(f'annotate the node {KEEP_ANNOTATION}: "false"') if refusal.rule == _NAME else None
