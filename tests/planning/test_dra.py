@@ -17,10 +17,16 @@ from tests.scheduling.world import World, pod_group
 ONE = dra.from_template("one")
 CLASS = dra.device_class(extendedResourceName=dra.GPU)
 BASICS = [CLASS, dra.template("one")]
+NET, NIC = "net.example.com", dra.request(deviceClassName="nic")
+NICS = [dra.device_class("nic", selectors=dra.selectors(f"device.driver == '{NET}'")), dra.template("nic", NIC)]
 
 
 def machine(name, count=2, price=1, **options):
     return [b.node(name, 16, price=price), dra.gpus(name, count, **options)]
+
+
+def nic(node):
+    return dra.resource_slice(node, [dra.device("vf")], name=f"{node}-net", driver=NET)
 
 
 def running(name, node, *devices):
@@ -225,12 +231,23 @@ def test_claimed_gpus_count_towards_a_pods_value():
 
 
 def test_a_pod_that_claims_another_device_strands_no_gpu():
-    nic, driver = dra.request(deviceClassName="nic"), "net.example.com"
-    kind = b.resource(dra.API, "DeviceClass", "nic", spec={"selectors": dra.selectors(f"device.driver == '{driver}'")})
     nodes = gpus.plain_node("gpu"), gpus.plain_pod("infer", "gpu"), b.node("cpu", 32)
-    slices = [dra.resource_slice(node, [dra.device("vf")], driver=driver) for node in ("gpu", "cpu")]
-    etl = dra.with_claim(b.pod("etl", cpu=30, **dra.from_template("t")), nic)
-    assert started(kind, nodes, slices, dra.template("t", nic), etl) == {"etl": "cpu"}
+    etl = dra.with_claim(b.pod("etl", cpu=30, **dra.from_template("nic")), NIC)
+    assert started(NICS, nodes, nic("gpu"), nic("cpu"), etl) == {"etl": "cpu"}
+
+
+def test_a_claim_for_another_device_keeps_no_room_for_gpus():
+    router, etl = b.pod("router", "n2", **dra.from_template("nic")), b.pod("etl", "n2", cpu=4)
+    state = ClusterState(b.snapshot(BASICS, NICS, machine("n1"), b.node("n2", 16), nic("n2"), router, etl))
+    assert state.why_not(state.pods["default/etl"], "n1") is None
+    state.add(parse_object(b.pod("train", **ONE)))
+    assert state.why_not(state.pods["default/etl"], "n1").rule == "stranding"
+
+
+def test_a_nic_beside_a_device_plugins_gpu_does_not_make_the_free_gpus_stranded():
+    train = b.pod("train", "n1", resources={"nvidia.com/gpu": 1}, **dra.from_template("nic"))
+    state = ClusterState(b.snapshot(NICS, gpus.plain_node("n1"), nic("n1"), train))
+    assert state.devices.gpus("n1") == (8, 1, 7, 0)
 
 
 @pytest.mark.parametrize("template", [[], dra.template("t", dra.request(where="false"))], ids=["gone", "selects none"])
@@ -240,6 +257,18 @@ def test_the_bound_allows_for_a_gpu_that_its_pods_template_does_not_ask_for(temp
     nodes = machine("n1"), b.node("n2", 16, price=1), machine("n3", 1)
     found = planned(BASICS, template, nodes, old, train, b.pod("etl", "n2", cpu=6))
     assert [(each["pod"], each["to"]) for each in steps(found, "move")] == [("default/etl", "n1")]
+
+
+def test_gpu_demand_follows_the_gpus_that_are_published():
+    state = ClusterState(b.snapshot(BASICS, NICS, [b.node(f"n{k}") for k in range(3)], nic("n0"), b.pod("p", **ONE)))
+    state.add(parse_object(b.pod("router", **dra.from_template("nic"))))
+    first = parse_object(dra.gpus("n1"))
+    tainted = parse_object(dra.gpus("n2", taints=[{"key": "broken", "effect": "NoSchedule"}]))
+    counts = []
+    for change, record in ((state.add, first), (state.add, tainted), (state.remove, first), (state.remove, tainted)):
+        change(record)
+        counts.append(len(state.devices.gpu_demand))
+    assert counts == [1, 1, 1, 0]
 
 
 def test_a_gang_that_shares_a_claim_gets_a_node_that_holds_it_all():

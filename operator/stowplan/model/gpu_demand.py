@@ -63,6 +63,7 @@ class GpuDemand:
         return key in self._kind_of
 
     def put(self, pod: Pod, requests: tuple[DeviceRequest, ...]) -> None:
+        """`requests` are only those for GPUs."""
         ask = GpuAsk(gpu_resources(pod.requests), requests)
         if not any(ask) or pod.finished or not pod.keeps_node:
             self.remove(pod.key)

@@ -10,9 +10,10 @@ from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 from stowplan.model.devices import SLOTS, Device, DeviceRequest, DeviceSource, GpuCounts
+from stowplan.model.dra.gpu_requests import GpuRequests
 from stowplan.model.dra.source import DraSource
 from stowplan.model.frozen import EMPTY, Resources, share
-from stowplan.model.gpu_demand import GpuDemand, gpu_resources
+from stowplan.model.gpu_demand import GpuAsk, GpuDemand, gpu_resources
 from stowplan.model.indexes import Buckets, bump
 from stowplan.model.machines import mig_part
 from stowplan.model.node_devices import Given, NodeDevices, options
@@ -60,6 +61,8 @@ class DevicesRule(PlacementRule):
         self._models: dict[Device, int] = {}  # how many devices there are of each source and capacity
         self._demands: dict[Requests, Resources] = {}
         self._cards_taken: dict[Requests, float] = {}
+        self._for_gpus = GpuRequests(self._bare)
+        self._demand_is_stale = False
 
     def source(self, kind: type[_Source]) -> _Source:
         return next(source for source in self.sources if isinstance(source, kind))
@@ -123,6 +126,9 @@ class DevicesRule(PlacementRule):
         """The node's physical GPUs, however they are advertised."""
         return self.gpu_demand.count(self.index.nodes[node], self.on(node), self.index.used(node))
 
+    def gpu_ask(self, pod: Pod) -> GpuAsk:
+        return GpuAsk(gpu_resources(pod.requests), self._for_gpus.among(self.requests(pod)))
+
     def uses_gpus(self, pod: Pod) -> bool:
         """Not every device is a GPU."""
         return bool(gpu_resources(pod.requests) or pod.constraints.shares or self._cards(pod))
@@ -168,8 +174,9 @@ class DevicesRule(PlacementRule):
             self._demands.clear()
             changed.update(self._users)
         there = () if isinstance(record, Pod | Node) else [key for node in changed for key in self._users.at(node)]
-        for key in self._tracked if everywhere else there:
+        for key in self._tracked if everywhere or self._demand_is_stale else there:
             self._count(self.index.pods[key])
+        self._demand_is_stale = False
         return changed
 
     def record(self, pod: Pod, node: str, change: int) -> None:
@@ -205,7 +212,7 @@ class DevicesRule(PlacementRule):
             self._forget_guesses(pod.node_name)
 
     def _count(self, pod: Pod) -> None:
-        self.gpu_demand.put(pod, self._requests(pod))
+        self.gpu_demand.put(pod, self._for_gpus.among(self._requests(pod)))
 
     def _reread(self, name: str) -> bool:
         """Take in the node's devices afresh. Returns whether the cluster gains or loses a model of device."""
@@ -223,6 +230,8 @@ class DevicesRule(PlacementRule):
         if old == devices:
             return False
         self._cards_taken.clear()
+        if any(each.card for each in (*old, *devices)):
+            self._demand_is_stale |= self._for_gpus.gpus_changed(name)
         begun = [bump(self._models, _model(each), 1) == 1 for each in devices]
         return any([*begun, *(not bump(self._models, _model(each), -1) for each in old)])
 

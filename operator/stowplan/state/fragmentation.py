@@ -50,7 +50,7 @@ class Fragmentation:
     def growth(self, pod: Pod, columns: Columns) -> Floats:
         """By how many GPUs the pod would enlarge the fragment of each of these nodes. 0 where there is no GPU."""
         self._refresh()
-        ask = GpuAsk(gpu_resources(pod.requests), self._state.devices.requests(pod))
+        ask = self._state.devices.gpu_ask(pod)
         size = tuple(pod.requests.get(name, 0) for name in BESIDE)
         if len(self._scores) > _MOST_REMEMBERED:
             self._scores.clear()
