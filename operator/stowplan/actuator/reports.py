@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from http import HTTPStatus
 
 from stowplan.actuator.backlog import Backlog
 from stowplan.actuator.events import Events
@@ -9,7 +10,7 @@ from stowplan.api import GROUP, POLICY_NAME
 from stowplan.api.base import timestamp
 from stowplan.groups.catalog import key_of_resource
 from stowplan.groups.status import status_patch
-from stowplan.kube.client import PODS, POLICIES, SERVICES, STRATEGIC_PATCH, Api, Json
+from stowplan.kube.client import PODS, POLICIES, SERVICES, STRATEGIC_PATCH, Api, ApiError, Json
 from stowplan.model.objects import Condition, Pod
 from stowplan.scheduling import Arrivals, WaitReason
 from stowplan.scheduling.waiting import UNSCHEDULABLE
@@ -94,9 +95,17 @@ class Reports:
         await self._api.patch(PODS.path(pod.namespace, pod.name, "status"), patch, STRATEGIC_PATCH)
 
     async def _write_status(self, key: str) -> None:
-        if status := self._new_status(key):
-            kind, namespace, name = key.split("/")
-            await self._api.patch(_KINDS[kind].path(namespace, name, "status"), {"status": status})
+        if not (status := self._new_status(key)):
+            return
+        kind, namespace, name = key.split("/")
+        # `lastWhole` builds on the status that we have seen, so it must not replace a newer one.
+        version = self._cache.state.objects.resources[f"{GROUP}/{key}"].raw["metadata"].get("resourceVersion")
+        patch = {"metadata": {"resourceVersion": version}, "status": status}
+        try:
+            await self._api.patch(_KINDS[kind].path(namespace, name, "status"), patch)
+        except ApiError as error:
+            if error.status != HTTPStatus.CONFLICT:  # The newer version's event brings us back here.
+                raise
 
     def _new_status(self, key: str) -> Json | None:
         resource = self._cache.state.objects.resources.get(f"{GROUP}/{key}")
