@@ -200,6 +200,26 @@ def test_saving_lapses_when_nothing_ends_and_is_more_patient_the_next_time():
     assert world.bind() == {}
 
 
+def test_saved_room_stays_saved_when_the_gang_has_to_be_placed_again():
+    world = World(b.node("n1"), b.node("n2"), job("old1", "n1", 4), job("old2", "n2", 4), pod_group("big", 2, cpu=4))
+    world.plan()
+    world.delete("old1")
+    world.put(job("small"))
+    assert world.plan() == {}
+    world.delete("old2")
+    assert world.plan().keys() == {"big-0", "big-1"}
+    pods = [each.pod for each in world.cache.assumed_pods.values()]
+    for _ in range(2):  # kube-scheduler has yet to see the last job end.
+        late = next(each for each in world.cache.assumed_pods.values() if each.node == "n2")
+        for pod in pods:
+            world.arrivals.backoff.restrict(pod, ["n1"], world.now)
+        world.arrivals.redirect(late, ["n1"])
+        assert world.plan() == {}
+        for pod in pods:
+            world.arrivals.backoff.asked_about(pod, ["n1", "n2"], world.now)
+        assert world.plan().keys() == {"big-0", "big-1"}
+
+
 def test_no_room_is_saved_behind_pods_that_never_end():
     world = World(b.node("n1"), b.pod("server", "n1"), job("old", "n1", 3), pod_group("big", 2, cpu=2))
     world.plan()

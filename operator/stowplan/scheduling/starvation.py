@@ -32,6 +32,7 @@ class StarvationGuard:
         self._last_ending = -inf
         self._progress_at = -inf
         self._lapses: dict[str, tuple[float, int]] = {}
+        self._served: tuple[Waiting, frozenset[str]] | None = None  # The last starved gang to be placed, and its nodes.
 
     def note_endings(self, nodes: Collection[str], now: float) -> None:
         if nodes:
@@ -62,7 +63,15 @@ class StarvationGuard:
             if successor and len(successor.core) == len(self.starved.core):
                 self.starved = successor
             else:
+                if self.starved.core[0].key in self._cache.assumed_pods:
+                    self._served = self.starved, self.nodes
                 self._stop()
+        elif successor and self._served and self._served[0].key == key:
+            (served, nodes), self._served = self._served, None
+            if not self.starved and {pod.uid for pod in successor.core} == {pod.uid for pod in served.core}:
+                # Its placement was revoked. As a newcomer it would lose the room to the pods that were kept out of it.
+                successor.since = served.since
+                self.starved, self.nodes = successor, nodes
 
     def tick(self, now: float) -> None:
         if self.starved is None:
