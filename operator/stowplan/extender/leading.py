@@ -27,6 +27,7 @@ from stowplan.scheduling.victims import judge_victims
 from stowplan.scheduling.waiting import SET_INCOMPLETE, UNSCHEDULABLE
 
 _LONGEST_WAIT = 1.0  # The scheduler takes one pod at a time, so all others wait meanwhile.
+_LONGEST_WAIT_TO_PREEMPT = 5.0  # If no victim is named, the scheduler may not ask again for five minutes.
 _UNDECIDED = WaitReason("SchedulerError", "Stowplan has not chosen its node yet")
 _MOST_FOREIGN_PODS = 50_000
 _TOP_SCORE = 10
@@ -103,7 +104,7 @@ class Leading(Verbs):
         if not self.is_ours(pod):
             return PreemptResult(candidates)
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_LONGEST_WAIT):
+            async with asyncio.timeout(_LONGEST_WAIT_TO_PREEMPT):
                 await self._seen(pod)
                 await self._settled()
         known = self._pending(pod)
