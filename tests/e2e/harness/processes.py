@@ -11,7 +11,10 @@ import time
 import requests
 
 # Below the ports that the kernel gives to outgoing connections, so none is taken between choosing and listening.
-_PORTS = iter(random.SystemRandom().sample(range(15000, 32000), 17000))
+# Each pytest worker has its own share, since a process listens only seconds after its port was chosen.
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+_SHARE = range(15000 + _WORKER, 32000, int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1")))
+_PORTS = iter(random.SystemRandom().sample(_SHARE, len(_SHARE)))
 # Where it exists, this ends a child even if we are killed.
 _DIE_WITH_PARENT = ["setpriv", "--pdeathsig", "KILL", "--"] if shutil.which("setpriv") else []
 
