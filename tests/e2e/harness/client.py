@@ -3,6 +3,9 @@
 import requests
 from requests.adapters import HTTPAdapter, Retry
 
+from tests.e2e.harness import objects as o
+from tests.e2e.harness.processes import eventually
+
 # kind: (API version, plural, whether it is namespaced)
 KINDS = {
     "Namespace": ("v1", "namespaces", False),
@@ -86,6 +89,8 @@ class Client:
         for item in objects:
             path = self.path(item["kind"], None, item["metadata"].get("namespace"), item.get("apiVersion"))
             stored = self.request("POST", path, item, fieldValidation="Strict")
+            if item["kind"] == "PriorityClass":
+                self._wait_until_admitted(stored)
         return stored
 
     def get(self, kind, name, namespace=None):
@@ -122,6 +127,21 @@ class Client:
             for pod in self.list("Pod", selector)
             if "deletionTimestamp" not in pod["metadata"] and pod["status"]["phase"] not in ("Succeeded", "Failed")
         }
+
+    def _wait_until_admitted(self, priority_class):
+        """Admission looks a pod's class up in a cache, and refuses the pod until the class is there."""
+        probe = o.pod("probe", schedulerName="nobody", priorityClassName=priority_class["metadata"]["name"])
+
+        def check():
+            try:
+                admitted = self.request("POST", self.path("Pod", namespace="default"), probe, dryRun="All")
+            except RefusedError as error:
+                if "no PriorityClass" not in str(error):
+                    raise
+                return False
+            return admitted["spec"]["priority"] == priority_class["value"]
+
+        eventually(check)
 
 
 def condition(item, kind):
