@@ -10,6 +10,20 @@ from tests.e2e.harness.processes import eventually
 from tests.e2e.scheduling import bound, events_of, pod_group, unbound, waits, waits_for_its_gang
 
 
+def finds_no_room(cluster, *services):
+    """kube-scheduler calls pods unschedulable by itself. Only Stowplan writes the services' status."""
+
+    def reason(name):
+        return condition(cluster.get("ElasticService", name), "Placed").get("reason")
+
+    eventually(lambda: all(reason(name) == "Unschedulable" for name in services))
+
+
+def wait_until_running(cluster):
+    """kwok starts a pod without looking again, and so would revive one that had been ended meanwhile."""
+    eventually(lambda: all(pod["status"]["phase"] == "Running" for pod in cluster.list("Pod")))
+
+
 def test_a_set_too_large_asks_autoscalers_for_a_node_and_then_starts(cluster, either_binding):
     *all_but_one, last_pod = pod_group("web", 2, cpu=4)
     cluster.create(o.node("n1"), *all_but_one)
@@ -53,7 +67,7 @@ def test_a_jobs_replacement_binds_after_one_pod_succeeded_and_one_failed(cluster
     service = o.elastic_service("train", o.component("train", minReplicas=3))
     cluster.create(o.node("n1"), service, o.job("train", 3))
     first, second, third = bound(cluster, 3)
-    eventually(lambda: all(pod["status"]["phase"] == "Running" for pod in cluster.list("Pod")))
+    wait_until_running(cluster)
     cluster.finish(first)
     cluster.finish(second, "Failed")
     assert third in bound(cluster, 2)
@@ -66,6 +80,7 @@ def test_a_drained_set_gets_its_node_back_before_a_filler(cluster, either_bindin
     cluster.create(o.pod("filler", cpu=4))
     waits(cluster, "filler")
     eventually(lambda: len(unbound(cluster)) == 2)
+    finds_no_room(cluster, "web")
     cluster.kubectl("uncordon", "n2")
     assert sorted(bound(cluster, 2, "app=web").values()) == ["n1", "n2"]
     assert unbound(cluster) == ["filler"]
@@ -75,8 +90,10 @@ def test_small_jobs_do_not_starve_a_large_set(cluster, either_binding):
     first_jobs = [o.pod(f"first-{i}", app="job", restartPolicy="Never") for i in range(8)]
     cluster.create(o.node("n1"), o.node("n2"), *first_jobs)
     bound(cluster, 8)
+    wait_until_running(cluster)
     cluster.create(*pod_group("big", 2, cpu=4))
     waits(cluster, "big-1")
+    finds_no_room(cluster, "big")
     for i in range(8):
         cluster.create(o.pod(f"later-{i}", app="job", restartPolicy="Never"))
         waits(cluster, f"later-{i}")
@@ -109,13 +126,7 @@ def test_when_room_is_short_priority_comes_first_and_then_value(cluster, either_
     cluster.create(*pod_group("urgent", 2, priorityClassName="urgent"), *pod_group("silver", 8))
     for name, size in (("gold5", 5), ("gold4a", 4), ("gold4b", 4)):
         cluster.create(*pod_group(name, size, service={"tier": "Gold"}))
-    # kube-scheduler calls the pods unschedulable by itself. Only Stowplan writes the services' status.
-    eventually(
-        lambda: (
-            [condition(each, "Placed").get("reason") for each in cluster.list("ElasticService")]
-            == ["Unschedulable"] * 5
-        )
-    )
+    finds_no_room(cluster, "urgent", "silver", "gold5", "gold4a", "gold4b")
     cluster.kubectl("uncordon", "n1")
     assert {name.split("-")[0] for name in bound(cluster, 10)} == {"urgent", "gold4a", "gold4b"}
 
@@ -154,7 +165,7 @@ def test_spread_and_affinity_within_a_set_are_met(cluster, either_binding):
 def test_an_ordered_stateful_set_keeps_room_for_its_later_pods(cluster, either_binding):
     slow = {o.START_DELAY: "1s"}
     cluster.create(o.node("n1", cpu=3), o.elastic_service("db"), o.stateful_set("db", 3, annotations=slow))
-    bound(cluster, 1)
+    eventually(lambda: cluster.placement().get("db-0"))
     cluster.create(o.pod("rival"))
     bound(cluster, 3, "app=db")
     assert unbound(cluster) == ["rival"]
@@ -176,7 +187,7 @@ def test_a_policy_reports_whether_it_is_in_effect(cluster, either_binding):
 
 def test_a_waiting_pod_is_not_written_to_again_and_again(cluster, either_binding):
     cluster.create(o.node("n1"), *pod_group("web", 2, cpu=4))
-    waits(cluster, "web-0", saying="needs its pods together")
+    waits(cluster, "web-0", saying="needs its pods together, and there is no room for them all")
     time.sleep(1.5)
     version = cluster.get("Pod", "web-0")["metadata"]["resourceVersion"]
     time.sleep(2.5)
