@@ -31,7 +31,8 @@ def behind_proxy(control_plane, installed, request):
     installed.stop()
     installed.install(binding=binding)
     with faults.Proxy(control_plane, installed) as proxy:
-        proxy.operator = installed.start_operator("--partial-set-seconds=4", kubeconfig=proxy.kubeconfig, wait=False)
+        # Longer than kube-scheduler's back-off after a pod's third failure, which is up to 5 s.
+        proxy.operator = installed.start_operator("--partial-set-seconds=8", kubeconfig=proxy.kubeconfig, wait=False)
         if binding == "extender":
             installed.start_scheduler(proxy.operator)
         yield proxy
@@ -61,9 +62,10 @@ def test_a_binding_whose_reply_is_lost_counts_once(cluster, proxy):
     cluster.create(*(o.pod(f"p{i}") for i in range(3)))
     bound(cluster, 4)
     waits(cluster, *unbound(cluster))
+    eventually(lambda: metric(proxy.operator, "stowplan_api_errors_total", method="POST", code="none") >= 4)
+    eventually(lambda: metric(proxy.operator, "stowplan_time_to_bind_seconds_count") >= before + 4)
     assert len(bindings(proxy)) == 4
     assert metric(proxy.operator, "stowplan_time_to_bind_seconds_count") == before + 4
-    assert metric(proxy.operator, "stowplan_api_errors_total", method="POST", code="none") >= 4
 
 
 def test_throttled_bindings_are_sent_again(cluster, proxy):
@@ -90,7 +92,8 @@ def test_a_set_is_planned_again_when_another_scheduler_takes_its_room(cluster, p
     cluster.create(o.node("n1"), o.node("n2"), o.node("dear", price=9), *pod_group("web", 2, cpu=4))
     eventually(lambda: len(bindings(proxy)) == 2)
     cluster.create(o.pod("intruder", cpu=4, schedulerName="another", nodeName="n1"))
-    time.sleep(0.3)
+    cluster.create(o.pod("marker", cpu=5))  # A watch is ordered: whoever has seen this pod has seen the intruder.
+    eventually(lambda: metric(proxy.operator, "stowplan_pending_pods") == 3)
     intruded.set()
     assert sorted(bound(cluster, 2, "app=web").values()) == ["dear", "n2"]
     assert not history.overfilled_nodes()
