@@ -59,7 +59,7 @@ def test_a_claim_that_waits_for_its_first_consumer_is_bound_with_its_pod(cluster
     service, first, _ = pod_group("db", 2)
     cluster.create(service, first, o.pod("db-1", app="db", **mounting("data")))
     assert bound(cluster, 2)["db-1"] == "n2"
-    assert cluster.get("PersistentVolumeClaim", "data")["status"]["phase"] == "Bound"
+    eventually(lambda: cluster.get("PersistentVolumeClaim", "data")["status"]["phase"] == "Bound")
 
 
 def test_a_member_that_the_scheduler_refuses_leaves_the_others_unbound(cluster, stowplan):
@@ -126,7 +126,8 @@ def test_the_verbs_answer_from_the_ledger(cluster, stowplan):
         {"Pod": pod, "Nodes": None, "NodeNames": ["dear", "cheap"]},
         {"Pod": pod, "Nodes": {"items": nodes}},
     )
-    assert call(stowplan.operator, "filter", by_name)["NodeNames"] == ["cheap"]
+    # /filter answers with an error if the node is not chosen within a second.
+    assert eventually(lambda: call(stowplan.operator, "filter", by_name).get("NodeNames")) == ["cheap"]
     assert call(stowplan.operator, "filter", whole)["Nodes"]["items"] == nodes[1:]
     for args in (by_name, whole):
         assert call(stowplan.operator, "prioritize", args) == [
