@@ -14,6 +14,7 @@ from stowplan.cli import main
 from tests import builders as b
 from tests.e2e.harness import objects
 from tests.e2e.harness.arrange import arrange
+from tests.e2e.harness.definitions import wait_until_established
 from tests.e2e.harness.processes import eventually
 from tests.e2e.migrating import plans_in
 from tests.e2e.prometheus_history import NOW, serving
@@ -45,7 +46,7 @@ def sources(control_plane):
     ]
     names = [f"crd/{each['metadata']['name']}" for each in kinds]
     apply(control_plane, kinds)
-    control_plane.kubectl("wait", "--for=condition=Established", *names)
+    wait_until_established(control_plane)
     yield
     control_plane.kubectl("delete", *names)
 

@@ -6,6 +6,7 @@ from stowplan.groups.list_prices import listing
 from stowplan.provisioning.instance_types import listed_room
 from tests.e2e.harness import binaries
 from tests.e2e.harness.client import condition
+from tests.e2e.harness.definitions import wait_until_established
 from tests.e2e.harness.processes import eventually, free_port, http_get
 
 TYPE, ZONE, CAPACITY_TYPE = (
@@ -23,7 +24,7 @@ def start_karpenter(cluster, type_names):
     """It sells these types of AWS on demand in three zones, with the list prices and the room of real nodes."""
     folder, types = binaries.karpenter_folder(), cluster.folder / "instance-types.json"
     cluster.kubectl("apply", "--server-side", "-f", folder / "crds")
-    cluster.kubectl("wait", "--for=condition=Established", "-f", folder / "crds")
+    wait_until_established(cluster)
     node_class = {"apiVersion": "karpenter.kwok.sh/v1alpha1", "kind": "KWOKNodeClass", "metadata": {"name": "plain"}}
     if not cluster.get("KWOKNodeClass", "plain"):
         cluster.create(node_class | {"spec": {}})
