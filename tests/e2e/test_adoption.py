@@ -36,15 +36,19 @@ def uids(cluster):
 
 
 def test_a_label_hands_over_replacements_and_then_all_new_pods(cluster, release):
-    release.serve(adopt="labelled")
     cluster.start_stock_scheduler()
     cluster.create(policy(migration={"margin": 100}))
     workloads = deployment("web", 2, **STOCK), deployment("one", 1, **STOCK), stateful_set("db", 1, **STOCK)
     nodes = [node("n1"), node("n2", 5), node("n3", 64)]  # The stock scheduler would choose the largest.
     arrange(cluster, nodes, *((each, ["n1"] * each["spec"]["replicas"]) for each in workloads))
     running = uids(cluster)
+    release.serve(adopt="labelled")
 
+    # A plan is stale until the operator has seen the label, and only a change of level shows that it has.
+    adopt(cluster, "all")
+    eventually(lambda: scheduler_of_new_pod(cluster) == "stowplan")
     adopt(cluster, "moves")
+    eventually(lambda: scheduler_of_new_pod(cluster) == "default-scheduler")
     eventually(lambda: metric(release, "stowplan_webhook_down") == 0)
     assert (scheduler_of_new_pod(cluster), uids(cluster)) == ("default-scheduler", running)
     cluster.create(emptying(cluster, "n1", "n2"))
@@ -74,6 +78,11 @@ def test_a_label_hands_over_replacements_and_then_all_new_pods(cluster, release)
     running = uids(cluster)
     adopt(cluster, None)
     eventually(lambda: scheduler_of_new_pod(cluster) == "default-scheduler")
+    # That was the API server's doing. This plan holds until the operator has seen the label go too.
+    unapproved = emptying(cluster, "n2", "n3", name="unapproved", approved=False)
+    unapproved["spec"]["steps"] = [next(step for step in unapproved["spec"]["steps"] if "/web-" in step["pod"])]
+    cluster.create(unapproved)
+    assert end_of(cluster, "unapproved")["phase"] == "Stale"
     cluster.create(emptying(cluster, "n2", "n3", name="later"))
     assert "another scheduler, default-scheduler, places it" in end_of(cluster, "later")["message"]
     release.stop()
