@@ -133,8 +133,8 @@ def test_one_value_adopts_every_namespace_and_the_webhook_fails_open(cluster, re
     for each in webhooks:
         each["clientConfig"]["service"]["port"] = port
         del each["clientConfig"]["caBundle"]
-    cluster.patch(*CONFIGURATION, {"webhooks": webhooks})
-    standby = release.start_operator(f"--webhook-address={service['clusterIP']}:{port}", wait=False)
+    standby = release.start_operator(f"--webhook-address={service['clusterIP']}:{port}")
+    cluster.patch(*CONFIGURATION, {"webhooks": webhooks})  # Only now, as a Service leads only to ready pods.
     assert (end_of(cluster, timeout=180)["phase"], placed(cluster, "app")) == ("Succeeded", [("stowplan", "n2")] * 2)
     for frozen in (leader, standby):
         frozen.signal(signal.SIGSTOP)
