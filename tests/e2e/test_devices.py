@@ -7,7 +7,7 @@ from tests.e2e.device_referee import DeviceReferee, claim_names, results_of
 from tests.e2e.harness import objects as o
 from tests.e2e.harness.processes import eventually
 from tests.e2e.migrating import emptying, end_of
-from tests.e2e.scheduling import bound, events_of, pod_group, waits
+from tests.e2e.scheduling import bound, events_of, metric, pod_group, waits
 
 pytestmark = pytest.mark.usefixtures("either_binding", "no_margins")
 TAINT = {"key": "example.com/kept", "effect": "NoSchedule"}
@@ -65,7 +65,7 @@ def test_pods_get_the_devices_that_they_ask_for(cluster, binding, referee):
     assert not referee.faults()
 
 
-def test_a_gang_that_cannot_fit_holds_no_device_and_a_pod_moves_with_a_new_claim(cluster, referee):
+def test_a_gang_that_cannot_fit_holds_no_device_and_a_pod_moves_with_a_new_claim(cluster, either_binding, referee):
     cluster.create(o.node("n1"), dra.gpus("n1"), dra.device_class(), dra.template("one"))
     # What a leader leaves that dies after it has written the first of a gang's allocations.
     left = dra.claim("left")
@@ -82,6 +82,8 @@ def test_a_gang_that_cannot_fit_holds_no_device_and_a_pod_moves_with_a_new_claim
         cluster.delete("Pod", pod)
     cluster.create(o.node("n2"), dra.gpus("n2"))
     eventually(lambda: cluster.get("Deployment", "serve")["status"].get("readyReplicas") == 2)
+    # The plan is stale unless the operator has seen both n2 and its devices.
+    eventually(lambda: metric(either_binding.operator, "stowplan_gpus_free") == 2)
     cluster.create(emptying(cluster, "n1", "n2"))
     assert end_of(cluster)["phase"] == "Succeeded"
     assert sorted(devices_of(cluster, pod) for pod in bound(cluster, 2)) == [["n2/gpu-0"], ["n2/gpu-1"]]
