@@ -26,11 +26,12 @@ def consumers(cluster):
 
 def test_a_waiting_gang_asks_for_all_its_nodes_at_once(cluster, release):
     cluster.create(DEFINITION)
-    release.serve("direct")
     database = stateful_set("db", 3, 2)
     database["spec"]["template"]["spec"]["containers"][0]["env"] = [{"name": "PASSWORD", "value": "secret"}]
     service = elastic_service("shop", component("db"), component("web"), antiCollocation={})
     cluster.create(node("n0"), service, database, pod("web"), pod("alone", 9))
+    eventually(lambda: cluster.get("Pod", "db-0"))  # A gang that is seen without it gets a request of its own.
+    release.serve("direct")
 
     eventually(lambda: consumers(cluster).keys() == {"db-0", "web"})
     (request,) = cluster.list("ProvisioningRequest")
