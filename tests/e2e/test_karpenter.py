@@ -2,9 +2,10 @@
 
 from tests.e2e.harness import karpenter
 from tests.e2e.harness.history import History, is_ready
-from tests.e2e.harness.objects import deployment, elastic_service, migration_plan
+from tests.e2e.harness.objects import deployment, elastic_service, migration_plan, pod
 from tests.e2e.harness.processes import eventually
 from tests.e2e.migrating import plans_in, set_migration, status_of
+from tests.e2e.test_install import dry_run
 
 SOLD = ["c7i.large", "m6i.4xlarge"]
 UNKNOWN_TO_THE_PROVIDER = "c6i.large"
@@ -12,7 +13,7 @@ ZONE = karpenter.ZONES[0]
 
 
 def running(cluster, app):
-    return [pod["spec"]["nodeName"] for pod in cluster.list("Pod", f"app={app}") if is_ready(pod)]
+    return [each["spec"]["nodeName"] for each in cluster.list("Pod", f"app={app}") if is_ready(each)]
 
 
 def test_nodes_are_bought_and_returned(cluster, release):
@@ -48,8 +49,15 @@ def the_chart_and_one_label_lower_the_bill(cluster, release):
 
 def a_gang_gets_all_its_nodes_from_one_plan(cluster):
     """Without the webhook, Karpenter cannot see that these pods must be apart, and buys nothing."""
+
+    def webhook_marks_pods():
+        return "topologySpreadConstraints" in dry_run(cluster, pod("apart"))["spec"]
+
+    cluster.create(elastic_service("apart", antiCollocation={}))
+    eventually(webhook_marks_pods)
     cluster.delete("MutatingWebhookConfiguration", "stowplan-webhook")
-    cluster.create(elastic_service("apart", antiCollocation={}), deployment("apart", 3, "100m"))
+    eventually(lambda: not webhook_marks_pods())
+    cluster.create(deployment("apart", 3, "100m"))
     eventually(lambda: len(set(running(cluster, "apart"))) == 3, timeout=180)
     (plan,) = cluster.list("MigrationPlan", "stowplan.dev/purpose=room")
     assert (len(plan["status"]["launches"]), karpenter.fleet(cluster)) == (2, ["c7i.large"] * 3)
