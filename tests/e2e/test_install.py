@@ -11,6 +11,7 @@ from stowplan.migration import proposals
 from stowplan_optimizer.errors import InputError
 from tests.e2e.harness.client import RefusedError
 from tests.e2e.harness.objects import component, elastic_service, migration_plan, policy
+from tests.e2e.harness.processes import eventually
 from tests.e2e.harness.release import CHART, NAMESPACE
 from tests.e2e.shell import Shell
 from tools import manifests
@@ -91,6 +92,8 @@ def test_the_largest_plan_can_be_stored_and_updated(cluster):
 
 
 def test_kubectl_explains_and_lists_the_resources(cluster):
+    schemas = f"{cluster.server}/openapi/v3/apis/stowplan.dev/v1alpha1"  # It is published after the CRDs are served.
+    eventually(lambda: "ElasticService" in cluster.session.get(schemas, timeout=60).text)
     assert "surge of a rolling update" in " ".join(cluster.kubectl("explain", "elasticservice.spec.components").split())
     cluster.create(elastic_service("web"), policy())
     listing = cluster.kubectl("get", "stowplan")
@@ -187,10 +190,15 @@ def test_the_service_monitor_selects_the_metrics_port(cluster):
 
 def test_the_operator_alone_may_not_read_secrets_or_create_or_delete_pods(cluster, release):
     release.install(binding="direct")
-    for verb, resource in [("list", "secrets"), ("list", "configmaps"), ("create", "pods"), ("delete", "pods")]:
+
+    def is_allowed(verb, resource):
         spec = {
             "user": f"system:serviceaccount:{NAMESPACE}:stowplan",
             "resourceAttributes": {"verb": verb, "resource": resource, "namespace": cluster.namespace},
         }
         review = cluster.request("POST", "/apis/authorization.k8s.io/v1/subjectaccessreviews", {"spec": spec})
-        assert not review["status"]["allowed"]
+        return review["status"]["allowed"]
+
+    # The authorizer learns from a watch that the roles no longer serve a kube-scheduler.
+    barred = [("list", "secrets"), ("list", "configmaps"), ("create", "pods"), ("delete", "pods")]
+    eventually(lambda: not any(is_allowed(*each) for each in barred))
