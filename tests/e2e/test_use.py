@@ -96,7 +96,8 @@ def test_a_deferred_resize_gets_a_room_plan(cluster, stowplan):
     assert plan["metadata"]["name"].startswith("room-")
     assert cluster.placement()[name] == "full"
     assert sorted(cluster.placement("app=other").values()) == ["full", "spare"]
-    assert "NodeOverloaded" in cluster.kubectl("get", "events", "-A", "--field-selector=involvedObject.name=full")
+    events = "get", "events", "-A", "--field-selector=involvedObject.name=full"
+    eventually(lambda: "NodeOverloaded" in cluster.kubectl(*events))
 
 
 def test_kubectl_patch_and_kustomize_take_the_patches(cluster, sources, tmp_path):
