@@ -27,6 +27,10 @@ class Parts:
         self.posted.append("/".join(path.split("/")[-2:]))
 
 
+async def bindings_done():
+    await asyncio.gather(*(asyncio.all_tasks() - {asyncio.current_task()}))
+
+
 @pytest.fixture
 def slow(monkeypatch):
     """A gang of three, whose /bind calls all end before the next comes."""
@@ -43,7 +47,7 @@ def test_a_gang_starts_although_its_first_calls_end_before_its_last_comes(slow):
         assert all([await parts.barrier.wait(each) for each in pods[:2]])
         assert (parts.posted, parts.barrier.holds(pods[0])) == ([], True)
         await parts.barrier.wait(pods[2])
-        await asyncio.sleep(0.01)
+        await bindings_done()
 
     asyncio.run(scenario())
     assert sorted(parts.posted) == [f"web-{i}/binding" for i in range(3)]
@@ -58,7 +62,7 @@ def test_a_pod_that_has_been_given_another_node_has_to_pass_again(slow):
         await asyncio.gather(*map(parts.barrier.wait, pods[1:]))
         assert parts.posted == []
         await parts.barrier.wait(pods[0])
-        await asyncio.sleep(0.01)
+        await bindings_done()
 
     asyncio.run(scenario())
     assert len(parts.posted) == 3
