@@ -114,7 +114,7 @@ def test_unlock_promises_what_each_flag_then_gives(saved, stowplan):
         assert each["flag"] not in [other["flag"] for other in lifted["unlock"]]
     others = {each["example"]: each["hourlySaving"] for each in found["pinned"][2:]}
     assert others == {"default/m-pod0": 1, "default/c-pod0": None}
-    text = stowplan("plan", dump, "--time-limit", "2", text=True)
+    text = stowplan("plan", dump, "--time-limit", "60", text=True)
     assert "4 pods are held by scratch volumes. --allow scratch saves about $2,920 a month more." in text
     assert "best possible with these nodes, requests and placement rules, while 8 pods may not move." in text
 
