@@ -1,3 +1,4 @@
+import itertools
 import logging
 import os
 import random
@@ -10,7 +11,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from stowplan_optimizer import InputError, Problem, generators, solve
+from stowplan_optimizer import InputError, Problem, generators, jit, solve
 from stowplan_optimizer.checker import evaluate
 from stowplan_optimizer.instance import NOWHERE, build_instance
 from stowplan_optimizer.packings import packing_problem
@@ -101,7 +102,10 @@ class Broken(Executor):
 
 
 class Silent(Executor):
+    sent = 0
+
     def submit(self, *_):
+        self.sent += 1
         return Future()
 
 
@@ -131,8 +135,11 @@ def test_nor_is_one_that_needs_several_rounds_if_each_halves_the_gap(caplog):
     assert not caplog.records
 
 
-def test_parts_that_never_come_back_are_solved_here(large, caplog):
-    assert solve(large, time_limit=0.3, executor=Silent()).gap < 0.25
+def test_parts_that_never_come_back_are_solved_here(large, caplog, monkeypatch):
+    silent, readings = Silent(), itertools.count()
+    # However slow the machine, the time runs out only once a part has been sent.
+    monkeypatch.setattr(jit, "clock", lambda: next(readings) / 10_000 + silent.sent)
+    assert solve(large, time_limit=0.3, executor=silent).gap < 0.25
     assert "late" in caplog.text
 
 
