@@ -2,7 +2,7 @@
 
 import re
 
-from tests.e2e.harness.client import condition
+from tests.e2e.harness.client import RefusedError, condition
 from tests.e2e.harness.objects import START_DELAY, STOP_DELAY, migration_plan
 from tests.e2e.harness.processes import eventually, http_get
 
@@ -27,9 +27,13 @@ def start_slowly(cluster, app):
 
 
 def lift_delays(cluster):
+    delays = {"metadata": {"annotations": {START_DELAY: "0s", STOP_DELAY: "0s"}}}
     for each in cluster.list("Pod"):
-        delays = {"metadata": {"annotations": {START_DELAY: "0s", STOP_DELAY: "0s"}}}
-        cluster.patch("Pod", each["metadata"]["name"], delays)
+        try:
+            cluster.patch("Pod", each["metadata"]["name"], delays)
+        except RefusedError as error:
+            if error.status != 404:  # Letting one pod go on can end another, in a rollout or a plan.
+                raise
 
 
 def pods_on(cluster, node):
