@@ -23,7 +23,10 @@ def start_slowly(cluster, app):
     (replica_set,) = cluster.list("ReplicaSet", f"app={app}")
     cluster.patch("Deployment", app, {"spec": {"paused": True}})
     template = {"metadata": {"annotations": {START_DELAY: HELD}}}
-    cluster.patch("ReplicaSet", replica_set["metadata"]["name"], {"spec": {"template": template}})
+    changed = cluster.patch("ReplicaSet", replica_set["metadata"]["name"], {"spec": {"template": template}})["metadata"]
+    eventually(
+        lambda: cluster.get("ReplicaSet", changed["name"])["status"].get("observedGeneration") == changed["generation"]
+    )
 
 
 def lift_delays(cluster):
