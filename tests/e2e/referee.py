@@ -11,6 +11,7 @@ import requests
 
 from tests.e2e.harness.client import Client, condition
 from tests.e2e.harness.history import is_ready
+from tests.e2e.harness.processes import eventually
 
 DETACHED = "stowplan.dev/detached-from"
 EMPTIED = "stowplan.dev/emptied"
@@ -36,8 +37,8 @@ class Referee:
 
     def findings(self):
         """Ends the recording, and returns a sentence for each harm."""
-        time.sleep(0.5)  # for the last events to arrive
-        assert all(each.is_alive() for each in self._watchers), "a watch broke off"
+        for kind in _KINDS:
+            self._catch_up(kind)
         self._ended = True
         removals = _removals_by_stowplan(self._cluster)
         objects, found = {kind: {} for kind in _KINDS}, []
@@ -78,6 +79,23 @@ class Referee:
     def leftovers(self):
         """The marks that no plan accounts for at this moment."""
         return list(_leftovers(*map(self._cluster.list, ("Pod", "Node", "MigrationPlan"))))
+
+    def _catch_up(self, kind):
+        """Wait until the kind's watch has shown every object as it is now."""
+        listed = self._cluster.request("GET", self._cluster.path(kind))
+        now = int(listed["metadata"]["resourceVersion"])
+        present = {item["metadata"]["uid"]: int(item["metadata"]["resourceVersion"]) for item in listed["items"]}
+
+        def has_caught_up():
+            assert all(each.is_alive() for each in self._watchers), "a watch broke off"
+            seen = {
+                item["metadata"]["uid"]: None if change == "DELETED" else version
+                for version, _, of_kind, change, item in list(self._events)
+                if of_kind == kind and version <= now
+            }
+            return {uid: version for uid, version in seen.items() if version} == present
+
+        eventually(has_caught_up)
 
     def _overdue(self, since, now):
         self.longest_leftover = max([self.longest_leftover, *(now - at for at in since.values())])
