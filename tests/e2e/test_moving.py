@@ -132,8 +132,9 @@ def test_a_replacement_that_never_becomes_ready_leaves_the_old_pod_in_its_deploy
     (old,) = cluster.placement()
     start_slowly(cluster, "web")
     history = History(cluster)
-    set_migration(cluster, moveTimeout="3s")
     cluster.create(emptying(cluster, "n1", "n2"))
+    eventually(lambda: stages(cluster) == ["Starting"])
+    set_migration(cluster, moveTimeout="3s")
     status = end_of(cluster)
     assert (status["phase"], "in time" in status["message"]) == ("Failed", True)
     eventually(lambda: cluster.placement() == {old: "n1"})
@@ -147,10 +148,11 @@ def test_replacements_that_never_become_ready_cost_each_workload_one_pod_and_the
     arrange(cluster, [node(f"n{number}") for number in range(1, 5)], *workloads)
     for app in apps:
         start_slowly(cluster, app)
-    set_migration(cluster, moveTimeout="3s")
     plan = emptying(cluster, "n1", "n4")
     plan["spec"]["steps"] += emptying(cluster, "n2", "n3")["spec"]["steps"]
     cluster.create(plan)
+    eventually(lambda: stages(cluster) == ["Starting"] * 3)
+    set_migration(cluster, moveTimeout="3s")  # Only now, or a step could run out of time before its eviction.
     assert (end_of(cluster)["phase"], removals(cluster), tainted(cluster)) == ("Failed", ["eviction"] * 3, set())
 
     def paused():
