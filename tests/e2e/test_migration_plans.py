@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 from collections import Counter
+from datetime import UTC, datetime, timedelta
 
 from tests.e2e.harness.arrange import arrange
 from tests.e2e.harness.history import History
@@ -26,6 +27,7 @@ from tests.e2e.migrating import (
     plans_in,
     pods_on,
     removals,
+    set_migration,
     status_of,
     tainted,
     wait_for_searches,
@@ -75,9 +77,12 @@ def test_a_plan_is_revised_when_a_pinned_pod_lands_on_the_node_to_be_emptied(clu
     cluster.create(policy(migration=often()))
     (first,) = eventually(lambda: plans_in(cluster, "Proposed"))
     assert first["spec"]["steps"][-1] == {"action": "release", "node": "n1"}
+    # In Propose the plan would be widened. The closed hours keep it from starting before the pinned pod is seen.
+    closed = {"days": [f"{datetime.now(UTC) + timedelta(days=3):%a}"], "start": "00:00", "end": "01:00"}
+    set_migration(cluster, mode="Automatic", hours=[closed])
     cluster.create(pod("pinned", nodeName="n1", annotations=PINNED))
-    cluster.patch("PlacementPolicy", "default", {"spec": {"migration": {"mode": "Automatic"}}})
     assert "pinned" in end_of(cluster, first["metadata"]["name"])["message"]
+    set_migration(cluster, hours=[])
     eventually(lambda: plans_in(cluster, "Succeeded"))
     assert (len(pods_on(cluster, "n1")), cluster.placement()["pinned"], len(removals(cluster))) == (4, "n1", 2)
 
