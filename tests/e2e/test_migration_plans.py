@@ -132,8 +132,10 @@ def test_a_proposal_keeps_its_name_and_its_approval_while_its_pods_are_replaced(
     cluster.create(policy(migration={"interval": "1h"}))
     (name,) = [plan["metadata"]["name"] for plan in eventually(lambda: plans_in(cluster, "Proposed"))]
     cluster.delete("Pod", pods_on(cluster, "n3")[0])
-    eventually(lambda: status_of(cluster, name).get("revision"))
+    revision = eventually(lambda: status_of(cluster, name).get("revision"))
     cluster.delete("Pod", pods_on(cluster, "n3")[0], gracePeriodSeconds=0)
+    # An approval that overtook the deletion would start a move, which fails once its workload is a pod short.
+    eventually(lambda: "being repaired" in (now := status_of(cluster, name))["message"] or now["revision"] > revision)
     cluster.patch("MigrationPlan", name, {"spec": {"approved": True}})
     assert end_of(cluster, name)["phase"] == "Succeeded"
     assert (pods_on(cluster, "n3"), len(cluster.list("MigrationPlan"))) == ([], 1)
