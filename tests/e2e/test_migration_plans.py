@@ -96,9 +96,12 @@ def test_scaling_down_empties_a_node_with_no_eviction(cluster, stowplan):
 
     cluster.create(policy(migration=often(deletionCost=True)))
     eventually(lambda: annotated() == 12)
+    # A watch is ordered, so a controller that has counted a later pod has seen the costs too.
+    cluster.create(deployment("later", 1, schedulerName="nobody"))
+    eventually(lambda: cluster.get("Deployment", "later")["status"].get("replicas"))
     cluster.scale("Deployment", "web", 8)
-    eventually(lambda: len(cluster.list("Pod")) == 8)
-    assert (sorted(Counter(cluster.placement().values()).values()), removals(cluster)) == ([4, 4], [])
+    eventually(lambda: len(cluster.list("Pod", "app=web")) == 8)
+    assert (sorted(Counter(cluster.placement("app=web").values()).values()), removals(cluster)) == ([4, 4], [])
     cluster.delete("PlacementPolicy", "default")
     eventually(lambda: annotated() == 0)
 
@@ -122,6 +125,7 @@ def test_the_least_valuable_are_preempted_only_once_the_policy_allows_it(cluster
     assert removals(cluster) == []
     cluster.patch("PlacementPolicy", "default", {"spec": {"preemption": "Allowed"}})
     eventually(lambda: plans_in(cluster, "Succeeded"))
+    eventually(lambda: cluster.placement("app=plain"))  # The plan does not wait for its victims' replacements.
     nodes = {app: set(cluster.placement(f"app={app}").values()) for app in ("gold", "plain", "platinum")}
     assert (nodes, removals(cluster)) == ({"gold": {"n1"}, "plain": {None}, "platinum": {"n2"}}, ["eviction"] * 2)
 
@@ -165,7 +169,8 @@ def test_room_cleared_for_an_ordered_stateful_set_is_kept_until_its_last_pod(clu
     cluster.create(stateful_set("db", 6, priorityClassName="high", annotations={START_DELAY: "200ms"}))
     eventually(lambda: sum(map(bool, cluster.placement("app=db").values())) == 6)
     assert removals(cluster) == ["eviction"] * 6
-    assert [plan["status"]["phase"] for plan in cluster.list("MigrationPlan")] == ["Succeeded"]
+    (plan,) = cluster.list("MigrationPlan")
+    assert end_of(cluster, plan["metadata"]["name"])["phase"] == "Succeeded"
 
 
 def sla_of(cluster, name):
