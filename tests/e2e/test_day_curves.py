@@ -193,6 +193,9 @@ def test_the_operator_learns_curves_and_binds_by_them(prometheus, cluster, relea
         ]
 
     eventually(lambda: sources() == ["learned", "learned", "learned", "NoDailyPattern"])
+    # The operator reads the curves back from its watch, which is ordered: once it has seen this change, it has them.
+    generation = cluster.patch("ElasticService", "flat", {"spec": {"migration": "Never"}})["metadata"]["generation"]
+    eventually(lambda: cluster.get("ElasticService", "flat")["status"].get("observedGeneration") == generation)
     cluster.scale("ReplicaSet", "flat-5d757b9fdd", 0)
     eventually(lambda: len(cluster.placement()) == 3)
     cluster.create(*(offered(name, "on-demand", "a") for name in ("n1", "n2", "n3")))
@@ -217,5 +220,8 @@ def test_a_prometheus_that_never_answers_holds_up_no_pod(cluster, release):
         with silent.accept()[0]:
             cluster.create(second)
             eventually(lambda: cluster.placement() == {"a": "n1", "b": "n1"}, timeout=15)
-    demand = eventually(lambda: cluster.get("ElasticService", "day").get("status", {}).get("demand"))
-    assert demand[0]["reason"] == "PrometheusFailed"
+
+    def reasons():
+        return [each["reason"] for each in cluster.get("ElasticService", "day").get("status", {}).get("demand", [])]
+
+    eventually(lambda: reasons() == ["PrometheusFailed"])  # It is NoPods at first, if the service is seen before them.
