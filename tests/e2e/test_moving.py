@@ -116,6 +116,8 @@ def test_a_pod_that_its_budget_comes_to_protect_stays_and_other_branches_go_on(c
     eventually(lambda: stages(cluster) == ["Starting"])
     cluster.create(budget("guarded", minAvailable=1))
     eventually(lambda: cluster.get("PodDisruptionBudget", "guarded")["status"].get("observedGeneration"))
+    cluster.create(emptying(cluster, "n1", "n3", name="probe", approved=False))
+    assert "allows no disruption" in end_of(cluster, "probe")["message"]  # So the operator has seen the budget.
     lift_delays(cluster)
     status = end_of(cluster)
     assert (status["phase"], status["done"], removals(cluster)) == ("Failed", "0-2", ["eviction"] * 2)
