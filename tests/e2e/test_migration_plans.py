@@ -133,8 +133,9 @@ def test_the_least_valuable_are_preempted_only_once_the_policy_allows_it(cluster
 def test_a_proposal_keeps_its_name_and_its_approval_while_its_pods_are_replaced(cluster, stowplan):
     placed = [(deployment(app, 1, annotations=PINNED), [at]) for app, at in (("near", "n1"), ("far", "n2"))]
     arrange(cluster, [node("n1"), node("n2"), node("n3", price=5)], *placed, (deployment("web", 3), ["n3"] * 3))
-    cluster.create(policy(migration={"interval": "1h"}))
+    cluster.create(policy(migration=often()))
     (name,) = [plan["metadata"]["name"] for plan in eventually(lambda: plans_in(cluster, "Proposed"))]
+    set_migration(cluster, interval="1h")  # From here on, only a repair can keep the plan current.
     cluster.delete("Pod", pods_on(cluster, "n3")[0])
     revision = eventually(lambda: status_of(cluster, name).get("revision"))
     cluster.delete("Pod", pods_on(cluster, "n3")[0], gracePeriodSeconds=0)
