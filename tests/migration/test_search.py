@@ -99,6 +99,7 @@ def test_a_search_that_outlasts_a_plan_does_not_propose_its_steps_again(ended_me
         background=SimpleNamespace(call=call),
         executor=None,
         record_plan=lambda *_: None,
+        events=SimpleNamespace(record=lambda *_: None),
     )
     asyncio.run(Search(operator, store, MigrationMetrics({}), HeadroomHolds(operator, None))._look(frozenset()))
     assert len(created) == proposed
