@@ -15,6 +15,7 @@ from tests.planning.replay import policy
 
 TYPES = ["c6i.large", "c7i.large", "m6i.large", "m6i.xlarge", "m6i.4xlarge"]
 ON = {"launch": "Karpenter"}
+GRACE = 3  # the seconds before a written plan goes stale
 
 
 def launch(node="new-1", type_name="c6i.large"):
@@ -98,6 +99,7 @@ def test_without_the_setting_nothing_is_bought_or_deleted(monkeypatch):
     cloud = Cloud(monkeypatch, k.launched("idle", "c6i.large"), nodes={})
     cloud.start(*REPLACE)
     cloud.start(release("idle"), name="other")
+    cloud.run(GRACE)
     assert cloud.status()["message"] == "it launches nodes, and the policy's nodes.launch is Never"
     assert (cloud.status("other")["phase"], cloud.created, cloud.deleted) == ("Succeeded", [], [])
 
@@ -116,6 +118,7 @@ def test_without_the_setting_nothing_is_bought_or_deleted(monkeypatch):
 def test_a_plan_beyond_the_limits_buys_nothing(monkeypatch, options, steps, cause):
     cloud = Cloud(monkeypatch, **options)
     cloud.start(*steps)
+    cloud.run(GRACE)
     assert (cloud.status()["phase"], cloud.created) == ("Stale", [])
     assert cause in cloud.status()["message"]
 
@@ -237,6 +240,7 @@ def test_another_plans_claim_counts_against_the_limits_before_it_is_launched(mon
     cloud = Cloud(monkeypatch, b.pod("waiting", None, "100m"), **options)
     cloud.start(*REPLACE)
     cloud.start(launch("new-2"), {"action": "bind", "pod": "default/waiting", "to": "new-2"}, name="room")
+    cloud.run(GRACE)
     assert (cloud.asked_for(), cloud.status("room")["phase"]) == (["c6i.large"], "Stale")
     assert cause in cloud.status("room")["message"]
 
