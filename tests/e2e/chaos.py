@@ -36,6 +36,7 @@ class Chaos:
         self._nodes = [f"n{i}" for i in range(NODES)]
         self._overfilled, self._crowded, self._fewest_guarded = set(), {}, GUARDED
         release.install(binding=binding)
+        cluster.start_pod_collector()
         flags = [f"--lease-seconds={lease_seconds}", "--partial-set-seconds=10"]
         self.operators = [release.start_operator(*flags, kubeconfig=proxy.kubeconfig, wait=False) for _ in range(2)]
         self._schedulers = [release.start_scheduler(each) for each in self.operators[:1] if binding == "extender"]

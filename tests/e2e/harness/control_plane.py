@@ -13,7 +13,7 @@ from tests.e2e.harness.client import ALL_NAMESPACES, Client, RefusedError
 from tests.e2e.harness.processes import Process, eventually, free_port, http_get
 
 CONTROLLERS = (
-    "deployment,replicaset,statefulset,job,daemonset,disruption,garbagecollector,podgc,resourcequota,"
+    "deployment,replicaset,statefulset,job,daemonset,disruption,garbagecollector,resourcequota,"
     "persistentvolume-binder,pvc-protection,pv-protection,resourceclaim-controller"
 )
 NATIVE_POD_GROUPS_SINCE = 37
@@ -124,6 +124,10 @@ class ControlPlane(Client):
         process.wait_until(lambda: http_get(f"{process.url}/readyz", verify=str(self.authority)))
         return process
 
+    def start_pod_collector(self):
+        """Only for tests that lose nodes. It remembers a missing node's name, which the next test may use too."""
+        return self._start_controller_manager("podgc")
+
     def restart_api_server(self):
         self.api_server.kill()
         self.api_server.start()
@@ -232,16 +236,19 @@ class ControlPlane(Client):
         options = {"verify": str(self.authority), "headers": self.session.headers}
         self.api_server.wait_until(lambda: self.authority.exists() and http_get(f"{self.server}/readyz", **options))
 
-    def _start_controllers(self):
-        manager = {
+    def _start_controller_manager(self, controllers):
+        flags = {
             "kubeconfig": self.kubeconfig,
             "leader-elect": "false",
             "secure-port": 0,
-            "controllers": CONTROLLERS,
+            "controllers": controllers,
             "kube-api-qps": 1000,
             "kube-api-burst": 2000,
         }
-        self.controller_manager = self._spawn_with_flags("kube-controller-manager", manager)
+        return self._spawn_with_flags("kube-controller-manager", flags)
+
+    def _start_controllers(self):
+        self.controller_manager = self._start_controller_manager(CONTROLLERS)
         kubelets = {
             "kubeconfig": self.kubeconfig,
             "manage-all-nodes": "true",

@@ -25,6 +25,7 @@ def start_karpenter(cluster, type_names):
     folder, types = binaries.karpenter_folder(), cluster.folder / "instance-types.json"
     cluster.kubectl("apply", "--server-side", "-f", folder / "crds")
     wait_until_established(cluster)
+    cluster.start_pod_collector()
     node_class = {"apiVersion": "karpenter.kwok.sh/v1alpha1", "kind": "KWOKNodeClass", "metadata": {"name": "plain"}}
     if not cluster.get("KWOKNodeClass", "plain"):
         cluster.create(node_class | {"spec": {}})
