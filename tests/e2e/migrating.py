@@ -94,7 +94,9 @@ def removals(cluster):
 
 
 def metric(release, name):
-    found = re.search(rf"^{re.escape(name)} (\S+)$", http_get(f"{release.operator.metrics_url}/metrics").text, re.M)
+    response = http_get(f"{release.operator.metrics_url}/metrics")
+    assert response, "the operator serves no metrics"
+    found = re.search(rf"^{re.escape(name)} (\S+)$", response.text, re.M)
     return float(found[1]) if found else 0.0
 
 

@@ -1,5 +1,6 @@
 """Short ways to make sets, and to wait for what becomes of them."""
 
+import contextlib
 from pathlib import Path
 
 import requests
@@ -60,7 +61,9 @@ def events_of(cluster, name, reason):
 
 def metric(operator, name, **labels):
     """The sum of the samples with these labels."""
-    families = text_string_to_metric_families(http_get(f"{operator.metrics_url}/metrics").text)
+    response = http_get(f"{operator.metrics_url}/metrics")
+    assert response, "the operator serves no metrics"
+    families = text_string_to_metric_families(response.text)
     samples = (sample for family in families for sample in family.samples if sample.name == name)
     return sum(sample.value for sample in samples if labels.items() <= sample.labels.items())
 
@@ -70,8 +73,11 @@ def leads(operator):
 
 
 def children_of(process):
-    lists = Path(f"/proc/{process.pid}/task").glob("*/children")
-    return [int(pid) for path in lists for pid in path.read_text().split()]
+    found = []
+    for thread in Path(f"/proc/{process.pid}/task").glob("*"):
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):  # The thread has ended.
+            found += map(int, (thread / "children").read_text().split())
+    return found
 
 
 def post(url, timeout=40, **options):
