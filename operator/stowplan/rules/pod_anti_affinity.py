@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
+from functools import lru_cache
 
 from msgspec.structs import replace
 
@@ -17,6 +18,7 @@ _Anchor = tuple[str, frozenset[str]]  # a label that a term's pods must have, wi
 _NAME, _ADVICE = "pod-anti-affinity", "make the anti-affinity a preference, or allow more pods for each node"
 
 
+@lru_cache(maxsize=4096)  # A search asks about the same clash many times, and wording it is slow.
 def _avoids(term: PodTerm, other: str = "") -> Refusal:
     text = f"anti-affinity keeps it out of a {domain_word(term.topology_key)} that has pods with {term.selector}"
     return Refusal(_NAME, text, "own", other, _ADVICE)

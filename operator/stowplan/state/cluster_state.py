@@ -199,8 +199,12 @@ class ClusterState(PlacementIndex):
             return Refusal("no-node", "the node is not known")
         if refusal := self.why_nowhere(pod) or first_refusal(self.reach(pod), found, waived):
             return refusal
+        return self.why_filtered(pod, found, waived)
+
+    def why_filtered(self, pod: Pod, node: Node, waived: Collection[Refusal] = ()) -> Refusal | None:
+        """The rest of `why_not`, for a pod that is on no node and one of its `eligible_nodes`."""
         for rule in self._filters:
-            if (refusal := rule.filter(pod, found)) and refusal not in waived:
+            if (refusal := rule.filter(pod, node)) and refusal not in waived:
                 return refusal
         return None
 

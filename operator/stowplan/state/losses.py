@@ -123,17 +123,19 @@ class LossSimulator:
         state, room = self._state, self._scale @ free
         placed: list[Pod] = []
         # Searching thousands of nodes for each pod is slow, and the roomiest one mostly takes it.
-        roomiest = int(np.where(staying, room, -np.inf).argmax()) if quickly and staying.any() else None
+        roomiest = [int(np.where(staying, room, -np.inf).argmax())] if quickly and staying.any() else []
 
         def columns(pod: Pod, demand: Resources) -> Iterator[int]:
-            if roomiest is not None and (table.vector(demand) <= free[:, roomiest]).all():
-                yield roomiest
-            found = np.flatnonzero(table.roomy(state.eligible_nodes(pod), demand, free) & staying)
+            eligible = state.eligible_nodes(pod)
+            for column in roomiest:
+                if table.names[column] in eligible and (table.vector(demand) <= free[:, column]).all():
+                    yield column
+            found = np.flatnonzero(table.roomy(eligible, demand, free) & staying)
             yield from (int(found[number]) for number in ascending(room[found]))
 
         def place(pod: Pod) -> bool:
             for column in columns(pod, demand := state.demand(pod)):
-                if not state.why_not(pod, node := table.names[column]):
+                if not state.why_filtered(pod, state.nodes[node := table.names[column]]):
                     state.place(pod, node)
                     placed.append(pod)
                     free[:, column] -= (size := table.vector(demand))
