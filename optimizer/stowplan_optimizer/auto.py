@@ -184,13 +184,21 @@ def _search_and_prove(
         return
     proof = criterion.part()
     proving = executor.submit(use_relaxations, instance, proof, seed)
+    bound, tightened_at = criterion.incumbent.bound, math.inf
     while not criterion.is_met() and not search.has_stalled():
         search.run_round(criterion.threads - (not proving.done()))
-    proof_wait = PROOF_WAIT_SECONDS[bool((instance.home != NOWHERE).any())]
+        if criterion.incumbent.bound < bound:
+            bound, tightened_at = criterion.incumbent.bound, criterion.elapsed()
     if not criterion.is_met():
-        wait([proving], max(proof_wait, criterion.elapsed()))
+        wait([proving], proof_wait(criterion.elapsed(), tightened_at, is_placed=bool((instance.home != NOWHERE).any())))
     proof.cancel()
     proving.result()
+
+
+def proof_wait(elapsed: float, tightened_at: float, *, is_placed: bool) -> float:
+    """As long again as the search took. With a placement to fall back on, not if the bound has stalled too."""
+    has_stalled = is_placed and elapsed > 3 * tightened_at
+    return max(PROOF_WAIT_SECONDS[is_placed], 0 if has_stalled else elapsed)
 
 
 def _suits_temporal_search(instance: Instance) -> bool:

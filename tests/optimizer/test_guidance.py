@@ -1,10 +1,12 @@
 """The relaxations that `auto` runs beside its search."""
 
+import math
 import random
 
 import pytest
 
 from stowplan_optimizer import columns, generators, solve
+from stowplan_optimizer.auto import proof_wait
 from stowplan_optimizer.bounds import quick_bound
 from stowplan_optimizer.checker import evaluate
 from stowplan_optimizer.guidance import use_relaxations
@@ -71,3 +73,10 @@ def test_patterns_bound_and_seed_a_problem_whose_hosts_all_differ_by_their_copie
     assert criterion.incumbent.bound <= -200 < quick_bound(instance)
     use_relaxations(instance, criterion := StopCriterion(iterations=100), 0)
     assert (len(set(criterion.incumbent.placement.tolist())), criterion.incumbent.found_by) == (200, "pattern-columns")
+
+
+@pytest.mark.parametrize(
+    ("tightened_at", "is_placed", "seconds"), [(0.5, True, 0.25), (2, True, 4), (math.inf, True, 4), (0.5, False, 4)]
+)
+def test_a_placed_problem_does_not_wait_for_a_proof_that_has_stalled(tightened_at, is_placed, seconds):
+    assert proof_wait(4, tightened_at, is_placed=is_placed) == seconds
