@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from stowplan.state.pins import Ban
 
@@ -53,6 +53,10 @@ class PlanSettings:
     def is_repeatable(self) -> bool:
         """Whether only iterations limit the searches, so that the clock has no say in the plan."""
         return self.iterations is not None and self.time_limit is None
+
+    def for_cost_only(self, seconds: float, start: Mapping[str, str]) -> "PlanSettings":
+        """For a short search of which only the cost is used. A repeatable one must equal the plan that it predicts."""
+        return self if self.is_repeatable else replace(self, time_limit=seconds, start=start, prove=False)
 
     def seconds(self, pods: int) -> float:
         """The time limit, or else the default one for so many pods."""

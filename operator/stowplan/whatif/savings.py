@@ -28,9 +28,8 @@ def saving_by_requests(
     """By a short plan with the recommended requests. It is negative if they take more nodes."""
     if not any(each.requests for each in recommendations):
         return 0.0 if any(use.long_history for use in snapshot.uses.values()) else None
-    if settings.iterations is None or settings.time_limit is not None:  # A repeatable one must equal the flag's.
-        layout = {step.pod: step.target for step in plan.steps if isinstance(step, Bind | Move)}
-        settings = replace(settings, time_limit=_SHARE_FOR_REQUESTS * seconds, start=layout)
+    layout = {step.pod: step.target for step in plan.steps if isinstance(step, Bind | Move)}
+    settings = settings.for_cost_only(_SHARE_FOR_REQUESTS * seconds, layout)
     return plan.cost_after - replan(resized(snapshot, recommendations), settings).cost_after
 
 

@@ -9,7 +9,7 @@ from stowplan.plan.plan import Plan
 from stowplan.plan.step import Bind, Move
 from stowplan.planning.settings import PlanSettings
 
-_SHARE_FOR_A_FLAG, _SHARE_FOR_ANOTHER_CAUSE, _SHARE_IN_ALL = 0.3, 0.1, 0.6  # of the plan's own time limit
+_SHARE_FOR_A_FLAG, _SHARE_FOR_ANOTHER_CAUSE, _SHARE_IN_ALL = 0.25, 0.1, 0.5  # of the plan's own time limit
 
 
 def with_savings(
@@ -22,14 +22,14 @@ def with_savings(
     """Flags come first. Causes that are left when the time is up get no figure."""
     deadline = time.monotonic() + _SHARE_IN_ALL * seconds
     repeatable = settings.is_repeatable
-    # A short search gets further from the plan's own result. A repeatable one must equal the run with the flag.
+    # A short search gets further from the plan's own result.
     layout = {step.pod: step.target for step in plan.steps if isinstance(step, Bind | Move)}
     found: list[PinnedPods] = []
     for group in sorted(plan.pinned, key=lambda each: (not each.is_flag, len(each.bans), -each.nodes)):
         in_time = not stopped() and (repeatable or group.is_flag or time.monotonic() < deadline)
         if in_time and all(CAUSES[ban].liftable for ban in group.bans):
             share = _SHARE_FOR_A_FLAG if group.is_flag else _SHARE_FOR_ANOTHER_CAUSE
-            effort = settings if repeatable else replace(settings, time_limit=share * seconds, start=layout)
+            effort = settings.for_cost_only(share * seconds, layout)
             other = replan(replace(effort, lifted=group.bans)) if group.nodes else plan
             group = group if stopped() else replace(group, hourly_saving=_saving(plan, other))
         apart = sum(each.hourly_saving or 0 for each in found if each.bans[0] in group.bans)
