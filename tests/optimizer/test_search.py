@@ -1,6 +1,7 @@
 """Each search alone, on problems too large for brute force: its totals must agree with the plain checker."""
 
 import random
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -8,9 +9,11 @@ from stowplan_optimizer import Problem
 from stowplan_optimizer.checker import evaluate
 from stowplan_optimizer.instance import build_instance
 from stowplan_optimizer.search.model import build_model
+from stowplan_optimizer.search.parallel import ParallelSearch
 from stowplan_optimizer.search.start import ServiceTotals
 from stowplan_optimizer.search.worker import SearchWorker
 from stowplan_optimizer.stop_criterion import StopCriterion
+from tests.optimizer import cases
 from tests.optimizer.random_problems import FEATURES, random_problem
 
 
@@ -71,3 +74,19 @@ def test_overload_and_repair_evicts_a_copy_that_bars_every_other_host():
     services = [service("shy", "dear", limits={"a": 0, "b": 0}), service("a", "n#0"), service("b", "n#1")]
     _, worker, outcome = started(Problem.parse({"hosts": hosts, "services": services}))
     assert worker.overload_and_repair(outcome, 4_000_000, StopCriterion(), worker.everywhere)[1:] == (0, 0, 2)
+
+
+def test_gains_within_the_target_gap_do_not_prolong_the_search_from_a_current_placement():
+    rng = random.Random(0)
+    hosts = [cases.host(f"h{k}", 100, cost=1 + rng.random()) for k in range(24)]
+    services = [cases.service(f"s{k}", rng.randint(15, 45), item={"current": [f"h{k // 2}"]}) for k in range(48)]
+    instance = build_instance(cases.problem(hosts, services))
+
+    def work_until_it_stalls(gap):
+        with ThreadPoolExecutor(1) as executor:
+            search = ParallelSearch(instance, StopCriterion(gap=gap, iterations=10**6), 0, executor, 1.0)
+            search.start()
+            search.run_rounds(threads=1)
+        return search.work
+
+    assert work_until_it_stalls(gap=1.0) < work_until_it_stalls(gap=0.0)

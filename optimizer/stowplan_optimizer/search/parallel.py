@@ -44,7 +44,7 @@ class ParallelSearch:
         self.work = self._improved_at = 0
         self._offered = -math.inf
         self._credit = "", -math.inf  # the method whose answer this search polishes, and up to which objective
-        self.best = SearchResult(np.full(len(instance.home), NOWHERE, np.int32), 2**62, -math.inf, 0)
+        self.best = self._last_gain = SearchResult(np.full(len(instance.home), NOWHERE, np.int32), 2**62, -math.inf, 0)
 
     @property
     def iterations(self) -> int:
@@ -102,8 +102,8 @@ class ParallelSearch:
         else:
             self._race(workers, effort, can_repair)
         self.work += effort
-        if self.best.beats(before):
-            self._improved_at = self.work
+        if self.best.beats(before) and self._is_worth_waiting_for(self.best.gain_over(self._last_gain)):
+            self._improved_at, self._last_gain = self.work, self.best
         if self.best.gain_over(before) <= 0 or len(before.placement) > 1_000:
             self._effort = min(int(1.3 * self._effort), LONGEST_ROUND)
 
@@ -115,6 +115,10 @@ class ParallelSearch:
             if self.best.moves and not (criterion.is_met() or self._criterion.interrupted()):
                 effort = min(ITERATION // 4 * self.best.moves, 5 * ITERATION)
                 self._consider(self._workers[0].ruin_and_recreate(self.best, effort, criterion, frugal=True))
+
+    def _is_worth_waiting_for(self, gain: float) -> bool:
+        """With a current placement, small gains must add up to the target gap. Else each saved move would buy time."""
+        return not self._model.running.any() or gain >= self._criterion.gap * abs(self.best.objective)
 
     def _first_workers(self, count: int) -> list[SearchWorker]:
         while len(self._workers) < count:
