@@ -85,17 +85,18 @@ def _filter_method() -> str:
 
 
 def _method(*, real: bool, rounds: int) -> str:
+    figures = f"The figures are medians of {rounds} rounds." if rounds > 1 else "The figures are from one round."
     if not real:
         return (
             "The lists of nodes and pods are copies of a GKE cluster's recorded objects, served on loopback by a "
             "proxy; all else is the real API server. In the last row the pods are dealt over all nodes, which leaves "
             "more nodes that can be emptied, and so more moves to put in order. Otherwise the method is "
-            f"[as above](#size-with-a-real-api-server). The figures are medians of {rounds} rounds."
+            f"[as above](#size-with-a-real-api-server). {figures}"
         )
     return (
         "The real API server holds the nodes and small pods, which are marked as running; all of them may move. "
         f"To show growth, the second row's cluster repeats the first's layout. Every {REPLICAS} pods have a "
-        f"ReplicaSet and an ElasticService, all in one namespace. The figures are medians of {rounds} rounds.\n\n"
+        f"ReplicaSet and an ElasticService, all in one namespace. {figures}\n\n"
         "In a round, a new operator is started on each cluster. Its first full optimisation includes starting the "
         "solver's process and sending it the whole cluster; before the later ones, no pod changes. For those, the "
         f"operators take {_TURNS} turns each, of {TURN_SECONDS} s or one optimisation, so that a change in the "
@@ -135,7 +136,7 @@ def main() -> None:
         *moving,
     )
     title, flag = ("a real API server", "--real") if options.real else ("bulky objects", "--data DATA")
-    command = f"python -m benchmarks.size {flag}"
+    command = f"python -m benchmarks.size {flag} --rounds {options.rounds}"
     publish.report(f"Size, with {title}", "\n\n".join(parts), command=command, publish=options.publish)
 
 
