@@ -93,7 +93,7 @@ def _owned_by(app: str) -> dict:
 
 
 def _pod_forms(data: Path, namespace: str) -> Iterator[str]:
-    """Recorded pods, resized so that thirty fit on a node, with blanks for what differs between copies."""
+    """Recorded pods, Ready and resized so that thirty fit on a node, with blanks for what differs between copies."""
     for pod in _recorded(data, "pods"):
         pod["metadata"] |= {"name": "@name", "uid": "@name", "namespace": namespace} | _owned_by("@app")
         pod["metadata"]["labels"] = pod["metadata"].get("labels", {}) | {"app": "@app"}
@@ -104,7 +104,8 @@ def _pod_forms(data: Path, namespace: str) -> Iterator[str]:
         containers = pod["spec"]["containers"]
         for container in containers + pod["spec"].get("initContainers", []):
             container |= {"resources": {"requests": {"cpu": f"{400 // len(containers)}m"}}, "ports": None}
-        pod["status"]["phase"] = "Running"
+        others = [each for each in pod["status"].get("conditions", ()) if each["type"] != "Ready"]
+        pod["status"] |= RUNNING | {"conditions": others + RUNNING["conditions"]}
         yield json.dumps(pod, separators=(",", ":"))
 
 
