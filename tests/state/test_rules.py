@@ -35,6 +35,15 @@ def test_terminating_pods_hold_room_and_finished_pods_do_not():
     assert open_nodes(b.pod("p"), b.node("n1"), b.node("n2"), pods) == "n2"
 
 
+def test_the_state_knows_a_nodes_terminating_pods_as_they_come_and_go():
+    state = ClusterState(b.snapshot(b.node("n"), b.pod("staying", "n"), b.pod("going", "n")))
+    assert state.terminating_on("n") == []
+    state.add(going := parse_pod(b.pod("going", "n", terminating=True)))
+    assert state.terminating_on("n") == [going]
+    state.remove(going)
+    assert state.terminating_on("n") == []
+
+
 def test_a_cordon_can_be_tolerated_but_an_unready_node_takes_nothing():
     nodes = [b.node("cordoned", unschedulable=True), b.node("down", ready=False), b.node("lost", ready="Unknown")]
     assert open_nodes(b.pod("p"), nodes) == ""

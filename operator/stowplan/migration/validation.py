@@ -81,7 +81,7 @@ class LiveValidator:
                 steps.append(progress.current(index))
         gone = [*self.binds.placeholders, *(pod for action in self.actions if (pod := action.original))]
         for node in {node for step in steps for node in nodes_of(step)} if running else ():
-            gone += [pod for pod in state.pods_on(node) if pod.terminating]
+            gone += state.terminating_on(node)
         movability = Movability(state, time.time(), start_first=True, count_budgets=not running)
         with self.binds.supposing_future_pods(), state.without(*gone), self._replay(movability) as replay:
             return next((each.text for each in validate(replay, steps, judged, losses=None)), None)

@@ -4,7 +4,7 @@ from collections.abc import Collection, Hashable
 
 from stowplan.model.constraints import PodTerm
 from stowplan.model.frozen import EMPTY, Resources
-from stowplan.model.indexes import PodIndex, bump
+from stowplan.model.indexes import Buckets, PodIndex, bump
 from stowplan.model.node_index import NodeIndex
 from stowplan.model.objects import Node, Pod
 from stowplan.model.replacement import replacement_requests
@@ -37,6 +37,7 @@ class PlacementIndex:
         self._used: dict[str, dict[str, int]] = {}
         self._moved_requests: dict[str, Resources] = {}  # of the pods that are away from their `node_name`
         self._not_keeping: dict[str, int] = {}
+        self._terminating: Buckets[str, str] = Buckets()  # by node
 
     def node_of(self, pod: Pod) -> str | None:
         return self._node_of.get(pod.key)
@@ -56,6 +57,9 @@ class PlacementIndex:
     def workload_pods_on(self, node: str) -> list[Pod]:
         """The pods that keep a node in use: all but daemons and terminating pods."""
         return [pod for pod in self.pods_on(node) if pod.keeps_node]
+
+    def terminating_on(self, node: str) -> list[Pod]:
+        return [self.pods[key] for key in self._terminating.at(node)]
 
     def pod_count(self, node: str) -> int:
         """The number of `workload_pods_on` the node."""
@@ -116,6 +120,8 @@ class PlacementIndex:
             used[name] = used.get(name, 0) + amount
         if not pod.keeps_node:
             bump(self._not_keeping, node, 1)
+            if pod.terminating:
+                self._terminating.add(node, pod.key)
 
     def _leave(self, pod: Pod, node: str) -> None:
         del self._node_of[pod.key], self._pods_on[node][pod.key]
@@ -123,5 +129,7 @@ class PlacementIndex:
             bump(self._used[node], name, -amount)
         if not pod.keeps_node:
             bump(self._not_keeping, node, -1)
+            if pod.terminating:
+                self._terminating.discard(node, pod.key)
         if not self._pods_on[node]:
             del self._pods_on[node], self._used[node]

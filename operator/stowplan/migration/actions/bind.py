@@ -89,7 +89,8 @@ class PlanReservations:
 
     def future_pods(self) -> list[Pod]:
         """Placeholders for the pods to bind that their workloads create only once the earlier ones run."""
-        missing = self.targets.keys() - self._operator.state.pods.keys()
+        known = self._operator.state.pods
+        missing = {key for key in self.targets if key not in known}  # Subtracting `known` would read all of it.
         gangs = set(map(self._operator.catalog.key_of, self.pods())) if missing else ()
         return [
             pod for key in sorted(gangs) for pod in self._operator.cache.pod_group(key).future if pod.key in missing

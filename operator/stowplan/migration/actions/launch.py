@@ -96,7 +96,7 @@ class Launches:
     @contextmanager
     def supposing_nodes(self) -> Iterator[None]:
         """Have the nodes that are still to come in the state for a while, so that steps can be validated."""
-        names = {step.node for step in self.remaining.values()} - self._state.nodes.keys()
+        names = {step.node for step in self.remaining.values() if step.node not in self._state.nodes}
         expected = self._expected if names else Snapshot()
         nodes = [node for name, node in expected.nodes.items() if name in names]
         records = [*nodes, *(pod for pod in expected.pods.values() if pod.node_name in names)]
