@@ -7,7 +7,6 @@ from collections import Counter
 import pytest
 from msgspec.structs import replace
 
-from stowplan.migration import validation
 from stowplan.model.objects import Owner
 from stowplan.model.parse import parse_object
 from stowplan.planning.cycle import CUT_SHORT, plan
@@ -74,8 +73,7 @@ def random_plans(seed):
         yield from ((cluster, steps) for steps in (good, good[:gap] + good[gap + 1 :], dice.sample(good, len(good))))
 
 
-def test_the_operator_and_check_agree_on_random_plans(monkeypatch):
-    monkeypatch.setattr(validation, "_STEPS_AT_A_TIME", 1)
+def test_the_operator_and_check_agree_on_random_plans():
     seen = Counter()
     for seed in range(30):
         for cluster, steps in random_plans(seed):

@@ -34,7 +34,7 @@ from stowplan.state.surge import can_surge
 log = logging.getLogger(__name__)
 
 # A long plan is validated less often. Each step is also validated as it starts.
-_STEPS_CHECKED_A_SECOND = 200
+_STEPS_CHECKED_A_SECOND = 50
 # After so many failed steps the whole plan is given up. This also bounds the size of its status.
 _MOST_FAILURES = 20
 

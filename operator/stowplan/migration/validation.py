@@ -21,7 +21,7 @@ from stowplan.state.cluster_state import ClusterState
 from stowplan.state.losses import LossSimulator
 from stowplan.state.movability import Movability
 
-_STEPS_AT_A_TIME, _LOSSES_AT_A_TIME = 4, 16
+_LOSSES_AT_A_TIME, _STEPS_FOR_A_LOSS = 16, 4  # Each slice of losses takes all the steps again.
 
 
 @dataclass
@@ -47,7 +47,7 @@ class LiveValidator:
         if reason := self.launches.why_impossible():
             return reason
         positions = [index for index, _ in self.progress.remaining()]
-        size = max(1, len(positions)) if self._links.all_linked else _STEPS_AT_A_TIME
+        size = max(1, len(positions)) if self._links.all_linked else 1
         async for first in at_leisure(range(0, len(positions), size)):
             if reason := self.why_invalid(positions[first : first + size], running=running):
                 return reason
@@ -57,7 +57,7 @@ class LiveValidator:
         """For a plan that is about to start. Once it runs, other pods are free to use the spare room."""
         state, steps = self.state, [self.progress.current(index) for index, _ in self.progress.remaining()]
         promised = len(LossSimulator(state).promised())
-        size = max(_LOSSES_AT_A_TIME, len(steps) // _STEPS_AT_A_TIME)
+        size = max(_LOSSES_AT_A_TIME, len(steps) // _STEPS_FOR_A_LOSS)
         async for first in at_leisure(range(0, max(promised, 1), size)):
             with self._replay(Movability(state, time.time(), start_first=True)) as replay:
                 if found := validate(replay, steps, (), losses=slice(first, first + size)):

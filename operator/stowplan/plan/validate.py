@@ -72,8 +72,9 @@ def _stranded(replay: Replay, keys: set[str]) -> Iterator[str]:
 class StepLinks:
     """Which steps bear on which, so that a long plan can be validated a few steps at a time.
 
-    Steps are linked if they share a node, a pod, or a rule such as a spread constraint. Gangs and disruption budgets
-    link all the steps of a plan that binds or evicts, and so do limits while it has nodes to launch.
+    A step depends on the earlier ones on its nodes, and on all that share its pod or a rule such as a spread
+    constraint. Gangs and disruption budgets link all the steps of a plan that binds or evicts, and so do limits while
+    it has nodes to launch.
     """
 
     def __init__(self, state: ClusterState, steps: Sequence[Step]) -> None:
@@ -82,8 +83,11 @@ class StepLinks:
         self.all_linked |= any(isinstance(step, Launch) and step.node not in state.nodes for step in steps)
         self._links: list[list[Hashable]] = []
         self._positions: Buckets[Hashable, int] = Buckets()
+        self._on_node: Buckets[str, int] = Buckets()
         for position, step in enumerate(steps):
-            links: list[Hashable] = [("node", name) for name in nodes_of(step)]
+            for name in nodes_of(step):
+                self._on_node.add(name, position)
+            links: list[Hashable] = []
             if isinstance(step, PodStep):
                 links += [step.pod, *(state.ties(state.pods[step.pod]) if step.pod in state.pods else ())]
             self._links.append(links)
@@ -94,6 +98,9 @@ class StepLinks:
         """The steps to take, in order, so that `validate` judges these as it would within the whole plan."""
         if self.all_linked:
             return range(len(self._steps))
-        near = {other for each in positions for link in self._links[each] for other in self._positions[link]}
+        near: set[int] = set()
+        for each in positions:
+            near.update(*(self._positions[link] for link in self._links[each]))
+            near.update(other for name in nodes_of(self._steps[each]) for other in self._on_node[name] if other <= each)
         pods = {step.pod for other in near if isinstance(step := self._steps[other], PodStep)}
         return sorted(near.union(*(self._positions[pod] for pod in pods)))
