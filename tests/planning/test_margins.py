@@ -10,7 +10,11 @@ import pytest
 from benchmarks.margins.referee import Referee
 from benchmarks.shaped_clusters import Shape, cluster_dump
 from stowplan.planning import cycle, headroom
+from stowplan.planning.context import PlanningContext
+from stowplan.planning.effort import Effort
+from stowplan.planning.planning_pass import PlanningPass
 from stowplan.planning.settings import PlanSettings
+from stowplan.planning.survival import Survival
 from stowplan.state import losses
 from tests import builders as b
 from tests.builders import HOSTNAME, ZONE
@@ -250,3 +254,19 @@ def test_a_plan_that_is_out_of_time_says_that_it_guesses_why_a_node_is_kept():
 
     assert kept()["n0"].startswith("it is the spare room")
     assert kept(time_limit=1)["n0"].startswith("it is probably the spare room")
+
+
+def room_made_for_the_loss_of_n0(*objects):
+    """The moves by which the repair makes room, and the pods that the loss strands before and after them."""
+    settings = PlanSettings(iterations=5)
+    context = PlanningContext(b.snapshot(objects, margins("Node")), settings, NOW)
+    effort = Effort(settings, 0, clock=time.monotonic, stop=None, progress=None)
+    pass_, survival = PlanningPass(context, effort, None, None), Survival(context.trial, time.monotonic)
+    loss, before = next(each for each in survival.outcomes().items() if each[0].name == "n0")
+    headroom._Repair(pass_, survival, {}, thrifty=False)._make_room(loss, before)
+    return dict(context.trial.away), [pod.name for pod in before], survival.simulator.stranded(loss)
+
+
+def test_room_for_a_stranded_pod_is_made_among_the_nodes_that_suit_it_if_there_are_no_others():
+    pods = b.pod("big", "n0", 4), b.pod("a", "n1", 3), b.pod("b", "n1", 2), b.pod("c", "n2", 6)
+    assert room_made_for_the_loss_of_n0(nodes(3), pods) == ({"default/b": "n2"}, ["big"], [])

@@ -23,7 +23,7 @@ from stowplan.state.node_table import Mask
 
 _ROUNDS_WITH_SPARES, _MOST_ROUNDS = 3, 8
 _MOST_SPARES_COMPARED, _MOST_SETBACKS = 24, 60
-_MOST_HOSTS, _MOST_HOSTS_CLEARED = 200, 4
+_MOST_HOSTS, _MOST_HOSTS_CLEARED, _MOST_HOSTS_CLEARED_AMONG_HOSTS = 200, 4, 16
 _MOST_RETURNS_TRIED, _MOST_STOPS_TRIED = 4, 3
 
 
@@ -143,16 +143,21 @@ class _Repair:
         return any(self._restore(nodes) for nodes in self._suspects(loss, stranded))
 
     def _make_room(self, loss: Loss, stranded: list[Pod]) -> bool:
-        """Where no empty node suits a stranded pod, move other pods from a node that does to nodes that do not."""
+        """Where no empty node suits a stranded pod, move others off a node that does, at best to nodes that do not."""
         trial, size = self._trial, self._size(stranded)
         for pod in {pod.shape: pod for pod in stranded}.values():
             hosts = self._simulator.possible_hosts(pod, loss, _MOST_HOSTS)
-            elsewhere = trial.open & ~trial.state.table.mask([*hosts, *self._simulator.nodes_of(loss)])
+            lost = self._simulator.nodes_of(loss)
             lack = (trial.size(pod)[:, None] - trial.free).clip(0) / trial.size(pod)[:, None].clip(1)
-            for host in sorted(hosts, key=lambda node: lack[:, trial.position[node]].sum())[:_MOST_HOSTS_CLEARED]:
-                steps = self._clear(host, pod, elsewhere)
+            nearest = sorted(hosts, key=lambda node: lack[:, trial.position[node]].sum())
+            tries = [(host, hosts) for host in nearest[:_MOST_HOSTS_CLEARED]]
+            tries += [(host, [host]) for host in nearest[:_MOST_HOSTS_CLEARED_AMONG_HOSTS]]
+            for host, avoided in tries:
+                steps = self._clear(host, pod, trial.open & ~trial.state.table.mask([*avoided, *lost]))
                 is_valid = trial.moves() <= self._pass.move_limit and not trial.stranded(step.pod for step in steps)
-                if steps and is_valid and self._size(self._simulator.stranded(loss)) < size - 1e-9:
+                left = self._simulator.stranded(loss) if steps and is_valid else stranded
+                # The pod may now take the room of another, for which a spare node will do.
+                if self._size(left) < size - 1e-9 or (pod not in left and self._add_spare(loss, left)):
                     return True
                 trial.undo(steps)
         return False
