@@ -4,7 +4,8 @@ import re
 
 from tests.e2e.harness.client import RefusedError, condition
 from tests.e2e.harness.objects import START_DELAY, STOP_DELAY, migration_plan
-from tests.e2e.harness.processes import eventually, http_get
+from tests.e2e.harness.processes import eventually
+from tests.e2e.scheduling import metrics_text
 
 ENDED = ("Succeeded", "Failed", "Stale")
 HELD = "1h"  # A delay that lasts until `lift_delays`.
@@ -94,9 +95,7 @@ def removals(cluster):
 
 
 def metric(release, name):
-    response = http_get(f"{release.operator.metrics_url}/metrics")
-    assert response, "the operator serves no metrics"
-    found = re.search(rf"^{re.escape(name)} (\S+)$", response.text, re.M)
+    found = re.search(rf"^{re.escape(name)} (\S+)$", metrics_text(release.operator), re.M)
     return float(found[1]) if found else 0.0
 
 

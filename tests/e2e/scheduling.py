@@ -59,11 +59,15 @@ def events_of(cluster, name, reason):
     return "\n".join(each["message"] for each in events if each["reason"] == reason)
 
 
-def metric(operator, name, **labels):
-    """The sum of the samples with these labels."""
+def metrics_text(operator):
     response = http_get(f"{operator.metrics_url}/metrics")
     assert response, "the operator serves no metrics"
-    families = text_string_to_metric_families(response.text)
+    return response.text
+
+
+def metric(operator, name, **labels):
+    """The sum of the samples with these labels."""
+    families = text_string_to_metric_families(metrics_text(operator))
     samples = (sample for family in families for sample in family.samples if sample.name == name)
     return sum(sample.value for sample in samples if labels.items() <= sample.labels.items())
 
