@@ -144,10 +144,9 @@ class _Repair:
 
     def _make_room(self, loss: Loss, stranded: list[Pod]) -> bool:
         """Where no empty node suits a stranded pod, move others off a node that does, at best to nodes that do not."""
-        trial, size = self._trial, self._size(stranded)
+        trial, size, lost = self._trial, self._size(stranded), self._simulator.nodes_of(loss)
         for pod in {pod.shape: pod for pod in stranded}.values():
             hosts = self._simulator.possible_hosts(pod, loss, _MOST_HOSTS)
-            lost = self._simulator.nodes_of(loss)
             lack = (trial.size(pod)[:, None] - trial.free).clip(0) / trial.size(pod)[:, None].clip(1)
             nearest = sorted(hosts, key=lambda node: lack[:, trial.position[node]].sum())
             tries = [(host, hosts) for host in nearest[:_MOST_HOSTS_CLEARED]]
