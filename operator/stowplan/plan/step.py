@@ -144,6 +144,11 @@ def nodes_of(step: Step) -> list[str]:
     return [node for node in (step.source, step.target) if node] if isinstance(step, PodStep) else [step.node]
 
 
+def targets_of(steps: Iterable[Step]) -> dict[str, str]:
+    """By pod, the last node that the steps bind or move it to."""
+    return {step.pod: step.target for step in steps if isinstance(step, Bind | Move)}
+
+
 def with_launches(steps: Iterable[Step], launches: Iterable[Launch]) -> list[Step]:
     """The steps, with each launch just before the first that needs its node."""
     due, found = {each.node: each for each in launches}, list[Step]()

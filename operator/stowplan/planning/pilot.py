@@ -13,7 +13,7 @@ from stowplan.groups.prices import node_price
 from stowplan.model.objects import Namespace
 from stowplan.model.snapshot import Snapshot
 from stowplan.plan.plan import Plan
-from stowplan.plan.step import Bind, Move
+from stowplan.plan.step import targets_of
 from stowplan.planning.settings import PlanSettings
 
 MOST_NAMESPACES = 100
@@ -56,7 +56,7 @@ def adoption_savings(
         return planner(_adopting(snapshot, namespaces), effort)
 
     today = search((), _SHARE_FOR_TODAY, {})
-    layout = {step.pod: step.target for step in today.steps if isinstance(step, Bind | Move)}
+    layout = targets_of(today.steps)
 
     def added(namespaces: Collection[str], share: float) -> float:
         return round(max(0.0, today.outlook.cost - search(namespaces, share, layout).outlook.cost), _DIGITS)

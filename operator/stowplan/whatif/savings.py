@@ -7,7 +7,7 @@ from dataclasses import replace
 from stowplan.model.money import monthly
 from stowplan.model.snapshot import Snapshot
 from stowplan.plan.plan import Plan
-from stowplan.plan.step import Bind, Move
+from stowplan.plan.step import targets_of
 from stowplan.planning.settings import PlanSettings
 from stowplan.whatif.resizing import freed, resized
 from stowplan.whatif.rightsizing import Recommendation
@@ -28,7 +28,7 @@ def saving_by_requests(
     """By a short plan with the recommended requests. It is negative if they take more nodes."""
     if not any(each.requests for each in recommendations):
         return 0.0 if any(use.long_history for use in snapshot.uses.values()) else None
-    layout = {step.pod: step.target for step in plan.steps if isinstance(step, Bind | Move)}
+    layout = targets_of(plan.steps)
     settings = settings.for_cost_only(_SHARE_FOR_REQUESTS * seconds, layout)
     return plan.cost_after - replan(resized(snapshot, recommendations), settings).cost_after
 

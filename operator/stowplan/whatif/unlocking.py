@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from stowplan.plan.pinned import CAUSES, PinnedPods
 from stowplan.plan.plan import Plan
-from stowplan.plan.step import Bind, Move
+from stowplan.plan.step import targets_of
 from stowplan.planning.settings import PlanSettings
 
 _SHARE_FOR_A_FLAG, _SHARE_FOR_ANOTHER_CAUSE, _SHARE_IN_ALL = 0.25, 0.1, 0.5  # of the plan's own time limit
@@ -23,7 +23,7 @@ def with_savings(
     deadline = time.monotonic() + _SHARE_IN_ALL * seconds
     repeatable = settings.is_repeatable
     # A short search gets further from the plan's own result.
-    layout = {step.pod: step.target for step in plan.steps if isinstance(step, Bind | Move)}
+    layout = targets_of(plan.steps)
     found: list[PinnedPods] = []
     for group in sorted(plan.pinned, key=lambda each: (not each.is_flag, len(each.bans), -each.nodes)):
         in_time = not stopped() and (repeatable or group.is_flag or time.monotonic() < deadline)
